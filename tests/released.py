@@ -1,0 +1,97 @@
+"""How the release's trajectories and public surface are recorded. `formats/v1` holds what commit d0da2a5 gave."""
+
+import argparse
+import dataclasses
+import importlib
+import inspect
+
+import gymnasium as gym
+import numpy as np
+
+from qaoi_gym import Logs
+
+PACKAGES = ("qaoi_gym", "baselines", "agents", "qaoi_bench")
+MIXED = {
+    "max_age": 6,
+    "discount": 0.9,
+    "sources": [
+        {"kind": "at_will", "success_prob": 0.5, "query_stay_on": 0.1, "weight": 2.5},
+        {"kind": "random_arrival", "arrival_rate": 0.3, "query_stay_off": 0.9},
+        {"kind": "at_will", "query_stay_on": 1, "query_stay_off": 0},
+    ],
+}
+LOGS = Logs(deliveries=[1, 0, 0, 1, 1], arrivals=[0, 0, 1], queries={1: [1, 1, 0, 1, 0, 0, 0]})
+ENVS = {
+    "default": {},
+    "crowd": {"scenario": "crowd-10", "multipliers": (2, 3)},
+    "mixed": {"scenario": MIXED, "observation": "discrete"},
+    "logs": {"scenario": "small", "logs": LOGS},
+    "vector": {"num_envs": 3},
+    "vector-random-horizon": {"num_envs": 5, "scenario": MIXED, "random_horizon": True},
+    "vector-same-step": {"num_envs": 2, "scenario": "lossy", "autoreset_mode": "SameStep"},
+    "vector-logs": {"num_envs": 2, "scenario": "small", "logs": LOGS},
+}
+
+
+def play(env, steps=60):
+    """A row for each step: the observation, the reward, the end of the episode and the info."""
+    count, rows = env.unwrapped.scenario.num_actions, []
+    copies = getattr(env, "num_envs", None)
+    for action in np.random.default_rng(0).integers(count, size=(steps, copies) if copies else steps):
+        observation, reward, _, truncated, info = env.step(action)
+        shown = [info[key] for key in ("qaoi", "costs", "usage", "budget_slack", "multipliers")]
+        rows.append(np.hstack([np.ravel(part) for part in (observation, reward, truncated, *shown)]))
+        if not copies and truncated:
+            env.reset()
+    return np.array(rows)
+
+
+def trajectory(name):
+    make = gym.make_vec if "num_envs" in ENVS[name] else gym.make
+    env = make("QAoI-v0", max_episode_steps=25, **ENVS[name])
+    env.reset(seed=7)
+    return play(env)
+
+
+def _parameters(function):
+    def default(value):
+        if value is inspect.Parameter.empty:
+            return None
+        return repr(value) if isinstance(value, int | float | str | None) else "given"
+
+    return [[p.name, p.kind.name, default(p.default)] for p in inspect.signature(function).parameters.values()]
+
+
+def signatures():
+    """Each public name with its parameters as (name, kind, default), and each public member of a class."""
+    found = {}
+    for package in PACKAGES:
+        module = importlib.import_module(package)
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{package}.{name}"
+            is_error = inspect.isclass(value) and issubclass(value, Exception)
+            found[path] = _parameters(value) if callable(value) and not is_error else []
+            if not inspect.isclass(value):
+                continue
+            if dataclasses.is_dataclass(value):
+                found |= {f"{path}.{field.name}": [] for field in dataclasses.fields(value)}
+            for base in value.__mro__:
+                for member in vars(base) if base.__module__.startswith(PACKAGES) else ():
+                    if not member.startswith("_"):
+                        attribute = getattr(value, member)
+                        found[f"{path}.{member}"] = _parameters(attribute) if inspect.isroutine(attribute) else []
+    return found
+
+
+def flags(parser, command="qaoi"):
+    """Each command's flags, with their choices."""
+    found = {}
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for name, child in action.choices.items():
+                found |= flags(child, f"{command} {name}")
+        else:
+            found |= {
+                f"{command} {flag}": list(action.choices or ()) for flag in action.option_strings or [action.dest]
+            }
+    return found
