@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from agents.networks import Actor, Mlp, SourceFeatures, source_actor, source_critics
 from agents.settings import PPOSettings
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.spaces import observation_kind
+from qaoi_gym.model.spaces import observation_kind
 
 
 def policy_arguments(scenario: Scenario | None, constraints: int, settings: PPOSettings) -> dict[str, Any]:

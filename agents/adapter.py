@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, Scenario
-from qaoi_gym.env import EPISODE_SLOTS
-from qaoi_gym.spaces import observation_kind
+from qaoi_gym.envs.single import EPISODE_SLOTS
+from qaoi_gym.model.spaces import observation_kind
 
 _STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from qaoi_gym import Scenario
-from qaoi_gym.dynamics import SAMPLED, SERVED, action_table
+from qaoi_gym.model.dynamics import SAMPLED, SERVED, action_table
 
 ROWS_A_PASS = 4096  # keeps a forward pass inside the processor's cache
 _STATE_FEATURES = 7

@@ -17,10 +17,10 @@ from agents.actor_critic import ConstrainedActorCritic
 from agents.adapter import scenario_of
 from agents.networks import ROWS_A_PASS, SourceFeatures, source_actor, to_arrays, to_tensors
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
-from qaoi_gym.errors import unknown, whole_number
-from qaoi_gym.functions import FunctionPolicy, PredictorPolicy
-from qaoi_gym.policy import one_hot
-from qaoi_gym.spaces import checked_states, observation_kind, to_observations
+from qaoi_gym.model.spaces import checked_states, observation_kind, to_observations
+from qaoi_gym.policies.base import one_hot
+from qaoi_gym.policies.functions import FunctionPolicy, PredictorPolicy
+from qaoi_gym.support.errors import unknown, whole_number
 
 _ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}
 _MAX_WIDTH = 4096

@@ -23,11 +23,11 @@ from agents.rollout import Rollout, take_step
 from agents.settings import PPOSettings
 from agents.update import optimise, prepare
 from qaoi_gym import InputError, MultiplierWarning
-from qaoi_gym.errors import numbers, unknown, whole_number
-from qaoi_gym.multipliers import MultiplierController
-from qaoi_gym.policy import choose
-from qaoi_gym.signals import budgets_of
-from qaoi_gym.storage import FORMAT_VERSION, atomic_file, check_version
+from qaoi_gym.envs.multipliers import MultiplierController
+from qaoi_gym.envs.signals import budgets_of
+from qaoi_gym.policies.base import choose
+from qaoi_gym.support.errors import numbers, unknown, whole_number
+from qaoi_gym.support.storage import FORMAT_VERSION, atomic_file, check_version
 
 _TOLERATED_OVERSHOOT = 0.05
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from agents.adapter import Infos, VecEnvAdapter
-from qaoi_gym.signals import missing_costs, raw_signals, step_signals
+from qaoi_gym.envs.signals import missing_costs, raw_signals, step_signals
 
 
 class Step(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from qaoi_gym.errors import InputError, number, unknown, whole_number
+from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 
 NETWORKS = ("auto", "mlp", "shared")
 _WANTED_ROLLOUTS = 250

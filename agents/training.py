@@ -15,7 +15,7 @@ from agents.adapter import VecEnvAdapter, training_envs
 from agents.ppo_lagrangian import PPOLagrangian
 from agents.settings import PPOSettings
 from qaoi_gym import Scenario, VectorDualAscent
-from qaoi_gym.errors import unknown
+from qaoi_gym.support.errors import unknown
 
 _STOCK_COPIES = 64
 _STOCK_GAMMA = 0.95

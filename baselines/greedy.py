@@ -6,13 +6,13 @@ import numpy as np
 
 from baselines.roster import Roster, urgency
 from qaoi_gym import InputError, Policy
-from qaoi_gym.compiling import helper, kernel, select
-from qaoi_gym.dynamics import action_costs
-from qaoi_gym.policy import Rule
-from qaoi_gym.runs import play
-from qaoi_gym.scenario import ScenarioLike
-from qaoi_gym.spaces import checked_actions, checked_states
-from qaoi_gym.streams import Stream
+from qaoi_gym.model.dynamics import action_costs
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.spaces import checked_actions, checked_states
+from qaoi_gym.policies.base import Rule
+from qaoi_gym.simulation.runs import play
+from qaoi_gym.support.compiling import helper, kernel, select
+from qaoi_gym.support.streams import Stream
 
 _WEIGHT_STEP = 0.01
 _FAR = 1e300  # a debt or credit that the discount has made too large to ever turn round

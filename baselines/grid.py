@@ -10,9 +10,9 @@ idle slot nearly always leads to a lower number, which is what the sweeps rely o
 
 import numpy as np
 
-from qaoi_gym.compiling import helper, kernel, select
-from qaoi_gym.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.scenario import Scenario
+from qaoi_gym.model.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.support.compiling import helper, kernel, select
 
 
 def pair_count(max_age: int) -> int:

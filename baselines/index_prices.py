@@ -17,8 +17,8 @@ from baselines.model import Model
 from baselines.occupancy import averages, tabulate
 from baselines.solvers import RelaxedSolution, solve_relaxed
 from qaoi_gym import NotConvergedError, Scenario, simulate
-from qaoi_gym.scenario import ScenarioLike
-from qaoi_gym.simulation import MIN_RUNS
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.simulation.estimates import MIN_RUNS
 
 _EXACT_STATES = 1_000_000
 _GRID = 0.01  # the distance between a price's two values, relative to the price

@@ -12,7 +12,7 @@ import numpy as np
 
 from baselines.grid import pair_number, pairs, table_shape
 from qaoi_gym import Scenario, Source
-from qaoi_gym.dynamics import action_costs
+from qaoi_gym.model.dynamics import action_costs
 
 FAILED, DELIVERED = range(2)
 

@@ -13,8 +13,8 @@ from baselines.limits import check_exact
 from baselines.model import Model
 from baselines.sweeps import sweep_mass
 from qaoi_gym import Averages, InputError, NotConvergedError, Scenario, StationaryPolicy
-from qaoi_gym.policy import checked_probabilities
-from qaoi_gym.scenario import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import checked_probabilities
 
 _FEEDBACK = 0.25
 # A residual r can move the occupancy by r / (1 - discount), as it does between recurrent classes.

@@ -20,8 +20,8 @@ from baselines.limits import check_plain
 from baselines.model import DELIVERED, FAILED, Model
 from baselines.roster import distinct_sources
 from qaoi_gym import NotConvergedError, Scenario
-from qaoi_gym.errors import number
-from qaoi_gym.scenario import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import number
 
 _ALLOWED_ERROR = 1e-6
 # By default HiGHS drops transition probabilities below 1e-9, and a discount near 1 magnifies the loss.

@@ -7,8 +7,8 @@ import numpy as np
 
 from baselines.grid import pair_count
 from qaoi_gym import InputError, Scenario, Source
-from qaoi_gym.compiling import helper
-from qaoi_gym.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY, first_actions
+from qaoi_gym.model.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY, first_actions
+from qaoi_gym.support.compiling import helper
 
 
 def distinct_sources(scenario: Scenario) -> dict[Source, int]:

@@ -11,7 +11,7 @@ from baselines.roster import distinct_sources
 from baselines.table import TablePolicy
 from baselines.truncated import TruncatedPolicy
 from qaoi_gym import Scenario
-from qaoi_gym.scenario import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
 
 SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy)
 

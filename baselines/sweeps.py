@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from baselines.model import DELIVERED, FAILED, Chain
-from qaoi_gym.compiling import helper, kernel
+from qaoi_gym.support.compiling import helper, kernel
 
 
 @helper

@@ -7,12 +7,12 @@ import numpy as np
 
 from baselines.grid import joint_row, table_shape
 from qaoi_gym import StationaryPolicy
-from qaoi_gym.compiling import helper, kernel
-from qaoi_gym.policy import Rule, checked_probabilities
-from qaoi_gym.runs import forget, play
-from qaoi_gym.scenario import ScenarioLike
-from qaoi_gym.spaces import checked_states
-from qaoi_gym.streams import Stream, uniform
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.spaces import checked_states
+from qaoi_gym.policies.base import Rule, checked_probabilities
+from qaoi_gym.simulation.runs import forget, play
+from qaoi_gym.support.compiling import helper, kernel
+from qaoi_gym.support.streams import Stream, uniform
 
 
 class TablePolicy(StationaryPolicy):

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from qaoi_gym import Scenario
-from qaoi_gym.dynamics import first_actions
+from qaoi_gym.model.dynamics import first_actions
 
 
 def prism_model(scenario: Scenario) -> str:

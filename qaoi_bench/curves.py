@@ -9,9 +9,9 @@ import baselines
 from qaoi_bench.policies import QUICK_STATES, as_policy
 from qaoi_bench.scoring import score_of
 from qaoi_gym import Averages, Policy, Scenario, StationaryPolicy, simulate
-from qaoi_gym.errors import whole_number
-from qaoi_gym.runs import play_runs
-from qaoi_gym.scenario import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.simulation.runs import play_runs
+from qaoi_gym.support.errors import whole_number
 
 _ROUGH_RUNS, _ROUGH_SLOTS = 64, 1000
 

@@ -12,9 +12,9 @@ from baselines.table import TablePolicy
 from qaoi_bench import solutions
 from qaoi_bench.policy_files import load_policy
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
-from qaoi_gym.errors import unknown
-from qaoi_gym.functions import PredictorPolicy, from_function
-from qaoi_gym.scenario import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.functions import PredictorPolicy, from_function
+from qaoi_gym.support.errors import unknown
 
 BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
     "optimal": lambda scenario: solutions.exact(scenario).policy,

@@ -9,9 +9,9 @@ from baselines.occupancy import tabulate
 from baselines.table import TablePolicy
 from baselines.truncated import TruncatedPolicy
 from qaoi_gym import Guard, InputError, Policy, Scenario, StationaryPolicy
-from qaoi_gym.policy import require_policy
-from qaoi_gym.scenario import ScenarioLike
-from qaoi_gym.storage import PathLike, open_archive, write_archive
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import require_policy
+from qaoi_gym.support.storage import PathLike, open_archive, write_archive
 
 POLICY_FILE = "policy.npz"  # in the folder of a training run
 

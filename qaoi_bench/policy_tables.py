@@ -10,7 +10,7 @@ from baselines.occupancy import tabulate
 from baselines.roster import table_places
 from baselines.truncated import TruncatedPolicy
 from qaoi_gym import StationaryPolicy
-from qaoi_gym.storage import FORMAT_VERSION, PathLike, atomic_file
+from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, atomic_file
 
 _STATE_NAMES = ("query", "buffer_age", "monitor_age")
 

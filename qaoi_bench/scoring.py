@@ -12,8 +12,8 @@ from qaoi_bench import solutions
 from qaoi_bench.policies import as_policy, quick_to_play
 from qaoi_bench.progress import report, report_slots
 from qaoi_gym import Averages, Guard, InputError, Policy, Scenario, StationaryPolicy
-from qaoi_gym.policy import LikeliestAction
-from qaoi_gym.scenario import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import LikeliestAction
 
 
 @dataclass(frozen=True, kw_only=True)

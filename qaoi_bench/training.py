@@ -14,9 +14,9 @@ from qaoi_bench.policy_files import POLICY_FILE, save_policy
 from qaoi_bench.progress import report
 from qaoi_bench.records import read_json, versions, write_csv, write_json
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.errors import unknown, whole_number
-from qaoi_gym.scenario import ScenarioLike
-from qaoi_gym.storage import PathLike, atomic_file, check_writable, open_archive, write_archive
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import unknown, whole_number
+from qaoi_gym.support.storage import PathLike, atomic_file, check_writable, open_archive, write_archive
 
 AGENTS = {"ppo-lagrangian": "PPO-Lagrangian", "ppo": "PPO + dual ascent", "dqn": "DQN + dual ascent"}
 RUN_FILE, CHECKPOINT_FILE, MODEL_FILE = "run.json", "checkpoint.npz", "model.zip"

@@ -4,18 +4,19 @@ from importlib import metadata
 
 import gymnasium
 
-from qaoi_gym.env import EPISODE_SLOTS, QAoIEnv
-from qaoi_gym.errors import InputError, NotConvergedError, TooLargeError
-from qaoi_gym.guard import Guard
-from qaoi_gym.logs import Log, Logs
-from qaoi_gym.multipliers import MultiplierWarning
-from qaoi_gym.policy import Policy, StationaryPolicy
-from qaoi_gym.scenario import PRESETS, Scenario, Source
-from qaoi_gym.simulation import Averages, replay, simulate
+from qaoi_gym.envs.multipliers import MultiplierWarning
+from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
+from qaoi_gym.envs.vector import QAoIVectorEnv
+from qaoi_gym.envs.wrappers import DualAscent, SafetyCost, VectorDualAscent
+from qaoi_gym.model.logs import Log, Logs
+from qaoi_gym.model.scenario import PRESETS, Scenario, Source
+from qaoi_gym.moved import keep_old_paths
+from qaoi_gym.policies.base import Policy, StationaryPolicy
+from qaoi_gym.policies.guard import Guard
+from qaoi_gym.simulation.estimates import Averages, replay, simulate
+from qaoi_gym.support.errors import InputError, NotConvergedError, TooLargeError
 from qaoi_gym.traces.fitting import Fit, fit
 from qaoi_gym.traces.reading import read_logs
-from qaoi_gym.vector_env import QAoIVectorEnv
-from qaoi_gym.wrappers import DualAscent, SafetyCost, VectorDualAscent
 
 __version__ = metadata.version("qaoi-gym")
 __all__ = [
@@ -44,9 +45,10 @@ __all__ = [
     "simulate",
 ]
 
+keep_old_paths()
 gymnasium.register(
     "QAoI-v0",
-    entry_point="qaoi_gym.env:QAoIEnv",
-    vector_entry_point="qaoi_gym.vector_env:QAoIVectorEnv",
+    entry_point="qaoi_gym.envs.single:QAoIEnv",
+    vector_entry_point="qaoi_gym.envs.vector:QAoIVectorEnv",
     max_episode_steps=EPISODE_SLOTS,
 )

@@ -15,8 +15,8 @@ from qaoi_bench.progress import report, report_slots
 from qaoi_bench.records import to_json
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Averages, Guard, InputError, Logs, Scenario
-from qaoi_gym.logs import ROLES
-from qaoi_gym.storage import check_writable
+from qaoi_gym.model.logs import ROLES
+from qaoi_gym.support.storage import check_writable
 from qaoi_gym.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, ReadOptions
 
 

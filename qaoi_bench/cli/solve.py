@@ -12,7 +12,7 @@ from qaoi_bench.policy_files import save_policy
 from qaoi_bench.policy_tables import write_policy_csv
 from qaoi_bench.records import to_json
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.storage import check_writable
+from qaoi_gym.support.storage import check_writable
 
 _FIELDS = ("method", "qaoi", "lower_bound", "transmissions", "samples", "prices", "rounds")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from baselines import Solution
 from qaoi_bench.curves import CurvePoint
 from qaoi_bench.plots.style import panels, save, series
-from qaoi_gym.storage import PathLike
+from qaoi_gym.support.storage import PathLike
 
 
 def plot_learning(points: Sequence[CurvePoint], best: Solution, label: str, path: PathLike) -> None:

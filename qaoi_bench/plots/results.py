@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qaoi_bench.plots.style import legend_on_top, panels, save, series
-from qaoi_gym.storage import PathLike
+from qaoi_gym.support.storage import PathLike
 
 Row = Mapping[str, Any]
 _MAX_PANELS = 48

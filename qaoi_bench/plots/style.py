@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from qaoi_gym import InputError
-from qaoi_gym.storage import PathLike, atomic_file, check_writable
+from qaoi_gym.support.storage import PathLike, atomic_file, check_writable
 
 FORMATS = ("png", "pdf", "svg")
 _SERIES: dict[str, dict[str, Any]] = {

@@ -5,9 +5,9 @@ import numpy as np
 from qaoi_bench import solutions
 from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, save, series
 from qaoi_gym import Scenario
-from qaoi_gym.errors import whole_number
-from qaoi_gym.scenario import ScenarioLike
-from qaoi_gym.storage import PathLike
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import whole_number
+from qaoi_gym.support.storage import PathLike
 
 _BUDGETS = ("transmission_budget", "sampling_budget")
 

@@ -11,9 +11,9 @@ from qaoi_bench.records import read_json, write_json
 from qaoi_bench.sweeps.cells import Cell, Outcome
 from qaoi_bench.sweeps.executors import run_locally, run_on_dask
 from qaoi_bench.training import AGENTS
-from qaoi_gym.errors import whole_number
-from qaoi_gym.runs import threads
-from qaoi_gym.storage import atomic_file, check_writable
+from qaoi_gym.simulation.runs import threads
+from qaoi_gym.support.errors import whole_number
+from qaoi_gym.support.storage import atomic_file, check_writable
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from qaoi_bench.sweeps.running import Results, complete
 from qaoi_bench.sweeps.summary import leaderboard, markdown
 from qaoi_bench.training import AGENTS, default_steps
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.errors import unknown, whole_number
-from qaoi_gym.scenario import ScenarioLike
-from qaoi_gym.storage import PathLike, write_text
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import unknown, whole_number
+from qaoi_gym.support.storage import PathLike, write_text
 
 
 def sweep(

@@ -4,8 +4,8 @@ import contextlib
 
 import numpy as np
 
-from qaoi_gym.errors import InputError, TooLargeError
-from qaoi_gym.logs import Log
+from qaoi_gym.model.logs import Log
+from qaoi_gym.support.errors import InputError, TooLargeError
 from qaoi_gym.traces.numerals import read_numbers
 from qaoi_gym.traces.options import ReadOptions
 from qaoi_gym.traces.table import Column

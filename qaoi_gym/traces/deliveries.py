@@ -5,8 +5,8 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qaoi_gym.errors import InputError
-from qaoi_gym.logs import Log
+from qaoi_gym.model.logs import Log
+from qaoi_gym.support.errors import InputError
 from qaoi_gym.traces.counters import read_counters
 from qaoi_gym.traces.layout import NO, YES
 from qaoi_gym.traces.options import ReadOptions

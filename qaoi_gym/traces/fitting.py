@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from qaoi_gym.logs import Log, Logs
-from qaoi_gym.scenario import Scenario, ScenarioLike
+from qaoi_gym.model.logs import Log, Logs
+from qaoi_gym.model.scenario import Scenario, ScenarioLike
 
 _Z = 1.959964
 _LEVEL, _SMALLEST_CORRELATION, _SMALLEST_DRIFT = 1e-3, 0.05, 0.1

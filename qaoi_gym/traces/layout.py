@@ -6,7 +6,7 @@ import statistics
 from dataclasses import dataclass
 from pathlib import Path
 
-from qaoi_gym.errors import InputError
+from qaoi_gym.support.errors import InputError
 
 HEAD_LINES = 300
 MISSING = ("", "na", "n/a", "nan", "null", "none", "-", "#n/a")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qaoi_gym.errors import InputError, number, unknown, whole_number
+from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 
 TIME_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}  # in nanoseconds
 DATE_ORDERS = ("dmy", "mdy")

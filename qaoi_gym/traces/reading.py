@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from qaoi_gym.errors import unknown
-from qaoi_gym.logs import Logs, by_source
-from qaoi_gym.storage import PathLike
+from qaoi_gym.model.logs import Logs, by_source
+from qaoi_gym.support.errors import unknown
+from qaoi_gym.support.storage import PathLike
 from qaoi_gym.traces.options import ReadOptions
 
 LogFiles = PathLike | Mapping[Any, PathLike] | None

@@ -16,8 +16,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from qaoi_gym.errors import InputError, unknown
-from qaoi_gym.text import read_text
+from qaoi_gym.support.errors import InputError, unknown
+from qaoi_gym.support.text import read_text
 from qaoi_gym.traces.layout import BLANKS, HEAD_LINES, MISSING, NO, YES, find_layout, is_comment, is_value
 
 MAX_FILE_BYTES = 1_000_000_000

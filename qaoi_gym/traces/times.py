@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qaoi_gym.errors import InputError, TooLargeError
-from qaoi_gym.logs import Log
+from qaoi_gym.model.logs import Log
+from qaoi_gym.support.errors import InputError, TooLargeError
 from qaoi_gym.traces.numerals import NUMBER, billionths_of, digits_of, read_numbers
 from qaoi_gym.traces.options import TIME_UNITS, ReadOptions
 from qaoi_gym.traces.table import Column, Table, flags, words

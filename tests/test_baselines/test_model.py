@@ -9,7 +9,7 @@ from baselines.model import Model
 from baselines.occupancy import occupancy
 from baselines.plain_lp import transition_matrices
 from baselines.table import _find_rows
-from qaoi_gym.spaces import to_states
+from qaoi_gym.model.spaces import to_states
 
 
 def rows_of(states, scenario):

@@ -8,7 +8,7 @@ from cases import SHORT_SIGHTED, SMALL
 
 from qaoi_bench import as_policy, evaluate, load_policy, save_policy, write_policy_csv
 from qaoi_gym import Guard, InputError
-from qaoi_gym.storage import atomic_file, write_archive
+from qaoi_gym.support.storage import atomic_file, write_archive
 
 
 @pytest.mark.parametrize("name", ["optimal", "truncated", "index", "greedy", "guard", "function"])

@@ -77,7 +77,7 @@ def test_a_stock_model_becomes_the_policy_that_it_plays(name, observation):
     import torch
 
     from baselines.grid import states_at
-    from qaoi_gym.spaces import to_observations
+    from qaoi_gym.model.spaces import to_observations
 
     model = getattr(stable_baselines3, name)(
         "MlpPolicy", gym.make("QAoI-v0", scenario=SMALL, observation=observation), seed=0

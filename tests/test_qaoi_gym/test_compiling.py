@@ -3,12 +3,14 @@ import sys
 
 
 def test_a_cached_kernel_follows_a_change_to_a_helper_in_another_file(tmp_path):
-    kernel = "from qaoi_gym.compiling import kernel\nfrom law import law\n@kernel\ndef run():\n    return law()\n"
+    kernel = (
+        "from qaoi_gym.support.compiling import kernel\nfrom law import law\n@kernel\ndef run():\n    return law()\n"
+    )
     (tmp_path / "loop.py").write_text(kernel)
 
     def result_and_cache_hits(value):
         (tmp_path / "law.py").write_text(
-            f"from qaoi_gym.compiling import helper\n@helper\ndef law():\n    return {value}"
+            f"from qaoi_gym.support.compiling import helper\n@helper\ndef law():\n    return {value}"
         )
         code = "from loop import run; print(run(), len(run.stats.cache_hits))"
         return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, text=True).split()

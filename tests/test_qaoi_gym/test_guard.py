@@ -5,7 +5,7 @@ from cases import SMALL, awkward_scenario
 
 import baselines
 from qaoi_gym import Guard, InputError, Logs, Policy, replay
-from qaoi_gym.dynamics import action_costs
+from qaoi_gym.model.dynamics import action_costs
 
 
 class Moody(Policy):

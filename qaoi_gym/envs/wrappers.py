@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
-from qaoi_gym.errors import InputError, unknown, whole_number
-from qaoi_gym.multipliers import MultiplierController
-from qaoi_gym.signals import budgets_of, missing_costs, raw_signals, step_signals
+from qaoi_gym.envs.multipliers import MultiplierController
+from qaoi_gym.envs.signals import budgets_of, missing_costs, raw_signals, step_signals
+from qaoi_gym.support.errors import InputError, unknown, whole_number
 
 CONSTRAINTS = ("transmission", "sampling")
 

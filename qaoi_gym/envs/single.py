@@ -6,12 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from qaoi_gym.batch import Batch
-from qaoi_gym.errors import InputError, numbers
-from qaoi_gym.logs import Logs
-from qaoi_gym.rendering import RENDER_MODES, checked_render_mode, render
-from qaoi_gym.scenario import Scenario, ScenarioLike
-from qaoi_gym.streams import new_streams
+from qaoi_gym.envs.batch import Batch
+from qaoi_gym.envs.rendering import RENDER_MODES, checked_render_mode, render
+from qaoi_gym.model.logs import Logs
+from qaoi_gym.model.scenario import Scenario, ScenarioLike
+from qaoi_gym.support.errors import InputError, numbers
+from qaoi_gym.support.streams import new_streams
 
 EPISODE_SLOTS = 1000
 

@@ -9,12 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qaoi_gym.compiling import helper, kernel
-from qaoi_gym.dynamics import SAMPLED, action_table
-from qaoi_gym.errors import InputError, numbers
-from qaoi_gym.policy import Policy, require_policy
-from qaoi_gym.scenario import Scenario, ScenarioLike
-from qaoi_gym.spaces import checked_actions
+from qaoi_gym.model.dynamics import SAMPLED, action_table
+from qaoi_gym.model.scenario import Scenario, ScenarioLike
+from qaoi_gym.model.spaces import checked_actions
+from qaoi_gym.policies.base import Policy, require_policy
+from qaoi_gym.support.compiling import helper, kernel
+from qaoi_gym.support.errors import InputError, numbers
 
 # Whole numbers of this size are exact in a float, so no rounding error builds up over a long run.
 TOKEN = 1e9

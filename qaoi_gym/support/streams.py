@@ -6,7 +6,7 @@ come from a NumPy generator, so neighbouring seeds and neighbouring copies share
 
 import numpy as np
 
-from qaoi_gym.compiling import helper
+from qaoi_gym.support.compiling import helper
 
 Stream = np.uint64
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_gym.errors import number, numbers
+from qaoi_gym.support.errors import number, numbers
 
 _CAP_IN_UNITS = 30.0
 _STUCK_AFTER = 10  # updates in a row

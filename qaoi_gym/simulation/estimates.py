@@ -13,11 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from qaoi_gym.errors import TooLargeError, whole_number
-from qaoi_gym.logs import Logs
-from qaoi_gym.policy import Policy, require_policy
-from qaoi_gym.runs import Progress, compiled_form, play_runs
-from qaoi_gym.scenario import Scenario, ScenarioLike
+from qaoi_gym.model.logs import Logs
+from qaoi_gym.model.scenario import Scenario, ScenarioLike
+from qaoi_gym.policies.base import Policy, require_policy
+from qaoi_gym.simulation.runs import Progress, compiled_form, play_runs
+from qaoi_gym.support.errors import TooLargeError, whole_number
 
 MIN_RUNS = 16
 MAX_SLOTS = 10**10

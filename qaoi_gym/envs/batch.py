@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.compiling import helper, kernel
-from qaoi_gym.dynamics import SAMPLED, Laws, advance_batch, begin
-from qaoi_gym.errors import InputError, TooLargeError, numbers
-from qaoi_gym.logs import Logs
-from qaoi_gym.scenario import Scenario
-from qaoi_gym.spaces import checked_states, observation_space
-from qaoi_gym.streams import uniform
+from qaoi_gym.model.dynamics import SAMPLED, Laws, advance_batch, begin
+from qaoi_gym.model.logs import Logs
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.spaces import checked_states, observation_space
+from qaoi_gym.support.compiling import helper, kernel
+from qaoi_gym.support.errors import InputError, TooLargeError, numbers
+from qaoi_gym.support.streams import uniform
 
 MAX_SOURCE_COPIES = 50_000_000  # num_envs × sources
 

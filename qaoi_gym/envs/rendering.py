@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qaoi_gym.batch import Batch
-from qaoi_gym.errors import unknown
+from qaoi_gym.envs.batch import Batch
+from qaoi_gym.support.errors import unknown
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _COSTS = ("transmissions", "samples")

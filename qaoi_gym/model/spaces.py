@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from qaoi_gym.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.errors import InputError, unknown
-from qaoi_gym.scenario import Scenario
+from qaoi_gym.model.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.support.errors import InputError, unknown
 
 OBSERVATIONS = ("normalized", "discrete")
 

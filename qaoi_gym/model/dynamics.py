@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.compiling import helper, select
-from qaoi_gym.scenario import Scenario
-from qaoi_gym.streams import Stream, uniform
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.support.compiling import helper, select
+from qaoi_gym.support.streams import Stream, uniform
 
 QUERY, BUFFER_AGE, MONITOR_AGE = range(3)  # columns of a state
 SUCCESS, ARRIVAL, TURN_ON, STAY_ON, START_ON, WEIGHT = range(6)  # columns of Laws.sources

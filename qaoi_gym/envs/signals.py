@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_gym.errors import InputError, numbers
+from qaoi_gym.support.errors import InputError, numbers
 
 
 def missing_costs() -> InputError:

@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import tomli_w
 
-from qaoi_gym.errors import InputError, number, unknown, whole_number
-from qaoi_gym.storage import FORMAT_VERSION, PathLike, check_version, write_text
-from qaoi_gym.text import read_text
+from qaoi_gym.support.errors import InputError, number, unknown, whole_number
+from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, check_version, write_text
+from qaoi_gym.support.text import read_text
 
 RANDOM_ARRIVAL, AT_WILL = KINDS = ("random_arrival", "at_will")
 PRESETS = ("default", "tight", "lossy", "small", "crowd-10", "crowd-40")

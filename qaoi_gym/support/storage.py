@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from qaoi_gym.errors import InputError
+from qaoi_gym.support.errors import InputError
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_gym.dynamics import Tape
-from qaoi_gym.errors import InputError, whole_number
-from qaoi_gym.scenario import Scenario
+from qaoi_gym.model.dynamics import Tape
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.support.errors import InputError, whole_number
 
 ROLES = ("deliveries", "arrivals", "queries")  # in the order of a source's logs on a tape
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.errors import InputError
-from qaoi_gym.scenario import Scenario, ScenarioLike, Source
-from qaoi_gym.spaces import checked_states, to_states
+from qaoi_gym.model.scenario import Scenario, ScenarioLike, Source
+from qaoi_gym.model.spaces import checked_states, to_states
+from qaoi_gym.support.errors import InputError
 
 
 class Rule(NamedTuple):

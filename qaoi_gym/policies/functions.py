@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_gym.errors import InputError
-from qaoi_gym.policy import Policy, StationaryPolicy, checked_probabilities, choose, one_hot
-from qaoi_gym.scenario import Scenario
-from qaoi_gym.spaces import checked_actions, checked_states, to_observations
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.spaces import checked_actions, checked_states, to_observations
+from qaoi_gym.policies.base import Policy, StationaryPolicy, checked_probabilities, choose, one_hot
+from qaoi_gym.support.errors import InputError
 
 _PROBE_STATES = 509  # unlike any number of sources or actions that would make two shapes look alike
 

@@ -9,14 +9,14 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from qaoi_gym.batch import Batch
-from qaoi_gym.env import EPISODE_SLOTS, QAoIEnv
-from qaoi_gym.errors import InputError, numbers, unknown, whole_number
-from qaoi_gym.logs import Logs
-from qaoi_gym.rendering import checked_render_mode, render
-from qaoi_gym.scenario import Scenario, ScenarioLike
-from qaoi_gym.spaces import checked_actions
-from qaoi_gym.streams import new_streams
+from qaoi_gym.envs.batch import Batch
+from qaoi_gym.envs.rendering import checked_render_mode, render
+from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
+from qaoi_gym.model.logs import Logs
+from qaoi_gym.model.scenario import Scenario, ScenarioLike
+from qaoi_gym.model.spaces import checked_actions
+from qaoi_gym.support.errors import InputError, numbers, unknown, whole_number
+from qaoi_gym.support.streams import new_streams
 
 
 class QAoIVectorEnv(VectorEnv):

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from qaoi_gym.errors import InputError, TooLargeError
+from qaoi_gym.support.errors import InputError, TooLargeError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (

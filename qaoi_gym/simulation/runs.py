@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.compiling import helper, kernel, template
-from qaoi_gym.dynamics import SAMPLED, Laws, Tape, advance, begin
-from qaoi_gym.guard import Guard, admit, spend
-from qaoi_gym.policy import Policy, Rule
-from qaoi_gym.scenario import Scenario
-from qaoi_gym.spaces import checked_actions
-from qaoi_gym.streams import new_streams
+from qaoi_gym.model.dynamics import SAMPLED, Laws, Tape, advance, begin
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.spaces import checked_actions
+from qaoi_gym.policies.base import Policy, Rule
+from qaoi_gym.policies.guard import Guard, admit, spend
+from qaoi_gym.support.compiling import helper, kernel, template
+from qaoi_gym.support.streams import new_streams
 
 Progress = Callable[[int, int], None]  # slots played, and slots in all
 _SOURCE_SLOTS_A_CALL = 20_000_000  # about 0.1 s, so that Ctrl-C is heard

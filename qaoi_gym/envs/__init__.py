@@ -1,0 +1,1 @@
+"""The Gymnasium envs, their wrappers, and the reading of a user's own stack of wrappers."""

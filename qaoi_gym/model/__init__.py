@@ -1,0 +1,1 @@
+"""The problem: scenarios, their laws, and what happens in a slot."""

@@ -1,0 +1,1 @@
+"""What a policy is, users' functions as policies, and the guard."""

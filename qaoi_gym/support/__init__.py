@@ -1,0 +1,1 @@
+"""Errors, files, compiling and the machine: what the other folders stand on."""
