@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test lint bench leaderboard clean
+.PHONY: install demo test test-clients lint bench leaderboard clean
 
 install: .venv/.installed
 
@@ -17,6 +17,11 @@ demo: install
 
 test: install
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+# Other RL libraries as clients. They are a large install, so CI leaves them out.
+test-clients: install
+	$(PIP) --editable '.[clients]'
+	$(BIN)/pytest --quiet tests/clients/*.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from agents.networks import Actor, Mlp, SourceFeatures, source_actor, source_critics
 from agents.settings import PPOSettings
 from qaoi_gym import InputError, Scenario
+from qaoi_gym.envs import trees
 from qaoi_gym.model.spaces import observation_kind
 
 
@@ -26,11 +27,13 @@ def policy_arguments(scenario: Scenario | None, constraints: int, settings: PPOS
         "network": network,
         "width": settings.width or (32 if network == "shared" else 64),
         "scenario": None if scenario is None else scenario.to_dict(),
+        "identity": "learned",
     }
 
 
 class ConstrainedActorCritic(BasePolicy):
     """`scenario` is the content of a scenario file if the observations are those of `QAoI-v0`, and otherwise `None`.
+    `identity` is how a shared network tells sources apart (see `networks`). Its default is for old saved models.
 
     The critics share their hidden layers. Each predicts its signal's value as `centre / (1 - gamma)` plus `scale` times
     an output of about unit size.
@@ -47,6 +50,7 @@ class ConstrainedActorCritic(BasePolicy):
         network: str,
         width: int,
         scenario: dict[str, Any] | None,
+        identity: str = "parameters",
     ) -> None:
         super().__init__(observation_space, action_space)
         self.arguments: dict[str, Any] = {
@@ -54,6 +58,7 @@ class ConstrainedActorCritic(BasePolicy):
             "network": network,
             "width": width,
             "scenario": scenario,
+            "identity": identity,
         }
         self.first_action, num_actions, signals = int(action_space.start), int(action_space.n), 1 + constraints
         self.source_features: SourceFeatures | None = None
@@ -65,17 +70,31 @@ class ConstrainedActorCritic(BasePolicy):
         else:
             system = Scenario.from_dict(scenario)
             self.source_features = SourceFeatures(system, observation_kind(observation_space, system) or "")
-            self.actor = source_actor(system, network, width)
-            self.critics = source_critics(system, network, width, signals)
+            self.actor = source_actor(system, network, width, identity)
+            self.critics = source_critics(system, network, width, identity, signals)
         self.register_buffer("centre", torch.zeros(signals))
         self.register_buffer("scale", torch.zeros(signals))
 
-    def features(self, observations: Tensor) -> Tensor:
+    @property
+    def layout(self) -> dict[str, Any]:
+        """What a policy file needs to rebuild the actor."""
+        return {key: self.arguments[key] for key in ("network", "width", "identity")}
+
+    def move_to(self, scenario: Scenario) -> None:
+        """Belong to another scenario of the same shape, unless the old one's parameters are inputs of the network."""
+        if (self.arguments["network"], self.arguments["identity"]) != ("shared", "parameters"):
+            self.arguments["scenario"] = scenario.to_dict()
+
+    def features(self, observations: Any) -> Tensor:
+        """The networks' input for a batch of observations, given as arrays or as tensors."""
+        observations = trees.tree_map(lambda values: torch.as_tensor(values, device=self.centre.device), observations)
         if self.source_features is not None:
             return self.source_features(observations)
-        flat: Any = preprocess_obs(observations, self.observation_space)
+        parts: Any = preprocess_obs(observations, self.observation_space)
+        parts = [parts[key] for key in sorted(parts)] if isinstance(parts, dict) else [parts]
+        flat = torch.cat([part.reshape(len(part), -1) for part in parts], 1)
         # Biases start at 0, so without a constant input an observation of zeros would reach no hidden unit.
-        return nn.functional.pad(flat.reshape(len(observations), -1), (0, 1), value=1.0)
+        return nn.functional.pad(flat, (0, 1), value=1.0)
 
     def forward(self, observations: Tensor) -> Tensor:
         """The action logits."""

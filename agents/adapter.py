@@ -6,24 +6,22 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
-from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
-from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, Scenario
-from qaoi_gym.envs.single import EPISODE_SLOTS
-from qaoi_gym.model.spaces import observation_kind
-
-_STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+from agents.autoreset import check_layers, reset_some
+from qaoi_gym import InputError
+from qaoi_gym.envs import trees
 
 
 class BatchStep(NamedTuple):
     """One step of every copy. Copies whose episode ended have been reset."""
 
-    observations: np.ndarray
+    observations: Any
     rewards: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
-    last_observations: np.ndarray  # before any reset
+    last_observations: Any  # before any reset
     info: dict[str, Any]  # in the vector convention
 
 
@@ -45,42 +43,47 @@ class Infos(Sequence):
         }
         if step.terminated[copy] or step.truncated[copy]:
             info |= _pick(step.info.get("final_info", {}), copy)
-            info["terminal_observation"] = step.last_observations[copy]
+            info["terminal_observation"] = trees.take(step.last_observations, copy)
         return info
 
 
 class VecEnvAdapter(VecEnv):
-    """Gives a Gymnasium vector env, in any autoreset mode and with any vector wrappers, to stable-baselines3.
+    """Gives a Gymnasium vector env, in any autoreset mode, to stable-baselines3.
 
-    An ended copy is reset within the same step, as `VecEnv` requires. `step_batch` is `step` without the dicts. The
-    copies share their attributes, so `set_attr` and `env_method` act on all at once.
+    An ended copy is reset within the same step, as `VecEnv` requires. Gymnasium's wrappers that change the type of
+    arrays or of `info` are refused, and a wrapper with a `reset` of its own must honour the option `reset_mask`.
+    `step_batch` is `step` without the dicts. Where copies share an attribute, it can only be set for all at once.
     """
 
     def __init__(self, envs: VectorEnv) -> None:
         if not isinstance(envs, VectorEnv):
             raise InputError(f"envs is a {type(envs).__name__}; give a vector env, as from gym.make_vec")
-        if isinstance(envs.single_observation_space, gym.spaces.Dict | gym.spaces.Tuple):
-            raise InputError("the observations are not arrays; wrap the envs in FlattenObservation")
+        if isinstance(envs.single_observation_space, gym.spaces.Tuple):
+            raise InputError("stable-baselines3 takes no Tuple observations; wrap the envs in FlattenObservation")
         self.envs = envs
         self._resets_itself = envs.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
+        check_layers(envs, self._resets_itself)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
-    def reset(self) -> np.ndarray:
+    def reset(self) -> Any:
         observations, info = self.envs.reset(seed=self._seeds[0], options=self._options[0] or None)
         self.reset_infos = [_pick(info, copy) for copy in range(self.num_envs)]
         self._reset_seeds()
         self._reset_options()
-        return np.asarray(observations)
+        return observations
 
     def step_batch(self, actions: np.ndarray) -> BatchStep:
         observations, rewards, terminated, truncated, info = self.envs.step(actions)
         last_observations, ended = observations, terminated | truncated
         if ended.any():
-            last_observations = observations.copy()
             if self._resets_itself:
-                last_observations[ended] = np.stack(info["final_obs"][ended])
+                last_observations = _with_rows(observations, ended, trees.stack(list(info["final_obs"][ended])))
             else:
-                observations, _ = self.envs.reset(options={"reset_mask": ended})
+                # A vector env that does not copy its results writes the reset into the arrays of the step.
+                last_observations, rewards = trees.tree_map(np.array, observations), rewards.copy()
+                terminated, truncated = terminated.copy(), truncated.copy()
+                fresh, _ = reset_some(self.envs, ended)
+                observations = _with_rows(last_observations, ended, trees.take(fresh, ended))
         return BatchStep(observations, rewards, terminated, truncated, last_observations, info)
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -98,14 +101,22 @@ class VecEnvAdapter(VecEnv):
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         owner = self._owner(attr_name)
-        if not hasattr(owner, attr_name) and hasattr(owner, "get_attr"):
-            values = owner.get_attr(attr_name)
+        if self._in_each_copy(owner, attr_name):
+            values = owner.call("get_wrapper_attr", attr_name)
             return [values[copy] for copy in self._get_indices(indices)]
         return [getattr(owner, attr_name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        self._require_all(indices)
-        setattr(self._owner(attr_name), attr_name, value)
+        owner = self._owner(attr_name)
+        if hasattr(owner, attr_name) or not hasattr(owner, "set_attr"):
+            self._require_all(indices)
+            setattr(owner, attr_name, value)
+        elif self._in_each_copy(owner, attr_name):
+            chosen, values = set(self._get_indices(indices)), self.get_attr(attr_name)
+            owner.set_attr(attr_name, [value if copy in chosen else old for copy, old in enumerate(values)])
+        else:
+            self._require_all(indices)
+            owner.set_attr(attr_name, [value] * self.num_envs)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         self._require_all(indices)
@@ -124,44 +135,22 @@ class VecEnvAdapter(VecEnv):
             layer = layer.env
         return layer
 
+    def _in_each_copy(self, owner: Any, name: str) -> bool:
+        # Asking a worker process for an attribute that it lacks would end it.
+        return not hasattr(owner, name) and hasattr(owner, "call") and all(owner.call("has_wrapper_attr", name))
+
     def _require_all(self, indices: VecEnvIndices) -> None:
         if set(self._get_indices(indices)) != set(range(self.num_envs)):
             raise InputError("indices names only some copies, but all copies share one env; leave it out")
 
 
-def training_envs(scenario: Scenario, copies: int, observation: str = "normalized") -> QAoIVectorEnv:
-    """Copies whose episodes end at the discount's own rate, so that a plain mean of steps is the discounted average.
+def _with_rows(batch: Any, rows: np.ndarray, values: Any) -> Any:
+    def replaced(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        result = old.copy()
+        result[rows] = new
+        return result
 
-    Episodes of 1,000 slots would understate usage, since each starts with fresh data.
-    """
-    return QAoIVectorEnv(copies, scenario, observation=observation, max_episode_steps=None, random_horizon=True)
-
-
-def batched(env: Any, copies: int) -> Any:
-    """Bring an env into the form in which it trains fastest.
-
-    A `QAoI-v0` with no wrapper, log or time limit of the user's own stands for its scenario and is replaced by
-    `training_envs`: `copies` of them for a single env. Any other vector env is adapted, and the rest is left as it is.
-    """
-    env = gym.make(env) if isinstance(env, str) else env
-    layer, limit = env, getattr(env, "max_episode_steps", EPISODE_SLOTS)
-    while type(layer) in _STANDARD_WRAPPERS:
-        layer, limit = layer.env, getattr(layer, "_max_episode_steps", limit)
-    if type(layer) in (QAoIEnv, QAoIVectorEnv) and layer.logs is None and limit == EPISODE_SLOTS:
-        space = getattr(layer, "single_observation_space", layer.observation_space)
-        env = training_envs(
-            layer.scenario, getattr(layer, "num_envs", copies), observation_kind(space, layer.scenario) or ""
-        )
-    return VecEnvAdapter(env) if isinstance(env, VectorEnv) else env
-
-
-def scenario_of(env: VecEnv) -> Scenario | None:
-    """The scenario, if the env is `QAoI-v0` with its observations and actions unchanged."""
-    scenario = env.get_attr("scenario")[0] if env.has_attr("scenario") else None
-    if not isinstance(scenario, Scenario) or unwrap_vec_normalize(env) is not None:
-        return None
-    same_actions = env.action_space == gym.spaces.Discrete(scenario.num_actions)
-    return scenario if same_actions and observation_kind(env.observation_space, scenario) else None
+    return trees.tree_map(replaced, batch, values)
 
 
 def _pick(info: dict[str, Any], copy: int) -> dict[str, Any]:

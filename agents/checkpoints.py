@@ -39,6 +39,9 @@ def training_state(model: Any) -> dict[str, Any]:
 
 
 def restore_training_state(model: Any, state: dict[str, Any]) -> None:
+    if isinstance(model, PPOLagrangian) and "actor.body.embedding" not in state["networks"]:
+        model.policy_kwargs["identity"] = "parameters"  # a run that release 0.1 began
+        model._setup_model()
     for name in _attributes(model):
         setattr(model, name, state["attributes"][name])
     model.policy.load_state_dict(to_tensors(state["networks"]))

@@ -52,19 +52,26 @@ class Mlp(nn.Module):
 
 
 class _SharedLayers(nn.Module):
-    """Scores each source from its own features and parameters, and from the mean over all sources."""
+    """Scores each source from its own features and identity, and from the mean over all sources.
+
+    A source's identity is its kind and a learned vector. Stored networks with the identity "parameters" have its true
+    probabilities instead, which an agent that learns from samples must not be given.
+    """
 
     parameters_of_sources: Tensor
 
-    def __init__(self, scenario: Scenario, width: int, outputs: int, gain: float) -> None:
+    def __init__(self, scenario: Scenario, width: int, identity: str, outputs: int, gain: float) -> None:
         super().__init__()
         heaviest = max(source.weight for source in scenario.sources) or 1.0
         rows = [
             (s.at_will, s.arrival_rate or 0.0, s.success_prob, s.query_stay_on, s.query_stay_off, s.weight / heaviest)
+            if identity == "parameters"
+            else (s.at_will,)
             for s in scenario.sources
         ]
         table = torch.tensor(rows, dtype=torch.float32)
         self.register_buffer("parameters_of_sources", 2 * (table - table.mean(0)), persistent=False)
+        self.embedding = None if identity == "parameters" else nn.Parameter(torch.zeros(len(rows), width))
         self.first, self.identity = _layer(_STATE_FEATURES, width), _layer(table.shape[1], width)
         self.second, self.context, self.last = (
             _layer(width, width),
@@ -73,7 +80,10 @@ class _SharedLayers(nn.Module):
         )
 
     def score(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        own = self.first(features).add_(self.identity(self.parameters_of_sources)).relu_()
+        identities = self.identity(self.parameters_of_sources)
+        if getattr(self, "embedding", None) is not None:  # a network pickled by release 0.1 lacks the attribute
+            identities = identities + self.embedding
+        own = self.first(features).add_(identities).relu_()
         summary = own.mean(1)
         return self.last(self.second(own).add_(self.context(summary)[:, None]).relu_()), summary
 
@@ -83,8 +93,8 @@ class SharedActor(_SharedLayers):
 
     order: Tensor
 
-    def __init__(self, scenario: Scenario, width: int) -> None:
-        super().__init__(scenario, width, 2, 0.01)
+    def __init__(self, scenario: Scenario, width: int, identity: str = "learned") -> None:
+        super().__init__(scenario, width, identity, 2, 0.01)
         self.idle = _layer(width, 1, 0.01)
         sends = action_table(scenario)[1:]
         self.register_buffer("order", torch.as_tensor(2 * sends[:, SERVED] + sends[:, SAMPLED]), persistent=False)
@@ -115,15 +125,15 @@ class Actor(nn.Module):
         return self.body(features) + self.shift
 
 
-def source_actor(scenario: Scenario, network: str, width: int) -> Actor:
+def source_actor(scenario: Scenario, network: str, width: int, identity: str) -> Actor:
     if network == "shared":
-        return Actor(SharedActor(scenario, width), scenario.num_actions)
+        return Actor(SharedActor(scenario, width, identity), scenario.num_actions)
     return Actor(Mlp(_STATE_FEATURES * scenario.num_sources, width, scenario.num_actions, 0.01), scenario.num_actions)
 
 
-def source_critics(scenario: Scenario, network: str, width: int, signals: int) -> nn.Module:
+def source_critics(scenario: Scenario, network: str, width: int, identity: str, signals: int) -> nn.Module:
     if network == "shared":
-        return SharedCritic(scenario, width, signals, 0.1)
+        return SharedCritic(scenario, width, identity, signals, 0.1)
     return Mlp(_STATE_FEATURES * scenario.num_sources, width, signals, 0.1)
 
 

@@ -1,91 +1,34 @@
 """PPO with Lagrange multipliers, as a stable-baselines3 algorithm."""
 
-import io
-import time
 import warnings
-from collections.abc import Iterable, Sequence
-from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from gymnasium import spaces
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback
-from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv
 
-from agents.actor_critic import ConstrainedActorCritic, policy_arguments
-from agents.adapter import batched, scenario_of
+from agents.algorithm import ConstrainedAlgorithm
 from agents.calibration import Calibration
 from agents.rollout import Rollout, take_step
-from agents.settings import PPOSettings
 from agents.update import optimise, prepare
-from qaoi_gym import InputError, MultiplierWarning
-from qaoi_gym.envs.multipliers import MultiplierController
-from qaoi_gym.envs.signals import budgets_of
+from qaoi_gym import MultiplierWarning
 from qaoi_gym.policies.base import choose
-from qaoi_gym.support.errors import numbers, unknown, whole_number
-from qaoi_gym.support.storage import FORMAT_VERSION, atomic_file, check_version
+from qaoi_gym.support.errors import whole_number
 
 _TOLERATED_OVERSHOOT = 0.05
 
 
-class PPOLagrangian(BaseAlgorithm):
-    """Maximise the mean reward of a step while the mean of each cost stays within its budget.
-
-    `env` is any Gymnasium env, vector env or `VecEnv` with `Discrete` actions that gives `info["costs"]`. `budgets`
-    defaults to the env's attribute of that name. On `QAoI-v0` the objective is `info["qaoi"]`, so the env's own
-    multipliers play no part, and a plain env is replaced by a batch of its scenario (see `adapter.batched`).
+class PPOLagrangian(ConstrainedAlgorithm):
+    """PPO on a reward that Lagrange multipliers price. `ConstrainedAlgorithm` documents the arguments.
 
     Each rollout moves the multipliers by PI control and then takes PPO steps on the priced advantages. The last
     rollouts only calibrate. Schedules run over the steps of one `learn` call, unless that call carries on an
-    interrupted one. Keywords override fields of `settings`.
+    interrupted one.
     """
 
-    policy_aliases: ClassVar[dict[str, Any]] = {"MlpPolicy": ConstrainedActorCritic}
-    policy: ConstrainedActorCritic
-    action_space: spaces.Discrete
     _schedule_start: int | None
-
-    def __init__(
-        self,
-        policy: str | type[ConstrainedActorCritic],
-        env: Any,
-        settings: PPOSettings | None = None,
-        *,
-        budgets: Sequence[float] | None = None,
-        seed: int | None = None,
-        tensorboard_log: str | None = None,
-        verbose: int = 0,
-        device: torch.device | str = "cpu",
-        _init_setup_model: bool = True,
-        **overrides: Any,
-    ) -> None:
-        self.settings = (settings or PPOSettings()).replace(**overrides)
-        if isinstance(policy, str) and policy not in self.policy_aliases:
-            raise unknown("policy", policy, self.policy_aliases)
-        rate = self.settings.learning_rate
-        super().__init__(
-            policy,
-            None if env is None else batched(env, self.settings.n_envs),
-            rate if callable(rate) else LinearSchedule(rate, 0.0, 1.0),
-            tensorboard_log=tensorboard_log,
-            verbose=verbose,
-            device=device,
-            support_multi_env=True,
-            seed=seed,
-        )
-        self.stored: dict[str, Any] | None = None
-        if _init_setup_model:
-            self._read_env(budgets)
-            self._setup_model()
-
-    @property
-    def multipliers(self) -> np.ndarray:
-        """The learned price of each cost: its multiplier, averaged over the later part of the training."""
-        return self._controller.average.copy()
 
     def learn(
         self,
@@ -96,15 +39,19 @@ class PPOLagrangian(BaseAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        if self.env is None:
-            raise InputError("the model has no env to learn from; pass env to load, or call set_env")
-        total_timesteps, hooks = self._setup_learn(
-            whole_number("total_timesteps", total_timesteps, 0),
-            callback,
-            reset_num_timesteps,
-            tb_log_name,
-            progress_bar,
-        )
+        with self._learning():
+            total_timesteps, hooks = self._setup_learn(
+                whole_number("total_timesteps", total_timesteps, 0),
+                callback,
+                reset_num_timesteps,
+                tb_log_name,
+                progress_bar,
+            )
+            self._learn(total_timesteps, hooks, log_interval, reset_num_timesteps)
+        return self
+
+    def _learn(self, total_timesteps: int, hooks: BaseCallback, log_interval: int, reset_num_timesteps: bool) -> None:
+        assert self.env is not None
         hooks.on_training_start(locals(), globals())
         if reset_num_timesteps or self._schedule_start is None:
             self._schedule_start = self.num_timesteps
@@ -128,7 +75,6 @@ class PPOLagrangian(BaseAlgorithm):
         else:
             self._finish()
         hooks.on_training_end()
-        return self
 
     def collect_rollout(self, env: VecEnv, callback: BaseCallback, length: int) -> Rollout | None:
         """Play the current policy in every copy. Returns `None` if the callback stops the training."""
@@ -137,7 +83,7 @@ class PPOLagrangian(BaseAlgorithm):
         rollout = Rollout()
         for _ in range(length):
             with torch.no_grad():
-                features = self.policy.features(torch.as_tensor(self._last_obs, device=self.device))
+                features = self.policy.features(self._last_obs)
                 probabilities = self.policy.actor(features).softmax(1).cpu().numpy()
             actions = choose(probabilities, self._rng)
             step = take_step(env, actions + self.policy.first_action, len(self.budgets))
@@ -154,80 +100,20 @@ class PPOLagrangian(BaseAlgorithm):
         callback.on_rollout_end()
         return rollout
 
-    def dump_logs(self) -> None:
-        seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
-        if self.ep_info_buffer:
-            self.logger.record("rollout/ep_rew_mean", np.mean([episode["r"] for episode in self.ep_info_buffer]))
-            self.logger.record("rollout/ep_len_mean", np.mean([episode["l"] for episode in self.ep_info_buffer]))
-        for place, multiplier in enumerate(self._controller.multipliers):
-            self.logger.record(f"constraints/multiplier_{place}", multiplier)
-        self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
-        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
-        self.logger.dump(step=self.num_timesteps)
-
     def learner_state(self) -> dict[str, Any]:
-        """What the algorithm keeps beside its networks and optimiser, as plain values and arrays."""
-        return {
-            "controller": self._controller.state_dict(),
-            "calibration": self._calibration.state_dict(),
-            "temperature": self._temperature,
-            "schedule_start": self._schedule_start,
-            "rng": self._rng.bit_generator.state,
-        }
+        own = {"temperature": self._temperature, "schedule_start": self._schedule_start}
+        return super().learner_state() | own | {"calibration": self._calibration.state_dict()}
 
     def load_learner_state(self, state: dict[str, Any]) -> None:
-        self._controller.load_state_dict(state["controller"])
+        super().load_learner_state(state)
         self._calibration.load_state_dict(state["calibration"])
         self._temperature = float(state["temperature"])
         self._schedule_start = state["schedule_start"]
-        self._rng.bit_generator.state = state["rng"]
 
-    def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
-        """stable-baselines3's `save`, written atomically. The multipliers and their controller are part of it."""
-        self.stored = {"format_version": FORMAT_VERSION, "settings": vars(self.settings), **self.learner_state()}
-        if isinstance(path, io.IOBase):
-            super().save(path, exclude, include)  # type: ignore[arg-type]
-            return
-        with atomic_file(path if Path(path).suffix else f"{path}.zip") as file:
-            super().save(file, exclude, include)  # type: ignore[arg-type]
-
-    @classmethod
-    def load(cls, path: Any, env: Any = None, device: torch.device | str = "cpu", *args: Any, **kwargs: Any) -> Self:
-        """stable-baselines3's `load`. It unpickles, so use it on your own files; `load_policy` is safe on any."""
-        return super().load(path, batched(env, PPOSettings.n_envs), device, *args, **kwargs)
-
-    def set_env(self, env: Any, force_reset: bool = True) -> None:
-        super().set_env(batched(env, self.n_envs), force_reset)
-
-    def _read_env(self, budgets: Sequence[float] | None) -> None:
-        if self.env is None:
-            raise InputError("env is None; give an env, or use PPOLagrangian.load")
-        if not isinstance(self.action_space, spaces.Discrete):
-            raise InputError(f"the action space is {self.action_space}; PPOLagrangian needs Discrete actions")
-        if budgets is None and self.env.has_attr("budgets"):
-            budgets = self.env.get_attr("budgets")[0]
-        self.budgets = budgets_of(self.env, budgets).tolist()
-        scenario = scenario_of(self.env)
-        self.gamma = min(self.settings.gamma, 1.0 if scenario is None else scenario.discount)
-        self.policy_kwargs = policy_arguments(scenario, len(self.budgets), self.settings)
-
-    def _setup_model(self) -> None:
-        if self.stored is not None:
-            check_version("the saved model", self.stored["format_version"])
-            self.settings = PPOSettings(**self.stored["settings"])
-        settings, budgets = self.settings, numbers("budgets", self.budgets)
-        self._setup_lr_schedule()
-        self.set_random_seed(self.seed)
-        self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs).to(self.device)  # type: ignore[assignment]
-        self.policy.optimizer = torch.optim.Adam(self.policy.parameters(), self.lr_schedule(1), eps=1e-6, fused=True)
-        gains = settings.integral_gain, settings.proportional_gain
-        self._controller = MultiplierController(budgets, *gains, settings.max_multiplier)
-        self._calibration = Calibration(int(self.action_space.n), budgets)
+    def _setup_learner(self) -> None:
+        super()._setup_learner()
+        self._calibration = Calibration(int(self.action_space.n), np.array(self.budgets))
         self._temperature, self._schedule_start = 1.0, None
-        # The env derives its streams from the bare seed.
-        self._rng = np.random.default_rng(None if self.seed is None else [self.seed, 1])
-        if self.stored is not None:
-            self.load_learner_state(self.stored)
 
     def _record_means(self, signals: np.ndarray) -> None:
         reward, *usage = signals.mean(axis=(0, 1))
@@ -282,8 +168,4 @@ class PPOLagrangian(BaseAlgorithm):
         )
 
     def _excluded_save_params(self) -> list[str]:
-        in_stored = ("settings", "_controller", "_calibration", "_temperature", "_schedule_start", "_rng")
-        return [*super()._excluded_save_params(), *in_stored]
-
-    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
-        return ["policy", "policy.optimizer"], []
+        return [*super()._excluded_save_params(), "_calibration", "_temperature", "_schedule_start"]

@@ -9,11 +9,12 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from agents.adapter import Infos, VecEnvAdapter
-from qaoi_gym.envs.signals import missing_costs, raw_signals, step_signals
+from qaoi_gym.envs import trees
+from qaoi_gym.envs.signals import raw_signals, step_signals
 
 
 class Step(NamedTuple):
-    observations: np.ndarray
+    observations: Any
     rewards: np.ndarray
     signals: np.ndarray  # (copies, 1 + constraints): the raw objective, then the costs
     ended: np.ndarray
@@ -26,18 +27,22 @@ def take_step(env: VecEnv, actions: np.ndarray, constraints: int) -> Step:
     """Step any `VecEnv`. A `VecEnvAdapter` is stepped without building a dict for each copy."""
     if isinstance(env, VecEnvAdapter):
         step = env.step_batch(actions)
-        signals, played = step_signals(step.rewards, step.info, constraints)
-        if not played.all():
-            raise missing_costs()
+        signals = step_signals(step.rewards, step.info, constraints, np.ones(env.num_envs, dtype=bool))
         ended, truncated = step.terminated | step.truncated, step.truncated & ~step.terminated
         return Step(
-            step.observations, step.rewards, signals, ended, truncated, step.last_observations[truncated], Infos(step)
+            step.observations,
+            step.rewards,
+            signals,
+            ended,
+            truncated,
+            trees.take(step.last_observations, truncated),
+            Infos(step),
         )
     observations, rewards, ended, infos = env.step(actions)
     signals = np.vstack([raw_signals(reward, info, constraints) for reward, info in zip(rewards, infos, strict=True)])
     truncated = ended & np.array([info.get("TimeLimit.truncated", False) for info in infos])
-    cut = np.array([infos[copy]["terminal_observation"] for copy in np.flatnonzero(truncated)])
-    return Step(np.asarray(observations), rewards, signals, ended, truncated, cut, infos)
+    cut = [infos[copy]["terminal_observation"] for copy in np.flatnonzero(truncated)]
+    return Step(observations, rewards, signals, ended, truncated, trees.stack(cut) if cut else None, infos)
 
 
 @dataclass

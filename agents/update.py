@@ -10,6 +10,7 @@ from agents.actor_critic import ConstrainedActorCritic
 from agents.networks import ROWS_A_PASS
 from agents.rollout import Rollout, advantages
 from agents.settings import PPOSettings
+from qaoi_gym.envs import trees
 
 _CENTRE_PACE, _SCALE_PACE = 0.5, 0.05
 _SCALE_IN_DEVIATIONS = 2.0
@@ -43,7 +44,7 @@ def prepare(
         return offset + scale * torch.cat([policy.critics(rows) for rows in features.split(ROWS_A_PASS)]).cpu().numpy()
 
     def values_at(observations: np.ndarray) -> np.ndarray:
-        return values_of(policy.features(torch.as_tensor(observations, device=policy.device)))
+        return values_of(policy.features(observations))
 
     features, ended, truncated = torch.cat(rollout.features), rollout.stacked("ended"), rollout.stacked("truncated")
     values = values_of(features).reshape(signals.shape)
@@ -51,7 +52,7 @@ def prepare(
     next_values[ended] = 0
     if truncated.any():
         cut = [step.cut_observations for step in rollout.steps if step.truncated.any()]
-        next_values[truncated] = values_at(np.concatenate(cut))
+        next_values[truncated] = values_at(trees.concatenate(cut))
     estimates = advantages(signals, values, next_values, ended, gamma, gae_lambda).reshape(len(features), -1)
     priced = estimates[:, 0] - np.einsum("sc,c->s", estimates[:, 1:], prices)
     deviation = float(priced.std()) + 1e-8

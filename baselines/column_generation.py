@@ -20,7 +20,7 @@ from baselines.occupancy import averages, occupancy
 from baselines.pricing import PricedProblem
 from qaoi_gym import NotConvergedError, Scenario
 from qaoi_gym.policies.base import one_hot
-from qaoi_gym.simulation.runs import threads
+from qaoi_gym.support.machine import threads
 
 GapProgress = Callable[[int, float], None]  # the round, and the relative gap between the bounds
 Result = TypeVar("Result")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from baselines.roster import Roster, urgency
-from qaoi_gym import InputError, Policy
+from qaoi_gym import InputError, Policy, Scenario
 from qaoi_gym.model.dynamics import action_costs
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.model.spaces import checked_actions, checked_states
@@ -38,6 +38,10 @@ class GreedyPolicy(Policy):
         interest = (float(period), self.scenario.discount**-period)
         self._tables = (Roster.of(self.scenario), excess, interest, budgets[0] > 0, budgets[1] > 0)
 
+    @staticmethod
+    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+        return {}
+
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, 3))
 
@@ -51,7 +55,7 @@ class GreedyPolicy(Policy):
         actions = checked_actions(actions, len(actions), self.scenario.num_actions)
         _remember_all(self._tables, _checked(memory, len(actions)), actions)
 
-    def _rule(self) -> Rule:
+    def compiled_rule(self) -> Rule:
         return Rule(_play, self._tables)
 
 

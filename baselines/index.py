@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from baselines.grid import source_row
-from baselines.roster import Roster, checked_source_table
-from qaoi_gym import InputError, StationaryPolicy
+from baselines.roster import Roster, checked_source_table, source_table_shape
+from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.model.spaces import checked_states
 from qaoi_gym.policies.base import Rule
@@ -30,13 +30,17 @@ class IndexPolicy(StationaryPolicy):
             raise InputError("price_draws must hold (low, high, chance of high) for each of the two prices")
         self._tables = (Roster.of(self.scenario), self.savings.reshape(-1, 2), draws)
 
+    @staticmethod
+    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+        return {"savings": source_table_shape(scenario), "price_draws": (2, 3)}
+
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         states = checked_states(states, self.scenario)
         probabilities = np.zeros((len(states), self.scenario.num_actions))
         _fill_probabilities(self._tables, states, probabilities)
         return probabilities
 
-    def _rule(self) -> Rule:
+    def compiled_rule(self) -> Rule:
         return Rule(_play, self._tables)
 
 

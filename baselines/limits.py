@@ -2,10 +2,9 @@
 
 from decimal import Decimal
 
-import psutil
-
 from baselines.grid import pair_count, state_count
 from qaoi_gym import Scenario, TooLargeError
+from qaoi_gym.support.machine import memory_limit
 
 MAX_EXACT_STATES = 10_000_000
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
@@ -15,15 +14,18 @@ _RELAXED_BYTES_A_STATE = 200
 
 
 def fits_exactly(scenario: Scenario) -> bool:
-    """Whether `solve_exact` and `evaluate_exact` accept the scenario on this machine."""
-    return _obstacle(state_count(scenario), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE) is None
+    """Whether `solve_exact` and `evaluate_exact` take a scenario of this size. That is the same on every machine.
+
+    A machine with too little memory for it gets a `TooLargeError`, and never a score against another reference.
+    """
+    return state_count(scenario) <= MAX_EXACT_STATES
 
 
 def check_exact(scenario: Scenario) -> None:
     if obstacle := _obstacle(state_count(scenario), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE):
         raise TooLargeError(
-            f"the exact problem has {obstacle}; use the relaxed method (--method relaxed, or solve_relaxed) "
-            "and simulation, or lower max_age"
+            f"the exact problem has {obstacle}; use the relaxed method (--method relaxed, or solve_relaxed), "
+            "score with --against bound --simulate, or lower max_age"
         )
 
 
@@ -44,7 +46,7 @@ def _obstacle(states: int, limit: int, bytes_a_state: int) -> str | None:
     if states > limit:
         count = f"{states:,}" if states < 10**15 else f"{Decimal(states):.2e}"
         return f"{count} states, and the limit is {limit:,}"
-    memory = psutil.virtual_memory().total
+    memory = memory_limit()
     if states * bytes_a_state > memory:
         return (
             f"{states:,} states, which need {states * bytes_a_state / 1e9:.1f} GB of this machine's {memory / 1e9:.1f}"

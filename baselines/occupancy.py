@@ -14,7 +14,7 @@ from baselines.model import Model
 from baselines.sweeps import sweep_mass
 from qaoi_gym import Averages, InputError, NotConvergedError, Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import checked_probabilities
+from qaoi_gym.policies.base import checked_probabilities, is_stationary
 
 _FEEDBACK = 0.25
 # A residual r can move the occupancy by r / (1 - discount), as it does between recurrent classes.
@@ -56,7 +56,7 @@ def averages(model: Model, policy: np.ndarray) -> np.ndarray:
 
 def tabulate(policy: StationaryPolicy, scenario: Scenario) -> np.ndarray:
     """The policy's action probabilities in every state, as (cells, patterns, actions)."""
-    if not isinstance(policy, StationaryPolicy):
+    if not is_stationary(policy):
         raise InputError(f"{type(policy).__name__} is not a stationary policy, so it has no table; simulate it instead")
     policy.check_fits(scenario)
     check_exact(scenario)

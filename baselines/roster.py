@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.grid import pair_count
+from baselines.limits import check_relaxed
 from qaoi_gym import InputError, Scenario, Source
 from qaoi_gym.model.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY, first_actions
 from qaoi_gym.support.compiling import helper
@@ -41,10 +42,15 @@ class Roster(NamedTuple):
         )
 
 
+def source_table_shape(scenario: Scenario) -> tuple[int, int, int]:
+    check_relaxed(scenario)
+    return len(distinct_sources(scenario)), 2 * pair_count(scenario.max_age), 2
+
+
 def checked_source_table(name: str, table: np.ndarray, scenario: Scenario) -> np.ndarray:
     """Return `table` as finite floats (distinct sources, states, 2), whose second column only at-will sources use."""
     distinct = distinct_sources(scenario)
-    shape = (len(distinct), 2 * pair_count(scenario.max_age), 2)
+    shape = source_table_shape(scenario)
     table = np.ascontiguousarray(table, dtype=float)
     if table.shape != shape or not np.isfinite(table).all() or table[[not s.at_will for s in distinct], :, 1].any():
         raise InputError(f"{name} must be finite, of shape {shape}, and 0 for sampling a random_arrival source")

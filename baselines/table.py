@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from baselines.grid import joint_row, table_shape
-from qaoi_gym import StationaryPolicy
+from baselines.limits import check_exact
+from qaoi_gym import Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.model.spaces import checked_states
 from qaoi_gym.policies.base import Rule, checked_probabilities
@@ -23,13 +24,19 @@ class TablePolicy(StationaryPolicy):
         self.table = checked_probabilities(table, (*table_shape(self.scenario), self.scenario.num_actions))
         self._rows = np.ascontiguousarray(self.table.reshape(-1, self.scenario.num_actions))
 
+    @staticmethod
+    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+        """The constructor's arrays, in order, with their shapes."""
+        check_exact(scenario)
+        return {"table": (*table_shape(scenario), scenario.num_actions)}
+
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         states = checked_states(states, self.scenario)
         rows = np.empty(len(states), dtype=np.int64)
         _find_rows(states, self.scenario.max_age, rows)
         return self._rows[rows]
 
-    def _rule(self) -> Rule:
+    def compiled_rule(self) -> Rule:
         return Rule(_play, (self._thresholds, self.scenario.max_age))
 
     @cached_property

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from baselines.grid import source_row
-from baselines.roster import Roster, checked_source_table, urgency
-from qaoi_gym import InputError, StationaryPolicy
+from baselines.roster import Roster, checked_source_table, source_table_shape, urgency
+from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.model.spaces import checked_states
 from qaoi_gym.policies.base import Rule
@@ -28,13 +28,17 @@ class TruncatedPolicy(StationaryPolicy):
             raise InputError("wishes must be probabilities that sum to at most 1 in each state")
         self._tables = (Roster.of(self.scenario), self.wishes.reshape(-1, 2))
 
+    @staticmethod
+    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+        return {"wishes": source_table_shape(scenario)}
+
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         states = checked_states(states, self.scenario)
         probabilities = np.zeros((len(states), self.scenario.num_actions))
         _fill_probabilities(self._tables, states, np.empty((2, self.scenario.num_sources)), probabilities)
         return probabilities
 
-    def _rule(self) -> Rule:
+    def compiled_rule(self) -> Rule:
         return Rule(_play, self._tables)
 
 

@@ -1,15 +1,20 @@
 """Learning curves. They are for plots only: nothing recorded here reaches the training."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import baselines
-from qaoi_bench.policies import QUICK_STATES, as_policy
+from qaoi_bench import solutions
+from qaoi_bench.policies import QUICK_STATES, as_agent
 from qaoi_bench.scoring import score_of
-from qaoi_gym import Averages, Policy, Scenario, StationaryPolicy, simulate
+from qaoi_gym import Averages, Policy, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import is_stationary
+from qaoi_gym.simulation.estimates import estimate
+from qaoi_gym.simulation.in_env import InEnv
 from qaoi_gym.simulation.runs import play_runs
 from qaoi_gym.support.errors import whole_number
 
@@ -41,19 +46,20 @@ class Curve:
         steps = model.num_timesteps
         if self.points and not finished and steps // self.every == self.points[-1].steps // self.every:
             return
-        policy = as_policy(model, self.scenario)
-        if isinstance(policy, StationaryPolicy) and baselines.state_count(self.scenario) <= QUICK_STATES:
+        policy = as_agent(model, self.scenario)
+        if is_stationary(policy) and baselines.state_count(self.scenario) <= QUICK_STATES:
             averages, exact = baselines.evaluate_exact(policy, self.scenario), True
         else:
             averages, exact = self._rough(policy), False
-        score = score_of(averages, self.scenario)
+        score = score_of(averages, solutions.reference(self.scenario))
         self.points.append(CurvePoint(steps, score.qaoi, *score.usage, score.gap, score.overshoot, score.regret, exact))
 
-    def _rough(self, policy: Policy) -> Averages:
+    def _rough(self, policy: Policy | InEnv) -> Averages:
+        play = policy.play_runs if isinstance(policy, InEnv) else partial(play_runs, policy, self.scenario)
         if self.scenario.discount < 1 - 1 / _ROUGH_SLOTS:
-            return simulate(policy, self.scenario, slots=_ROUGH_RUNS * _ROUGH_SLOTS)
+            return estimate(play, self.scenario, _ROUGH_RUNS * _ROUGH_SLOTS, seed=0)
         warm_up, lengths = np.zeros(_ROUGH_SLOTS // 2), np.full(_ROUGH_RUNS, _ROUGH_SLOTS)
-        return Averages(*play_runs(policy, self.scenario, warm_up, lengths, np.random.default_rng(0)).mean(0).tolist())
+        return Averages(*play(warm_up, lengths, np.random.default_rng(0)).mean(0).tolist())
 
 
 def gap_callback(scenario: ScenarioLike, every: int = 500_000) -> Any:

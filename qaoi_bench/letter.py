@@ -51,6 +51,7 @@ def reproduce(
     max_age: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    redo_stale: bool = False,
 ) -> Results:
     """Write each figure as CSV, PNG and PDF, and `claims.csv`, to the folder `out`. A low `max_age` previews."""
     folder, cells = Path(out), []
@@ -64,7 +65,7 @@ def reproduce(
             scenario = scenario if max_age is None else scenario.replace(max_age=max_age)
             policies = [policy for policy in BUILT_IN if (name, policy) != ("sources", "optimal")]
             cells += [Cell({"figure": name, **setting}, scenario, policy, slots=_SLOTS) for policy in policies]
-    results = complete(cells, folder, workers, scheduler)
+    results = complete(cells, folder, workers, scheduler, redo_stale)
     for (name,), rows in grouped(results.rows, "figure").items():
         write_csv(folder / f"{name}.csv", rows)
         _draw(FIGURES[name], [row for row in rows if row["status"] == "done"], folder / name)

@@ -11,9 +11,14 @@ from baselines.occupancy import tabulate
 from baselines.table import TablePolicy
 from qaoi_bench import solutions
 from qaoi_bench.policy_files import load_policy
-from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
+from qaoi_gym import InputError, Policy, Scenario
+from qaoi_gym.envs.layers import get_each
+from qaoi_gym.envs.rig import scenario_inside
+from qaoi_gym.envs.views import view_of
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.functions import PredictorPolicy, from_function
+from qaoi_gym.policies.base import as_played, is_stationary, rule_of
+from qaoi_gym.policies.candidates import from_candidate
+from qaoi_gym.simulation.in_env import InEnv
 from qaoi_gym.support.errors import unknown
 
 BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
@@ -25,18 +30,49 @@ BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
 QUICK_STATES = 1_000_000  # a table of this size is filled, or evaluated, in about a second
 
 
-def as_policy(candidate: Any, scenario: ScenarioLike) -> Policy:
+def as_policy(
+    candidate: Any, scenario: ScenarioLike, *, env: Any = None, takes: str | None = None, gives: str | None = None
+) -> Policy:
     """Make a policy for `scenario` from any of these:
 
-    - a `Policy`, or the name of a built-in one: `optimal`, `index`, `truncated` or `greedy`;
+    - a `Policy`, or the name of a built-in one;
     - the path of a policy file or of a finished training run;
-    - a stable-baselines3 model, or any other object with its `predict`;
-    - a function from int states (batch, sources, 3), or from one observation, to actions or action probabilities.
+    - a stable-baselines3 model, or any other object with its `predict` or a plain `predict(x)`;
+    - a function or a torch module.
+
+    `evaluate` documents the keywords. An agent whose model or wrappers have memory is no `Policy`, and only `evaluate`
+    takes it.
     """
-    scenario = Scenario.load(scenario)
-    policy = _convert(candidate, scenario)
+    agent = as_agent(candidate, Scenario.load(scenario), env, takes, gives)
+    if isinstance(agent, InEnv):
+        raise InputError(
+            "the agent or its env's wrappers have memory or change actions, so it is no policy of the state; "
+            "score it with evaluate(agent, env=...)"
+        )
+    return agent
+
+
+def as_agent(
+    candidate: Any, scenario: Scenario, env: Any = None, takes: str | None = None, gives: str | None = None
+) -> Policy | InEnv:
+    if env is not None:
+        _check_env(env, scenario)
+    is_model = False
+    if "stable_baselines3" in sys.modules:  # otherwise the candidate cannot be one of its models
+        from agents import models
+
+        is_model = models.is_model(candidate)
+    if not is_model and not isinstance(candidate, Policy | str | os.PathLike):
+        return from_candidate(candidate, scenario, env, takes, gives)
+    if takes is not None or gives is not None:
+        raise InputError("takes and gives describe a function or a torch module; leave them out")
+    if is_model:
+        return models.from_model(candidate, scenario, env)
+    if env is not None and getattr(view_of(env, scenario), "plain", None) is None:
+        raise InputError("a Policy reads the state itself, so env's wrappers would have no effect; leave env out")
+    policy = candidate if isinstance(candidate, Policy) else _named(candidate, scenario)
     policy.check_fits(scenario)
-    return policy
+    return as_played(policy)
 
 
 def usual_policies(scenario: Scenario) -> list[str]:
@@ -46,28 +82,22 @@ def usual_policies(scenario: Scenario) -> list[str]:
 
 def quick_to_play(policy: Policy, scenario: Scenario) -> Policy:
     """The same policy as a table, which is simulated in compiled code, if it has a small one and no compiled form."""
-    if isinstance(policy, StationaryPolicy) and baselines.state_count(scenario) <= QUICK_STATES and not policy._rule():
+    if is_stationary(policy) and baselines.state_count(scenario) <= QUICK_STATES and not rule_of(policy):
         return TablePolicy(scenario, tabulate(policy, scenario))
     return policy
 
 
-def _convert(candidate: Any, scenario: Scenario) -> Policy:
-    if isinstance(candidate, Policy):
-        return candidate
-    if isinstance(candidate, str) and candidate in BUILT_IN:
-        return BUILT_IN[candidate](scenario)
-    if isinstance(candidate, str | os.PathLike):
-        path = Path(candidate)
-        if not (path.exists() or path.suffix or len(path.parts) > 1):
-            raise unknown("policy or path", str(candidate), BUILT_IN)
-        return load_policy(path, scenario)
-    if "stable_baselines3" in sys.modules:  # otherwise the candidate cannot be one of its models
-        from agents.policies import from_model, is_model
+def _check_env(env: Any, scenario: Scenario) -> None:
+    if scenario_inside(env) != scenario:
+        raise InputError("scenario is not the one that env was made with; leave it out, or make env with it")
+    if any(logs is not None for logs in get_each(env, "logs")):
+        raise InputError("env plays logs, but a score is on the model; make env without logs, or use replay")
 
-        if is_model(candidate):
-            return from_model(candidate, scenario)
-    if hasattr(candidate, "predict"):
-        return PredictorPolicy(candidate, scenario)
-    if callable(candidate):
-        return from_function(candidate, scenario)
-    raise InputError(f"policy is a {type(candidate).__name__}; give a Policy, a name, a path, a model or a function")
+
+def _named(name: str | os.PathLike, scenario: Scenario) -> Policy:
+    if isinstance(name, str) and name in BUILT_IN:
+        return BUILT_IN[name](scenario)
+    path = Path(name)
+    if not (path.exists() or path.suffix or len(path.parts) > 1):
+        raise unknown("policy or path", str(name), BUILT_IN)
+    return load_policy(path, scenario)

@@ -8,19 +8,19 @@ from baselines.index import IndexPolicy
 from baselines.occupancy import tabulate
 from baselines.table import TablePolicy
 from baselines.truncated import TruncatedPolicy
-from qaoi_gym import Guard, InputError, Policy, Scenario, StationaryPolicy
+from qaoi_gym import Guard, InputError, Policy, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import require_policy
+from qaoi_gym.policies.base import check_same_shape, is_stationary, require_policy
 from qaoi_gym.support.storage import PathLike, open_archive, write_archive
 
 POLICY_FILE = "policy.npz"  # in the folder of a training run
+_NETWORK = ("agents.policies", "NetworkPolicy")  # by name, since importing the class would load torch
 
-# Each kind's class, and the attributes that are also its constructor's arguments after the scenario.
-_KINDS: dict[str, tuple[type[Policy], tuple[str, ...]]] = {
-    "table": (TablePolicy, ("table",)),
-    "truncated": (TruncatedPolicy, ("wishes",)),
-    "index": (IndexPolicy, ("savings", "price_draws")),
-    "greedy": (GreedyPolicy, ()),
+_KINDS: dict[str, Any] = {
+    "table": TablePolicy,
+    "truncated": TruncatedPolicy,
+    "index": IndexPolicy,
+    "greedy": GreedyPolicy,
 }
 
 
@@ -37,34 +37,41 @@ def load_policy(path: PathLike, scenario: ScenarioLike | None = None) -> Policy:
             raise InputError(f"{path} holds no {POLICY_FILE}; if its training was stopped, finish it with --resume")
         path = Path(path) / POLICY_FILE
     with open_archive(path, "policy") as content:
-        policy = _build(content)
-        if wanted is not None:
-            policy.check_fits(wanted)
-    return policy
+        return _build(content, wanted)
 
 
 def _content(policy: Policy) -> dict[str, Any]:
     require_policy(policy)
     scenario = {"scenario": policy.scenario.to_dict()}
-    for kind, (cls, names) in _KINDS.items():
+    for kind, cls in _KINDS.items():
         if type(policy) is cls:
-            return {"kind": kind, **scenario, **{name: getattr(policy, name) for name in names}}
+            return {
+                "kind": kind,
+                **scenario,
+                **{name: getattr(policy, name) for name in cls.array_shapes(policy.scenario)},
+            }
     if type(policy) is Guard:
         return {"kind": "guard", **scenario, "burst": policy.burst, "policy": _content(policy.policy)}
-    if type(policy).__module__ == "agents.policies":  # asked by name, since importing the class would load torch
+    if (type(policy).__module__, type(policy).__name__) == _NETWORK:
         return {"kind": "network", **scenario, **{name: getattr(policy, name) for name in ("layout", "weights")}}
-    if isinstance(policy, StationaryPolicy):
+    if is_stationary(policy):
         return {"kind": "table", **scenario, "table": tabulate(policy, policy.scenario)}
     raise InputError(f"a {type(policy).__name__} has memory of its own, so it has no form as arrays; store it yourself")
 
 
-def _build(content: dict[str, Any]) -> Policy:
-    scenario = Scenario.from_dict(content["scenario"])
-    if content["kind"] == "guard":
-        return Guard(_build(content["policy"]), content["burst"], scenario)
-    if content["kind"] == "network":
-        from agents.policies import NetworkPolicy
+def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
+    """Every array is read only after its declared shape has been checked against the scenario."""
+    scenario, kind = Scenario.from_dict(content["scenario"]), content["kind"]
+    if wanted is not None:
+        check_same_shape(scenario, wanted)
+    if kind == "guard":
+        burst = content["burst"].read("burst", (len(scenario.budgets),))
+        return Guard(_build(content["policy"], scenario), burst, scenario)
+    if kind == "network":
+        from agents.policies import NetworkPolicy, weight_shapes
 
-        return NetworkPolicy(scenario, content["layout"], content["weights"])
-    cls, names = _KINDS[content["kind"]]
-    return cls(scenario, *(content[name] for name in names))
+        shapes = weight_shapes(scenario, content["layout"])
+        weights = {name: content["weights"][name].read(name, shape) for name, shape in shapes.items()}
+        return NetworkPolicy(scenario, content["layout"], weights)
+    cls = _KINDS[kind]
+    return cls(scenario, *(content[name].read(name, shape) for name, shape in cls.array_shapes(scenario).items()))

@@ -10,6 +10,7 @@ from baselines.occupancy import tabulate
 from baselines.roster import table_places
 from baselines.truncated import TruncatedPolicy
 from qaoi_gym import StationaryPolicy
+from qaoi_gym.policies.base import rule_of
 from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, atomic_file
 
 _STATE_NAMES = ("query", "buffer_age", "monitor_age")
@@ -24,7 +25,11 @@ def write_policy_csv(policy: StationaryPolicy, path: PathLike) -> None:
     import pyarrow as pa
     from pyarrow import csv
 
-    columns = _by_source(policy) if isinstance(policy, TruncatedPolicy | IndexPolicy) else _by_joint_state(policy)
+    columns = (
+        _by_source(policy)
+        if isinstance(policy, TruncatedPolicy | IndexPolicy) and rule_of(policy)
+        else _by_joint_state(policy)
+    )
     keys = [name for name in columns if name == "source" or name.startswith(_STATE_NAMES)]
     table = pa.table(columns | {"format_version": np.full(len(columns[keys[0]]), FORMAT_VERSION)})
     with atomic_file(path) as file:

@@ -45,5 +45,14 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     names = [*dict.fromkeys(name for row in rows for name in row), "format_version"]
     writer = csv.DictWriter(text, names, lineterminator="\n")
     writer.writeheader()
-    writer.writerows({**row, "format_version": FORMAT_VERSION} for row in rows)
+    for row in rows:
+        writer.writerow({name: _as_text(value) for name, value in row.items()} | {"format_version": FORMAT_VERSION})
     write_text(path, text.getvalue())
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    if not isinstance(value, str):
+        return value
+    value = value.replace("\r", " ")
+    return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value

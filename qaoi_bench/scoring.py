@@ -1,7 +1,8 @@
 """A policy's score against the optimum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 import baselines
 import qaoi_gym
 from qaoi_bench import solutions
-from qaoi_bench.policies import as_policy, quick_to_play
+from qaoi_bench.policies import as_agent, quick_to_play
 from qaoi_bench.progress import report, report_slots
-from qaoi_gym import Averages, Guard, InputError, Policy, Scenario, StationaryPolicy
+from qaoi_gym import Averages, Guard, InputError, Policy, Scenario
+from qaoi_gym.envs.rig import scenario_inside
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import LikeliestAction
+from qaoi_gym.policies.base import LikeliestAction, is_stationary
+from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate
+from qaoi_gym.simulation.in_env import InEnv
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +39,8 @@ class Score(Averages):
     """(qaoi + prices · (usage - budgets)) / reference - 1, which overspending cannot make negative."""
     budgets: tuple[float, float]
     prices: tuple[float, float]
+    inputs: str = field(default="states", compare=False)
+    """What the agent was given: one of the forms of `takes`, or `env` for what an env's wrappers showed."""
 
 
 def evaluate(
@@ -46,30 +52,51 @@ def evaluate(
     burst: float | Sequence[float] | None = None,
     seed: int = 0,
     slots: int | None = None,
+    env: Any = None,
+    takes: str | None = None,
+    gives: str | None = None,
+    against: str | None = None,
 ) -> Score:
     """Score anything that `as_policy` takes: exactly if it is stationary and the states fit, and else by simulation.
 
-    `deterministic` takes the likeliest action in place of a draw. `burst` puts the policy under a `Guard`. `seed` and
-    `slots` go to `qaoi_gym.simulate`. A `Policy` is scored on its own scenario if none is given.
+    - `scenario`: by default that of `env`, or a `Policy`'s own.
+    - `env`: `QAoI-v0` in the wrappers or the vector env that the agent was trained in; by default a model's own. Its
+      time limit is lifted and its normalisers are frozen for the score, and it is left as it was.
+    - `takes`: a function's input, `states`, `observations` or `discrete_observations`; or one at a time, without the s.
+    - `gives`: a function's output, `actions`, `probabilities`, `logits`, or `values` of which the largest is taken.
+    - `deterministic` takes the likeliest action in place of a draw. `burst` puts the policy under a `Guard`.
+    - `against`: `optimum` or `bound`. By default the optimum if `baselines.fits_exactly`, on any machine.
+    - `seed` and `slots` go to `qaoi_gym.simulate`.
     """
-    if scenario is None and not isinstance(policy, Policy):
+    if scenario is None and env is None and not isinstance(policy, Policy):
         raise InputError("scenario is missing; say which scenario to score the policy on")
-    scenario = policy.scenario if scenario is None else Scenario.load(scenario)
-    policy = as_policy(policy, scenario)
+    if scenario is None:
+        scenario = policy.scenario if env is None else scenario_inside(env)
+    scenario = Scenario.load(scenario)
+    agent = as_agent(policy, scenario, env, takes, gives)
+    best = solutions.reference(scenario, against)  # if the scenario is too large to have one, say so before simulating
+    if isinstance(agent, InEnv):
+        if burst is not None:
+            raise InputError("a guard cannot be put between an agent and its wrappers; leave burst out")
+        play = partial(replace(agent, deterministic=deterministic).play_runs, progress=report_slots)
+        return score_of(
+            estimate(play, scenario, UNCOMPILED_SLOTS if slots is None else slots, seed), best, agent.inputs
+        )
+    played: Policy = agent
     if deterministic:
-        policy = LikeliestAction(policy) if isinstance(policy, StationaryPolicy) else _NoDraws(policy)
-    exactly = not simulate and burst is None and baselines.fits_exactly(scenario)
-    if exactly and isinstance(policy, StationaryPolicy):
+        played = LikeliestAction(played) if is_stationary(played) else _NoDraws(played)
+    if is_stationary(played) and not simulate and burst is None and baselines.fits_exactly(scenario):
         report("evaluating exactly")
-        return score_of(baselines.evaluate_exact(policy, scenario), scenario)
-    policy = quick_to_play(policy, scenario)
-    played = policy if burst is None else Guard(policy, burst, scenario)
-    solutions.reference(scenario)  # if the scenario is too large to have one, say so before simulating
-    return score_of(qaoi_gym.simulate(played, scenario, slots=slots, seed=seed, progress=report_slots), scenario)
+        return score_of(baselines.evaluate_exact(played, scenario), best, agent.inputs)
+    played = quick_to_play(played, scenario)
+    if burst is not None:
+        played = Guard(played, burst, scenario)
+    averages = qaoi_gym.simulate(played, scenario, slots=slots, seed=seed, progress=report_slots)
+    return score_of(averages, best, agent.inputs)
 
 
-def score_of(averages: Averages, scenario: Scenario) -> Score:
-    best = solutions.reference(scenario)
+def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states") -> Score:
+    scenario = best.scenario
     excess, unit = np.subtract(averages.usage, scenario.budgets), best.qaoi or 1.0
     return Score(
         **vars(averages),
@@ -81,6 +108,7 @@ def score_of(averages: Averages, scenario: Scenario) -> Score:
         regret=float(averages.qaoi + excess @ best.prices - best.qaoi) / unit,
         budgets=scenario.budgets,
         prices=best.prices,
+        inputs=inputs,
     )
 
 

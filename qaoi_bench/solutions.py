@@ -9,7 +9,9 @@ from baselines.index import IndexPolicy
 from baselines.solvers import RelaxedSolution
 from qaoi_bench.progress import report
 from qaoi_gym import Scenario
+from qaoi_gym.support.errors import unknown
 
+REFERENCES = ("optimum", "bound")
 Solved = TypeVar("Solved")
 
 
@@ -30,9 +32,12 @@ def index(scenario: Scenario) -> IndexPolicy:
     return baselines.index_policy(solution)
 
 
-def reference(scenario: Scenario) -> baselines.Solution:
-    """The exact solution, or the relaxed one where the exact problem is too large."""
-    return exact(scenario) if baselines.fits_exactly(scenario) else relaxed(scenario)
+def reference(scenario: Scenario, against: str | None = None) -> baselines.Solution:
+    """The exact solution, or the relaxed one: `against` the `bound`, or if the exact problem is too large."""
+    if against not in (None, *REFERENCES):
+        raise unknown("against", against, REFERENCES)
+    exactly = baselines.fits_exactly(scenario) if against is None else against == "optimum"
+    return exact(scenario) if exactly else relaxed(scenario)
 
 
 def _solve(solver: Callable[..., Solved], scenario: Scenario, method: str) -> Solved:

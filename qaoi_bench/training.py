@@ -16,7 +16,7 @@ from qaoi_bench.records import read_json, versions, write_csv, write_json
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import unknown, whole_number
-from qaoi_gym.support.storage import PathLike, atomic_file, check_writable, open_archive, write_archive
+from qaoi_gym.support.storage import PathLike, atomic_file, check_writable, open_archive, read_all, write_archive
 
 AGENTS = {"ppo-lagrangian": "PPO-Lagrangian", "ppo": "PPO + dual ascent", "dqn": "DQN + dual ascent"}
 RUN_FILE, CHECKPOINT_FILE, MODEL_FILE = "run.json", "checkpoint.npz", "model.zip"
@@ -144,7 +144,7 @@ class _Trainer:
         self.seconds, self.resumed = 0.0, (folder / CHECKPOINT_FILE).exists()
         if self.resumed:
             with open_archive(folder / CHECKPOINT_FILE, "checkpoint") as content:
-                restore_training_state(self.model, content["model"])
+                restore_training_state(self.model, read_all(content["model"]))
                 self.curve.points += [CurvePoint(**point) for point in content["curve"]]
                 self.seconds = float(content["seconds"])
         self.looked_at = self.saved_at = time.monotonic()

@@ -16,7 +16,7 @@ from qaoi_bench.records import to_json
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Averages, Guard, InputError, Logs, Scenario
 from qaoi_gym.model.logs import ROLES
-from qaoi_gym.support.storage import check_writable
+from qaoi_gym.support.storage import check_writable, is_same_file
 from qaoi_gym.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, ReadOptions
 
 
@@ -86,7 +86,7 @@ def fit(arguments: Namespace) -> None:
     base, logs = Scenario.load(arguments.base), _read(arguments)
     if arguments.out:
         check_writable(arguments.out)
-        if any(Path(log.name).resolve() == Path(arguments.out).resolve() for _, _, log in logs):
+        if any(is_same_file(log.name, arguments.out) for _, _, log in logs):
             raise InputError(f"{arguments.out} is one of the logs; write the scenario to another file")
     result = qaoi_gym.fit(logs, base)
     lines = [["parameter", "sources", "estimate", "95% interval", "sample size"]]

@@ -10,6 +10,7 @@ from qaoi_bench.cli.output import labelled, say, table, with_interval
 from qaoi_bench.policies import as_policy, usual_policies
 from qaoi_bench.records import to_json
 from qaoi_bench.scoring import Score
+from qaoi_bench.solutions import REFERENCES
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Scenario
 
@@ -24,6 +25,9 @@ def add_commands(commands: Any) -> None:
     for parser in (one, many):
         parser.add_argument("--simulate", action="store_true", help="simulate even where exact evaluation is possible")
         parser.add_argument("--deterministic", action="store_true", help="take the likeliest action in place of a draw")
+        parser.add_argument(
+            "--against", choices=REFERENCES, help="the reference (default: the optimum, up to 10 million states)"
+        )
         add_simulation(parser, "about how many slots to simulate (default: 2e7 if compiled, else 2e6)")
 
 
@@ -42,7 +46,7 @@ def compare(arguments: Namespace) -> None:
 
 def _score(arguments: Namespace, scenario: Scenario, names: list[str]) -> tuple[list[Row], list[dict[str, Any]]]:
     """The table's rows and the JSON records. With a guard, a record is the guarded score with the other inside it."""
-    options = {name: getattr(arguments, name) for name in ("simulate", "deterministic", "seed", "slots")}
+    options = {name: getattr(arguments, name) for name in ("simulate", "deterministic", "seed", "slots", "against")}
     scores, records = [], []
     for label, policy in {label: as_policy(name, scenario) for label, name in labelled(names).items()}.items():
         guarded = (
@@ -66,5 +70,5 @@ def score_table(scores: list[Row]) -> str:
         averages = (with_interval(score.qaoi, score.qaoi_ci), f"{score.transmissions:.4f}", f"{score.samples:.4f}")
         lines.append([label, *averages, *map(percent, (score.gap, score.overshoot, score.regret)), score.method])
     footer = f"Gap and regret are against the {first.reference_kind}, {first.reference:.4f}"
-    footer += "." if first.reference_kind == "optimum" else ": the exact problem is too large."
+    footer += "." if first.reference_kind == "optimum" else ", which lies below the optimum."
     return f"{table(lines)}\n\n{footer}" + " ± is a 95% interval." * any(s.method != "exact" for _, s in scores)

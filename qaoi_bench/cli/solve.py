@@ -1,7 +1,6 @@
 """`qaoi solve`."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from baselines import state_count
@@ -12,7 +11,7 @@ from qaoi_bench.policy_files import save_policy
 from qaoi_bench.policy_tables import write_policy_csv
 from qaoi_bench.records import to_json
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.support.storage import check_writable
+from qaoi_gym.support.storage import check_writable, is_same_file
 
 _FIELDS = ("method", "qaoi", "lower_bound", "transmissions", "samples", "prices", "rounds")
 
@@ -38,7 +37,7 @@ def solve(arguments: Namespace) -> None:
         raise InputError("--index stores a policy of the relaxed solution; add --method relaxed and --out")
     for path in paths:
         check_writable(path)
-        if Path(path).resolve() == Path(arguments.scenario).resolve() and Path(path).exists():
+        if is_same_file(path, arguments.scenario):
             raise InputError(f"{path} is the scenario file itself; write the policy to another file")
     solution = solutions.exact(scenario) if arguments.method == "exact" else solutions.relaxed(scenario)
     policy = solutions.index(scenario) if arguments.index else solution.policy

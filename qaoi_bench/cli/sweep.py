@@ -47,6 +47,9 @@ def add_commands(commands: Any) -> None:
         parser.add_argument("--out", required=True, metavar="DIR", help="the folder for cells, tables and plots")
         parser.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
         parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address instead")
+        parser.add_argument(
+            "--redo-stale", action="store_true", help="run kept cells again if versions or agent settings have changed"
+        )
 
 
 def setting(text: str) -> tuple[str, list[float]]:
@@ -65,7 +68,7 @@ def sweep(arguments: Namespace) -> int:
         arguments.out,
         policies=[*BUILT_IN, *AGENTS] if policies == ["all"] else policies,
         parameters=parameters,
-        **{name: getattr(arguments, name) for name in ("seeds", "steps", "workers", "scheduler")},
+        **{name: getattr(arguments, name) for name in ("seeds", "steps", "workers", "scheduler", "redo_stale")},
     )
     say(to_json(vars(results)) if arguments.json else table(leaderboard(results.done, list(parameters))))
     return _close(results, arguments.out)
@@ -73,7 +76,7 @@ def sweep(arguments: Namespace) -> int:
 
 def reproduce(arguments: Namespace) -> int:
     """Make the letter's three result figures, each as CSV, PNG and PDF."""
-    options = {name: getattr(arguments, name) for name in ("max_age", "workers", "scheduler")}
+    options = {name: getattr(arguments, name) for name in ("max_age", "workers", "scheduler", "redo_stale")}
     results = qaoi_bench.reproduce(arguments.out, figures=arguments.figure, **options)
     found, spread = claims(results.done), ("least", "median", "greatest")
     lines = [

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_bench.plots.style import check_picture_path, panels, save
+from qaoi_bench.plots.style import check_picture_path, literal, panels, save
 from qaoi_bench.policies import as_policy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import is_stationary
 from qaoi_gym.support.errors import whole_number
 from qaoi_gym.support.storage import PathLike
 
@@ -52,7 +53,7 @@ def plot_policies(
     figure, axes = panels(len(policies), len(_QUERIES), size=(2.3, 2.35), sharex=True, sharey=True)
     for row, (name, candidate) in zip(axes, policies.items(), strict=True):
         policy = as_policy(candidate, scenario)
-        if not isinstance(policy, StationaryPolicy):
+        if not is_stationary(policy):
             raise InputError(f"{name} depends on more than the state, so it has no map; choose a stationary policy")
         for panel, (queries, title) in zip(row, _QUERIES.items(), strict=True):
             picture = (action_map(policy, queries, buffers, oldest) @ colours).clip(0, 1)
@@ -62,7 +63,7 @@ def plot_policies(
             panel.grid(False)
             for axis in (panel.xaxis, panel.yaxis):
                 axis.set_major_locator(MaxNLocator(6, integer=True))
-        row[0].set_ylabel(f"{name}\nmonitor age 2")
+        row[0].set_ylabel(f"{literal(name)}\nmonitor age 2")
     for panel in axes[-1]:
         panel.set_xlabel("monitor age 1")
     patches = [

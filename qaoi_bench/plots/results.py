@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_bench.plots.style import legend_on_top, panels, save, series
+from qaoi_bench.plots.style import legend_on_top, literal, panels, save, series
 from qaoi_gym.support.storage import PathLike
 
 Row = Mapping[str, Any]
@@ -28,7 +28,7 @@ def draw_lines(panel: Any, rows: Sequence[Row], parameter: str) -> None:
         high = [max(row["qaoi"] + (row["qaoi_ci"] or 0) for row in seeds) for _, seeds in points]
         bars = np.array([middle - low, high - middle])
         values = [value for (value,), _ in points]
-        panel.errorbar(values, middle, bars if bars.any() else None, capsize=2, label=policy, **series(policy))
+        panel.errorbar(values, middle, bars if bars.any() else None, capsize=2, label=literal(policy), **series(policy))
     if bounds := sorted({(row[parameter], row["reference"]) for row in rows if row["reference_kind"] != "optimum"}):
         panel.plot(*zip(*bounds, strict=True), label="lower bound", **series("bound"))
 
@@ -51,7 +51,7 @@ def plot_regrets(rows: Sequence[Row], parameters: Sequence[str], path: PathLike)
     def draw(panel: Any, group: Sequence[Row]) -> None:
         for (policy,), seeds in grouped(group, "policy").items():
             regrets = [100 * row["regret"] for row in seeds]
-            panel.plot(regrets, [policy] * len(seeds), **series(policy) | {"linestyle": "", "markersize": 6})
+            panel.plot(regrets, [literal(policy)] * len(seeds), **series(policy) | {"linestyle": "", "markersize": 6})
         panel.set_xscale("symlog", linthresh=0.1, linscale=0.5)
         panel.xaxis.set_major_formatter("{x:g}")
         panel.set(xlabel=f"regret against the {group[0]['reference_kind']} (%)", xlim=(-0.03, None))
@@ -69,7 +69,7 @@ def _facets(rows: Sequence[Row], keys: Sequence[str], draw: Any) -> Any:
     for panel, ((scenario, *values), group) in zip(axes.flat, shown, strict=False):
         draw(panel, group)
         settings = [f"{key} {value:g}" for key, value in zip(keys, values, strict=True)]
-        panel.set_title(", ".join([scenario, *settings]), fontsize=9)
+        panel.set_title(literal(", ".join([str(scenario), *settings])), fontsize=9)
     for panel in axes.flat[len(shown) :]:
         panel.remove()
     if len(groups) > len(shown):

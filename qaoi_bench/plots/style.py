@@ -1,5 +1,6 @@
 """One look for every figure: each series has its own marker and dash, so that colour is never needed."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +18,28 @@ _SERIES: dict[str, dict[str, Any]] = {
     "dqn": {"color": "#666666", "marker": "P", "linestyle": (0, (1, 3))},
     "bound": {"color": "#000000", "marker": "", "linestyle": "-"},
 }
+_SPARE_COLOURS = ("#cc79a7", "#8c564b", "#17becf", "#e41a1c", "#4d9221", "#3f007d", "#e69f00")
+_SPARE_MARKERS = "*<>phXd8"
 
 
 def series(name: str) -> dict[str, Any]:
-    return {"markersize": 4.5, "markerfacecolor": "none", "linewidth": 1.2} | _SERIES[name]
+    return {"markersize": 4.5, "markerfacecolor": "none", "linewidth": 1.2} | (_SERIES.get(name) or _own_style(name))
+
+
+def _own_style(name: str) -> dict[str, Any]:
+    """A style for a name that has none, the same in every plot."""
+    colour, marker, dash = hashlib.sha256(name.encode()).digest()[:3]
+    return {
+        "color": _SPARE_COLOURS[colour % len(_SPARE_COLOURS)],
+        "marker": _SPARE_MARKERS[marker % len(_SPARE_MARKERS)],
+        "linestyle": (0, (2 + dash % 5, 1 + dash // 5 % 3)),
+    }
+
+
+def literal(text: object) -> str:
+    """A user's name as matplotlib must be given it: `$` would start a formula, and a leading `_` hide a label."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
 
 
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.3, 2.7), **shared: Any) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,7 @@ class Outcome:
     figures: dict[str, Any]
     message: str = ""
     policy_file: bytes | None = None
+    settings: dict[str, Any] | None = None
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":
@@ -68,6 +70,22 @@ def run_cells(cells: Sequence[Cell]) -> list[Outcome]:
     return outcomes
 
 
+def changes_since(cell: Cell, kept: dict[str, Any]) -> str:
+    """What differs between the making of a kept cell and how it would be made now, or "" if nothing does."""
+    is_agent = cell.policy in AGENTS and find_spec("stable_baselines3") is not None  # a cluster's client may lack it
+    changes = [
+        f"{name.removesuffix('_version')} {kept['figures'].get(name)} (now {version})"
+        for name, version in _versions(is_agent).items()
+        if kept["figures"].get(name) != version
+    ]
+    if is_agent:
+        from agents.training import default_settings
+
+        if kept.get("settings") != default_settings(cell.policy):
+            changes.append(f"other settings of {cell.policy}")
+    return ", ".join(changes)
+
+
 def _run_policy(cell: Cell) -> Outcome:
     if cell.policy == "optimal" and not baselines.fits_exactly(cell.scenario):
         return Outcome("skipped", {}, "the exact problem is too large")
@@ -75,7 +93,7 @@ def _run_policy(cell: Cell) -> Outcome:
 
 
 def _run_agent(cell: Cell) -> Outcome:
-    from agents.training import one_thread
+    from agents.training import default_settings, one_thread
 
     with _ONE_AGENT_AT_A_TIME, one_thread(), tempfile.TemporaryDirectory() as folder:
         with warnings.catch_warnings(record=True) as caught:
@@ -87,7 +105,9 @@ def _run_agent(cell: Cell) -> Outcome:
         }
         figures = _figures(folder, cell) | learning | _versions(True)
         message = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
-        return Outcome("done", figures, message, (Path(folder) / POLICY_FILE).read_bytes())
+        return Outcome(
+            "done", figures, message, (Path(folder) / POLICY_FILE).read_bytes(), default_settings(cell.policy)
+        )
 
 
 def _figures(policy: str, cell: Cell) -> dict[str, Any]:

@@ -28,12 +28,14 @@ def sweep(
     steps: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    redo_stale: bool = False,
 ) -> Results:
     """Score scenarios × parameter values × policies or agents × seeds, and write the results to the folder `out`.
 
     `scenarios` are presets and paths, or a mapping from name to scenario. `parameters` maps any key of
     `Scenario.replace` to its values. Cells run on `workers` local processes, or on the Dask `scheduler` at an address.
-    Cells that the folder holds already are not run again, and a failed cell is a row with its message.
+    Cells that the folder holds already are not run again, and a failed cell is a row with its message. Kept cells
+    from other versions or agent settings give a warning, or with `redo_stale` are run again.
     """
     parameters = dict(parameters or {})
     for name, given in {"scenarios": scenarios, "policies": policies, "seeds": seeds, **parameters}.items():
@@ -54,7 +56,7 @@ def sweep(
             for policy, seed in itertools.product(dict.fromkeys(policies), seeds):
                 length = (steps or default_steps(policy, scenario)) if policy in AGENTS else None
                 cells.append(Cell({"scenario": name, **setting}, scenario, policy, seed, length))
-    results = complete(cells, Path(out), workers, scheduler)
+    results = complete(cells, Path(out), workers, scheduler, redo_stale)
     _write(results, list(parameters), Path(out))
     return results
 

@@ -1,6 +1,6 @@
 """Copies of the system with their budget tracking: what the single env and the vector env have in common."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Batch:
             )
         if logs is not None and not isinstance(logs, Logs):
             raise InputError(f"logs is {logs!r}; give a qaoi_gym.Logs, such as read_logs returns")
-        self.scenario, self.logs = scenario, logs
+        self.scenario, self.logs, self.copies, self.observation = scenario, logs, copies, observation
         self.space = observation_space(scenario, observation)
         self.multipliers = numbers("multipliers", multipliers, 2)
         self.states = np.zeros((3, scenario.num_sources, copies), dtype=np.int32)
@@ -52,6 +52,25 @@ class Batch:
         self._tape = None if logs is None else logs.tape(scenario)
         self._age_unit = 1.0 if observation == "discrete" else float(scenario.max_age)
         self._layout = ((copies, 3 * scenario.num_sources), self.space.dtype)
+
+    @classmethod
+    def like(cls, other: "Batch", scenario: Scenario) -> Self:
+        """A new system on `scenario` that can stand in for `other`."""
+        return cls(scenario, other.copies, other.multipliers, other.observation)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, copies=len(state["streams"]))
+        self.observation = "normalized" if self.space.dtype == np.float32 else "discrete"
+
+    def show(self, states: np.ndarray) -> np.ndarray:
+        """Put the copies in `states`, and return their observations."""
+        self.states[...] = states.T
+        return self.observe()
+
+    def observe(self) -> np.ndarray:
+        observations = np.empty(*self._layout)
+        _observe(self.states, self._age_unit, observations)
+        return observations
 
     def seed(self, chosen: np.ndarray, streams: np.ndarray) -> None:
         """Give the chosen copies new streams, and rewind their logs to evenly spread starting points."""

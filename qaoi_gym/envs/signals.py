@@ -1,53 +1,93 @@
-"""Read the raw objective, the costs and the budgets of a constrained env."""
+"""Read the objective, the costs and the budgets of a constrained env."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from qaoi_gym.envs.layers import REMOTE, call_each, get_each, layers, library_name
 from qaoi_gym.support.errors import InputError, numbers
 
-
-def missing_costs() -> InputError:
-    return InputError('the env gives no info["costs"]; add the cost vector of each step, with one entry a budget')
+_PENALTY_KEYS = ("qaoi", "multipliers", "usage", "budget_slack")
 
 
-def raw_signals(rewards: Any, info: Mapping[str, Any], constraints: int) -> np.ndarray:
+def raw_signals(rewards: Any, info: Mapping[str, Any], constraints: int, rows: Any = slice(None)) -> np.ndarray:
     """Return (copies, 1 + constraints): the reward with no penalty in it, then the costs.
 
-    The costs are `info["costs"]`, or Safety-Gymnasium's `info["cost"]`. The reward of `QAoI-v0` holds a penalty,
-    so there the objective is taken from `info["qaoi"]`. `info` may be a single env's or a vector env's.
+    The costs are `info["costs"]`, or Safety-Gymnasium's `info["cost"]` if there is one budget. `info` may be a single
+    env's, or a vector env's with the chosen `rows`.
     """
-    costs = info.get("costs", info.get("cost"))
-    objective = np.reshape(np.negative(info["qaoi"]) if "qaoi" in info else rewards, (-1, 1))
-    if costs is None:
-        raise missing_costs()
-    if np.size(costs) != len(objective) * constraints:
+    key = "cost" if "cost" in info and (constraints == 1 or "costs" not in info) else "costs"
+    if key not in info:
+        raise InputError('the env gives no info["costs"]; add the cost vector of each step, with one entry a budget')
+    rewards = np.reshape(rewards, -1)
+    if np.size(info[key]) != len(rewards) * constraints:
         raise InputError(
-            f'info["costs"] has {np.size(costs) // len(objective)} entries, but there are {constraints} budgets; '
+            f'info["{key}"] has {np.size(info[key]) // len(rewards)} entries, but there are {constraints} budgets; '
             "give one budget for each cost"
         )
-    signals = np.hstack([objective, np.reshape(costs, (-1, constraints))]).astype(float, copy=False)
+    costs = np.reshape(info[key], (-1, constraints))[rows]
+    objective = rewards[rows] if key == "cost" or "qaoi" not in info else _without_penalty(rewards, info, rows)
+    signals = np.column_stack([objective, costs]).astype(float, copy=False)
     if not np.isfinite(signals).all():
         raise InputError('the env gave a reward or info["costs"] that is not finite; check the env')
     return signals
 
 
-def step_signals(rewards: np.ndarray, info: Mapping[str, Any], constraints: int) -> tuple[np.ndarray, np.ndarray]:
-    """`raw_signals` for one step of a vector env in any autoreset mode, and which copies played a slot in it."""
-    signals, played = np.zeros((len(rewards), 1 + constraints)), np.zeros(len(rewards), dtype=bool)
-    for part in (info, info.get("final_info", {})):
-        mask = part.get("_costs", part.get("_cost", True if "costs" in part or "cost" in part else None))
-        if mask is not None:
-            np.copyto(signals, raw_signals(rewards, part, constraints), where=np.reshape(mask, (-1, 1)))
-            played |= mask
-    return signals, played
+def _without_penalty(rewards: np.ndarray, info: Mapping[str, Any], rows: Any) -> np.ndarray:
+    """The reward of `QAoI-v0` less its penalty. What a wrapper has made of a reward that had none is kept."""
+    if not all(key in info for key in _PENALTY_KEYS):
+        return -np.reshape(info["qaoi"], -1)[rows]
+    costs, qaoi, multipliers, usage, slack = (
+        np.reshape(info[key], (len(rewards), -1))[rows] for key in ("costs", *_PENALTY_KEYS)
+    )
+    qaoi, rewards = qaoi[:, 0], rewards[rows]
+    penalty = (multipliers * (costs - usage - slack)).sum(axis=1) if multipliers.any() else np.zeros_like(qaoi)
+    unchanged = np.abs(rewards + qaoi + penalty) <= 1e-6 * (np.abs(qaoi) + np.abs(penalty)) + 1e-9
+    if penalty[~unchanged].any():
+        raise InputError(
+            "a wrapper changes a reward that already holds a penalty, so the objective cannot be told from it; "
+            "put reward wrappers next to the env, and use only one of DualAscent and a constrained agent"
+        )
+    return np.where(unchanged, -qaoi, rewards)
+
+
+def step_signals(rewards: np.ndarray, info: Mapping[str, Any], constraints: int, played: np.ndarray) -> np.ndarray:
+    """`raw_signals` for the copies of a vector env that `played` a slot in this step, and 0 for the others."""
+    final = info.get("_final_info")
+    if final is None and played.all():
+        return raw_signals(rewards, info, constraints)
+    signals = np.zeros((len(rewards), 1 + constraints))
+    parts = [(info, played)] if final is None else [(info, played & ~final), (info["final_info"], played & final)]
+    for part, rows in parts:
+        if rows.any():
+            signals[rows] = raw_signals(rewards, part, constraints, rows)
+    return signals
+
+
+def own_budgets(env: Any) -> list[float] | None:
+    """The budgets that the env states: a `SafetyCost`'s one, or the outermost attribute `budgets`."""
+    for layer in layers(env):
+        if library_name(layer) in REMOTE:
+            found = get_each(layer, "budget" if "<SafetyCost<" in call_each(layer, "__str__")[0] else "budgets")
+            return numbers("budgets", found[0]).tolist() if found else None
+        if library_name(layer) == "SafetyCost":
+            return [layer.budget]
+        if "budgets" in vars(layer) or hasattr(type(layer), "budgets"):
+            return numbers("budgets", layer.budgets).tolist()
+    return None
 
 
 def budgets_of(env: Any, budgets: Any) -> np.ndarray:
-    """The budgets given, or else the env's attribute `budgets`."""
+    """The budgets given, or else the env's own."""
     if budgets is None:
-        budgets = getattr(env.unwrapped, "budgets", None)
+        budgets = own_budgets(env)
     if budgets is None:
         raise InputError("budgets is missing, and the env has no such attribute; give the allowed mean of each cost")
     return numbers("budgets", budgets)
+
+
+def penalty_to_clear(env: Any, constraints: int) -> np.ndarray | None:
+    """The env's multipliers, if they price the very costs that a learner with so many constraints prices itself."""
+    found = get_each(env, "multipliers")
+    return found[0] if found and np.shape(found[0]) == (constraints,) else None

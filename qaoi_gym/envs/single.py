@@ -35,8 +35,8 @@ class QAoIEnv(gym.Env):
     truncates it after 1,000 slots, or `max_episode_steps`.
 
     ## Info
-    `usage` (the discount-weighted mean of each cost in the episode so far), `budget_slack` (budgets - usage) and
-    `multipliers`. A step adds its `qaoi` and `costs`.
+    The slot's `qaoi` and `costs`, `usage` (the discount-weighted mean of each cost in the episode so far),
+    `budget_slack` (budgets - usage) and `multipliers`. A reset gives the same keys, with `qaoi` and `costs` at 0.
 
     ## Arguments
     - `scenario`: a `Scenario`, a preset's name or the path of a TOML file.
@@ -72,6 +72,10 @@ class QAoIEnv(gym.Env):
     def multipliers(self) -> np.ndarray:
         return self._batch.multipliers.copy()
 
+    @multipliers.setter
+    def multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
+        self.set_multipliers(multipliers)
+
     def set_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
         """Set the prices of a transmission and a sample, from the next step on."""
         self._batch.multipliers = numbers("multipliers", multipliers, 2)
@@ -84,7 +88,13 @@ class QAoIEnv(gym.Env):
         if self._stream_origin is not self.np_random:
             self._stream_origin = self.np_random
             self._batch.seed(chosen, new_streams(self.np_random, 1))
-        info = {"usage": np.zeros(2), "budget_slack": np.array(self.budgets), "multipliers": self.multipliers}
+        info = {
+            "qaoi": np.float64(0),
+            "costs": np.zeros(2),
+            "usage": np.zeros(2),
+            "budget_slack": np.array(self.budgets),
+            "multipliers": self.multipliers,
+        }
         return self._batch.restart(chosen)[0], info
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
@@ -95,7 +105,7 @@ class QAoIEnv(gym.Env):
             raise InputError(f"action is {action!r}; use an integer from 0 to {self._num_actions - 1}")
         observations, scalars, vectors, _ = self._batch.step(np.array([index]))
         info = {
-            "qaoi": scalars.item(1),
+            "qaoi": scalars[1, 0],
             "costs": vectors[0, 0],
             "usage": vectors[1, 0],
             "budget_slack": vectors[2, 0],

@@ -75,6 +75,10 @@ class QAoIVectorEnv(VectorEnv):
     def multipliers(self) -> np.ndarray:
         return self._batch.multipliers.copy()
 
+    @multipliers.setter
+    def multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
+        self.set_multipliers(multipliers)
+
     def set_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
         """Set the prices of a transmission and a sample in every copy, from the next step on."""
         self._batch.multipliers = numbers("multipliers", multipliers, 2)
@@ -102,7 +106,8 @@ class QAoIVectorEnv(VectorEnv):
             "budget_slack": np.outer(chosen, self.budgets),
             "multipliers": np.outer(chosen, self._batch.multipliers),
         }
-        return self._batch.restart(chosen), _masked(info, chosen)
+        no_slot = {"qaoi": np.zeros(self.num_envs), "costs": np.zeros((self.num_envs, 2))}
+        return self._batch.restart(chosen), _masked(no_slot, ~self._everyone) | _masked(info, chosen)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._started:
@@ -150,7 +155,7 @@ class QAoIVectorEnv(VectorEnv):
         observations, fresh = self.reset(options={"reset_mask": ended})
         for key in final_info:
             final_info[key][~ended] = 0
-            info[key][ended] = fresh[key][ended] if key in fresh else 0
+            info[key][ended] = fresh[key][ended]
         return observations, info | _masked({"final_obs": final_obs, "final_info": final_info}, ended)
 
 

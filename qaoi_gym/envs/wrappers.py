@@ -8,8 +8,9 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
+from qaoi_gym.envs.layers import KEEP_REWARDS, layer_names, set_multipliers
 from qaoi_gym.envs.multipliers import MultiplierController
-from qaoi_gym.envs.signals import budgets_of, missing_costs, raw_signals, step_signals
+from qaoi_gym.envs.signals import budgets_of, penalty_to_clear, raw_signals, step_signals
 from qaoi_gym.support.errors import InputError, unknown, whole_number
 
 CONSTRAINTS = ("transmission", "sampling")
@@ -23,7 +24,12 @@ class _Ascent:
         self.constraints = len(self.controller.budgets)
         self._interval = whole_number("interval", interval)
         self._sums = np.zeros(2 + self.constraints)  # steps, squared rewards, costs
-        self._env = env.unwrapped
+        self._env = None
+        if penalty_to_clear(env, self.constraints) is not None:
+            # A wrapper in between may change the reward, and must then be given one with no penalty in it.
+            set_multipliers(env, np.zeros(self.constraints))
+            if layer_names(env) <= KEEP_REWARDS:
+                self._env = env.unwrapped
         self._share()
 
     def price(self, signals: np.ndarray) -> np.ndarray:
@@ -54,10 +60,11 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
 
     The reward becomes `objective - multipliers · (costs - budgets)`. The multipliers start at 0. Every `interval` steps
     they move by `step_size` times each budget's relative error, with a proportional term that damps the oscillation of
-    plain ascent. It works on any env that gives `info["costs"]`; `budgets` defaults to the env's own.
+    plain ascent. It works on any env that gives `info["costs"]`; `budgets` defaults to the env's own. Reward
+    wrappers between the env and this one change the objective.
 
-    A replay buffer keeps each reward at the price of its day, so an off-policy learner answers to prices about half a
-    buffer old, and the multipliers overshoot. Keep the buffer to a few intervals, or lower `step_size`.
+    A replay buffer keeps rewards at stale multipliers, about half a buffer old, so under an off-policy learner the
+    multipliers overshoot. Keep the buffer to a few intervals, or lower `step_size`.
     """
 
     def __init__(
@@ -83,8 +90,9 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
+        signals = raw_signals(reward, info, self._ascent.constraints)
         info = info | {"multipliers": self.multipliers}
-        priced = self._ascent.price(raw_signals(reward, info, self._ascent.constraints))
+        priced = self._ascent.price(signals)
         return observation, priced.item(), terminated, truncated, info
 
 
@@ -101,8 +109,6 @@ class VectorDualAscent(VectorWrapper):
         max_multiplier: float | None = None,
     ) -> None:
         super().__init__(env)
-        if budgets is None and hasattr(env.unwrapped, "get_attr"):
-            budgets = env.unwrapped.get_attr("budgets")[0]
         self._ascent = _Ascent(env, budgets, step_size, interval, max_multiplier)
         self._resetting = np.zeros(env.num_envs, dtype=bool)
 
@@ -110,11 +116,18 @@ class VectorDualAscent(VectorWrapper):
     def multipliers(self) -> np.ndarray:
         return self._ascent.controller.multipliers.copy()
 
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self.note_reset((options or {}).get("reset_mask", slice(None)))
+        return self.env.reset(seed=seed, options=options)
+
+    def note_reset(self, copies: Any) -> None:
+        """These copies have been reset, so their next step plays a slot."""
+        self._resetting[copies] = False
+
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        signals, played = step_signals(rewards, info, self._ascent.constraints)
-        if not (played | self._resetting).all():
-            raise missing_costs()
+        played = ~self._resetting
+        signals = step_signals(rewards, info, self._ascent.constraints, played)
         if self.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP) is AutoresetMode.NEXT_STEP:
             self._resetting = terminated | truncated
         info = info | {"multipliers": np.tile(self.multipliers, (self.num_envs, 1)), "_multipliers": played | True}
@@ -145,11 +158,21 @@ class SafetyCost(gym.Wrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, constraint=constraint, six_values=six_values)
         gym.Wrapper.__init__(self, env)
         self._place, self._six_values = CONSTRAINTS.index(constraint), six_values
-        self.budget = float(budgets_of(env, None)[self._place])
+        self.budget = float(budgets_of(env.unwrapped, None)[self._place])
+
+    @property
+    def six_values(self) -> bool:
+        return self._six_values
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, info | {"cost": np.float64(0)}
 
     def step(self, action: Any) -> Any:
         observation, reward, terminated, truncated, info = self.env.step(action)
-        cost = float(info["costs"][self._place])
+        cost = np.float64(info["costs"][self._place])
+        if info["multipliers"][self._place]:
+            raw_signals(reward, info, len(info["costs"]))  # refuses a reward from which the penalty cannot be taken
         reward = float(reward) + float(info["multipliers"][self._place]) * (cost - self.budget)
         info = info | {"cost": cost}
         if self._six_values:

@@ -80,3 +80,17 @@ def checked_actions(actions: Any, count: int, num_actions: int) -> np.ndarray:
         place = int(np.argmax(checked.view(np.uint64) >= num_actions))
         raise InputError(f"actions[{place}] is {values[place]}; an action is an integer from 0 to {num_actions - 1}")
     return checked
+
+
+def random_states(scenario: Scenario, count: int) -> np.ndarray:
+    """States to try a function or a wrapper on, always the same. Every second one has the low ages that are usual."""
+    rng = np.random.default_rng(0)
+    states = rng.integers(0, scenario.max_age + 1, (count, scenario.num_sources, 3))
+    states[::2] = rng.integers(0, min(scenario.max_age, 2 + 2 * scenario.num_sources) + 1, states[::2].shape)
+    states[..., QUERY] %= 2
+    states[..., BUFFER_AGE : MONITOR_AGE + 1].sort()
+    return states.astype(np.int32)
+
+
+def random_actions(scenario: Scenario, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(scenario.num_actions, size=shape)

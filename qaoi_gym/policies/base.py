@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from qaoi_gym.model.scenario import Scenario, ScenarioLike, Source
-from qaoi_gym.model.spaces import checked_states, to_states
+from qaoi_gym.model.spaces import checked_states, to_observations, to_states
 from qaoi_gym.support.errors import InputError
 
 
@@ -26,6 +26,8 @@ class Policy(ABC):
     so one policy can serve many copies of the system at once.
     """
 
+    inputs = "states"
+    """What the agent behind the policy is given. A score reports it."""
     _last_memory: np.ndarray | None = None
 
     def __init__(self, scenario: ScenarioLike) -> None:
@@ -71,14 +73,10 @@ class Policy(ABC):
 
     def check_fits(self, scenario: Scenario) -> None:
         """Refuse a scenario whose states or actions are not this policy's. Probabilities and budgets may differ."""
-        if _shape(self.scenario) != _shape(scenario):
-            raise InputError(
-                f"the policy is for {_shape(self.scenario)}, but the scenario has {_shape(scenario)}; "
-                "solve or train a policy for this scenario"
-            )
+        check_same_shape(self.scenario, scenario)
 
-    def _rule(self) -> Rule | None:
-        """The compiled form, if the policy has one."""
+    def compiled_rule(self) -> Rule | None:
+        """The compiled form, if the policy has one. It is not used for a subclass that changes how the policy acts."""
         return None
 
     @cached_property
@@ -102,11 +100,57 @@ class LikeliestAction(StationaryPolicy):
 
     def __init__(self, policy: StationaryPolicy) -> None:
         super().__init__(policy.scenario)
-        self._policy = policy
+        self._policy, self.inputs = policy, policy.inputs
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         actions = self._policy.probabilities(checked_states(states, self.scenario)).argmax(axis=1)
         return one_hot(actions, self.scenario.num_actions)
+
+
+class ThroughPredict(Policy):
+    """A policy whose class has its own `predict`, played through that."""
+
+    inputs = "observations"
+
+    def __init__(self, policy: Policy) -> None:
+        super().__init__(policy.scenario)
+        self._policy = policy
+
+    def initial_memory(self, batch: int) -> np.ndarray:
+        return self._policy.initial_memory(batch)
+
+    def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        if rng is not None:
+            self._policy._rng = rng
+        observations = to_observations(states, self.scenario)
+        actions, state = self._policy.predict(observations, (memory,), deterministic=rng is None)
+        if memory.size and state is not None:
+            memory[...] = state[0]
+        return actions
+
+
+def _defined_at(policy: Policy, method: str) -> int:
+    """How far up from the policy itself the method is defined."""
+    return next(depth for depth, owner in enumerate((policy, *type(policy).__mro__)) if method in vars(owner))
+
+
+def stands_for(policy: Policy, shortcut: str, *methods: str) -> bool:
+    """Whether the method `shortcut` was written with the policy's present `methods` in view, and not a parent's."""
+    return all(_defined_at(policy, shortcut) <= _defined_at(policy, name) for name in methods if hasattr(policy, name))
+
+
+def is_stationary(policy: object) -> TypeGuard[StationaryPolicy]:
+    """Whether `probabilities` tells how the policy acts. It does not once a subclass has replaced `act` alone."""
+    return isinstance(policy, StationaryPolicy) and stands_for(policy, "probabilities", "act", "predict")
+
+
+def rule_of(policy: Policy) -> Rule | None:
+    behaviour = ("act", "probabilities", "initial_memory", "remember", "predict")
+    return policy.compiled_rule() if stands_for(policy, "compiled_rule", *behaviour) else None
+
+
+def as_played(policy: Policy) -> Policy:
+    return policy if stands_for(policy, "act", "predict") or is_stationary(policy) else ThroughPredict(policy)
 
 
 def require_policy(policy: object) -> None:
@@ -135,6 +179,14 @@ def checked_probabilities(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     if table.size and not (table.min() >= 0 and np.abs(sums - 1).max() <= 1e-4):
         raise InputError("the policy's probabilities must be at least 0 and sum to 1 in each state, with no NaN")
     return table / sums
+
+
+def check_same_shape(made_for: Scenario, scenario: Scenario) -> None:
+    if _shape(made_for) != _shape(scenario):
+        raise InputError(
+            f"the policy is for {_shape(made_for)}, but the scenario has {_shape(scenario)}; "
+            "solve or train a policy for this scenario"
+        )
 
 
 def _shape(scenario: Scenario) -> str:

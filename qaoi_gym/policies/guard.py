@@ -12,7 +12,7 @@ import numpy as np
 from qaoi_gym.model.dynamics import SAMPLED, action_table
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
 from qaoi_gym.model.spaces import checked_actions
-from qaoi_gym.policies.base import Policy, require_policy
+from qaoi_gym.policies.base import Policy, as_played, require_policy
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.errors import InputError, numbers
 
@@ -33,7 +33,7 @@ class Guard(Policy):
         require_policy(policy)
         super().__init__(policy.scenario if scenario is None else scenario)
         policy.check_fits(self.scenario)
-        self.policy = policy
+        self.policy = as_played(policy)
         self.burst = numbers("burst", [burst, burst] if np.ndim(burst) == 0 else burst, 2)
         if not ((self.burst >= 1) & (self.burst <= _MAX_BURST)).all():
             raise InputError(f"burst is {burst!r}; use a number from 1 (one action) to {_MAX_BURST:,.0f}")

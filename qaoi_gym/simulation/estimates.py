@@ -8,7 +8,9 @@ the rest of the weight on such a mean. Runs are independent, so Student's t give
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy
@@ -20,6 +22,7 @@ from qaoi_gym.simulation.runs import Progress, compiled_form, play_runs
 from qaoi_gym.support.errors import TooLargeError, whole_number
 
 MIN_RUNS = 16
+UNCOMPILED_SLOTS = 2_000_000
 MAX_SLOTS = 10**10
 _MAX_RUN_SOURCES = 2_000_000
 _MAX_HEAD = 1000
@@ -57,7 +60,12 @@ def simulate(
     """
     scenario = _scenario_for(policy, scenario)
     if slots is None:
-        slots = 2_000_000 if compiled_form(policy)[0] is None else 20_000_000
+        slots = UNCOMPILED_SLOTS if compiled_form(policy)[0] is None else 20_000_000
+    return estimate(partial(play_runs, policy, scenario, progress=progress), scenario, slots, seed)
+
+
+def estimate(play: Callable[..., np.ndarray], scenario: Scenario, slots: int, seed: int) -> Averages:
+    """The unbiased estimate from about `slots` slots of `play(head, tails, rng)`."""
     leak = 1 - scenario.discount
     head = leak * scenario.discount ** np.arange(min(_MAX_HEAD, math.floor(1 / leak)))
     mean_length = len(head) + 2 / leak - 1
@@ -70,7 +78,7 @@ def simulate(
     count = max(MIN_RUNS, min(wanted, _MAX_RUN_SOURCES // scenario.num_sources))
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     tails = 1 + rng.negative_binomial(2, leak, count)
-    totals = play_runs(policy, scenario, head, tails, rng, progress=progress)
+    totals = play(head, tails, rng)
     return _summarise(totals, int(tails.sum()) + count * len(head))
 
 

@@ -4,7 +4,6 @@ A policy with a compiled rule plays whole stretches of a run inside one kernel, 
 asked once a slot, for all runs together.
 """
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -14,9 +13,10 @@ import numpy as np
 from qaoi_gym.model.dynamics import SAMPLED, Laws, Tape, advance, begin
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.model.spaces import checked_actions
-from qaoi_gym.policies.base import Policy, Rule
+from qaoi_gym.policies.base import Policy, Rule, as_played, rule_of
 from qaoi_gym.policies.guard import Guard, admit, spend
 from qaoi_gym.support.compiling import helper, kernel, template
+from qaoi_gym.support.machine import threads
 from qaoi_gym.support.streams import new_streams
 
 Progress = Callable[[int, int], None]  # slots played, and slots in all
@@ -39,13 +39,6 @@ class Runs(NamedTuple):
         """A copy of some runs for one thread, with empty runs after them so that no two threads share a cache line."""
         padded = [np.concatenate([rows[chosen], np.zeros((8, *rows.shape[1:]), rows.dtype)]) for rows in self[:-1]]
         return Runs._make([*padded, self.head])
-
-
-def threads() -> int:
-    """How many threads compiled work may use: every core that this process has, or `OMP_NUM_THREADS`."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    wanted = os.environ.get("OMP_NUM_THREADS", "")
-    return min(cores, int(wanted)) if wanted.isdigit() and int(wanted) else cores
 
 
 def play_runs(
@@ -77,7 +70,7 @@ def play_runs(
     _begin_all(laws, tape, runs)
     rule, buckets = compiled_form(policy)
     if rule is None:
-        stages = _ask_each_slot(policy, laws, tape, runs, rng)
+        stages = _ask_each_slot(as_played(policy), laws, tape, runs, rng)
     else:
         stages = _play_compiled(rule, buckets, laws, tape, runs)
     for slot in stages:
@@ -88,9 +81,9 @@ def play_runs(
 
 def compiled_form(policy: Policy) -> tuple[Rule | None, np.ndarray]:
     """The policy's compiled rule, if any, and the buckets of a guard around it (empty if there is no guard)."""
-    if type(policy) is Guard:
-        return policy.policy._rule(), policy.buckets
-    return policy._rule(), np.zeros((0, 2))
+    if type(policy) is Guard and not {"act", "remember", "predict"} & vars(policy).keys():
+        return rule_of(policy.policy), policy.buckets
+    return rule_of(policy), np.zeros((0, 2))
 
 
 def _play_compiled(rule: Rule, buckets: np.ndarray, laws: Laws, tape: Tape | None, runs: Runs) -> Iterator[int]:

@@ -5,19 +5,24 @@ content is any JSON value in which `{"$array": name}` stands for another entry o
 """
 
 import json
+import math
 import os
 import secrets
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from qaoi_gym.support.errors import InputError
+from qaoi_gym.support.errors import InputError, TooLargeError
+from qaoi_gym.support.machine import memory_limit
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
+_MAX_HEADER_BYTES = 20_000_000
 
 
 @contextmanager
@@ -45,6 +50,11 @@ def check_writable(path: PathLike) -> None:
     folder = next(parent for parent in target.parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"cannot write {path}: {folder} is not a writable folder; choose another place")
+
+
+def is_same_file(first: PathLike, second: PathLike) -> bool:
+    """Whether two paths name one file, through links or a file system that ignores case."""
+    return Path(first).exists() and Path(second).exists() and Path(first).samefile(second)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -78,24 +88,81 @@ def write_archive(path: PathLike, kind: str, content: Any) -> None:
         np.savez_compressed(file, **arrays)
 
 
+@dataclass(frozen=True)
+class StoredArray:
+    """An array in an open archive. Only its declared shape has been read, so that a reader can check that first."""
+
+    archive: zipfile.ZipFile
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def declared(cls, archive: zipfile.ZipFile, name: str) -> "StoredArray":
+        with archive.open(f"{name}.npy") as entry:
+            version = np.lib.format.read_magic(entry)
+            if version != (1, 0):  # later versions differ only in allowing a header of any size
+                raise ValueError(f"array format {version}")
+            shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
+        if dtype.kind not in "biuf":
+            raise ValueError(f"an array of {dtype}")
+        return cls(archive, name, shape, dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+    def read(self, field: str = "an array", shape: tuple[int, ...] | None = None) -> np.ndarray:
+        if shape is not None and self.shape != tuple(shape):
+            raise InputError(f"{field} has shape {self.shape}, and must have shape {tuple(shape)}; make the file again")
+        with self.archive.open(f"{self.name}.npy") as entry:
+            return np.lib.format.read_array(entry, allow_pickle=False)
+
+
+def read_all(content: Any) -> Any:
+    """`content` with every `StoredArray` in it read."""
+    if isinstance(content, dict):
+        return {key: read_all(value) for key, value in content.items()}
+    if isinstance(content, list):
+        return [read_all(value) for value in content]
+    return content.read() if isinstance(content, StoredArray) else content
+
+
 @contextmanager
 def open_archive(path: PathLike, kind: str) -> Iterator[Any]:
-    """Yield an archive's content. A missing or ill-shaped part, met inside the block too, is reported as damage."""
+    """Yield an archive's content, with `StoredArray`s. A missing or ill-shaped part counts as damage."""
     if not Path(path).is_file():
         raise InputError(f"there is no {kind} file at {path}; check the path")
     try:
-        with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as entries:
-            header = json.loads(
-                entries["header"].tobytes(),
-                object_hook=lambda item: entries[item["$array"]] if "$array" in item else item,
-            )
-        if header["format"] != f"qaoi-{kind}":
-            raise InputError(f"{path} holds a {header['format']}, not a {kind}; check the path")
-        check_version(path, header["format_version"])
-        yield header["content"]
+        with zipfile.ZipFile(path) as archive:
+            header = _read_header(archive)
+            if header["format"] != f"qaoi-{kind}":
+                raise InputError(f"{path} holds a {header['format']}, not a {kind}; check the path")
+            check_version(path, header["format_version"])
+            yield header["content"]
     except ModuleNotFoundError:
         raise
     except InputError as error:
-        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        raise type(error)(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     except Exception as error:  # zip, zlib, NumPy, JSON and torch each fail on damage in several ways of their own
         raise InputError(f"{path} is damaged or is not a qaoi {kind} file; restore it or make it again") from error
+
+
+def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
+    arrays = []
+
+    def declare(item: dict[str, Any]) -> Any:
+        if "$array" not in item:
+            return item
+        arrays.append(StoredArray.declared(archive, item["$array"]))
+        return arrays[-1]
+
+    text = StoredArray.declared(archive, "header")
+    if text.nbytes > _MAX_HEADER_BYTES:
+        raise TooLargeError(
+            f"its header has {text.nbytes:,} bytes, and the limit is {_MAX_HEADER_BYTES:,}; make it again"
+        )
+    header = json.loads(text.read().tobytes(), object_hook=declare)
+    if (total := sum(array.nbytes for array in arrays)) > memory_limit() / 2:
+        raise TooLargeError(f"its arrays take {total / 1e9:.1f} GB, over half of the memory; use a larger machine")
+    return header

@@ -4,6 +4,7 @@ A stream is the 64-bit counter of SplitMix64 (Steele, Lea and Flood, 2014), whic
 come from a NumPy generator, so neighbouring seeds and neighbouring copies share nothing.
 """
 
+import numba
 import numpy as np
 
 from qaoi_gym.support.compiling import helper
@@ -23,3 +24,7 @@ def uniform(stream: Stream) -> tuple[float, Stream]:
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits ^= bits >> np.uint64(31)
     return float(np.int64(bits >> np.uint64(11)) * 2.0**-53), stream
+
+
+if numba.config.DISABLE_JIT:  # the generator relies on wrap-around, of which NumPy warns
+    uniform = np.errstate(over="ignore")(uniform)

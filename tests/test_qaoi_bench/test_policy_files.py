@@ -1,5 +1,6 @@
 import csv
 import json
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -89,3 +90,30 @@ def test_the_index_csv_is_enough_to_play_the_policy(tmp_path):
     for first, second in zip(rows[:42], rows[42:][::-1], strict=True):
         gains = [0, first[4] - first[6], second[4] - first[6], second[5] - first[6] - first[9]]
         assert policy.probabilities(np.array([[first[1:4], second[1:4]]], dtype=int))[0, np.argmax(gains)] > 0
+
+
+@pytest.mark.parametrize("sample", ["optimal", "index", "guard", "mlp", "header", "layout"])
+def test_declared_sizes_are_checked_before_anything_is_allocated(sample, tmp_path):
+    entries = dict(
+        np.load(
+            Path(__file__).parents[1]
+            / "formats"
+            / "v1"
+            / f"{sample.replace('header', 'mlp').replace('layout', 'mlp')}.npz"
+        )
+    )
+    if sample == "layout":
+        header = json.loads(entries["header"].tobytes())
+        header["content"]["layout"]["width"] = 4096
+        header["content"]["scenario"]["sources"][0]["count"] = 9000
+        entries["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    else:
+        entries["header" if sample == "header" else "array_0"] = np.zeros(30_000_000, np.uint8)
+    np.savez_compressed(tmp_path / "p.npz", **entries)
+    load_policy(Path(__file__).parents[1] / "formats" / "v1" / "mlp.npz")  # so that importing torch is not counted
+    tracemalloc.start()
+    with pytest.raises(InputError, match=r"must have shape|header has"):
+        load_policy(tmp_path / "p.npz")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 20_000_000

@@ -41,6 +41,7 @@ def test_each_form_of_a_function_gets_the_same_exact_score():
     first, *others = (evaluate(form, SHORT_SIGHTED) for form in forms)
     assert first.method == "exact"
     assert others == [first, first]
+    assert [score.inputs for score in others] == ["states", "observation"]
     simulated = evaluate(Model(), SHORT_SIGHTED, slots=300_000)
     assert abs(simulated.qaoi - first.qaoi) < 2 * simulated.qaoi_ci
 

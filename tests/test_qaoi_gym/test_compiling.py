@@ -3,9 +3,7 @@ import sys
 
 
 def test_a_cached_kernel_follows_a_change_to_a_helper_in_another_file(tmp_path):
-    kernel = (
-        "from qaoi_gym.support.compiling import kernel\nfrom law import law\n@kernel\ndef run():\n    return law()\n"
-    )
+    kernel = "from qaoi_gym.support.compiling import kernel\nfrom law import law\n@kernel\ndef run(): return law()\n"
     (tmp_path / "loop.py").write_text(kernel)
 
     def result_and_cache_hits(value):

@@ -10,7 +10,7 @@ import pytest
 from cases import DEFAULT, THREE
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
-from qaoi_gym import InputError, Logs
+from qaoi_gym import InputError, Logs, SafetyCost
 
 CERTAIN = DEFAULT.replace(success_prob=1, arrival_rate=0, query_stay_on=1, query_stay_off=0, max_age=4, discount=0.5)
 
@@ -129,3 +129,11 @@ assert not compiles.buffer and not any(getattr(kernel, "signatures", None) for k
 assert not {"torch", "matplotlib", "pyarrow", "scipy.optimize"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+def test_a_resets_info_has_a_steps_keys_and_types():
+    def form(info):
+        return {key: (type(value), value.dtype, value.shape) for key, value in info.items()}
+
+    for env in (gym.make("QAoI-v0"), SafetyCost(gym.make("QAoI-v0")), gym.make_vec("QAoI-v0", 2)):
+        assert form(env.reset(seed=0)[1]) == form(env.step(env.action_space.sample())[-1])

@@ -22,7 +22,7 @@ class Moody(Policy):
 
 
 class Uncompiled(baselines.GreedyPolicy):
-    def _rule(self):
+    def compiled_rule(self):
         return None
 
 

@@ -12,10 +12,15 @@ from qaoi_gym import InputError, QAoIVectorEnv, TooLargeError
 
 
 def assert_same_info(native, sync):
-    assert {key for key in native if key[0] != "_" and native[f"_{key}"].any()} == {k for k in sync if k[0] != "_"}
+    assert native.keys() == sync.keys()
     for key in (key for key in sync if key[0] != "_"):
         mask = sync[f"_{key}"]
-        assert (native[f"_{key}"] == mask).all()
+        if key in ("qaoi", "costs"):  # a reset plays no slot, which only the native env can mark
+            played = native[f"_{key}"]
+            assert (mask | ~played).all()
+            assert not sync[key][~played].any()
+        else:
+            assert (native[f"_{key}"] == mask).all()
         if key == "final_info":
             assert_same_info(native[key], sync[key])
         else:

@@ -1,0 +1,294 @@
+"""What every constrained agent shares: its env and budgets, its multipliers, and saving and loading."""
+
+import io
+import time
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import unwrap_vec_normalize
+
+from agents.actor_critic import ConstrainedActorCritic, policy_arguments
+from agents.envs import batched, scenario_inside, scenario_of, shows_plainly
+from agents.settings import PPOSettings
+from qaoi_gym import InputError, Scenario
+from qaoi_gym.envs.layers import set_multipliers
+from qaoi_gym.envs.multipliers import MultiplierController
+from qaoi_gym.envs.signals import budgets_of, own_budgets, penalty_to_clear
+from qaoi_gym.policies.base import check_same_shape
+from qaoi_gym.support.errors import numbers, unknown
+from qaoi_gym.support.storage import FORMAT_VERSION, atomic_file, check_version
+
+_BASE_OPTIONS = ("verbose", "tensorboard_log")
+
+
+class ConstrainedAlgorithm(BaseAlgorithm):
+    """Maximise the mean reward of a step while the mean of each cost stays within its budget.
+
+    `env` is any Gymnasium env, vector env or `VecEnv` with `Discrete` actions that gives `info["costs"]`. `budgets`
+    defaults to the env's own. `QAoI-v0` has its multipliers set to 0 while the agent learns, so that its reward is the
+    objective, and a plain one is replaced by a batch of its scenario (see `envs.batched`). Keywords override fields of
+    `settings`.
+    """
+
+    policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), ConstrainedActorCritic)
+    settings_class: ClassVar[type[PPOSettings]] = PPOSettings
+    policy: ConstrainedActorCritic
+    action_space: spaces.Discrete
+    env_budgets: list[float] | None = None
+    """What the env stated, which tells whether another env states something else."""
+    plain_inputs: bool | None = None
+    """Whether the agent last learned from the unchanged observations of the innermost env."""
+
+    def __init__(
+        self,
+        policy: str | type[ConstrainedActorCritic],
+        env: Any,
+        settings: PPOSettings | None = None,
+        *,
+        budgets: Sequence[float] | None = None,
+        seed: int | None = None,
+        tensorboard_log: str | None = None,
+        verbose: int = 0,
+        device: torch.device | str = "cpu",
+        _init_setup_model: bool = True,
+        **overrides: Any,
+    ) -> None:
+        self.settings = self._checked(settings or self.settings_class()).replace(**overrides)
+        if isinstance(policy, str) and policy not in self.policy_aliases:
+            raise unknown("policy", policy, self.policy_aliases)
+        super().__init__(
+            policy,
+            None,
+            self._learning_rate(),
+            tensorboard_log=tensorboard_log,
+            verbose=verbose,
+            device=device,
+            support_multi_env=True,
+            seed=seed,
+        )
+        self.stored: dict[str, Any] | None = None
+        if _init_setup_model:
+            self._read_env(env, budgets)
+            self._check_copies("n_envs" in overrides or self.settings.n_envs != self.settings_class.n_envs)
+            self._setup_model()
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        """The learned price of each cost: its multiplier, averaged over the later part of the training."""
+        return self._controller.average.copy()
+
+    def dump_logs(self) -> None:
+        seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
+        if self.ep_info_buffer:
+            self.logger.record("rollout/ep_rew_mean", np.mean([episode["r"] for episode in self.ep_info_buffer]))
+            self.logger.record("rollout/ep_len_mean", np.mean([episode["l"] for episode in self.ep_info_buffer]))
+        for cost, multiplier in enumerate(self._controller.multipliers):
+            self.logger.record(f"constraints/multiplier_{cost}", multiplier)
+        self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
+        self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
+        self.logger.dump(step=self.num_timesteps)
+
+    def learner_state(self) -> dict[str, Any]:
+        """What the algorithm keeps beside its networks and optimiser, as plain values and arrays."""
+        return {"controller": self._controller.state_dict(), "rng": self._rng.bit_generator.state}
+
+    def load_learner_state(self, state: dict[str, Any]) -> None:
+        self._controller.load_state_dict(state["controller"])
+        self._rng.bit_generator.state = state["rng"]
+
+    def get_parameters(self) -> dict[str, dict]:
+        """stable-baselines3's parameters, and the state of the multipliers under `multipliers`."""
+        controller = {name: torch.tensor(values) for name, values in self._controller.state_dict().items()}
+        return super().get_parameters() | {"multipliers": controller}
+
+    def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
+        """stable-baselines3's `set_parameters`, which here also takes the multipliers where they are given."""
+        if isinstance(load_path_or_dict, dict):
+            parameters, stored = dict(load_path_or_dict), {}
+        else:
+            data, parameters, _ = load_from_zip_file(load_path_or_dict, device=device)
+            stored = (data or {}).get("stored", {})
+        given = parameters.pop("multipliers", None)
+        controller = stored.get("controller") if given is None else {name: v.cpu().numpy() for name, v in given.items()}
+        if controller is not None:
+            self._controller.load_state_dict(controller)
+        super().set_parameters(parameters, exact_match, device)
+
+    def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
+        """stable-baselines3's `save`, written atomically. The multipliers and their controller are part of it."""
+        self._note_inputs()
+        self.stored = {"format_version": FORMAT_VERSION, "settings": vars(self.settings), **self.learner_state()}
+        if isinstance(path, io.IOBase):
+            super().save(path, exclude, include)  # type: ignore[arg-type]
+            return
+        with atomic_file(path if Path(path).suffix else f"{path}.zip") as file:
+            super().save(file, exclude, include)  # type: ignore[arg-type]
+
+    @classmethod
+    def load(cls, path: Any, env: Any = None, device: torch.device | str = "cpu", *args: Any, **kwargs: Any) -> Self:
+        """stable-baselines3's `load`. It unpickles, so use it on your own files; `load_policy` is safe on any.
+
+        Keywords and `custom_objects` may set `settings` or its fields, `budgets` and `seed`. `env` goes to `set_env`.
+        """
+        options = dict(zip(("custom_objects", "print_system_info", "force_reset"), args, strict=False)) | kwargs
+        replaced, names = dict(options.pop("custom_objects", None) or {}), {*vars(cls.settings_class()), "budgets"}
+        changes = {name: replaced[name] for name in replaced.keys() & {*names, "settings", "seed"}}
+        verbosely, force_reset = options.pop("print_system_info", False), options.pop("force_reset", True)
+        passed_on = {name: options.pop(name) for name in (*_BASE_OPTIONS, "policy_kwargs") if name in options}
+        model = super().load(path, None, device, replaced, verbosely, **passed_on)
+        changes |= options
+        budgets, reseeded = changes.pop("budgets", None), "seed" in changes
+        model.seed = changes.pop("seed", model.seed)
+        before = model.settings
+        model._change_settings(cls._checked(changes.pop("settings", before)).replace(**changes))
+        asks_copies = "n_envs" in changes or model.settings.n_envs != before.n_envs
+        if asks_copies:
+            model.n_envs = model.settings.n_envs
+        if reseeded:
+            model._rng = model._new_rng()
+        if env is not None:
+            model.set_env(env, force_reset)
+            model._check_copies(asks_copies)
+        if budgets is not None:
+            model._set_budgets(budgets)
+        return model
+
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        """Learn on in `env`, with its number of copies, and with its budgets if they are not the last env's."""
+        env = self._wrap_env(batched(env, self.n_envs if self.n_envs > 1 else self.settings.n_envs), self.verbose)
+        if (env.observation_space, env.action_space) != (self.observation_space, self.action_space):
+            raise InputError(
+                f"env observes {env.observation_space} and acts in {env.action_space}, but the model has "
+                f"{self.observation_space} and {self.action_space}; make a new model for it"
+            )
+        known, scenario, stated = self.policy.arguments["scenario"], scenario_inside(env), own_budgets(env)
+        if known is not None and scenario is not None:
+            check_same_shape(Scenario.from_dict(known), scenario)
+        last_stated = self.env_budgets or (known and list(Scenario.from_dict(known).budgets))
+        if stated is not None and stated != last_stated:
+            self._set_budgets(stated)
+        if known is not None and scenario is not None:
+            self.policy.move_to(scenario)
+            self.policy_kwargs = dict(self.policy.arguments)
+        self._note_inputs()
+        resized, self.n_envs, self.env_budgets = env.num_envs != self.n_envs, env.num_envs, stated
+        super().set_env(env, force_reset or resized)
+        self._set_gamma()
+        if self.seed is not None and env.unwrapped._seeds[0] is None:
+            # The first env had the bare seed, and its chance events must not come again.
+            env.seed(int(self._rng.integers(2**31)) if self.num_timesteps else self.seed)
+
+    @classmethod
+    def _checked(cls, settings: Any) -> Any:
+        if not isinstance(settings, cls.settings_class):
+            raise InputError(
+                f"settings is a {type(settings).__name__}; {cls.__name__} takes {cls.settings_class.__name__}"
+            )
+        return settings
+
+    def _learning_rate(self) -> Any:
+        rate = self.settings.learning_rate
+        return rate if callable(rate) else LinearSchedule(rate, 0.0, 1.0)
+
+    def _new_rng(self) -> np.random.Generator:
+        # The env derives its streams from the bare seed.
+        return np.random.default_rng(None if self.seed is None else [self.seed, 1 + self.num_timesteps])
+
+    def _read_env(self, env: Any, budgets: Sequence[float] | None) -> None:
+        if env is None:
+            raise InputError(f"env is None; give an env, or use {type(self).__name__}.load")
+        self.env = env = self._wrap_env(batched(env, self.settings.n_envs), self.verbose)
+        self.observation_space, self.action_space, self.n_envs = env.observation_space, env.action_space, env.num_envs
+        self._vec_normalize_env = unwrap_vec_normalize(env)
+        if not isinstance(self.action_space, spaces.Discrete):
+            raise InputError(f"the action space is {self.action_space}; {type(self).__name__} needs Discrete actions")
+        self.env_budgets, self.budgets = own_budgets(env), budgets_of(env, budgets).tolist()
+        self._set_gamma()
+        self.policy_kwargs = policy_arguments(scenario_of(env), len(self.budgets), self.settings)
+
+    def _check_copies(self, asked: bool) -> None:
+        if asked and self.n_envs != self.settings.n_envs:
+            raise InputError(
+                f"n_envs is {self.settings.n_envs}, but only a plain QAoI-v0 can be copied, and this env has "
+                f"{self.n_envs}; leave n_envs out, and set the number of copies in gym.make_vec"
+            )
+
+    def _set_gamma(self) -> None:
+        scenario = None if self.env is None else scenario_inside(self.env)
+        self.gamma = min(self.settings.gamma, 1.0 if scenario is None else scenario.discount)
+
+    def _set_budgets(self, budgets: Sequence[float]) -> None:
+        self.budgets = numbers("budgets", budgets, len(self.budgets)).tolist()
+        self._rebuild_learner()
+
+    def _change_settings(self, settings: PPOSettings) -> None:
+        for name in ("network", "width"):
+            if getattr(settings, name) not in (getattr(self.settings, name), self.policy.arguments[name]):
+                raise InputError(
+                    f"{name} is fixed by the saved weights, at {self.policy.arguments[name]!r}; leave it out"
+                )
+        if settings.gamma != self.settings.gamma:
+            self.gamma = settings.gamma
+        self.settings = settings
+        self.learning_rate = self._learning_rate()
+        self._setup_lr_schedule()
+        self._rebuild_learner()
+
+    def _rebuild_learner(self) -> None:
+        state = self.learner_state()
+        self._setup_learner()
+        self.load_learner_state(state)
+
+    def _setup_model(self) -> None:
+        if self.stored is not None:
+            check_version("the saved model", self.stored["format_version"])
+            self.settings = self.settings_class(**self.stored["settings"])
+        self.learning_rate = self._learning_rate()
+        self._setup_lr_schedule()
+        self.set_random_seed(self.seed)
+        self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs).to(self.device)  # type: ignore[assignment]
+        self.policy.optimizer = torch.optim.Adam(self.policy.parameters(), self.lr_schedule(1), eps=1e-6, fused=True)
+        self._setup_learner()
+        if self.stored is not None:
+            self.load_learner_state(self.stored)
+
+    @abstractmethod
+    def _setup_learner(self) -> None:
+        """Make what `learner_state` holds, from the settings and the budgets."""
+        gains = self.settings.integral_gain, self.settings.proportional_gain
+        self._controller = MultiplierController(self.budgets, *gains, self.settings.max_multiplier)
+        self._rng = self._new_rng()
+
+    @contextmanager
+    def _learning(self) -> Iterator[None]:
+        """While this lasts, the env's reward holds no penalty."""
+        if self.env is None:
+            raise InputError("the model has no env to learn from; pass env to load, or call set_env")
+        multipliers = penalty_to_clear(self.env, len(self.budgets))
+        if multipliers is not None:
+            set_multipliers(self.env, np.zeros_like(multipliers))
+        try:
+            yield
+            self._note_inputs()
+        finally:
+            if multipliers is not None:
+                set_multipliers(self.env, multipliers)
+
+    def _note_inputs(self) -> None:
+        if self.env is not None and self._last_obs is not None and scenario_inside(self.env) is not None:
+            self.plain_inputs = shows_plainly(self.env, self._last_obs)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "settings", "_controller", "_rng"]
+
+    def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
+        return ["policy", "policy.optimizer"], []

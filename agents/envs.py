@@ -1,0 +1,67 @@
+"""The env that an agent trains on, and what the agent may know of it."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
+
+from agents.adapter import VecEnvAdapter
+from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, SafetyCost, Scenario
+from qaoi_gym.envs import trees
+from qaoi_gym.envs.layers import get_each, layers
+from qaoi_gym.envs.single import EPISODE_SLOTS
+from qaoi_gym.model.spaces import observation_kind
+
+_STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+
+
+def training_envs(scenario: Scenario, copies: int, observation: str = "normalized") -> QAoIVectorEnv:
+    """Copies whose episodes end at the discount's own rate, so that a plain mean of steps is the discounted average.
+
+    Episodes of 1,000 slots would understate usage, since each starts with fresh data.
+    """
+    return QAoIVectorEnv(copies, scenario, observation=observation, max_episode_steps=None, random_horizon=True)
+
+
+def batched(env: Any, copies: int) -> Any:
+    """Bring an env into the form in which it trains fastest.
+
+    A `QAoI-v0` with no wrapper, log or time limit of the user's own stands for its scenario and is replaced by
+    `training_envs`: `copies` of them for a single env. Any other vector env is adapted, and the rest is left as it is.
+    """
+    env = gym.make(env) if isinstance(env, str) else env
+    if any(isinstance(layer, SafetyCost) and layer.six_values for layer in layers(env)):
+        raise InputError("stable-baselines3 needs five values from step; make SafetyCost with six_values=False")
+    layer, limit = env, getattr(env, "max_episode_steps", EPISODE_SLOTS)
+    while type(layer) in _STANDARD_WRAPPERS:
+        layer, limit = layer.env, getattr(layer, "_max_episode_steps", limit)
+    if type(layer) in (QAoIEnv, QAoIVectorEnv) and layer.logs is None and limit == EPISODE_SLOTS:
+        space = getattr(layer, "single_observation_space", layer.observation_space)
+        observation = observation_kind(space, layer.scenario) or ""
+        env = training_envs(layer.scenario, getattr(layer, "num_envs", copies), observation)
+    if isinstance(getattr(env, "single_observation_space", env.observation_space), gym.spaces.Tuple):
+        raise InputError("stable-baselines3 takes no Tuple observations; wrap the env in FlattenObservation")
+    return VecEnvAdapter(env) if isinstance(env, VectorEnv) else env
+
+
+def scenario_inside(env: Any) -> Scenario | None:
+    """The scenario, if the env is open and is built on `QAoI-v0`."""
+    found = get_each(env, "scenario")
+    return found[0] if found and isinstance(found[0], Scenario) else None
+
+
+def scenario_of(env: VecEnv) -> Scenario | None:
+    """The scenario, if the env has the spaces of `QAoI-v0` and no normaliser of observations."""
+    scenario, normaliser = scenario_inside(env), unwrap_vec_normalize(env)
+    if scenario is None or (normaliser is not None and normaliser.norm_obs):
+        return None
+    same_actions = env.action_space == gym.spaces.Discrete(scenario.num_actions)
+    return scenario if same_actions and observation_kind(env.observation_space, scenario) else None
+
+
+def shows_plainly(env: VecEnv, observations: Any) -> bool:
+    """Whether `observations`, the env's latest, are what the `QAoI-v0` inside gave."""
+    systems = get_each(env, "_batch")
+    return not systems or trees.alike(observations, np.concatenate([system.observe() for system in systems]))

@@ -1,0 +1,154 @@
+"""A stable-baselines3 model as a policy, on the inputs that it was trained on."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.dqn.policies import DQNPolicy
+from torch import nn
+
+from agents.actor_critic import ConstrainedActorCritic
+from agents.envs import scenario_inside
+from agents.networks import to_arrays
+from agents.policies import ACTIVATIONS, NetworkPolicy
+from qaoi_gym import InputError, Policy, QAoIEnv, Scenario
+from qaoi_gym.envs.rig import has_masks
+from qaoi_gym.model.spaces import observation_kind, to_observations, to_states
+from qaoi_gym.policies.base import check_same_shape
+from qaoi_gym.policies.candidates import seat
+from qaoi_gym.policies.players import FunctionPlayer, Player, Predictor
+from qaoi_gym.simulation.in_env import InEnv
+
+_PASS_ENV = (
+    "pass env= to evaluate, in the wrappers that it was trained in (for a normaliser, VecNormalize.load(path, venv))"
+)
+_PLAIN = {"observations": "normalized", "discrete_observations": "discrete"}
+
+
+def is_model(candidate: object) -> bool:
+    return isinstance(candidate, BaseAlgorithm | BasePolicy)
+
+
+def from_model(model: Any, scenario: Scenario, env: Any = None) -> Policy | InEnv:
+    """The current policy of a model, or of its `policy`, in `env` or else its own. It is a snapshot where it can be."""
+    network: Any = model.policy if isinstance(model, BaseAlgorithm) else model
+    if isinstance(network, ConstrainedActorCritic) and network.arguments["scenario"] is not None:
+        check_same_shape(Scenario.from_dict(network.arguments["scenario"]), scenario)
+    stated = env is not None
+    env = env if stated else _own_env(model, network, scenario)
+    _check_spaces(network, env)
+    agent = seat(_player(model, network, env), env, scenario)
+    if not isinstance(agent, Policy) or agent.inputs not in _PLAIN:
+        return agent
+    if not stated:
+        _check_trained_plainly(model, scenario, _PLAIN[agent.inputs])
+    if not _predicts_as_usual(model, network):
+        return agent
+    return _as_arrays(network, scenario, agent.inputs) or agent
+
+
+def _own_env(model: Any, network: Any, scenario: Scenario) -> Any:
+    """The env that the model learned in or, if it has none, the plain one that its spaces point to."""
+    env = model.get_env() if isinstance(model, BaseAlgorithm) else None
+    if env is not None and (inside := scenario_inside(env)) is not None:
+        _check_spaces(network, QAoIEnv(scenario), observations=False)
+        check_same_shape(inside, scenario)
+        return env
+    if _is_maskable(network):
+        raise InputError(f"the model was trained with action masks, which it does not store; {_PASS_ENV}")
+    return QAoIEnv(scenario, observation=observation_kind(network.observation_space, scenario) or "normalized")
+
+
+def _check_spaces(network: Any, env: Any, observations: bool = True) -> None:
+    seen, acted = (getattr(env, f"single_{name}", getattr(env, name)) for name in ("observation_space", "action_space"))
+    own = network.observation_space
+    if network.action_space != acted or (observations and (type(own), own.shape) != (type(seen), seen.shape)):
+        raise InputError(
+            f"the model observes {own} and acts in {network.action_space}, which are not the spaces of this scenario "
+            f"or env; train a model for this scenario, or {_PASS_ENV}"
+        )
+
+
+def _check_trained_plainly(model: Any, scenario: Scenario, observation: str) -> None:
+    """Refuse a model that bears a trace of wrappers that it has lost: a saved model keeps its last observation."""
+    last = getattr(model, "_last_obs", None)
+    if observation_kind(model.observation_space, scenario) != observation:
+        plain = False
+    elif last is None:
+        # Only a normaliser makes an on-policy model keep the observation from before it.
+        normalised = getattr(model, "_last_original_obs", None) is not None and not isinstance(
+            model, OffPolicyAlgorithm
+        )
+        plain = not normalised or model.get_vec_normalize_env() is not None or getattr(model, "plain_inputs", False)
+        plain &= getattr(model, "plain_inputs", None) is not False
+    else:
+        try:
+            plain = np.allclose(to_observations(to_states(last, scenario), scenario, observation), last, atol=1e-6)
+        except InputError:
+            plain = False
+        plain &= model.get_env() is not None or getattr(model, "plain_inputs", None) is not False
+    if not plain:
+        raise InputError(
+            "the model was trained on other observations than this scenario's own, as under VecNormalize, a wrapper or "
+            f"another max_age; train a model for this scenario, or {_PASS_ENV}"
+        )
+
+
+def _is_maskable(network: Any) -> bool:
+    return any(base.__name__ == "MaskableActorCriticPolicy" for base in type(network).__mro__)
+
+
+def _predicts_as_usual(model: Any, network: Any) -> bool:
+    """Whether the libraries' own code chooses the actions, so that the network's outputs tell the probabilities."""
+    methods = (model.predict, network.predict, network._predict)
+    return all(method.__module__.startswith(("stable_baselines3.", "sb3_contrib.", "agents.")) for method in methods)
+
+
+def _player(model: Any, network: Any, env: Any) -> Player:
+    masked = _is_maskable(network) and has_masks(env)
+    is_greedy = isinstance(network, DQNPolicy) or hasattr(network, "quantile_net")
+    known = is_greedy or _is_maskable(network) or isinstance(network, ActorCriticPolicy | ConstrainedActorCritic)
+    discrete = isinstance(network.action_space, spaces.Discrete)
+    if not (known and discrete) or hasattr(network, "lstm_actor") or not _predicts_as_usual(model, network):
+        player = Predictor(model)
+        player.wants_masks &= masked
+        return player
+    # The last distribution that training made is part of an autograd graph, which cannot be copied.
+    cached = vars(network.action_dist) if hasattr(network, "action_dist") else {}
+    left_out = {id(value): None for name, value in cached.items() if name.startswith("distribution")}
+    frozen = copy.deepcopy(network, left_out).cpu().eval()
+
+    @torch.no_grad()
+    def answer(observations: Any, *masks: np.ndarray) -> Any:
+        inputs, _ = frozen.obs_to_tensor(observations)
+        if is_greedy:
+            return frozen._predict(inputs, deterministic=True)
+        if isinstance(frozen, ConstrainedActorCritic):
+            return frozen(inputs).softmax(1)
+        return frozen.get_distribution(inputs, *masks).distribution.probs
+
+    return FunctionPlayer(answer, batched=True, wants_masks=masked)
+
+
+def _as_arrays(network: Any, scenario: Scenario, inputs: str) -> NetworkPolicy | None:
+    """The network in the form of a policy file, if it has one."""
+    if type(network) is ConstrainedActorCritic and network.source_features is not None:
+        trained_on = Scenario.from_dict(network.arguments["scenario"])
+        return NetworkPolicy(trained_on, network.layout, to_arrays(network.actor.state_dict()))
+    stock = type(network) in (ActorCriticPolicy, DQNPolicy) and network.activation_fn in ACTIVATIONS.values()
+    if not stock or inputs != "observations" or network.features_extractor_class.__name__ != "FlattenExtractor":
+        return None
+    greedy = isinstance(network, DQNPolicy)
+    layers = list(network.q_net.q_net) if greedy else [*network.mlp_extractor.policy_net, network.action_net]
+    layout = {
+        "network": "stock",
+        "widths": [layer.out_features for layer in layers[:-1:2]],
+        "activation": network.activation_fn.__name__,
+        "greedy": greedy,
+    }
+    return NetworkPolicy(scenario, layout, to_arrays(nn.Sequential(*layers).state_dict()))

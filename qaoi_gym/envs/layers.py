@@ -1,0 +1,90 @@
+"""The layers of a user's env: Gymnasium's wrappers and vector envs, and stable-baselines3's, known by their names."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from gymnasium.vector import VectorEnv
+
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "qaoi_gym.", "agents.")
+_LINKS = ("env", "venv", "envs")
+
+RECORDERS = frozenset(
+    {"Monitor", "VecMonitor", "RecordVideo", "VecVideoRecorder", "HumanRendering", "RenderCollection"}
+    | {"OrderEnforcing", "PassiveEnvChecker", "VecCheckNan"}
+)
+"""Layers that only watch."""
+REMOTE = frozenset({"AsyncVectorEnv", "SubprocVecEnv"})
+KEEP_REWARDS = (
+    RECORDERS
+    | {"QAoIEnv", "QAoIVectorEnv", "SyncVectorEnv", "DummyVecEnv", "VecEnvAdapter", "TimeLimit"}
+    | {"RecordEpisodeStatistics"}
+)
+"""Layers that pass observations, actions and rewards on unchanged."""
+KEEP_OBSERVATIONS = KEEP_REWARDS | {
+    "DualAscent",
+    "VectorDualAscent",
+    "SafetyCost",
+    "TransformReward",
+    "ClipReward",
+    "NormalizeReward",
+}
+"""Layers that pass observations and actions on unchanged."""
+
+
+def library_name(layer: Any) -> str | None:
+    """The name of the layer's class, unless that is a user's own, whose name says nothing of what it does."""
+    return type(layer).__name__ if type(layer).__module__.startswith(_LIBRARIES) else None
+
+
+def link_of(layer: Any) -> str | None:
+    """The attribute that holds what the layer wraps: one env, or a list of them."""
+    return next((name for name in _LINKS if name in vars(layer)), None)
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Every layer in this process, from the outside in."""
+    yield env
+    if (link := link_of(env)) is not None:
+        inner = getattr(env, link)
+        for one in inner if isinstance(inner, list) else [inner]:
+            yield from layers(one)
+
+
+def layer_names(env: Any) -> set[str | None]:
+    """The library names of all layers, those in other processes included."""
+    names = set()
+    for layer in layers(env):
+        if library_name(layer) in REMOTE:
+            # A wrapper prints as <Name<inner>>, and asking for that cannot fail, as pickling a wrapper can.
+            names |= set(re.findall(r"<(\w+)(?=<| instance)", call_each(layer, "__str__")[0]))
+        else:
+            names.add(library_name(layer))
+    return names
+
+
+def call_each(envs: Any, method: str, *arguments: Any) -> list[Any]:
+    """Call a method of each single env in a vector env of Gymnasium or stable-baselines3."""
+    return list(envs.call(method, *arguments) if isinstance(envs, VectorEnv) else envs.env_method(method, *arguments))
+
+
+def get_each(env: Any, name: str) -> list[Any]:
+    """The attribute in each innermost env or its single wrappers, or nothing if they lack it."""
+    values = []
+    for layer in layers(env):
+        if library_name(layer) in REMOTE:
+            if not getattr(layer, "closed", False) and call_each(layer, "has_wrapper_attr", name)[0]:
+                values += call_each(layer, "get_wrapper_attr", name)
+        elif link_of(layer) is None and hasattr(layer, name):
+            values.append(getattr(layer, name))
+    return values
+
+
+def set_multipliers(env: Any, multipliers: Any) -> None:
+    """Set the multipliers of every innermost env that has them."""
+    for layer in layers(env):
+        if library_name(layer) in REMOTE:
+            if call_each(layer, "has_wrapper_attr", "set_multipliers")[0]:
+                call_each(layer, "set_multipliers", multipliers)
+        elif link_of(layer) is None and hasattr(layer, "set_multipliers"):
+            layer.set_multipliers(multipliers)

@@ -1,0 +1,110 @@
+"""Agents that act on what an env shows them, and the policies that they make together with a view."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from qaoi_gym.envs import trees
+from qaoi_gym.envs.rig import Seen
+from qaoi_gym.envs.views import View
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.spaces import checked_states
+from qaoi_gym.policies.answers import Answer, read_answer
+from qaoi_gym.policies.base import Policy, StationaryPolicy
+
+_REPEATS = 8
+
+
+class Player(ABC):
+    """`stationary` means that `answer` tells the action probabilities, and depends on what is seen alone.
+
+    `remembers` means that each call carries on from the last one, lane by lane. `alone` means that it may do so in
+    secret, so that it can follow only one lane.
+    """
+
+    stationary = remembers = alone = wants_masks = False
+
+    @abstractmethod
+    def answer(self, seen: Seen, deterministic: bool) -> Answer: ...
+
+    def start(self) -> None:  # noqa: B027
+        """Forget the past: new runs begin."""
+
+
+class FunctionPlayer(Player):
+    """A function of one input, or of a batch of them. With `wants_masks` it takes the masks as well."""
+
+    stationary = True
+
+    def __init__(
+        self, function: Callable[..., Any], batched: bool, gives: str | None = None, wants_masks: bool = False
+    ) -> None:
+        self._function, self.batched, self._gives, self.wants_masks = function, batched, gives, wants_masks
+
+    def answer(self, seen: Seen, deterministic: bool) -> Answer:
+        inputs = tuple(seen) if self.wants_masks else (seen.observations,)
+        count = len(trees.leaves(inputs)[0])
+        if self.batched:
+            return read_answer(self._function(*inputs), self._gives, count)
+        return read_answer([self._function(*trees.take(inputs, row)) for row in range(count)], self._gives, count)
+
+    def try_on(self, seen: Seen, scenario: Scenario) -> np.ndarray:
+        """Its chances (repeats, inputs, actions) when asked several times, which also tell whether it is stationary."""
+        backwards = seen.rows(np.arange(len(trees.leaves(seen.observations)[0]))[::-1])
+        tries = [self.answer(seen, False).chances(scenario)]
+        tries += [self.answer(backwards, False).chances(scenario)[::-1] for _ in range(_REPEATS - 1)]
+        self.stationary = bool(np.allclose(tries, tries[0], atol=1e-5))
+        self.alone = not self.stationary and not self.batched
+        return np.array(tries)
+
+
+class Predictor(Player):
+    """An object with stable-baselines3's `predict`. Give it something to see first, to learn if it is recurrent."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._state = model, None
+        self.wants_masks = "action_masks" in inspect.signature(model.predict).parameters
+
+    def start(self) -> None:
+        self._state = None
+
+    def answer(self, seen: Seen, deterministic: bool) -> Answer:
+        count = len(trees.leaves(seen.observations)[0])
+        options: dict[str, Any] = {"deterministic": deterministic}
+        if self.wants_masks:
+            options["action_masks"] = seen.masks
+        if self.remembers:
+            options |= {"state": self._state, "episode_start": np.full(count, self._state is None)}
+        actions, state = self._model.predict(seen.observations, **options)
+        if self.remembers:
+            self._state = state
+        self.remembers |= state is not None
+        return read_answer(actions, "actions", count)
+
+
+class ViewPolicy(Policy):
+    """A player with no memory, behind a view. It can be simulated."""
+
+    def __init__(self, player: Player, view: View, scenario: Scenario, inputs: str | None = None) -> None:
+        super().__init__(scenario)
+        self._player, self._view, self.inputs = player, view, inputs or view.name
+
+    def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        return self._answer(states, rng is None).draw(self.scenario, rng)
+
+    def _answer(self, states: np.ndarray, deterministic: bool) -> Answer:
+        return self._player.answer(self._view.show(checked_states(states, self.scenario)), deterministic)
+
+
+class StationaryViewPolicy(ViewPolicy, StationaryPolicy):
+    """A stationary player behind a view. It can be evaluated exactly."""
+
+    def probabilities(self, states: np.ndarray) -> np.ndarray:
+        return self._answer(states, False).probabilities(self.scenario)
+
+
+def behind(view: View, player: Player, scenario: Scenario, inputs: str | None = None) -> Policy:
+    return (StationaryViewPolicy if player.stationary else ViewPolicy)(player, view, scenario, inputs)

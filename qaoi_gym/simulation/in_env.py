@@ -1,0 +1,114 @@
+"""Play an agent in the user's own env, whose wrappers and whose agent may both have memory.
+
+The system at the bottom of the env keeps the totals, so no wrapper can change what is counted.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from qaoi_gym.envs import trees
+from qaoi_gym.envs.batch import Batch
+from qaoi_gym.envs.rig import Rig, Seen, borrowed, replica
+from qaoi_gym.envs.views import copies_faithfully
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.policies.players import Player
+from qaoi_gym.simulation.runs import Progress
+from qaoi_gym.support.errors import InputError
+
+_MAX_REPLICAS = 64
+
+
+class _Meter(Batch):
+    """A system that adds up each copy's weighted QAoI and costs over its run."""
+
+    def begin_runs(self, head: np.ndarray, tails: np.ndarray) -> "_Meter":
+        self.head, self.lengths = head, np.where(tails > 0, len(head) + tails, 0)
+        self.tail_weights = (1 - head.sum()) / np.maximum(tails, 1)
+        self.played, self.totals = 0, np.zeros((len(tails), 3))
+        return self
+
+    def step(self, actions: np.ndarray, slot_limit: float = np.inf, stop_prob: float = 0.0) -> Any:
+        outcome = super().step(actions)
+        weights = self.head[self.played] if self.played < len(self.head) else self.tail_weights
+        weights = weights * (self.played < self.lengths)
+        self.totals[:, 0] += weights * outcome.scalars[1]
+        self.totals[:, 1:] += weights[:, None] * outcome.vectors[0]
+        self.played += 1
+        return outcome
+
+
+@dataclass(frozen=True)
+class InEnv:
+    """A player together with the env that it acts in."""
+
+    player: Player
+    env: Any
+    scenario: Scenario
+    deterministic: bool = False
+    inputs = "env"
+
+    def play_runs(
+        self, head: np.ndarray, tails: np.ndarray, rng: np.random.Generator, progress: Progress | None = None
+    ) -> np.ndarray:
+        """As `runs.play_runs`, with as many runs at a time as the env has lanes."""
+        tails, totals = np.sort(tails)[::-1], []
+        whole, done = int(tails.sum()) + len(head) * len(tails), 0
+        with self._rig(len(tails)) as rig:
+            width = 1 if self.player.alone else rig.lanes
+            for first in range(0, len(tails), width):
+                lengths = len(head) + tails[first : first + width]
+                for slot in self._play(rig, head, tails[first : first + width], rng):
+                    if progress is not None:
+                        progress(done + int(np.minimum(lengths, slot).sum()), whole)
+                totals.append(np.concatenate([meter.totals for meter in rig.systems()])[: len(lengths)])
+                done += int(lengths.sum())
+        return np.concatenate(totals)
+
+    @contextmanager
+    def _rig(self, runs: int) -> Iterator[Rig]:
+        with_masks = self.player.wants_masks
+        if isinstance(self.env, gym.Env) and copies_faithfully(self.env, self.scenario, with_masks):
+            yield Rig([replica(self.env) for _ in range(min(runs, _MAX_REPLICAS))], with_masks)
+        else:
+            with borrowed(self.env) as env:
+                yield Rig([env], with_masks)
+
+    def _play(self, rig: Rig, head: np.ndarray, tails: np.ndarray, rng: np.random.Generator) -> Iterator[int]:
+        waiting = iter(np.pad(tails, (0, rig.lanes - len(tails))))
+
+        def meter(system: Batch) -> Batch:
+            own = np.array([next(waiting) for _ in range(system.copies)])
+            return _Meter.like(system, self.scenario).begin_runs(head, own)
+
+        rig.install(meter)
+        self.player.start()
+        seen = rig.reset(int(rng.integers(2**31))).rows(slice(len(tails)))
+        slot = 0
+        for end in np.unique(len(head) + tails):
+            alive = int((len(head) + tails >= end).sum())
+            while slot < end:
+                # A recurrent model's state has a lane for each run, so its batch keeps the lanes that have ended.
+                asked = seen if self.player.remembers else seen.rows(slice(alive))
+                actions = self.player.answer(asked, self.deterministic).draw(
+                    self.scenario, None if self.deterministic else rng
+                )
+                seen = _over(seen, rig.step(actions[:alive]), alive)
+                slot += 1
+                if slot % 4096 == 0:
+                    yield slot
+        if any(meter.played < meter.lengths.max() for meter in rig.systems()):
+            raise InputError("a wrapper of env does not pass every step on; score without that wrapper")
+
+
+def _over(older: Seen, newer: Seen, count: int) -> Seen:
+    """`older` with its first lanes replaced by `newer`."""
+
+    def joined(old: np.ndarray | None, new: np.ndarray) -> np.ndarray | None:
+        return None if old is None else np.concatenate([new, old[count:]])
+
+    return Seen(*trees.tree_map(joined, tuple(older), tuple(newer)))

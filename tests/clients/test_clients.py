@@ -1,0 +1,86 @@
+"""The docs' examples for other RL libraries, each score held against that library's own way of acting."""
+
+import re
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+import qaoi_bench
+import qaoi_gym
+
+PAGE = (Path(__file__).parents[2] / "docs" / "your-agent.md").read_text("utf-8")
+SCENARIO = qaoi_gym.Scenario.load("small").replace(discount=0.99)
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+
+    def run(title):
+        names = {"gym": gym, "np": np, "torch": torch, "qaoi_bench": qaoi_bench, "qaoi_gym": qaoi_gym}
+        names["scenario"] = SCENARIO
+        exec(re.search(f'```python title="{title}"\n(.*?)```', PAGE, re.DOTALL)[1], names)
+        return names
+
+    return run
+
+
+def assert_plays_so(score, act):
+    """`act(observations, first slot)` is played in 500 copies, for long enough that the rest weighs under 0.1%."""
+    envs = gym.make_vec("QAoI-v0", 500, scenario=SCENARIO)
+    (observations, _), totals = envs.reset(seed=0), np.zeros((500, 3))
+    for slot in range(700):
+        observations, _, _, _, info = envs.step(np.asarray(act(observations, slot == 0)))
+        totals += 0.01 * 0.99**slot * np.column_stack([info["qaoi"], info["costs"]])
+    intervals = np.array([score.qaoi_ci, score.transmissions_ci, score.samples_ci], dtype=float)
+    allowed = 4 * totals.std(axis=0) / 500**0.5 + 2 * np.nan_to_num(intervals) + 0.002 * totals.mean(axis=0) + 1e-9
+    assert (np.abs(totals.mean(axis=0) - (score.qaoi, *score.usage)) <= allowed).all()
+
+
+def test_sb3_contrib(example, tmp_path):
+    names, state = example("sb3-contrib"), None
+    masked, recurrent = names["scores"]
+    assert (masked.method, masked.inputs, recurrent.method) == ("exact", "env", "simulated")
+    masks = np.tile([True, True, False, True], (500, 1))
+    assert_plays_so(masked, lambda seen, _: names["masked"].predict(seen, action_masks=masks)[0])
+
+    def remembering(seen, first):
+        nonlocal state
+        actions, state = names["recurrent"].predict(seen, state, np.full(500, first))
+        return actions
+
+    assert_plays_so(recurrent, remembering)
+    assert qaoi_bench.evaluate(names["masked"], SCENARIO) == masked
+    names["masked"].save(tmp_path / "masked.zip")
+    with pytest.raises(qaoi_gym.InputError, match=r"masks.*env="):
+        qaoi_bench.evaluate(names["MaskablePPO"].load(tmp_path / "masked.zip"), SCENARIO)
+
+
+def test_tianshou(example):
+    from tianshou.data import Batch
+
+    names = example("Tianshou")
+    assert names["scores"][0].method == "exact"
+    assert_plays_so(names["scores"][0], lambda seen, _: names["policy"](Batch(obs=seen, info={})).act)
+
+
+def test_torchrl(example):
+    from tensordict import TensorDict
+    from torchrl.envs import ExplorationType, set_exploration_type
+
+    names = example("TorchRL")
+    assert (names["steps"]["next", "costs"][:, 0] == (names["steps"]["action"] > 0)).all()
+    with set_exploration_type(ExplorationType.RANDOM):
+        assert_plays_so(
+            names["scores"][0], lambda seen, _: names["actor"](TensorDict({"observation": seen}, [500]))["action"]
+        )
+
+
+def test_minari(example):
+    names = example("Minari")
+    assert (names["episode"].infos["costs"][1:, 0] == (names["episode"].actions > 0)).all()
+    assert names["scores"][0].regret < 0.2  # acting at random has 0.35
