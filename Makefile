@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-clients lint bench leaderboard clean
+.PHONY: install demo test test-clients test-long lint bench leaderboard clean
 
 install: .venv/.installed
 
@@ -23,6 +23,10 @@ test-clients: install
 	$(PIP) --editable '.[clients]'
 	$(BIN)/pytest --quiet tests/clients/*.py
 
+# Learning checks of a minute or two each.
+test-long: install
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 -rP tests/long/*.py
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -33,8 +37,12 @@ bench: install
 	$(PIP) --editable '.[bench]'
 	$(BIN)/python -m benchmarks
 
+# The runs that `qaoi benchmark` sets a user's beside.
 leaderboard: install
-	$(BIN)/qaoi sweep default tight lossy crowd-10 --policy all --seeds 11 12 13 14 15 --out runs/leaderboard
+	$(BIN)/qaoi benchmark --agent all ppo-lagrangian-uncalibrated --out runs/exact-1M
+	$(BIN)/qaoi benchmark --agent ppo-lagrangian --track 10M --out runs/exact-10M
+	for name in exact-1M exact-10M; do cp runs/$$name/runs.json qaoi_bench/suite/published/$$name.json; done
+	cp runs/exact-1M/profile.png runs/exact-1M/curves_*.png docs/images/
 
 # Compiled kernels and tool caches only: the venv and runs/ stay.
 clean:

@@ -10,7 +10,20 @@ if find_spec("torch") is None or find_spec("stable_baselines3") is None:
     )
 
 from agents.adapter import VecEnvAdapter
+from agents.cpo import CPO
+from agents.focops import FOCOPS
 from agents.ppo_lagrangian import PPOLagrangian
-from agents.settings import PPOSettings
+from agents.sac_lagrangian import SACLagrangian
+from agents.settings import CPOSettings, FOCOPSSettings, PPOSettings, SACSettings
 
-__all__ = ["PPOLagrangian", "PPOSettings", "VecEnvAdapter"]
+__all__ = [
+    "CPO",
+    "FOCOPS",
+    "CPOSettings",
+    "FOCOPSSettings",
+    "PPOLagrangian",
+    "PPOSettings",
+    "SACLagrangian",
+    "SACSettings",
+    "VecEnvAdapter",
+]

@@ -1,21 +1,26 @@
-"""The stable-baselines3 policy of `PPOLagrangian`: one actor, and a critic for the objective and for each cost."""
+"""The stable-baselines3 policy of our agents: one actor, and a critic for the objective and for each cost."""
 
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.preprocessing import get_flattened_obs_dim, preprocess_obs
 from torch import Tensor, nn
 
-from agents.networks import Actor, Mlp, SourceFeatures, source_actor, source_critics
-from agents.settings import PPOSettings
+from agents.features import SourceFeatures
+from agents.networks import ROWS_A_PASS, Actor, Mlp, SharedActionCritic, SharedCritic, source_actor
+from agents.picks import Picker
+from agents.settings import Settings
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.envs import trees
-from qaoi_gym.model.spaces import observation_kind
+from qaoi_gym.internal import trees
+
+_CENTRE_PACE, _SCALE_PACE = 0.5, 0.05
+_SCALE_IN_DEVIATIONS = 2.0
 
 
-def policy_arguments(scenario: Scenario | None, constraints: int, settings: PPOSettings) -> dict[str, Any]:
+def policy_arguments(scenario: Scenario | None, constraints: int, settings: Settings) -> dict[str, Any]:
     """The arguments of `ConstrainedActorCritic` after the spaces, with every automatic choice made."""
     network = settings.network
     if network == "auto":
@@ -33,6 +38,7 @@ def policy_arguments(scenario: Scenario | None, constraints: int, settings: PPOS
 
 class ConstrainedActorCritic(BasePolicy):
     """`scenario` is the content of a scenario file if the observations are those of `QAoI-v0`, and otherwise `None`.
+
     `identity` is how a shared network tells sources apart (see `networks`). Its default is for old saved models.
 
     The critics share their hidden layers. Each predicts its signal's value as `centre / (1 - gamma)` plus `scale` times
@@ -45,7 +51,7 @@ class ConstrainedActorCritic(BasePolicy):
     def __init__(
         self,
         observation_space: spaces.Space,
-        action_space: spaces.Discrete,
+        action_space: spaces.Discrete | spaces.MultiDiscrete,
         constraints: int,
         network: str,
         width: int,
@@ -60,25 +66,26 @@ class ConstrainedActorCritic(BasePolicy):
             "scenario": scenario,
             "identity": identity,
         }
-        self.first_action, num_actions, signals = int(action_space.start), int(action_space.n), 1 + constraints
         self.source_features: SourceFeatures | None = None
-        self.critics: nn.Module
         if scenario is None:
-            inputs = get_flattened_obs_dim(observation_space) + 1
-            self.actor = Actor(Mlp(inputs, width, num_actions, 0.01), num_actions)
-            self.critics = Mlp(inputs, width, signals, 0.1)
+            assert isinstance(action_space, spaces.Discrete)
+            self.first_action, count = int(action_space.start), int(action_space.n)
+            self._inputs, self.picker = get_flattened_obs_dim(observation_space) + 1, Picker(1, np.arange(count))
+            self.actor = Actor(Mlp(self._inputs, width, count, 0.01), count)
         else:
             system = Scenario.from_dict(scenario)
-            self.source_features = SourceFeatures(system, observation_kind(observation_space, system) or "")
+            self.source_features = SourceFeatures(system, system.state_layout.observation_kind(observation_space) or "")
+            self.first_action, self._inputs = 0, self.source_features.count * system.num_sources
+            self.picker = Picker(system.channels, system.action_layout.served)
             self.actor = source_actor(system, network, width, identity)
-            self.critics = source_critics(system, network, width, identity, signals)
-        self.register_buffer("centre", torch.zeros(signals))
-        self.register_buffer("scale", torch.zeros(signals))
+        self.critics = self._make_critics()
+        self.register_buffer("centre", torch.zeros(1 + constraints))
+        self.register_buffer("scale", torch.zeros(1 + constraints))
 
     @property
     def layout(self) -> dict[str, Any]:
         """What a policy file needs to rebuild the actor."""
-        return {key: self.arguments[key] for key in ("network", "width", "identity")}
+        return {key: self.arguments.get(key, "parameters") for key in ("network", "width", "identity")}
 
     def move_to(self, scenario: Scenario) -> None:
         """Belong to another scenario of the same shape, unless the old one's parameters are inputs of the network."""
@@ -100,10 +107,65 @@ class ConstrainedActorCritic(BasePolicy):
         """The action logits."""
         return self.actor(self.features(observations))
 
+    def to_env(self, actions: np.ndarray) -> np.ndarray:
+        """Picked actions (batch, channels) as the env takes them."""
+        return actions.reshape(len(actions), *self.action_space.shape or ()) + self.first_action
+
+    @torch.no_grad()
+    def values(self, features: Tensor, gamma: float) -> np.ndarray:
+        """Each signal's value, as (batch, signals)."""
+        outputs = torch.cat([self.critics(rows) for rows in features.split(ROWS_A_PASS)]).cpu().numpy()
+        return self.centre.cpu().numpy().astype(float) / (1 - gamma) + self.scale.cpu().numpy() * outputs
+
+    def follow(self, signals: np.ndarray) -> None:
+        """Move `centre` and `scale` towards those of a batch of signals."""
+        flat = torch.as_tensor(signals.reshape(-1, signals.shape[-1]), dtype=torch.float32, device=self.device)
+        mean = flat.mean(0)
+        scale = _SCALE_IN_DEVIATIONS * flat.std(0, correction=0) + 0.2 * mean.abs() + 1e-3
+        first = not self.scale.any()
+        self.centre.lerp_(mean, 1.0 if first else _CENTRE_PACE)
+        self.scale.lerp_(scale, 1.0 if first else _SCALE_PACE)
+
+    def _make_critics(self) -> nn.Module:
+        given, signals = self.arguments, 1 + self.arguments["constraints"]
+        if given["network"] == "shared":
+            return SharedCritic(Scenario.from_dict(given["scenario"]), given["width"], given["identity"], signals, 0.1)
+        return Mlp(self._inputs, given["width"], signals, 0.1)
+
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         logits = self(observation)
-        actions = logits.argmax(1) if deterministic else torch.multinomial(logits.softmax(1), 1)[:, 0]
-        return actions + self.first_action
+        if isinstance(self.action_space, spaces.Discrete):
+            actions = logits.argmax(1) if deterministic else torch.multinomial(logits.softmax(1), 1)[:, 0]
+            return actions + self.first_action
+        noise = 0 if deterministic else torch.empty_like(logits).exponential_().log()
+        return torch.as_tensor(self.picker.draw((logits - noise).cpu().numpy(), None))
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return {"observation_space": self.observation_space, "action_space": self.action_space, **self.arguments}
+
+
+class TwinActionCritics(ConstrainedActorCritic):
+    """For an off-policy agent: two critics of each action and signal, and their slowly following `targets`."""
+
+    critics: nn.ModuleList
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.targets = self._make_critics().requires_grad_(False)
+        self.targets.load_state_dict(self.critics.state_dict())
+
+    def action_values(self, twins: nn.ModuleList, features: Tensor) -> Tensor:
+        """(twins, batch, actions, signals), in the critics' own units."""
+        outputs = torch.stack([twin(features) for twin in twins]).unflatten(2, (-1, len(self.scale)))
+        return outputs[:, :, :1] + nn.functional.pad(outputs[:, :, 1:], (0, 0, 1, 0))
+
+    def _make_critics(self) -> nn.ModuleList:
+        given, signals = self.arguments, 1 + self.arguments["constraints"]
+        if given["network"] == "shared":
+            scenario = Scenario.from_dict(given["scenario"])
+            return nn.ModuleList(
+                SharedActionCritic(scenario, given["width"], given["identity"], signals) for _ in range(2)
+            )
+        return nn.ModuleList(
+            Mlp(self._inputs, given["width"], len(self.picker.served) * signals, 0.1) for _ in range(2)
+        )

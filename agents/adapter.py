@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from agents.autoreset import check_layers, reset_some
 from qaoi_gym import InputError
-from qaoi_gym.envs import trees
+from qaoi_gym.internal import trees
 
 
 class BatchStep(NamedTuple):
@@ -123,7 +123,8 @@ class VecEnvAdapter(VecEnv):
         owner = self._owner(method_name)
         if not hasattr(owner, method_name) and hasattr(owner, "call"):
             return list(owner.call(method_name, *args, **kwargs))
-        return [getattr(owner, method_name)(*args, **kwargs)] * self.num_envs
+        result = getattr(owner, method_name)(*args, **kwargs)
+        return list(result) if method_name == "action_masks" else [result] * self.num_envs
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

@@ -18,14 +18,21 @@ from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
 from agents.actor_critic import ConstrainedActorCritic, policy_arguments
 from agents.envs import batched, scenario_inside, scenario_of, shows_plainly
-from agents.settings import PPOSettings
+from agents.settings import Settings
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.envs.layers import set_multipliers
-from qaoi_gym.envs.multipliers import MultiplierController
-from qaoi_gym.envs.signals import budgets_of, own_budgets, penalty_to_clear
-from qaoi_gym.policies.base import check_same_shape
-from qaoi_gym.support.errors import numbers, unknown
-from qaoi_gym.support.storage import FORMAT_VERSION, atomic_file, check_version
+from qaoi_gym.internal import (
+    FORMAT_VERSION,
+    MultiplierController,
+    atomic_file,
+    budgets_of,
+    check_same_shape,
+    check_version,
+    numbers,
+    own_budgets,
+    penalty_to_clear,
+    set_multipliers,
+    unknown,
+)
 
 _BASE_OPTIONS = ("verbose", "tensorboard_log")
 
@@ -40,9 +47,10 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), ConstrainedActorCritic)
-    settings_class: ClassVar[type[PPOSettings]] = PPOSettings
+    settings_class: ClassVar[Any]
+    plays_channels: ClassVar[bool] = False
+    settings: Any
     policy: ConstrainedActorCritic
-    action_space: spaces.Discrete
     env_budgets: list[float] | None = None
     """What the env stated, which tells whether another env states something else."""
     plain_inputs: bool | None = None
@@ -52,7 +60,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         self,
         policy: str | type[ConstrainedActorCritic],
         env: Any,
-        settings: PPOSettings | None = None,
+        settings: Settings | None = None,
         *,
         budgets: Sequence[float] | None = None,
         seed: int | None = None,
@@ -209,11 +217,15 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         self.env = env = self._wrap_env(batched(env, self.settings.n_envs), self.verbose)
         self.observation_space, self.action_space, self.n_envs = env.observation_space, env.action_space, env.num_envs
         self._vec_normalize_env = unwrap_vec_normalize(env)
-        if not isinstance(self.action_space, spaces.Discrete):
+        scenario = scenario_of(env)
+        if scenario is not None and scenario.channels > 1:
+            if not self.plays_channels:
+                raise InputError(f"{type(self).__name__} cannot play {scenario.channels} channels; use PPOLagrangian")
+        elif not isinstance(self.action_space, spaces.Discrete):
             raise InputError(f"the action space is {self.action_space}; {type(self).__name__} needs Discrete actions")
         self.env_budgets, self.budgets = own_budgets(env), budgets_of(env, budgets).tolist()
         self._set_gamma()
-        self.policy_kwargs = policy_arguments(scenario_of(env), len(self.budgets), self.settings)
+        self.policy_kwargs = policy_arguments(scenario, len(self.budgets), self.settings)
 
     def _check_copies(self, asked: bool) -> None:
         if asked and self.n_envs != self.settings.n_envs:
@@ -230,7 +242,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         self.budgets = numbers("budgets", budgets, len(self.budgets)).tolist()
         self._rebuild_learner()
 
-    def _change_settings(self, settings: PPOSettings) -> None:
+    def _change_settings(self, settings: Settings) -> None:
         for name in ("network", "width"):
             if getattr(settings, name) not in (getattr(self.settings, name), self.policy.arguments[name]):
                 raise InputError(
@@ -264,8 +276,9 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     @abstractmethod
     def _setup_learner(self) -> None:
         """Make what `learner_state` holds, from the settings and the budgets."""
-        gains = self.settings.integral_gain, self.settings.proportional_gain
-        self._controller = MultiplierController(self.budgets, *gains, self.settings.max_multiplier)
+        given = vars(self.settings)  # an algorithm that finds its multipliers itself has no gains
+        gains = given.get("integral_gain", 0.0), given.get("proportional_gain", 0.0)
+        self._controller = MultiplierController(self.budgets, *gains, given.get("max_multiplier"))
         self._rng = self._new_rng()
 
     @contextmanager

@@ -1,69 +1,114 @@
 """The last stage of training: move the policy onto its budgets without changing what it has learned.
 
 A multiplier that is off by a little leaves the last policy over or under budget. Raising a price lowers each action's
-logit in proportion to its cost, so the calibration searches for that small extra price directly, on sampled rollouts,
-with the networks at rest. It takes Newton steps and returns their average, which cancels the sampling noise.
+logit in proportion to its advantage in that cost, which for a late share depends on the state. The calibration fits those
+advantages with the actor's last layer, which gives each cost's natural gradient. With all else frozen, it then searches
+along them for the small extra prices that meet the budgets, by Newton steps on sampled rollouts. It ends on the average of
+its later steps, which cancels the sampling noise. Where that noise is still large, as for a small late share, it aims
+below the budget by as much.
 """
 
 from typing import Any
 
 import numpy as np
 
-_MAX_STEP = 0.5  # logits
-_RIDGE = 1e-3
+_FITTING_SHARE, _SETTLING_SHARE = 0.25, 0.4  # of the calibration's steps: before it moves, and before it averages
+# The fit says little of rare states, and budgets that pull against each other leave a direction with no linear effect.
+# Ridges and a trust region round the trained policy keep the search from running off along either.
+_FISHER_RIDGE, _RESPONSE_RIDGE = 0.1, 0.1
+_MAX_STEP_KL, _MAX_KL = 0.005, 0.03
+_MARGIN_IN_ERRORS, _TOLERATED, _MAX_MARGIN = 2.0, 0.005, 0.1
 
 
 class Calibration:
-    """`extra` is the extra price of each cost, in logits."""
+    """`extra` is the extra price of each cost, in logits for a unit of advantage."""
 
-    def __init__(self, num_actions: int, budgets: np.ndarray) -> None:
+    def __init__(self, budgets: np.ndarray) -> None:
         self.budgets = budgets
-        self.extra = np.zeros(len(budgets))
-        self.action_sums = np.zeros((num_actions, 1 + len(budgets)))  # times taken, then each cost
-        self.late_sums = np.zeros((3, len(budgets)))  # over the averaged rollouts: their number, extra, usage
+        self.restart()
 
-    @property
-    def action_costs(self) -> np.ndarray:
-        """The mean sampled cost of each action, (actions, constraints)."""
-        return self.action_sums[:, 1:] / np.maximum(self.action_sums[:, :1], 1)
+    def restart(self) -> None:
+        count = len(self.budgets)
+        self.extra, self.moves = np.zeros(count), 0
+        self.fitted, self.fisher, self.gradients = 0, np.zeros((0, 0)), np.zeros((0, count))
+        self.watched, self.copy_sums = 0, np.zeros((0, count))  # each copy's costs, over so many slots
+        self.averaged, self.extra_sum, self.usage_sum = 0, np.zeros(count), np.zeros(count)
 
-    @property
-    def shift(self) -> np.ndarray:
-        return -self.action_costs @ self.extra
+    def is_fitting(self, progress: float) -> bool:
+        return progress < _FITTING_SHARE or not self.fitted
 
-    def observe(self, actions: np.ndarray, costs: np.ndarray) -> None:
-        for column, weights in enumerate([None, *costs.T]):
-            self.action_sums[:, column] += np.bincount(actions, weights, len(self.action_sums))
+    def fit(self, scores: np.ndarray, advantages: np.ndarray) -> None:
+        """Take in each sample's gradient of its log-probability, and its advantage in each cost."""
+        if not self.fitted:
+            self.fisher, self.gradients = (
+                np.zeros((scores.shape[1],) * 2),
+                np.zeros((scores.shape[1], len(self.budgets))),
+            )
+        self.fitted += len(scores)
+        self.fisher += scores.T @ scores
+        self.gradients += scores.T @ advantages
 
-    def update(self, probabilities: np.ndarray, usage: np.ndarray, floor: np.ndarray, late: bool) -> None:
-        """Take one rollout's action probabilities and mean costs. `extra` stays above `floor`, where a price is 0."""
-        if late:
-            self.late_sums += [np.ones_like(usage), self.extra, usage]
-        # The covariance of the costs is how fast usage would respond if the states stayed put. They do not, and that
-        # only dampens the response, so this step errs on the short side.
-        costs = self.action_costs
-        means = np.einsum("sa,ac->sc", probabilities, costs)
-        response = (costs.T * probabilities.mean(axis=0)) @ costs - np.einsum("sc,sd->cd", means, means) / len(means)
-        response += np.diag(_RIDGE * self.budgets + 1e-9)
-        error = usage - self.budgets
-        free = (error > 0) | (self.extra > floor)
-        step = np.linalg.solve(response[np.ix_(free, free)], error[free])
-        self.extra[free] += step / max(1.0, np.abs(step).max(initial=0) / _MAX_STEP)
-        self.extra = np.maximum(self.extra, floor)
+    def update(self, costs: np.ndarray, floor: np.ndarray, progress: float, steps: float) -> np.ndarray:
+        """Take a rollout's costs (slots, copies, budgets), and return how to move the last layer.
 
-    def settle(self) -> np.ndarray | None:
-        """Adopt the average of the late prices, and return the usage that was sampled with them."""
-        count, extra, usage = self.late_sums.copy()
-        self.late_sums[:] = 0
-        if not count.any():
+        `extra` stays above `floor`, where a price is 0. `steps` is the length of the whole calibration.
+        """
+        usage, before = costs.mean(axis=(0, 1)), self.extra.copy()
+        if self.copy_sums.shape != costs.shape[1:]:
+            self.watched, self.copy_sums = 0, np.zeros(costs.shape[1:])
+        self.watched, self.copy_sums = self.watched + len(costs), self.copy_sums + costs.sum(axis=0)
+        if progress >= _SETTLING_SHARE:
+            self.averaged, self.extra_sum, self.usage_sum = (
+                self.averaged + 1,
+                self.extra_sum + before,
+                self.usage_sum + usage,
+            )
+        directions = self._directions()
+        if progress >= _FITTING_SHARE:
+            response = self.gradients.T @ directions / self.fitted
+            response += np.diag(_RESPONSE_RIDGE * np.diag(response) + 1e-4 * self.budgets**2 + 1e-12)
+            error = usage - self.budgets + self._margins(steps * (1 - _SETTLING_SHARE))
+            # Usage follows a change only some slots later, and is noisy, so the steps are part steps and shrink.
+            target = before + max(0.15, 0.6 / (1 + self.moves / 6)) * np.linalg.solve(response, error)
+            step = _nearest_above(target, floor, response) - before
+            self.extra = _within(before + _within(step, response, _MAX_STEP_KL), response, _MAX_KL)
+            self.moves += 1
+        return -directions @ (self.extra - before)
+
+    def settle(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the move to the average of the late prices, and the usage that was sampled with them."""
+        if not self.averaged:
             return None
         # No average helps a budget of 0, whose price can only have risen.
-        self.extra = np.where(self.budgets > 0, extra / count, self.extra)
-        return usage / count
+        average = np.where(self.budgets > 0, self.extra_sum / self.averaged, self.extra)
+        return -self._directions() @ (average - self.extra), self.usage_sum / self.averaged
 
     def state_dict(self) -> dict[str, Any]:
-        return {"extra": self.extra, "action_sums": self.action_sums, "late_sums": self.late_sums}
+        return {name: value for name, value in vars(self).items() if name != "budgets"}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, values in self.state_dict().items():
-            values[...] = state[name]
+        if "fisher" in state:  # what release 0.1 had corrected is part of the actor already
+            vars(self).update({name: state[name] for name in self.state_dict()})
+
+    def _directions(self) -> np.ndarray:
+        ridge = _FISHER_RIDGE * np.trace(self.fisher) / len(self.fisher) + 1e-9
+        return np.linalg.solve(self.fisher + ridge * np.eye(len(self.fisher)), self.gradients)
+
+    def _margins(self, steps: float) -> np.ndarray:
+        """The copies are independent, so their spread tells the standard error of a mean over `steps`."""
+        if len(self.copy_sums) < 2:
+            return np.zeros(len(self.budgets))
+        errors = np.sqrt(self.copy_sums.var(axis=0, ddof=1) / self.watched / max(steps, 1))
+        return np.clip(_MARGIN_IN_ERRORS * errors - _TOLERATED * self.budgets, 0, _MAX_MARGIN * self.budgets)
+
+
+def _within(move: np.ndarray, response: np.ndarray, max_kl: float) -> np.ndarray:
+    return move / max(1.0, np.sqrt(move @ response @ move / (2 * max_kl)))
+
+
+def _nearest_above(point: np.ndarray, floor: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The vector of at least `floor` that is nearest to `point` in the norm of `metric`."""
+    from scipy.optimize import nnls
+
+    root = np.linalg.cholesky((metric + metric.T) / 2).T
+    return floor + nnls(root, root @ (point - floor), maxiter=100 * len(point))[0]

@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from stable_baselines3 import DQN
 
+from agents.learner import Learner
 from agents.networks import to_arrays, to_tensors
-from agents.ppo_lagrangian import PPOLagrangian
-from agents.training import dual_ascent_of
+from agents.sac_lagrangian import SACLagrangian
+from agents.stock import ScaledRewards
+from agents.training import layer_of
+from qaoi_gym import VectorDualAscent
 
 _COUNTERS = ("num_timesteps", "_n_updates", "_episode_num", "_current_progress_remaining")
 _DQN_COUNTERS = ("_n_calls", "exploration_rate")
@@ -29,19 +32,20 @@ def training_state(model: Any) -> dict[str, Any]:
         "numpy_rng": np.random.get_state(legacy=False),  # noqa: NPY002 (stable-baselines3 draws from it)
         "action_rng": model.action_space.np_random.bit_generator.state,
     }
-    if isinstance(model, PPOLagrangian):
+    if isinstance(model, Learner):
         state["learner"] = model.learner_state()
-    if (ascent := dual_ascent_of(model)) is not None:
+    if (ascent := layer_of(model, VectorDualAscent)) is not None:
         state["dual_ascent"] = ascent.state_dict()
+    if (scaled := layer_of(model, ScaledRewards)) is not None:
+        state["reward_moments"] = scaled.moments
+    if isinstance(model, SACLagrangian):
+        state["replay"] = model.replay.state_dict()
     if isinstance(model, DQN):
         state["replay"] = {name: getattr(model.replay_buffer, name) for name in _REPLAY_FIELDS}
     return state
 
 
 def restore_training_state(model: Any, state: dict[str, Any]) -> None:
-    if isinstance(model, PPOLagrangian) and "actor.body.embedding" not in state["networks"]:
-        model.policy_kwargs["identity"] = "parameters"  # a run that release 0.1 began
-        model._setup_model()
     for name in _attributes(model):
         setattr(model, name, state["attributes"][name])
     model.policy.load_state_dict(to_tensors(state["networks"]))
@@ -51,10 +55,14 @@ def restore_training_state(model: Any, state: dict[str, Any]) -> None:
     torch.set_rng_state(torch.tensor(state["torch_rng"]))
     np.random.set_state(state["numpy_rng"])  # noqa: NPY002
     model.action_space.np_random.bit_generator.state = state["action_rng"]
-    if isinstance(model, PPOLagrangian):
+    if isinstance(model, Learner):
         model.load_learner_state(state["learner"])
-    if (ascent := dual_ascent_of(model)) is not None:
+    if (ascent := layer_of(model, VectorDualAscent)) is not None:
         ascent.load_state_dict(state["dual_ascent"])
+    if (scaled := layer_of(model, ScaledRewards)) is not None and scaled.fixed_size is None:
+        scaled.moments = state["reward_moments"]
+    if isinstance(model, SACLagrangian):
+        model.replay.load_state_dict(state["replay"])
     if isinstance(model, DQN):
         for name in _REPLAY_FIELDS:
             setattr(model.replay_buffer, name, state["replay"][name])

@@ -9,10 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from agents.adapter import VecEnvAdapter
 from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, SafetyCost, Scenario
-from qaoi_gym.envs import trees
-from qaoi_gym.envs.layers import get_each, layers
-from qaoi_gym.envs.single import EPISODE_SLOTS
-from qaoi_gym.model.spaces import observation_kind
+from qaoi_gym.internal import EPISODE_SLOTS, get_each, layers, trees
 
 _STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
@@ -39,7 +36,7 @@ def batched(env: Any, copies: int) -> Any:
         layer, limit = layer.env, getattr(layer, "_max_episode_steps", limit)
     if type(layer) in (QAoIEnv, QAoIVectorEnv) and layer.logs is None and limit == EPISODE_SLOTS:
         space = getattr(layer, "single_observation_space", layer.observation_space)
-        observation = observation_kind(space, layer.scenario) or ""
+        observation = layer.scenario.state_layout.observation_kind(space) or ""
         env = training_envs(layer.scenario, getattr(layer, "num_envs", copies), observation)
     if isinstance(getattr(env, "single_observation_space", env.observation_space), gym.spaces.Tuple):
         raise InputError("stable-baselines3 takes no Tuple observations; wrap the env in FlattenObservation")
@@ -57,8 +54,8 @@ def scenario_of(env: VecEnv) -> Scenario | None:
     scenario, normaliser = scenario_inside(env), unwrap_vec_normalize(env)
     if scenario is None or (normaliser is not None and normaliser.norm_obs):
         return None
-    same_actions = env.action_space == gym.spaces.Discrete(scenario.num_actions)
-    return scenario if same_actions and observation_kind(env.observation_space, scenario) else None
+    same_actions = env.action_space == scenario.action_layout.space()
+    return scenario if same_actions and scenario.state_layout.observation_kind(env.observation_space) else None
 
 
 def shows_plainly(env: VecEnv, observations: Any) -> bool:

@@ -9,20 +9,17 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.dqn.policies import DQNPolicy
 from torch import nn
 
-from agents.actor_critic import ConstrainedActorCritic
+from agents.actor_critic import ConstrainedActorCritic, TwinActionCritics
 from agents.envs import scenario_inside
+from agents.features import StockFeatures
 from agents.networks import to_arrays
 from agents.policies import ACTIVATIONS, NetworkPolicy
 from qaoi_gym import InputError, Policy, QAoIEnv, Scenario
-from qaoi_gym.envs.rig import has_masks
-from qaoi_gym.model.spaces import observation_kind, to_observations, to_states
-from qaoi_gym.policies.base import check_same_shape
-from qaoi_gym.policies.candidates import seat
-from qaoi_gym.policies.players import FunctionPlayer, Player, Predictor
-from qaoi_gym.simulation.in_env import InEnv
+from qaoi_gym.internal import FunctionPlayer, InEnv, Player, Predictor, check_same_shape, has_masks, seat
 
 _PASS_ENV = (
     "pass env= to evaluate, in the wrappers that it was trained in (for a normaliser, VecNormalize.load(path, venv))"
@@ -61,7 +58,9 @@ def _own_env(model: Any, network: Any, scenario: Scenario) -> Any:
         return env
     if _is_maskable(network):
         raise InputError(f"the model was trained with action masks, which it does not store; {_PASS_ENV}")
-    return QAoIEnv(scenario, observation=observation_kind(network.observation_space, scenario) or "normalized")
+    return QAoIEnv(
+        scenario, observation=scenario.state_layout.observation_kind(network.observation_space) or "normalized"
+    )
 
 
 def _check_spaces(network: Any, env: Any, observations: bool = True) -> None:
@@ -77,7 +76,7 @@ def _check_spaces(network: Any, env: Any, observations: bool = True) -> None:
 def _check_trained_plainly(model: Any, scenario: Scenario, observation: str) -> None:
     """Refuse a model that bears a trace of wrappers that it has lost: a saved model keeps its last observation."""
     last = getattr(model, "_last_obs", None)
-    if observation_kind(model.observation_space, scenario) != observation:
+    if scenario.state_layout.observation_kind(model.observation_space) != observation:
         plain = False
     elif last is None:
         # Only a normaliser makes an on-policy model keep the observation from before it.
@@ -88,7 +87,8 @@ def _check_trained_plainly(model: Any, scenario: Scenario, observation: str) -> 
         plain &= getattr(model, "plain_inputs", None) is not False
     else:
         try:
-            plain = np.allclose(to_observations(to_states(last, scenario), scenario, observation), last, atol=1e-6)
+            layout = scenario.state_layout
+            plain = np.allclose(layout.to_observations(layout.to_states(last), observation), last, atol=1e-6)
         except InputError:
             plain = False
         plain &= model.get_env() is not None or getattr(model, "plain_inputs", None) is not False
@@ -113,8 +113,14 @@ def _player(model: Any, network: Any, env: Any) -> Player:
     masked = _is_maskable(network) and has_masks(env)
     is_greedy = isinstance(network, DQNPolicy) or hasattr(network, "quantile_net")
     known = is_greedy or _is_maskable(network) or isinstance(network, ActorCriticPolicy | ConstrainedActorCritic)
-    discrete = isinstance(network.action_space, spaces.Discrete)
-    if not (known and discrete) or hasattr(network, "lstm_actor") or not _predicts_as_usual(model, network):
+    in_turn = isinstance(network, ConstrainedActorCritic) and not isinstance(network.action_space, spaces.Discrete)
+    if (
+        not known
+        or in_turn
+        or not isinstance(network.action_space, spaces.Discrete | spaces.MultiDiscrete)
+        or hasattr(network, "lstm_actor")
+        or not _predicts_as_usual(model, network)
+    ):
         player = Predictor(model)
         player.wants_masks &= masked
         return player
@@ -130,18 +136,27 @@ def _player(model: Any, network: Any, env: Any) -> Player:
             return frozen._predict(inputs, deterministic=True)
         if isinstance(frozen, ConstrainedActorCritic):
             return frozen(inputs).softmax(1)
-        return frozen.get_distribution(inputs, *masks).distribution.probs
+        found = frozen.get_distribution(inputs, *masks)
+        if isinstance(frozen.action_space, spaces.Discrete):
+            return found.distribution.probs
+        return torch.stack(
+            [channel.probs for channel in getattr(found, "distributions", None) or found.distribution], 1
+        )
 
     return FunctionPlayer(answer, batched=True, wants_masks=masked)
 
 
 def _as_arrays(network: Any, scenario: Scenario, inputs: str) -> NetworkPolicy | None:
     """The network in the form of a policy file, if it has one."""
-    if type(network) is ConstrainedActorCritic and network.source_features is not None:
+    if type(network) in (ConstrainedActorCritic, TwinActionCritics) and network.source_features is not None:
         trained_on = Scenario.from_dict(network.arguments["scenario"])
         return NetworkPolicy(trained_on, network.layout, to_arrays(network.actor.state_dict()))
     stock = type(network) in (ActorCriticPolicy, DQNPolicy) and network.activation_fn in ACTIVATIONS.values()
-    if not stock or inputs != "observations" or network.features_extractor_class.__name__ != "FlattenExtractor":
+    if (
+        not stock
+        or inputs != "observations"
+        or network.features_extractor_class not in (FlattenExtractor, StockFeatures)
+    ):
         return None
     greedy = isinstance(network, DQNPolicy)
     layers = list(network.q_net.q_net) if greedy else [*network.mlp_extractor.policy_net, network.action_net]
@@ -150,5 +165,6 @@ def _as_arrays(network: Any, scenario: Scenario, inputs: str) -> NetworkPolicy |
         "widths": [layer.out_features for layer in layers[:-1:2]],
         "activation": network.activation_fn.__name__,
         "greedy": greedy,
+        "features": network.features_extractor_class is StockFeatures,
     }
     return NetworkPolicy(scenario, layout, to_arrays(nn.Sequential(*layers).state_dict()))

@@ -1,36 +1,16 @@
-"""The networks of `PPOLagrangian`. Their parameter names and features are part of the policy file's format."""
+"""The networks of our agents. Their parameter names are part of the policy file's format."""
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from agents.features import SourceFeatures
 from qaoi_gym import Scenario
-from qaoi_gym.model.dynamics import SAMPLED, SERVED, action_table
+
+__all__ = ["SourceFeatures"]  # release 0.1 pickled it under this module
 
 ROWS_A_PASS = 4096  # keeps a forward pass inside the processor's cache
-_STATE_FEATURES = 7
-
-
-class SourceFeatures(nn.Module):
-    """Turns observations (batch, 3 * sources) into features (batch, sources, 7) of about unit size.
-
-    The env divides ages by `max_age`, which leaves the ages that matter only a few hundredths apart.
-    """
-
-    def __init__(self, scenario: Scenario, observation: str) -> None:
-        super().__init__()
-        self.sources = scenario.num_sources
-        self.slots_a_unit = 1.0 if observation == "discrete" else float(scenario.max_age)
-        self.typical_age = float(min(scenario.max_age, 2 + self.sources))
-
-    def forward(self, observations: Tensor) -> Tensor:
-        states = observations.reshape(-1, self.sources, 3).float()
-        query, ages = states[..., :1], states[..., 1:] * (self.slots_a_unit / self.typical_age)
-        buffer_age, monitor_age = ages[..., :1], ages[..., 1:]
-        nearness = 2 / (1 + 2 * ages) - 1
-        return torch.cat(
-            [2 * query - 1, ages - 1, nearness, query * monitor_age, query * (monitor_age - buffer_age)], -1
-        )
+BLOCKED = -1e4  # the logit of an action that cannot be taken; an infinite one would give NaN gradients
 
 
 def _layer(inputs: int, outputs: int, gain: float = 2**0.5) -> nn.Linear:
@@ -47,8 +27,18 @@ class Mlp(nn.Module):
         super().__init__()
         self.first, self.second, self.last = _layer(inputs, width), _layer(width, width), _layer(width, outputs, gain)
 
+    def hidden(self, features: Tensor) -> Tensor:
+        return self.second(self.first(features.flatten(1)).relu_()).relu_()
+
     def forward(self, features: Tensor) -> Tensor:
-        return self.last(self.second(self.first(features.flatten(1)).relu_()).relu_())
+        return self.last(self.hidden(features))
+
+    def last_weights(self) -> list[Tensor]:
+        return [self.last.weight]
+
+    def last_gradients(self, features: Tensor, slopes: Tensor) -> list[Tensor]:
+        """For each row, the gradient of `slopes · outputs` with respect to `last_weights`."""
+        return [slopes[:, :, None] * self.hidden(features)[:, None]]
 
 
 class _SharedLayers(nn.Module):
@@ -59,6 +49,7 @@ class _SharedLayers(nn.Module):
     """
 
     parameters_of_sources: Tensor
+    order: Tensor
 
     def __init__(self, scenario: Scenario, width: int, identity: str, outputs: int, gain: float) -> None:
         super().__init__()
@@ -69,72 +60,107 @@ class _SharedLayers(nn.Module):
             else (s.at_will,)
             for s in scenario.sources
         ]
-        table = torch.tensor(rows, dtype=torch.float32)
+        table, layout = torch.tensor(rows, dtype=torch.float32), scenario.action_layout
         self.register_buffer("parameters_of_sources", 2 * (table - table.mean(0)), persistent=False)
+        self.register_buffer("order", torch.as_tensor(2 * layout.served[1:] + layout.samples[1:]), persistent=False)
         self.embedding = None if identity == "parameters" else nn.Parameter(torch.zeros(len(rows), width))
-        self.first, self.identity = _layer(_STATE_FEATURES, width), _layer(table.shape[1], width)
-        self.second, self.context, self.last = (
-            _layer(width, width),
-            _layer(width, width, 1.0),
-            _layer(width, outputs, gain),
-        )
+        self.first = _layer(SourceFeatures(scenario, "normalized").count, width)
+        self.identity, self.second = _layer(table.shape[1], width), _layer(width, width)
+        self.context, self.last = _layer(width, width, 1.0), _layer(width, outputs, gain)
 
-    def score(self, features: Tensor) -> tuple[Tensor, Tensor]:
+    def entering(self, features: Tensor) -> Tensor:
+        """Each source's first layer, before its activation."""
         identities = self.identity(self.parameters_of_sources)
         if getattr(self, "embedding", None) is not None:  # a network pickled by release 0.1 lacks the attribute
             identities = identities + self.embedding
-        own = self.first(features).add_(identities).relu_()
+        return self.first(features).add_(identities)
+
+    def hidden(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Each source's last hidden layer, and the summary of all."""
+        own = self.entering(features).relu_()
         summary = own.mean(1)
-        return self.last(self.second(own).add_(self.context(summary)[:, None]).relu_()), summary
+        return self.second(own).add_(self.context(summary)[:, None]).relu_(), summary
 
 
 class SharedActor(_SharedLayers):
     """Action logits: each source's two from the shared layers, and idling's from the summary."""
 
-    order: Tensor
-
     def __init__(self, scenario: Scenario, width: int, identity: str = "learned") -> None:
         super().__init__(scenario, width, identity, 2, 0.01)
         self.idle = _layer(width, 1, 0.01)
-        sends = action_table(scenario)[1:]
-        self.register_buffer("order", torch.as_tensor(2 * sends[:, SERVED] + sends[:, SAMPLED]), persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        scores, summary = self.score(features)
-        return torch.cat([self.idle(summary), scores.flatten(1).index_select(1, self.order)], 1)
+        own, summary = self.hidden(features)
+        return torch.cat([self.idle(summary), self.last(own).flatten(1).index_select(1, self.order)], 1)
+
+    def last_weights(self) -> list[Tensor]:
+        return [self.last.weight, self.idle.weight]
+
+    def last_gradients(self, features: Tensor, slopes: Tensor) -> list[Tensor]:
+        own, summary = self.hidden(features)
+        by_source = slopes.new_zeros(len(own), 2 * own.shape[1]).index_copy(1, self.order, slopes[:, 1:])
+        return [by_source.unflatten(1, (-1, 2)).mT @ own, slopes[:, :1] * summary]
 
 
 class SharedCritic(_SharedLayers):
     """Each value as a sum of the sources' shares."""
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.score(features)[0].sum(1) / features.shape[1] ** 0.5
+        return self.last(self.hidden(features)[0]).sum(1) / features.shape[1] ** 0.5
+
+
+class SharedActionCritic(_SharedLayers):
+    """(batch, actions × signals): idling's values as in `SharedCritic`, then what each other action adds to them."""
+
+    def __init__(self, scenario: Scenario, width: int, identity: str, signals: int) -> None:
+        super().__init__(scenario, width, identity, 3 * signals, 0.1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        scores = self.last(self.hidden(features)[0]).unflatten(2, (3, -1)) / features.shape[1] ** 0.5
+        added = scores[:, :, 1:].flatten(1, 2).index_select(1, self.order)
+        return torch.cat([scores[:, :, :1].sum(1), added], 1).flatten(1)
 
 
 class Actor(nn.Module):
-    """Features to action logits. `shift` is the calibration's correction, one number for each action."""
+    """Features to action logits. `shift` is part of the calibration's correction, one number for each action."""
 
     shift: Tensor
+    served: Tensor
+    is_masked = False
 
-    def __init__(self, body: nn.Module, num_actions: int) -> None:
+    def __init__(self, body: Mlp | SharedActor, num_actions: int, masked_sources: np.ndarray | None = None) -> None:
         super().__init__()
-        self.body = body
+        self.body, self.is_masked = body, masked_sources is not None
         self.register_buffer("shift", torch.zeros(num_actions))
+        if masked_sources is not None:
+            self.register_buffer("served", torch.as_tensor(masked_sources), persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.body(features) + self.shift
+        logits = self.body(features) + self.shift
+        if self.is_masked:
+            logits = logits + nn.functional.pad(BLOCKED * (1 - features[..., -1].index_select(1, self.served)), (1, 0))
+        return logits
+
+    def last_gradients(self, features: Tensor, slopes: Tensor) -> Tensor:
+        """For each row, the gradient of `slopes · logits` with respect to `shift` and the last layer, end to end."""
+        return torch.cat([slopes, *(part.flatten(1) for part in self.body.last_gradients(features, slopes))], 1)
+
+    @torch.no_grad()
+    def move_last_layer(self, step: Tensor) -> None:
+        """Add a vector in the order of `last_gradients`."""
+        tensors = [self.shift, *self.body.last_weights()]
+        for tensor, part in zip(tensors, step.split([tensor.numel() for tensor in tensors]), strict=True):
+            tensor += part.view_as(tensor).to(tensor)
 
 
 def source_actor(scenario: Scenario, network: str, width: int, identity: str) -> Actor:
-    if network == "shared":
-        return Actor(SharedActor(scenario, width, identity), scenario.num_actions)
-    return Actor(Mlp(_STATE_FEATURES * scenario.num_sources, width, scenario.num_actions, 0.01), scenario.num_actions)
-
-
-def source_critics(scenario: Scenario, network: str, width: int, identity: str, signals: int) -> nn.Module:
-    if network == "shared":
-        return SharedCritic(scenario, width, identity, signals, 0.1)
-    return Mlp(_STATE_FEATURES * scenario.num_sources, width, signals, 0.1)
+    features, count = SourceFeatures(scenario, "normalized"), scenario.num_actions
+    body = (
+        SharedActor(scenario, width, identity)
+        if network == "shared"
+        else Mlp(features.count * features.sources, width, count, 0.01)
+    )
+    return Actor(body, count, scenario.action_layout.served[1:] if features.has_masks else None)
 
 
 def to_arrays(tensors: dict[str, Tensor]) -> dict[str, np.ndarray]:

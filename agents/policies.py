@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import nn
 
-from agents.networks import ROWS_A_PASS, SourceFeatures, source_actor, to_tensors
+from agents.compiled import shared_rule
+from agents.features import SourceFeatures
+from agents.networks import ROWS_A_PASS, Actor, source_actor, to_tensors
+from agents.picks import Picker
 from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.model.spaces import checked_states, to_observations
-from qaoi_gym.policies.base import one_hot, stands_for
-from qaoi_gym.support.errors import unknown, whole_number
+from qaoi_gym.internal import read_answer, stands_for, unknown, whole_number
+from qaoi_gym.kernels import Rule
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}
 _MAX_WIDTH = 4096
@@ -21,9 +23,9 @@ _MAX_WIDTH = 4096
 class NetworkPolicy(StationaryPolicy):
     """A frozen actor, rebuilt from a JSON `layout` and arrays of `weights`.
 
-    A layout is `{"network": "mlp" | "shared", "width": n, "identity": ...}` for our agents. For
-    stable-baselines3's own networks it is
-    `{"network": "stock", "widths": [...], "activation": "Tanh" | "ReLU", "greedy": bool}`.
+    For our agents a layout is `{"network": "mlp" | "shared", "width": n, "identity": ...}`. For stable-baselines3's own
+    networks it is `{"network": "stock", "widths": [...], "activation": "Tanh" | "ReLU", "greedy": bool}`, with
+    `"features": true` if they were given our features.
     """
 
     inputs = "observations"
@@ -36,44 +38,61 @@ class NetworkPolicy(StationaryPolicy):
             self._features, self._network = _build(scenario, layout)
         self._network.load_state_dict(to_tensors(weights))
         self._network.requires_grad_(False)
+        self._picker = Picker(scenario.channels, scenario.action_layout.served)
         if not all(np.isfinite(values).all() for values in weights.values()):
             raise InputError("the network's weights are not all finite; train the agent again")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        NetworkPolicy.__init__(self, state["scenario"], state["layout"], state["weights"])
+        vars(self).update(state | vars(self))
+
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        logits = self._logits(checked_states(states, self.scenario))
-        if self.layout.get("greedy"):
-            return one_hot(logits.argmax(1), self.scenario.num_actions)
-        weights = np.exp(logits - logits.max(axis=1, keepdims=True), dtype=float)
-        return weights / weights.sum(axis=1, keepdims=True)
+        logits = self._logits(self.scenario.state_layout.checked(states))
+        if isinstance(self._network, Actor):
+            return self._picker.joint_probabilities(logits, self.scenario.action_layout.joint)
+        return self._stock_answer(logits).probabilities(self.scenario)
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         if not stands_for(self, "act", "probabilities"):
             return super().act(states, memory, rng)
-        # A simulation calls this half a million times in a row, and Gumbel noise draws from the softmax in one step.
-        logits = self._logits(states)
-        if rng is None or self.layout.get("greedy"):
-            return logits.argmax(1)
-        return (logits + rng.gumbel(size=logits.shape)).argmax(1)
+        logits, layout = self._logits(states), self.scenario.action_layout
+        if isinstance(self._network, Actor):
+            return layout.shaped(self._picker.draw(logits, rng))
+        # A simulation calls this half a million times in a row, and Gumbel noise draws from a softmax in one step.
+        noise = 0 if rng is None or self.layout["greedy"] else rng.gumbel(size=logits.shape)
+        return (logits + noise).reshape(len(logits), *layout.shape, layout.count).argmax(axis=-1)
+
+    def compiled_rule(self) -> Rule | None:
+        return shared_rule(self.scenario, self._features, self._network) if isinstance(self._network, Actor) else None
+
+    def _stock_answer(self, logits: np.ndarray) -> Any:
+        layout = self.scenario.action_layout
+        each_channel = logits.reshape(len(logits), *layout.shape, layout.count)
+        return read_answer(each_channel, "values" if self.layout["greedy"] else "logits", len(logits))
 
     def _logits(self, states: np.ndarray) -> np.ndarray:
         if len(states) > ROWS_A_PASS:
             return np.concatenate([self._logits(rows) for rows in np.array_split(states, 2)])
-        return self._network(self._features(torch.from_numpy(to_observations(states, self.scenario)))).numpy()
+        return self._network(
+            self._features(torch.from_numpy(self.scenario.state_layout.to_observations(states)))
+        ).numpy()
 
 
 def _build(scenario: Scenario, layout: dict[str, Any]) -> tuple[nn.Module, nn.Module]:
+    features = SourceFeatures(scenario, "normalized")
     if layout["network"] in ("mlp", "shared"):
         width = whole_number("width", layout["width"], high=_MAX_WIDTH)
-        return SourceFeatures(scenario, "normalized"), source_actor(
-            scenario, layout["network"], width, layout.get("identity", "parameters")
-        )
+        return features, source_actor(scenario, layout["network"], width, layout.get("identity", "parameters"))
     if layout["network"] != "stock":
         raise unknown("network", layout["network"], ("mlp", "shared", "stock"))
     widths = [whole_number("width", width, high=_MAX_WIDTH) for width in layout["widths"][:16]]
+    each = features.count if layout.get("features") else features.columns
     layers: list[nn.Module] = []
-    for inputs, outputs in pairwise([3 * scenario.num_sources, *widths, scenario.num_actions]):
+    for inputs, outputs in pairwise([each * scenario.num_sources, *widths, scenario.channels * scenario.num_actions]):
         layers += [nn.Linear(inputs, outputs), ACTIVATIONS[layout["activation"]]()]
-    return nn.Identity(), nn.Sequential(*layers[:-1])
+    return nn.Sequential(features, nn.Flatten()) if layout.get("features") else nn.Identity(), nn.Sequential(
+        *layers[:-1]
+    )
 
 
 def weight_shapes(scenario: Scenario, layout: dict[str, Any]) -> dict[str, tuple[int, ...]]:

@@ -9,8 +9,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from agents.adapter import Infos, VecEnvAdapter
-from qaoi_gym.envs import trees
-from qaoi_gym.envs.signals import raw_signals, step_signals
+from qaoi_gym.internal import raw_signals, step_signals, trees
 
 
 class Step(NamedTuple):
@@ -50,13 +49,13 @@ class Rollout:
     """Each list has one entry for each step, over all copies."""
 
     features: list[Tensor] = field(default_factory=list)
-    probabilities: list[np.ndarray] = field(default_factory=list)
+    logits: list[np.ndarray] = field(default_factory=list)
     actions: list[np.ndarray] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
 
-    def add(self, features: Tensor, probabilities: np.ndarray, actions: np.ndarray, step: Step) -> None:
+    def add(self, features: Tensor, logits: np.ndarray, actions: np.ndarray, step: Step) -> None:
         self.features.append(features)
-        self.probabilities.append(probabilities)
+        self.logits.append(logits)
         self.actions.append(actions)
         self.steps.append(step)
 

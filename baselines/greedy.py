@@ -4,101 +4,76 @@ from typing import Any
 
 import numpy as np
 
-from baselines.roster import Roster, urgency
-from qaoi_gym import InputError, Policy, Scenario
-from qaoi_gym.model.dynamics import action_costs
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.spaces import checked_actions, checked_states
-from qaoi_gym.policies.base import Rule
-from qaoi_gym.simulation.runs import play
-from qaoi_gym.support.compiling import helper, kernel, select
-from qaoi_gym.support.streams import Stream
+from baselines.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.pacing import Pace, duty_allows, owed, pace_of, settle_debts, trim
+from baselines.roster import urgency
+from qaoi_gym.kernels import (
+    SAMPLES,
+    TRANSMISSIONS,
+    Basics,
+    Picks,
+    Rule,
+    Stream,
+    Wide,
+    can_send,
+    close_picks,
+    helper,
+    kernel,
+    offer,
+    open_picks,
+    play,
+    select,
+)
 
-_WEIGHT_STEP = 0.01
-_FAR = 1e300  # a debt or credit that the discount has made too large to ever turn round
+
+@helper
+def _choose(
+    tables: Pace, basics: Basics, wide: Wide | None, state: np.ndarray, memory: np.ndarray, picks: Picks, stream: Stream
+) -> Stream:
+    weakest = open_picks(wide, picks, -np.inf)
+    for source in range(len(state)):
+        own, claim = basics.sources[source], urgency(basics, wide, state, source)
+        able = can_send(wide, state, source) & duty_allows(tables, basics, wide, memory, source)
+        weakest = offer(wide, picks, weakest, own.first_action + own.at_will, select(able, claim, -np.inf))
+    close_picks(wide, picks, weakest)
+    trim(basics, wide, picks.actions, owed(basics, memory, TRANSMISSIONS), owed(basics, memory, SAMPLES))
+    return stream
 
 
-class GreedyPolicy(Policy):
-    """Serve the most urgent source while average transmissions are within budget; sample while samples are.
+@helper
+def _remember(tables: Pace, basics: Basics, wide: Wide | None, memory: np.ndarray, actions: np.ndarray) -> None:
+    settle_debts(tables, basics, wide, memory, actions, -np.inf)
 
-    The running averages are normalised by the discount weight so far. The memory holds the discounted sum of
-    (cost - budget) in units of the current slot's weight, which has the same sign and never underflows, and a
-    slot counter. A budget of 0 is never spent.
 
-    Weights fall in steps of about 1%, so from a discount of 0.995 up they hold for several slots. If they fell in
-    every slot, ties between an average and its budget would break in turn up and down, and a budget of 0.5 would be
-    spent as send, send, idle, idle. That artefact costs this baseline 2% on `default`.
+@kernel
+def _play(tables: Any, job: Any, policy_wide: Any, wide: Any) -> None:
+    play(_choose, _remember, tables, job, policy_wide, wide)
+
+
+@kernel
+def _act(tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any) -> None:
+    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
+
+
+@kernel
+def _remember_all(tables: Any, basics: Any, wide: Any, memory: Any, actions: Any) -> None:
+    remember_in_each(_remember, tables, basics, wide, memory, actions)
+
+
+class GreedyPolicy(CompiledPolicy):
+    """Serve the most urgent sources while average transmissions are within budget; sample while samples are.
+
+    A source is passed over while its battery is empty or its duty cycle is spent. Late shares play no part. `pacing`
+    describes the running averages.
     """
 
-    def __init__(self, scenario: ScenarioLike) -> None:
-        super().__init__(scenario)
-        budgets = self.scenario.budgets
-        excess = action_costs(self.scenario) - budgets
-        period = max(1, round(_WEIGHT_STEP / (1 - self.scenario.discount) - 0.499))
-        interest = (float(period), self.scenario.discount**-period)
-        self._tables = (Roster.of(self.scenario), excess, interest, budgets[0] > 0, budgets[1] > 0)
-
-    @staticmethod
-    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
-        return {}
+    act_kernel, remember_kernel = _act, _remember_all
 
     def initial_memory(self, batch: int) -> np.ndarray:
-        return np.zeros((batch, 3))
+        return np.zeros((batch, len(self.scenario.budgets) + 1))
 
-    def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        states = checked_states(states, self.scenario)
-        actions = np.empty(len(states), dtype=np.int64)
-        _choose_all(self._tables, states, _checked(memory, len(states)), actions)
-        return actions
-
-    def remember(self, memory: np.ndarray, actions: np.ndarray) -> None:
-        actions = checked_actions(actions, len(actions), self.scenario.num_actions)
-        _remember_all(self._tables, _checked(memory, len(actions)), actions)
+    def make_tables(self) -> Pace:
+        return pace_of(self.scenario, strict=False)
 
     def compiled_rule(self) -> Rule:
         return Rule(_play, self._tables)
-
-
-def _checked(memory: np.ndarray, batch: int) -> np.ndarray:
-    if memory.shape != (batch, 3):
-        raise InputError(f"memory has shape {memory.shape}; start from initial_memory({batch})")
-    return memory
-
-
-@helper
-def _choose(tables: Any, state: np.ndarray, memory: np.ndarray, stream: Stream) -> tuple[int, Stream]:
-    roster, _, _, may_send, may_sample = tables
-    served, highest = 0, -1.0
-    for source in range(len(state)):
-        claim = urgency(roster, state, source)
-        served, highest = select(claim > highest, source, served), select(claim > highest, claim, highest)
-    samples = roster.at_will.flat[served] * (may_sample & (memory[1] <= 0))
-    return (roster.first_actions.flat[served] + samples) * (may_send & (memory[0] <= 0)), stream
-
-
-@helper
-def _remember(tables: Any, memory: np.ndarray, action: int) -> None:
-    _, excess, (period, period_growth), _, _ = tables
-    memory[2] += 1
-    growth = 1.0
-    if memory[2] >= period:
-        memory[2], growth = 0.0, period_growth
-    for cost in range(2):
-        memory[cost] = min(max((memory[cost] + excess.flat[2 * action + cost]) * growth, -_FAR), _FAR)
-
-
-@kernel
-def _choose_all(tables: Any, states: np.ndarray, memory: np.ndarray, actions: np.ndarray) -> None:
-    for place in range(len(states)):
-        actions[place], _ = _choose(tables, states[place], memory[place], np.uint64(0))
-
-
-@kernel
-def _remember_all(tables: Any, memory: np.ndarray, actions: np.ndarray) -> None:
-    for place in range(len(actions)):
-        _remember(tables, memory[place], actions[place])
-
-
-@kernel
-def _play(tables: Any, job: Any, tape: Any) -> None:
-    play(_choose, _remember, tables, job, tape)

@@ -1,81 +1,179 @@
-"""The index policy: serve the source that gains most from the slot."""
+"""The index policy: serve the sources that gain most from the slot."""
 
-from typing import Any
+import copy
+import itertools
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.grid import source_row
-from baselines.roster import Roster, checked_source_table, source_table_shape
+from baselines.compiled import CompiledPolicy, act_in_each
+from baselines.mdp.grid import source_row
+from baselines.roster import SAMPLE, SEND, checked_source_table, first_rows, source_table_shape
 from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.spaces import checked_states
-from qaoi_gym.policies.base import Rule
-from qaoi_gym.simulation.runs import forget, play
-from qaoi_gym.support.compiling import helper, kernel, select
-from qaoi_gym.support.streams import Stream, uniform
+from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.kernels import (
+    NO_DRAWS,
+    NONE,
+    SAMPLES,
+    TRANSMISSIONS,
+    Basics,
+    Picks,
+    Rule,
+    Stream,
+    Wide,
+    can_send,
+    close_picks,
+    forget,
+    helper,
+    kernel,
+    offer,
+    open_picks,
+    play,
+    policy_draw,
+    select,
+)
+
+LOW, HIGH, HIGH_CHANCE = range(3)  # the columns of `price_draws`
 
 
-class IndexPolicy(StationaryPolicy):
-    """Take the action whose saving most exceeds its price, or idle if none does. Build it with `index_policy`.
+class _Tables(NamedTuple):
+    first_rows: np.ndarray
+    savings: np.ndarray
+    late_savings: np.ndarray
+    price_draws: np.ndarray
 
-    `savings` comes from a relaxed solution. With fixed prices, usage would move in steps and miss the budgets. So each
-    slot draws each price from two close values: a row of `price_draws` (2, 3) is (low, high, the chance of high).
+
+@helper
+def _price(tables: _Tables, budget: int, draw: float) -> float:
+    row = tables.price_draws[budget]
+    return select(draw < row[HIGH_CHANCE], row[HIGH], row[LOW])
+
+
+@helper
+def _own_draw(wide: Wide | None, stream: Stream) -> tuple[float, Stream]:
+    if wide is None:
+        return 0.0, stream
+    return policy_draw(stream)
+
+
+@helper
+def _savings(tables: _Tables, wide: Wide | None, state: Any, source: int, row: int, draw: float) -> tuple[float, float]:
+    """What sending and sampling save, at the prices of the source's own budgets."""
+    send, sample = tables.savings[row, SEND], tables.savings[row, SAMPLE]
+    if wide is not None:
+        laws = wide.laws[source]
+        if laws.late_index != NONE:
+            price = _price(tables, laws.late_index, draw)
+            send, sample = (
+                send + price * tables.late_savings[row, SEND],
+                sample + price * tables.late_savings[row, SAMPLE],
+            )
+        charge = 0.0 if laws.duty_index == NONE else _price(tables, laws.duty_index, draw)
+        charge = select(can_send(wide, state, source), charge, np.inf)
+        send, sample = send - charge, sample - charge
+    return send, sample
+
+
+@helper
+def _choose(
+    tables: _Tables,
+    basics: Basics,
+    wide: Wide | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    send_draw, stream = policy_draw(stream)
+    sample_draw, stream = policy_draw(stream)
+    own_draw, stream = _own_draw(wide, stream)
+    sample_price = _price(tables, SAMPLES, sample_draw)
+    weakest = open_picks(wide, picks, _price(tables, TRANSMISSIONS, send_draw))
+    for source in range(len(state)):
+        own, row = basics.sources[source], tables.first_rows[source] + source_row(wide, state, source, basics.max_age)
+        send, sample = _savings(tables, wide, state, source, np.uint64(row), own_draw)
+        samples = sample - sample_price > send
+        action = own.first_action + select(samples, own.at_will, 0)
+        weakest = offer(wide, picks, weakest, action, select(samples, sample - sample_price, send))
+    close_picks(wide, picks, weakest)
+    return stream
+
+
+@kernel
+def _play(tables: Any, job: Any, policy_wide: Any, wide: Any) -> None:
+    play(_choose, forget, tables, job, policy_wide, wide)
+
+
+@kernel
+def _act(tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any) -> None:
+    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
+
+
+class IndexPolicy(CompiledPolicy, StationaryPolicy):
+    """Take the actions whose savings most exceed their prices, and idle where none does. Build it with `index_policy`.
+
+    `savings` comes from a relaxed solution, and a late share's price times `late_savings` is added to it. With fixed
+    prices, usage would move in steps and miss the budgets. So each slot draws each price from two close values: a row of
+    `price_draws` (budgets, 3) is (low, high, the chance of high). The sources' own budgets share one uniform draw.
     """
 
-    def __init__(self, scenario: ScenarioLike, savings: np.ndarray, price_draws: np.ndarray) -> None:
+    act_kernel = _act
+    late_savings: np.ndarray | None = None
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        savings: np.ndarray,
+        price_draws: np.ndarray,
+        late_savings: np.ndarray | None = None,
+    ) -> None:
         super().__init__(scenario)
         self.savings = checked_source_table("savings", savings, self.scenario)
-        self.price_draws = draws = np.array(price_draws, dtype=float)
-        if draws.shape != (2, 3) or not (draws >= 0).all() or draws[:, 2].max() > 1:
-            raise InputError("price_draws must hold (low, high, chance of high) for each of the two prices")
-        self._tables = (Roster.of(self.scenario), self.savings.reshape(-1, 2), draws)
+        self.price_draws = self._checked_draws(price_draws)
+        if _has_late_share(self.scenario):
+            self.late_savings = checked_source_table("late_savings", late_savings, self.scenario)  # type: ignore[arg-type]
 
     @staticmethod
     def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
-        return {"savings": source_table_shape(scenario), "price_draws": (2, 3)}
+        shapes = {"savings": source_table_shape(scenario), "price_draws": (len(scenario.budgets), 3)}
+        return shapes | ({"late_savings": shapes["savings"]} if _has_late_share(scenario) else {})
+
+    def at_prices(self, price_draws: np.ndarray) -> "IndexPolicy":
+        other = copy.copy(self)
+        other.price_draws = self._checked_draws(price_draws)
+        other._tables, other._system = self._tables._replace(price_draws=other.price_draws), self._system
+        return other
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        states = checked_states(states, self.scenario)
-        probabilities = np.zeros((len(states), self.scenario.num_actions))
-        _fill_probabilities(self._tables, states, probabilities)
-        return probabilities
+        layout, chances = self.scenario.action_layout, self.price_draws[:, HIGH_CHANCE]
+        found = np.zeros((len(states), len(layout.joint)))
+        groups = [_stretches(part) for part in (chances[:1], chances[1:2], chances[2:])]
+        for stretches in itertools.product(*groups):
+            fixed = self.price_draws.copy()
+            fixed[:, HIGH_CHANCE] = np.concatenate([is_high for _, is_high in stretches])
+            actions = self._apply_rule(self._tables._replace(price_draws=fixed), states, None, NO_DRAWS)
+            found[np.arange(len(states)), layout.joint_index(actions)] += math.prod(length for length, _ in stretches)
+        return found
+
+    def make_tables(self) -> _Tables:
+        late = np.zeros((0, 2)) if self.late_savings is None else self.late_savings.reshape(-1, 2)
+        return _Tables(first_rows(self.scenario), self.savings.reshape(-1, 2), late, self.price_draws)
 
     def compiled_rule(self) -> Rule:
         return Rule(_play, self._tables)
 
-
-@helper
-def _best_action(tables: Any, state: np.ndarray, send_high: int, sample_high: int) -> int:
-    roster, savings, draws = tables
-    sample_price, action, highest = draws.flat[3 + sample_high], 0, draws.flat[send_high]
-    for source in range(len(state)):
-        row = roster.offsets.flat[source] + source_row(state, source, roster.max_age)
-        send, sample = savings.flat[2 * row], savings.flat[2 * row + 1] - sample_price
-        best = select(sample > send, sample, send)
-        samples = select(sample > send, roster.at_will.flat[source], 0)
-        action = select(best > highest, roster.first_actions.flat[source] + samples, action)
-        highest = select(best > highest, best, highest)
-    return action
+    def _checked_draws(self, price_draws: np.ndarray) -> np.ndarray:
+        draws = np.array(price_draws, dtype=float)
+        if draws.shape != (len(self.scenario.budgets), 3) or not (draws >= 0).all() or draws[:, HIGH_CHANCE].max() > 1:
+            raise InputError("price_draws must hold (low, high, chance of high) for each budget's price")
+        return draws
 
 
-@kernel
-def _fill_probabilities(tables: Any, states: np.ndarray, probabilities: np.ndarray) -> None:
-    send_chance, sample_chance = tables[2][0, 2], tables[2][1, 2]
-    for place in range(len(states)):
-        for send_high in range(2):
-            for sample_high in range(2):
-                chance = send_chance if send_high else 1 - send_chance
-                chance *= sample_chance if sample_high else 1 - sample_chance
-                probabilities[place, _best_action(tables, states[place], send_high, sample_high)] += chance
+def _has_late_share(scenario: Scenario) -> bool:
+    return any(budget.key == "late_share" for budget in scenario.budget_list)
 
 
-@helper
-def _choose(tables: Any, state: np.ndarray, memory: np.ndarray, stream: Stream) -> tuple[int, Stream]:
-    send_draw, stream = uniform(stream)
-    sample_draw, stream = uniform(stream)
-    return _best_action(tables, state, int(send_draw < tables[2][0, 2]), int(sample_draw < tables[2][1, 2])), stream
-
-
-@kernel
-def _play(tables: Any, job: Any, tape: Any) -> None:
-    play(_choose, forget, tables, job, tape)
+def _stretches(chances: np.ndarray) -> list[tuple[float, np.ndarray]]:
+    """Cut the range of one uniform draw where any price changes. Return each length, and which prices are high there."""
+    return [(high - low, low < chances) for low, high in itertools.pairwise(np.unique([0.0, 1.0, *chances]))]

@@ -1,132 +1,164 @@
-"""Adjust the index policy's two prices until it meets the budgets.
+"""Adjust the index policy's prices until it meets the budgets.
 
-Usage falls as a price rises, so each price is a root in one dimension: the sampling price in an outer search, and the
-transmission price in an inner one. Usage is computed exactly where the joint model is small, and is otherwise simulated
-with one seed throughout, so the work grows linearly with the number of sources.
+Usage is computed exactly where the joint model is small. Otherwise it is simulated, on more slots as the prices settle,
+so the work grows linearly with the number of sources. Where simulation cannot place a usage finely enough, the search
+aims below that budget.
 """
 
-import math
-from collections.abc import Callable
-from functools import cache
+import warnings
+from functools import partial
 
 import numpy as np
 
-from baselines.grid import state_count
 from baselines.index import IndexPolicy
-from baselines.model import Model
-from baselines.occupancy import averages, tabulate
+from baselines.limits import fits_exactly
+from baselines.mdp.grid import state_count
+from baselines.mdp.model import Model
+from baselines.mdp.occupancy import Occupancy, tabulate
+from baselines.price_search import Measure, Measured, PriceSearch
+from baselines.roster import source_rows, table_places
 from baselines.solvers import RelaxedSolution, solve_relaxed
-from qaoi_gym import NotConvergedError, Scenario, simulate
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.simulation.estimates import MIN_RUNS
+from qaoi_gym.internal import Plan, ScenarioLike, half_widths, play_runs
+from qaoi_gym.kernels import QUERY
 
-_EXACT_STATES = 1_000_000
-_GRID = 0.01  # the distance between a price's two values, relative to the price
-_EXACT_TOLERANCE, _SIMULATED_TOLERANCE, _PROMISED = 1e-4, 1e-3, 5e-3
-_ROUGH_DISCOUNT, _ROUGH_SLOTS = 0.9999, 300_000
-_FIRST_SLOTS, _MAX_SOURCE_SLOTS = 3_200_000, 300_000_000
+_ONLY_EXACT_STATES, _LAST_EXACT_STATES = 250_000, 2_000_000
+# Between a price's two values, relative to the price. Narrow ramps lose least, but under noise, or among more than two
+# prices, a search cannot follow them.
+_SPACING, _NOISY_SPACING, _WIDE_SPACING = 0.01, 0.06, 0.1
+_NOISY = 0.015  # the relative half-width of a first, short simulation
+_EXACT_TOLERANCE, _TOLERANCE = 1e-4, 1e-3
+_PROMISED_SHARED, _PROMISED_OWN = 5e-3, 1e-2
+_FIRST_SLOTS, _MAX_SOURCE_SLOTS, _FEWEST_RUNS = 50_000, 130_000_000, 32
+_FEW_PRICES = 4
 _SEED = 20_230_301  # unlike any that a user would score with
-_MAX_STEPS, _MAX_CHECKS = 200, 8
 
 
 class _Family:
-    """A scenario's index policies, by their two prices. A price is given as a *place*: a number of grid steps."""
+    """A scenario's index policies by their prices, which are given in steps of each one's spacing."""
 
-    def __init__(self, relaxed: RelaxedSolution) -> None:
-        self.scenario, self._savings, prices = relaxed.scenario, relaxed.savings, np.array(relaxed.prices)
+    def __init__(self, relaxed: RelaxedSolution, spacing: float = _SPACING) -> None:
+        self.scenario, prices = relaxed.scenario, np.array(relaxed.prices)
         self.budgets = np.array(self.scenario.budgets)
-        self._spacing = _GRID * np.maximum(prices, 0.1 * relaxed.qaoi / self.scenario.num_sources or 1.0)
-        self.start = prices / self._spacing
+        is_late = np.array([budget.key == "late_share" for budget in self.scenario.budget_list])
+        self.banned, self.scale = (self.budgets == 0) & ~is_late, np.where(self.budgets > 0, self.budgets, 1e-3)
+        typical = relaxed.qaoi / self.scenario.num_sources or 1.0
+        if len(prices) > 2:
+            self.spacing = _WIDE_SPACING * np.maximum(prices, np.where(is_late, 4, 1) * typical)
+        else:
+            self.spacing = spacing * np.maximum(prices, 0.1 * typical)
+        self.start, no_prices = prices / self.spacing, np.zeros((len(prices), 3))
+        self._policy = IndexPolicy(self.scenario, _without_late_prices(relaxed), no_prices, relaxed.late_savings)
 
-    def at(self, *places: float) -> IndexPolicy:
-        steps, chances = np.divmod(places, 1)
-        draws = np.column_stack([steps * self._spacing, (steps + 1) * self._spacing, chances])
-        draws[self.budgets == 0] = np.finfo(float).max, np.finfo(float).max, 0
-        return IndexPolicy(self.scenario, self._savings, draws)
+    def at(self, steps: np.ndarray) -> IndexPolicy:
+        whole, chances = np.divmod(steps, 1)
+        draws = np.column_stack([whole * self.spacing, (whole + 1) * self.spacing, chances])
+        draws[self.banned] = 1e300, 1e300, 0
+        return self._policy.at_prices(draws)
+
+    def measured(self, averages: np.ndarray, half_widths: np.ndarray) -> Measured:
+        return Measured(averages[0], (averages[1:] - self.budgets) / self.scale, half_widths[1:] / self.scale)
+
+
+def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
+    if relaxed.late_savings is None:
+        return relaxed.savings
+    scenario, prices = relaxed.scenario, np.zeros(len(source_rows(relaxed.scenario)) - 1)
+    for budget, price in zip(scenario.budget_list, relaxed.prices, strict=True):
+        if budget.key == "late_share":
+            prices[table_places(scenario)[budget.source]] = price
+    by_row = np.repeat(prices, np.diff(source_rows(scenario))).reshape(*relaxed.savings.shape[:-1], 1)
+    return relaxed.savings - by_row * relaxed.late_savings
 
 
 def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
-    """The index policy of a scenario, or of its relaxed solution. It keeps both budgets within 0.5%."""
-    family = _Family(problem if isinstance(problem, RelaxedSolution) else solve_relaxed(problem))
-    return family.at(*(_fit_exactly if state_count(family.scenario) <= _EXACT_STATES else _fit_by_simulation)(family))
+    """The index policy of a scenario, or of its relaxed solution.
+
+    It keeps the shared budgets within 0.5% and the sources' own within 1%, or warns that it could not.
+    """
+    relaxed = problem if isinstance(problem, RelaxedSolution) else solve_relaxed(problem)
+    family, scenario = _Family(relaxed), relaxed.scenario
+    promised = np.where(np.arange(len(family.budgets)) < 2, _PROMISED_SHARED, _PROMISED_OWN)
+    states = state_count(scenario) if fits_exactly(scenario) else np.inf
+    if states > _LAST_EXACT_STATES:
+        trial = _Simulated(family, relaxed)
+        if trial(family.start, trial.fewest_slots).noise.max() > _NOISY:
+            family = _Family(relaxed, _NOISY_SPACING)
+    search = PriceSearch(family.start, promised, family.banned)
+    if states <= _ONLY_EXACT_STATES:
+        tolerance = _EXACT_TOLERANCE if len(promised) == 2 else _TOLERANCE
+        measured = search.follow_signs(_Exactly(family), tolerance, 200, careful=True)
+    else:
+        finish = _Exactly(family) if states <= _LAST_EXACT_STATES else None
+        measured = _search_by_simulation(search, _Simulated(family, relaxed), finish)
+    for index in np.flatnonzero(measured.excess > promised):
+        reached = family.budgets[index] + measured.excess[index] * family.scale[index]
+        warnings.warn(
+            f"the index policy could not keep {scenario.cost_names[index]} within {scenario.budgets[index]:g}, and "
+            f"reaches {reached:.4g}; loosen a budget, or use the optimal policy",
+            stacklevel=2,
+        )
+    return family.at(search.prices)
 
 
-def _fit_exactly(family: _Family) -> np.ndarray:
-    model = Model(family.scenario)
-
-    def usage_at(*places: float) -> np.ndarray:
-        return averages(model, tabulate(family.at(*places), family.scenario))[1:]
-
-    return _search(usage_at, family.budgets, family.start, _EXACT_TOLERANCE)
-
-
-def _fit_by_simulation(family: _Family) -> np.ndarray:
-    scenario, budgets = family.scenario, family.budgets
-
-    def search(start: np.ndarray, targets: np.ndarray, slots: int, highest_discount: float) -> np.ndarray:
-        played = scenario.replace(discount=min(scenario.discount, highest_discount))
-
-        def usage_at(*places: float) -> np.ndarray:
-            usage, half_widths = _usage(family.at(*places), played, slots, _SEED)
-            return np.where(np.abs(usage - targets) <= half_widths / 2, targets, usage)  # noise is not worth chasing
-
-        return _search(usage_at, targets, start, _SIMULATED_TOLERANCE)
-
-    # Runs are shorter at a lower discount, so the search covers most of its way there.
-    places, targets, slots = search(family.start, budgets, _ROUGH_SLOTS, _ROUGH_DISCOUNT), budgets, _FIRST_SLOTS
-    for attempt in range(1, _MAX_CHECKS + 1):
-        places = search(places, targets, slots, 1 - 2 * MIN_RUNS / slots)
-        # The search may have fitted its own noise, so the promise is checked on other draws.
-        ceiling = np.add(*_usage(family.at(*places), scenario, 2 * slots, _SEED + attempt))
-        if (ceiling <= budgets * (1 + _PROMISED)).all():
-            return places
-        if 4 * slots * scenario.num_sources <= _MAX_SOURCE_SLOTS:
-            slots *= 4
-        else:  # simulation cannot place the usage this finely, so aim below the budgets
-            targets = np.maximum(targets - np.maximum(ceiling - budgets, 0), 0)
-    raise NotConvergedError("simulation could not show the index policy within its budgets; use the truncated policy")
-
-
-def _usage(policy: IndexPolicy, scenario: Scenario, slots: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    result = simulate(policy, scenario, slots=slots, seed=seed)
-    return np.array(result.usage), np.array([result.transmissions_ci, result.samples_ci])
-
-
-def _search(
-    usage_at: Callable[..., np.ndarray], budgets: np.ndarray, start: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """The two prices, in grid steps, at which each budget is met, or is slack at a price of 0."""
-    usage_at, latest = cache(usage_at), [float(start[0])]
-
-    def excess(cost: int, *places: float) -> float:
-        return float((usage_at(*places)[cost] - budgets[cost]) / (budgets[cost] or 1.0))
-
-    @cache
-    def send_price(sample_price: float) -> float:
-        latest[0] = _root(lambda price: excess(0, price, sample_price), latest[0], tolerance)
-        return latest[0]
-
-    sample_price = _root(lambda price: excess(1, send_price(price), price), float(start[1]), tolerance)
-    return np.array([send_price(sample_price), sample_price])
-
-
-def _root(excess: Callable[[float], float], guess: float, tolerance: float) -> float:
-    """A price of at least 0 where the falling function `excess` is within `tolerance` of 0, or else safely below 0."""
-    over, under, stride, price = None, None, 1.0, guess
-    for step in range(_MAX_STEPS):
-        value = excess(price)
-        if abs(value) <= tolerance or (price == 0 and value < 0):
-            return price
-        if value > 0:
-            over = price, value
+def _search_by_simulation(search: PriceSearch, simulated: "_Simulated", finish: Measure | None) -> Measured:
+    slots, rounds = simulated.fewest_slots, 60
+    most_slots = max(slots, _MAX_SOURCE_SLOTS // simulated.sources // (1 if finish is None else 30))
+    search.follow_signs(partial(simulated, slots=slots), _TOLERANCE, rounds, careful=False)
+    while True:
+        slots = min(4 * slots, most_slots)
+        is_last = slots == most_slots
+        measure, probe = (
+            partial(simulated, slots=slots),
+            partial(simulated, slots=max(slots // 16, 2 * simulated.fewest_slots), seed=1),
+        )
+        if is_last and finish is not None:
+            return search.follow_signs(finish, _TOLERANCE, 20, careful=True)
+        if len(search.prices) <= _FEW_PRICES:
+            measured = search.follow_slopes(measure, probe, _TOLERANCE, 2 if is_last else 5, careful=is_last)
         else:
-            under = price, value
-        if over is None or under is None:
-            price, stride = max(0.0, price + math.copysign(stride, value)), 2.5 * stride
-        elif under[0] - over[0] < 1e-11 * max(1.0, under[0]):
-            return under[0]
-        else:
-            # Interpolation is quick on the ramps of this staircase, and halving gets across its flat steps.
-            share = over[1] / (over[1] - under[1]) if step % 3 else 0.5
-            price = over[0] + share * (under[0] - over[0])
-    raise NotConvergedError("the index policy's prices did not settle; use the truncated policy for this scenario")
+            search.strides, rounds = 2 * search.strides, max(6, rounds // 2)
+            measured = search.follow_signs(measure, _TOLERANCE, rounds, careful=is_last)
+        binds = (search.prices > 0) | (measured.excess + 3 * measured.noise > 0)
+        is_near = (np.abs(measured.excess) + measured.noise <= search.promised / 2)[binds & ~search.fixed].all()
+        if is_last or (is_near and finish is None):
+            return measured
+
+
+class _Exactly:
+    def __init__(self, family: _Family) -> None:
+        self._family, self._model = family, Model(family.scenario)
+        self._carry: np.ndarray | None = None
+
+    def __call__(self, steps: np.ndarray) -> Measured:
+        table = tabulate(self._family.at(steps), self._family.scenario)
+        occupancy = Occupancy(self._model, table, self._carry, rough=True)
+        self._carry, averages = occupancy.carry, occupancy.averages()
+        return self._family.measured(averages, 0 * averages)
+
+
+class _Simulated:
+    """Many runs, each only long enough for the ages to forget their start, on fresh draws unless a seed is given.
+
+    Queries start from their stationary law, so sticky ones need many runs and not long ones. The luck of a run's queries
+    shows in its last flags, whose mean is known, and is taken out by regression.
+    """
+
+    def __init__(self, family: _Family, relaxed: RelaxedSolution) -> None:
+        scenario, self._family, self._rng = family.scenario, family, np.random.default_rng(_SEED)
+        oldest = max(report.quantile(0.99) or 0 for report in relaxed.sources) if relaxed.sources else scenario.max_age
+        self._head = (1 - scenario.discount) * scenario.discount ** np.arange(100 + 4 * oldest)
+        self.sources, self.fewest_slots = scenario.num_sources, max(_FIRST_SLOTS, 2 * _FEWEST_RUNS * len(self._head))
+        at_will = np.array([source.at_will for source in scenario.sources])
+        self._kinds = np.column_stack([at_will, ~at_will]).astype(float)
+        self._query_probs = np.array([source.query_prob for source in scenario.sources])
+
+    def __call__(self, steps: np.ndarray, slots: int, seed: int | None = None) -> Measured:
+        rng, head = self._rng if seed is None else np.random.default_rng([_SEED, seed]), self._head
+        length = min(slots // _FEWEST_RUNS, 12 * len(head))
+        tails = rng.integers(1, len(head), slots // length) + length - 3 * len(head) // 2
+        played = play_runs(self._family.at(steps), self._family.scenario, Plan(head, tails), rng)
+        assert played.last_states is not None
+        luck = (played.last_states[..., QUERY] - self._query_probs) @ self._kinds
+        slopes = np.linalg.lstsq(luck - luck.mean(axis=0), played.totals - played.totals.mean(axis=0), rcond=1e-9)[0]
+        totals = played.totals - luck @ slopes
+        return self._family.measured(totals.mean(axis=0), half_widths(totals))

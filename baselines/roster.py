@@ -1,15 +1,26 @@
-"""What the per-source policies know of each source, and the letter's urgency `h`."""
+"""What the per-source policies know of each source: the layout of their tables, and the letter's urgency `h`."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.grid import pair_count
 from baselines.limits import check_relaxed
+from baselines.mdp.grid import pair_count, phase_count
 from qaoi_gym import InputError, Scenario, Source
-from qaoi_gym.model.dynamics import BUFFER_AGE, MONITOR_AGE, QUERY, first_actions
-from qaoi_gym.support.compiling import helper
+from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, QUERY, Basics, Wide, helper, penalty
+
+SEND, SAMPLE = range(2)  # the columns of a per-source table
+
+
+class Roster(NamedTuple):
+    """Part of a policy that release 0.1 pickled, which builds its tables anew."""
+
+    first_actions: Any
+    at_will: Any
+    weights: Any
+    offsets: Any
+    max_age: Any
 
 
 def distinct_sources(scenario: Scenario) -> dict[Source, int]:
@@ -17,49 +28,50 @@ def distinct_sources(scenario: Scenario) -> dict[Source, int]:
     return Counter(scenario.sources)
 
 
+def alone(source: Source, scenario: Scenario) -> Scenario:
+    """The scenario of one source with a channel to itself."""
+    shared = (min(budget, 1.0) for budget in (scenario.transmission_budget, scenario.sampling_budget))
+    return Scenario([source], scenario.max_age, scenario.discount, *shared)
+
+
 def table_places(scenario: Scenario) -> np.ndarray:
-    """Each source's place in a per-source table."""
+    """Each source's number among the distinct ones."""
     places = {source: place for place, source in enumerate(distinct_sources(scenario))}
     return np.array([places[source] for source in scenario.sources])
 
 
-class Roster(NamedTuple):
-    first_actions: np.ndarray
-    at_will: np.ndarray
-    weights: np.ndarray
-    offsets: np.ndarray  # where each source's rows start in a table (distinct sources, states, 2), flattened to rows
-    max_age: int
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Roster":
-        sources = scenario.sources
-        return cls(
-            first_actions(scenario),
-            np.array([source.at_will for source in sources], dtype=np.int64),
-            np.array([source.weight for source in sources]),
-            table_places(scenario) * 2 * pair_count(scenario.max_age),
-            scenario.max_age,
-        )
+def source_rows(scenario: Scenario) -> np.ndarray:
+    """Where each distinct source's rows start in a per-source table, and where the last one's end."""
+    return pair_count(scenario.max_age) * np.cumsum([0, *map(phase_count, distinct_sources(scenario))])
 
 
-def source_table_shape(scenario: Scenario) -> tuple[int, int, int]:
+def first_rows(scenario: Scenario) -> np.ndarray:
+    return source_rows(scenario)[table_places(scenario)]
+
+
+def source_table_shape(scenario: Scenario) -> tuple[int, ...]:
+    """(distinct sources, states, 2), or (all their states, 2) if they differ in their number of states."""
     check_relaxed(scenario)
-    return len(distinct_sources(scenario)), 2 * pair_count(scenario.max_age), 2
+    sizes = np.diff(source_rows(scenario)).tolist()
+    return (len(sizes), sizes[0], 2) if len(set(sizes)) == 1 else (sum(sizes), 2)
 
 
 def checked_source_table(name: str, table: np.ndarray, scenario: Scenario) -> np.ndarray:
-    """Return `table` as finite floats (distinct sources, states, 2), whose second column only at-will sources use."""
-    distinct = distinct_sources(scenario)
-    shape = source_table_shape(scenario)
-    table = np.ascontiguousarray(table, dtype=float)
-    if table.shape != shape or not np.isfinite(table).all() or table[[not s.at_will for s in distinct], :, 1].any():
+    """Return `table` as finite floats, whose second column only at-will sources use."""
+    shape, table = source_table_shape(scenario), np.ascontiguousarray(table, dtype=float)
+    parts = np.split(table.reshape(-1, 2), source_rows(scenario)[1:-1]) if table.shape == shape else None
+    if parts is None or not all(
+        np.isfinite(part).all() and (source.at_will or not part[:, SAMPLE].any())
+        for source, part in zip(distinct_sources(scenario), parts, strict=True)
+    ):
         raise InputError(f"{name} must be finite, of shape {shape}, and 0 for sampling a random_arrival source")
     return table
 
 
 @helper
-def urgency(roster: Roster, state: np.ndarray, source: int) -> float:
+def urgency(basics: Basics, wide: Wide | None, state: np.ndarray, source: int) -> float:
     """The weighted QAoI that a fresh delivery would remove."""
-    entries, row = state.flat, 3 * source
-    floor = entries[row + BUFFER_AGE] * (1 - roster.at_will.flat[source])
-    return roster.weights.flat[source] * (entries[row + QUERY] * (entries[row + MONITOR_AGE] - floor))
+    own = basics.sources[source]
+    freshest = state[source, BUFFER_AGE] * (1 - own.at_will)
+    drop = penalty(wide, source, state[source, MONITOR_AGE]) - penalty(wide, source, freshest)
+    return own.weight * (state[source, QUERY] * drop)

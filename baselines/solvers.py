@@ -1,26 +1,38 @@
-"""The letter's two LPs, solved with a certificate."""
+"""The exact and the relaxed LP, solved with a certificate."""
 
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+import contextlib
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from baselines.column_generation import Block, GapProgress, Optimum, generate_columns
 from baselines.limits import check_exact, check_relaxed
-from baselines.roster import distinct_sources
+from baselines.lp.blocks import SHARED, Block, budget_name, mixed_recipe
+from baselines.lp.certified import ban_prices, final_tolerance, solve_certified
+from baselines.lp.column_generation import GapProgress, Guess, Optimum, Problem, generate_columns
+from baselines.lp.crowd import Crowd
+from baselines.lp.feasibility import make_feasible
+from baselines.mdp.grid import state_count
+from baselines.roster import distinct_sources, source_rows, source_table_shape, table_places
 from baselines.table import TablePolicy
 from baselines.truncated import TruncatedPolicy
-from qaoi_gym import Scenario
-from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym import InfeasibleError, Scenario, SourceReport
+from qaoi_gym.internal import ScenarioLike
 
 SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy)
+
+_GUESSED_STATES = 20_000  # below this, the exact solve is over before the relaxed one would have paid
+_GUESSED_BLOCKS, _SAMPLED_BLOCKS = 100, 40
+_ROUGH_GAP = 1e-5
+_LATE_STEP = 0.3
 
 
 @dataclass(frozen=True)
 class Solution(Generic[SolvedPolicy]):
     """An LP's optimum. The true value lies between `lower_bound` and `qaoi`, which agree to 1e-7 relative.
 
-    `prices` are the budgets' dual values: how fast the QAoI falls as the transmission and the sampling budget grow.
+    `prices` are the budgets' dual values: how fast the QAoI falls as each budget grows. `sources` describes the LP's
+    own solution, which in the relaxed LP is not what the truncated `policy` achieves.
     """
 
     scenario: Scenario
@@ -29,54 +41,153 @@ class Solution(Generic[SolvedPolicy]):
     lower_bound: float
     transmissions: float
     samples: float
-    prices: tuple[float, float]
+    prices: tuple[float, ...]
     rounds: int
     policy: SolvedPolicy
+    own_usage: tuple[float, ...] = field(default=(), kw_only=True)
+    sources: tuple[SourceReport, ...] = field(default=(), kw_only=True, repr=False)
+
+    @property
+    def usage(self) -> tuple[float, ...]:
+        return self.transmissions, self.samples, *self.own_usage
 
 
 @dataclass(frozen=True, eq=False)
 class RelaxedSolution(Solution[TruncatedPolicy]):
-    """`savings` (distinct sources, states, 2) is what sending and sampling save against idling, at the prices."""
+    """`savings` is what sending and sampling save against idling at the prices, as a table for each distinct source.
+
+    `late_savings` is how fast they grow with the price of the source's late share, if any source has one.
+    """
 
     savings: np.ndarray
+    late_savings: np.ndarray | None = None
 
 
 def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) -> Solution[TablePolicy]:
     """Solve the constrained problem over joint states. `policy` is optimal, stationary and randomised.
 
-    `progress(round, gap)` is called after each round. Raises `TooLargeError` at once if the problem cannot fit.
+    `progress(round, gap)` is called after each round. Raises `TooLargeError` at once if the problem cannot fit, and
+    `InfeasibleError` if no policy keeps the budgets.
     """
     scenario = Scenario.load(scenario)
     check_exact(scenario)
-    optimum = generate_columns([Block(scenario)], scenario, progress)
-    return Solution(scenario, "exact", policy=TablePolicy(scenario, optimum.blocks[0].table), **_figures(optimum))
+    block, budgets = Block(scenario), np.array(scenario.budgets)
+    problem = Problem(block, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
+    problem = make_feasible(problem, list(block.columns), [budget_name(budget) for budget in scenario.budget_list])
+    guess = None
+    if scenario.num_sources > 1 and state_count(scenario) >= _GUESSED_STATES:
+        guess = _start_from_relaxed(block, problem)
+    optimum = solve_certified(problem, list(block.columns), scenario, guess, progress)
+    _, values = block.priced.solve(problem.weights_at(optimum.prices), final_tolerance(scenario, optimum))
+    prices = optimum.prices
+    if not budgets.all():
+        prices = ban_prices(block.priced.savings(values), block.model.costs, prices, scenario.budgets)
+    del values
+    table, reports = block.table(mixed_recipe([(weight, column.recipe) for weight, column in optimum.mix]))
+    figures = _figures(scenario, optimum, optimum.averages, prices)
+    return Solution(scenario, "exact", policy=TablePolicy(scenario, table), sources=reports, **figures)
+
+
+def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
+    """Give the block the sum of the sources' own values, and return the relaxed LP's prices."""
+    scenario = block.model.scenario
+    crowd, optimum = _rough_optimum(scenario)
+    values, own_prices = np.zeros((1, 1)), []
+    for place in table_places(scenario):
+        part, weights = crowd.parts[place], np.array([1, *optimum.prices])
+        part.best(weights, _ROUGH_GAP * optimum.value)
+        own = part.block.priced.solve(np.concatenate([weights, part.prices]), _ROUGH_GAP * optimum.value)[1].states
+        values = (values[:, None, :, None] + own[None, :, None, :]).reshape(len(values) * len(own), -1)
+        own_prices += part.prices.tolist()
+    prices = np.array([*optimum.prices, *own_prices])
+    block.priced.start_from(values, problem.weights_at(prices))
+    return Guess(prices, optimum.value)
+
+
+def _crowd_problem(scenario: Scenario) -> tuple[Crowd, Problem, list]:
+    crowd = Crowd(scenario)
+    problem = Problem(crowd, np.eye(SHARED)[0], np.arange(1, SHARED), np.array(scenario.budgets[: SHARED - 1]))
+    columns = [crowd.recombined(problem.objective)]
+    late = [f"{budget_name(b)} = {b.limit:g}" for b in scenario.budget_list if b.key == "late_share"]
+    others = late if len(late) <= 4 else [f"the {len(late)} late shares"]
+    names = [budget.key for budget in scenario.budget_list[: SHARED - 1]]
+    return crowd, make_feasible(problem, columns, names, others), columns
+
+
+def _rough_optimum(scenario: Scenario) -> tuple[Crowd, Optimum]:
+    crowd, problem, columns = _crowd_problem(scenario)
+    return crowd, generate_columns(problem, columns, lambda value: _ROUGH_GAP * value)
+
+
+def _guess_from_sample(scenario: Scenario) -> Guess | None:
+    """The prices of a few of the sources under their share of the budgets."""
+    if len(distinct_sources(scenario)) < _GUESSED_BLOCKS:
+        return None
+    chosen = np.random.default_rng(0).choice(scenario.num_sources, _SAMPLED_BLOCKS, replace=False)
+    share = _SAMPLED_BLOCKS / scenario.num_sources
+    budgets = {budget.key: share * budget.limit for budget in scenario.budget_list[: SHARED - 1]}
+    with contextlib.suppress(InfeasibleError):
+        _, optimum = _rough_optimum(scenario.replace(sources=[scenario.sources[index] for index in chosen], **budgets))
+        return Guess(optimum.prices, optimum.value / share)
+    return None
+
+
+class _SourceResult(NamedTuple):
+    own_usage: np.ndarray
+    prices: np.ndarray
+    report: SourceReport
 
 
 def solve_relaxed(scenario: ScenarioLike, *, progress: GapProgress | None = None) -> RelaxedSolution:
-    """Solve the weakly coupled LP, in which several sources may send in one slot. Identical sources are solved once.
+    """Solve the weakly coupled LP, in which any number of sources may send in a slot. Identical ones are solved once.
 
     `qaoi` bounds the exact optimum from below. `policy` is the letter's truncation, whose own QAoI is higher.
     """
     scenario = Scenario.load(scenario)
     check_relaxed(scenario)
-    blocks = [Block(scenario.replace(sources=[source]), count) for source, count in distinct_sources(scenario).items()]
-    optimum = generate_columns(blocks, scenario, progress)
-    wishes, savings = np.zeros((2, len(blocks), blocks[0].problem.actions.size, 2))
-    for place, block in enumerate(blocks):
-        sends = len(block.model.costs) - 1
-        wishes[place, :, :sends] = block.table.reshape(-1, 1 + sends)[:, 1:]
-        savings[place, :, :sends] = block.problem.savings()[:, 1:]
-    policy = TruncatedPolicy(scenario, wishes)
-    return RelaxedSolution(scenario, "relaxed", policy=policy, savings=savings, **_figures(optimum))
+    guess = _guess_from_sample(scenario)
+    crowd, problem, columns = _crowd_problem(scenario)
+    optimum = solve_certified(problem, columns, scenario, guess, progress)
+    weights, tolerance = problem.weights_at(optimum.prices), final_tolerance(scenario, optimum) / scenario.num_sources
+    shape, rows = source_table_shape(scenario), source_rows(scenario)
+    wishes, savings = np.zeros(shape), np.zeros(shape)
+    late_savings = np.zeros(shape) if any(source.late_share is not None for source in scenario.sources) else None
+
+    def finish(index: int) -> _SourceResult:
+        part, own_rows = crowd.parts[index], slice(rows[index], rows[index + 1])
+        block, share, sends = part.block, crowd.share_of(index, optimum.mix), len(part.block.model.costs) - 1
+        if part.names:
+            part.best(weights, tolerance)
+        prices = np.concatenate([weights, part.prices])
+        own_savings = block.priced.savings(block.priced.solve(prices, tolerance)[1])
+        table, (report,) = block.table(share.recipe)
+        wishes.reshape(-1, 2)[own_rows, :sends] = table.reshape(-1, 1 + sends)[:, 1:]
+        savings.reshape(-1, 2)[own_rows, :sends] = own_savings[:, 1:]
+        if late_savings is not None and block.model.scenario.sources[0].late_share is not None:
+            step = _LATE_STEP * max(prices[-1], (prices * share.averages).sum(), 1e-6 * optimum.value) or 1.0
+            raised = block.priced.solve(prices + step * np.eye(len(prices))[-1], 1e-6 * step)[1]
+            late_savings.reshape(-1, 2)[own_rows, :sends] = (block.priced.savings(raised) - own_savings)[:, 1:] / step
+        all_prices = ban_prices(own_savings, block.model.costs, prices[1:], block.model.scenario.budgets)
+        return _SourceResult(share.averages[SHARED:], all_prices, report)
+
+    results = crowd.for_each(finish)
+    each = [results[place] for place in table_places(scenario)]
+    shared_prices = np.max([result.prices[: SHARED - 1] for result in results], axis=0)
+    prices = np.concatenate([shared_prices, *(result.prices[SHARED - 1 :] for result in each)])
+    figures = _figures(scenario, optimum, np.concatenate([optimum.averages, *(one.own_usage for one in each)]), prices)
+    tables = {"policy": TruncatedPolicy(scenario, wishes), "savings": savings, "late_savings": late_savings}
+    return RelaxedSolution(scenario, "relaxed", sources=tuple(one.report for one in each), **tables, **figures)  # type: ignore[arg-type]
 
 
-def _figures(optimum: Optimum) -> dict:
-    qaoi, transmissions, samples = optimum.averages.tolist()
+def _figures(scenario: Scenario, optimum: Optimum, averages: np.ndarray, prices: np.ndarray) -> dict[str, Any]:
+    # The exact mix keeps the budgets and lies above the bound; its rounded sum may not.
+    qaoi, transmissions, samples, *own = np.minimum(averages, [np.inf, *scenario.budgets]).tolist()
     return {
         "qaoi": qaoi,
-        "lower_bound": float(optimum.lower_bound),
+        "lower_bound": min(optimum.lower_bound, qaoi),
         "transmissions": transmissions,
         "samples": samples,
-        "prices": tuple(optimum.prices.tolist()),
+        "own_usage": tuple(own),
+        "prices": tuple(prices.tolist()),
         "rounds": optimum.rounds,
     }

@@ -1,66 +1,85 @@
 """A stationary policy given as a table over joint states."""
 
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.grid import joint_row, table_shape
+from baselines.compiled import CompiledPolicy, act_in_each
 from baselines.limits import check_exact
+from baselines.mdp.grid import joint_row, table_shape
 from qaoi_gym import Scenario, StationaryPolicy
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.spaces import checked_states
-from qaoi_gym.policies.base import Rule, checked_probabilities
-from qaoi_gym.simulation.runs import forget, play
-from qaoi_gym.support.compiling import helper, kernel
-from qaoi_gym.support.streams import Stream, uniform
+from qaoi_gym.internal import ScenarioLike, checked_probabilities
+from qaoi_gym.kernels import Basics, Picks, Rule, Stream, Wide, channels, forget, helper, kernel, play, policy_draw
 
 
-class TablePolicy(StationaryPolicy):
-    """`table` holds action probabilities (cells, patterns, actions), in the order of `baselines.grid`."""
-
-    def __init__(self, scenario: ScenarioLike, table: np.ndarray) -> None:
-        super().__init__(scenario)
-        self.table = checked_probabilities(table, (*table_shape(self.scenario), self.scenario.num_actions))
-        self._rows = np.ascontiguousarray(self.table.reshape(-1, self.scenario.num_actions))
-
-    @staticmethod
-    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
-        """The constructor's arrays, in order, with their shapes."""
-        check_exact(scenario)
-        return {"table": (*table_shape(scenario), scenario.num_actions)}
-
-    def probabilities(self, states: np.ndarray) -> np.ndarray:
-        states = checked_states(states, self.scenario)
-        rows = np.empty(len(states), dtype=np.int64)
-        _find_rows(states, self.scenario.max_age, rows)
-        return self._rows[rows]
-
-    def compiled_rule(self) -> Rule:
-        return Rule(_play, (self._thresholds, self.scenario.max_age))
-
-    @cached_property
-    def _thresholds(self) -> np.ndarray:
-        cumulative = self._rows.cumsum(axis=1)
-        return np.ascontiguousarray(cumulative[:, :-1] / cumulative[:, -1:])
-
-
-@kernel
-def _find_rows(states: np.ndarray, max_age: int, rows: np.ndarray) -> None:
-    for place in range(len(states)):
-        rows[place] = joint_row(states[place], max_age)
+class _Tables(NamedTuple):
+    thresholds: np.ndarray  # (states, joint actions - 1): the cumulative probabilities
+    joint_actions: np.ndarray
 
 
 @helper
-def _choose(tables: Any, state: np.ndarray, memory: np.ndarray, stream: Stream) -> tuple[int, Stream]:
-    thresholds, max_age = tables
-    draw, stream = uniform(stream)
-    action, start = 0, joint_row(state, max_age) * thresholds.shape[1]
-    for place in range(thresholds.shape[1]):
-        action += draw >= thresholds.flat[start + place]
-    return action, stream
+def _choose(
+    tables: _Tables,
+    basics: Basics,
+    wide: Wide | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    draw, stream = policy_draw(stream)
+    drawn, thresholds = 0, tables.thresholds[np.uint64(joint_row(wide, state, basics.max_age))]
+    for threshold in thresholds:
+        drawn += draw >= threshold
+    if channels(wide, picks.actions) == 1:
+        picks.actions[0] = drawn
+    else:
+        for channel in range(len(picks.actions)):
+            picks.actions[channel] = tables.joint_actions[drawn, channel]
+    return stream
 
 
 @kernel
-def _play(tables: Any, job: Any, tape: Any) -> None:
-    play(_choose, forget, tables, job, tape)
+def find_rows(wide: Wide | None, states: np.ndarray, max_age: int, rows: np.ndarray) -> None:
+    for index in range(len(states)):
+        rows[index] = joint_row(wide, states[index], max_age)
+
+
+@kernel
+def _play(tables: Any, job: Any, policy_wide: Any, wide: Any) -> None:
+    play(_choose, forget, tables, job, policy_wide, wide)
+
+
+@kernel
+def _act(tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any) -> None:
+    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
+
+
+class TablePolicy(CompiledPolicy, StationaryPolicy):
+    """`table` holds probabilities (cells, phases, joint actions), in the order of `baselines.mdp.grid`."""
+
+    act_kernel = _act
+
+    def __init__(self, scenario: ScenarioLike, table: np.ndarray) -> None:
+        super().__init__(scenario)
+        self.table = checked_probabilities(
+            table, (*table_shape(self.scenario), self.scenario.action_layout.joint_count)
+        )
+
+    @staticmethod
+    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+        check_exact(scenario)
+        return {"table": (*table_shape(scenario), scenario.action_layout.joint_count)}
+
+    def probabilities(self, states: np.ndarray) -> np.ndarray:
+        states = self.scenario.state_layout.checked(states)
+        rows = np.empty(len(states), dtype=np.int64)
+        find_rows(self._system[1], states, self.scenario.max_age, rows)
+        return self.table[np.divmod(rows, self.table.shape[1])]
+
+    def make_tables(self) -> _Tables:
+        cumulative = self.table.reshape(-1, self.table.shape[2]).cumsum(axis=1)
+        return _Tables(np.ascontiguousarray(cumulative[:, :-1] / cumulative[:, -1:]), self.scenario.action_layout.joint)
+
+    def compiled_rule(self) -> Rule:
+        return Rule(_play, self._tables)

@@ -1,86 +1,136 @@
 """The letter's low-complexity policy: per-source policies and dynamic truncation."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.grid import source_row
-from baselines.roster import Roster, checked_source_table, source_table_shape, urgency
+from baselines.compiled import CompiledPolicy, act_in_each
+from baselines.mdp.grid import source_row
+from baselines.roster import SAMPLE, SEND, checked_source_table, first_rows, source_table_shape, urgency
 from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.spaces import checked_states
-from qaoi_gym.policies.base import Rule
-from qaoi_gym.simulation.runs import forget, play
-from qaoi_gym.support.compiling import helper, kernel, select
-from qaoi_gym.support.streams import Stream, uniform
+from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.kernels import (
+    Basics,
+    Picks,
+    Rule,
+    Stream,
+    Wide,
+    close_picks,
+    forget,
+    helper,
+    kernel,
+    offer,
+    open_picks,
+    play,
+    policy_draw,
+    select,
+)
 
 
-class TruncatedPolicy(StationaryPolicy):
-    """Each source draws a wish from its own policy. The most urgent wish is granted, and the first among equals.
+class _Tables(NamedTuple):
+    first_rows: np.ndarray
+    wishes: np.ndarray
 
-    `wishes` (distinct sources, states, 2) holds the probabilities of sending the buffer and of sampling.
+
+@helper
+def _wish(tables: _Tables, basics: Basics, wide: Wide | None, state: np.ndarray, source: int) -> tuple[float, float]:
+    row = np.uint64(tables.first_rows[source] + source_row(wide, state, source, basics.max_age))
+    return tables.wishes[row, SEND], tables.wishes[row, SAMPLE]
+
+
+@helper
+def _choose(
+    tables: _Tables,
+    basics: Basics,
+    wide: Wide | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    weakest = open_picks(wide, picks, -np.inf)
+    for source in range(len(state)):
+        send, sample = _wish(tables, basics, wide, state, source)
+        draw, stream = policy_draw(stream)
+        claim = select(draw < send + sample, urgency(basics, wide, state, source), -np.inf)
+        weakest = offer(wide, picks, weakest, basics.sources[source].first_action + (draw >= send), claim)
+    close_picks(wide, picks, weakest)
+    return stream
+
+
+@helper
+def _set_chance(basics: Basics, actions: np.ndarray, wishes: np.ndarray, urgencies: np.ndarray) -> float:
+    """The chance of a joint action: its sources wish for it, and no source that would have taken a channel wishes."""
+    chance, weakest, lowest = 1.0, 0, np.inf
+    for action in actions:
+        own = basics.actions[action]
+        if action > 0:
+            chance *= wishes[own.source, own.samples]
+            weakest, lowest = (
+                (own.source, urgencies[own.source]) if urgencies[own.source] <= lowest else (weakest, lowest)
+            )
+    has_room = actions[-1] == 0
+    for rival in range(len(urgencies) if chance > 0 else 0):
+        outranks = has_room or urgencies[rival] > lowest or (urgencies[rival] == lowest and rival < weakest)
+        for action in actions:
+            outranks &= basics.actions[action].source != rival
+        if outranks:
+            chance *= max(0.0, 1 - wishes[rival, SEND] - wishes[rival, SAMPLE])
+    return chance
+
+
+@kernel
+def _fill_probabilities(tables: Any, basics: Any, wide: Any, states: Any, joint: Any, scratch: Any, found: Any) -> None:
+    wishes, urgencies = scratch
+    for row in range(len(states)):
+        for source in range(states.shape[1]):
+            wishes[source, SEND], wishes[source, SAMPLE] = _wish(tables, basics, wide, states[row], source)
+            urgencies[source] = urgency(basics, wide, states[row], source)
+        for index in range(len(joint)):
+            found[row, index] = _set_chance(basics, joint[index], wishes, urgencies)
+
+
+@kernel
+def _play(tables: Any, job: Any, policy_wide: Any, wide: Any) -> None:
+    play(_choose, forget, tables, job, policy_wide, wide)
+
+
+@kernel
+def _act(tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any) -> None:
+    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
+
+
+class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
+    """Each source draws a wish from its own policy. The most urgent wishes get the channels, the first among equals.
+
+    `wishes` holds the probabilities of sending the buffer and of sampling, as a table for each distinct source.
     """
+
+    act_kernel = _act
 
     def __init__(self, scenario: ScenarioLike, wishes: np.ndarray) -> None:
         super().__init__(scenario)
         self.wishes = checked_source_table("wishes", wishes, self.scenario)
-        if self.wishes.min() < 0 or self.wishes.sum(axis=-1).max() > 1 + 1e-9:
+        rows = self.wishes.reshape(-1, 2)
+        parts = np.array_split(rows, 1 + len(rows) // 1_000_000)
+        if any(part.min() < 0 or (part[:, SEND] + part[:, SAMPLE]).max() > 1 + 1e-9 for part in parts):
             raise InputError("wishes must be probabilities that sum to at most 1 in each state")
-        self._tables = (Roster.of(self.scenario), self.wishes.reshape(-1, 2))
 
     @staticmethod
     def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
         return {"wishes": source_table_shape(scenario)}
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        states = checked_states(states, self.scenario)
-        probabilities = np.zeros((len(states), self.scenario.num_actions))
-        _fill_probabilities(self._tables, states, np.empty((2, self.scenario.num_sources)), probabilities)
-        return probabilities
+        states, joint = self.scenario.state_layout.checked(states), self.scenario.action_layout.joint
+        found, scratch = (
+            np.empty((len(states), len(joint))),
+            (np.empty((states.shape[1], 2)), np.empty(states.shape[1])),
+        )
+        _fill_probabilities(self._tables, *self._system, states, joint, scratch, found)
+        return found
+
+    def make_tables(self) -> _Tables:
+        return _Tables(first_rows(self.scenario), self.wishes.reshape(-1, 2))
 
     def compiled_rule(self) -> Rule:
         return Rule(_play, self._tables)
-
-
-@helper
-def _wish(tables: Any, state: np.ndarray, source: int) -> tuple[float, float]:
-    roster, wishes = tables
-    row = roster.offsets.flat[source] + source_row(state, source, roster.max_age)
-    return wishes.flat[2 * row], wishes.flat[2 * row + 1]
-
-
-@kernel
-def _fill_probabilities(tables: Any, states: np.ndarray, scratch: np.ndarray, probabilities: np.ndarray) -> None:
-    roster, urgencies, silences = tables[0], scratch[0], scratch[1]
-    for place in range(len(states)):
-        state, probabilities[place, 0] = states[place], 1.0
-        for source in range(len(state)):
-            send, sample = _wish(tables, state, source)
-            urgencies[source], silences[source] = urgency(roster, state, source), max(0.0, 1 - send - sample)
-            probabilities[place, 0] *= silences[source]
-        for source in range(len(state)):
-            send, sample = _wish(tables, state, source)
-            unopposed = 1.0
-            for rival in range(len(state) if send + sample > 0 else 0):
-                if urgencies[rival] > urgencies[source] or (urgencies[rival] == urgencies[source] and rival < source):
-                    unopposed *= silences[rival]
-            probabilities[place, roster.first_actions[source]] += unopposed * send
-            probabilities[place, roster.first_actions[source] + roster.at_will[source]] += unopposed * sample
-
-
-@helper
-def _choose(tables: Any, state: np.ndarray, memory: np.ndarray, stream: Stream) -> tuple[int, Stream]:
-    roster, action, highest = tables[0], 0, -1.0
-    for source in range(len(state)):
-        send, sample = _wish(tables, state, source)
-        draw, stream = uniform(stream)
-        claim = urgency(roster, state, source)
-        wins = (draw < send + sample) & (claim > highest)
-        action = select(wins, roster.first_actions.flat[source] + (draw >= send), action)
-        highest = select(wins, claim, highest)
-    return action, stream
-
-
-@kernel
-def _play(tables: Any, job: Any, tape: Any) -> None:
-    play(_choose, forget, tables, job, tape)

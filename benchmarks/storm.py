@@ -4,13 +4,12 @@ import tempfile
 from pathlib import Path
 
 from qaoi_gym import Scenario
-from qaoi_gym.model.dynamics import first_actions
 
 
 def prism_model(scenario: Scenario) -> str:
     """The scenario in the PRISM language: a query module and an age module for each source, moving together."""
     lines, labels = ["mdp", f"const int N = {scenario.max_age};"], [f"a{n}" for n in range(scenario.num_actions)]
-    for i, (source, first) in enumerate(zip(scenario.sources, first_actions(scenario), strict=True)):
+    for i, (source, first) in enumerate(zip(scenario.sources, scenario.action_layout.first, strict=True)):
         lines += [f"module query{i}", f"q{i} : [0..1] init 0;"]
         for label in labels:
             for flag, on in enumerate((1 - source.query_stay_off, source.query_stay_on)):

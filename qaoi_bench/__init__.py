@@ -2,21 +2,25 @@
 
 from qaoi_bench.curves import gap_callback
 from qaoi_bench.letter import reproduce
+from qaoi_bench.plots.ages import plot_ages
 from qaoi_bench.plots.policy_maps import plot_policies
 from qaoi_bench.plots.tradeoff import plot_tradeoff
 from qaoi_bench.policies import as_policy
 from qaoi_bench.policy_files import load_policy, save_policy
 from qaoi_bench.policy_tables import write_policy_csv
 from qaoi_bench.scoring import Score, evaluate
+from qaoi_bench.suite.benchmark import benchmark
 from qaoi_bench.sweeps.sweep import sweep
 from qaoi_bench.training import train
 
 __all__ = [
     "Score",
     "as_policy",
+    "benchmark",
     "evaluate",
     "gap_callback",
     "load_policy",
+    "plot_ages",
     "plot_policies",
     "plot_tradeoff",
     "reproduce",

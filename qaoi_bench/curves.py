@@ -8,16 +8,12 @@ import numpy as np
 
 import baselines
 from qaoi_bench import solutions
-from qaoi_bench.policies import QUICK_STATES, as_agent
+from qaoi_bench.policies import as_agent
 from qaoi_bench.scoring import score_of
 from qaoi_gym import Averages, Policy, Scenario
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import is_stationary
-from qaoi_gym.simulation.estimates import estimate
-from qaoi_gym.simulation.in_env import InEnv
-from qaoi_gym.simulation.runs import play_runs
-from qaoi_gym.support.errors import whole_number
+from qaoi_gym.internal import InEnv, Plan, ScenarioLike, estimate, is_stationary, play_runs, summarise, whole_number
 
+_EXACT_STATES = 1_000_000
 _ROUGH_RUNS, _ROUGH_SLOTS = 64, 1000
 
 
@@ -33,6 +29,14 @@ class CurvePoint:
     overshoot: float
     regret: float
     exact: bool
+    own_usage: tuple[float, ...] = ()
+
+
+def curve_row(point: CurvePoint, scenario: Scenario) -> dict[str, Any]:
+    row = {name: value for name, value in vars(point).items() if name != "own_usage"}
+    return row | {
+        name.replace(" ", "_"): used for name, used in zip(scenario.cost_names[2:], point.own_usage, strict=True)
+    }
 
 
 class Curve:
@@ -47,19 +51,35 @@ class Curve:
         if self.points and not finished and steps // self.every == self.points[-1].steps // self.every:
             return
         policy = as_agent(model, self.scenario)
-        if is_stationary(policy) and baselines.state_count(self.scenario) <= QUICK_STATES:
+        if (
+            is_stationary(policy)
+            and baselines.fits_exactly(self.scenario)
+            and baselines.state_count(self.scenario) <= _EXACT_STATES
+        ):
             averages, exact = baselines.evaluate_exact(policy, self.scenario), True
         else:
             averages, exact = self._rough(policy), False
         score = score_of(averages, solutions.reference(self.scenario))
-        self.points.append(CurvePoint(steps, score.qaoi, *score.usage, score.gap, score.overshoot, score.regret, exact))
+        self.points.append(
+            CurvePoint(
+                steps,
+                score.qaoi,
+                score.transmissions,
+                score.samples,
+                score.gap,
+                score.overshoot,
+                score.regret,
+                exact,
+                score.own_usage,
+            )
+        )
 
     def _rough(self, policy: Policy | InEnv) -> Averages:
         play = policy.play_runs if isinstance(policy, InEnv) else partial(play_runs, policy, self.scenario)
         if self.scenario.discount < 1 - 1 / _ROUGH_SLOTS:
             return estimate(play, self.scenario, _ROUGH_RUNS * _ROUGH_SLOTS, seed=0)
         warm_up, lengths = np.zeros(_ROUGH_SLOTS // 2), np.full(_ROUGH_RUNS, _ROUGH_SLOTS)
-        return Averages(*play(warm_up, lengths, np.random.default_rng(0)).mean(0).tolist())
+        return summarise(play(Plan(warm_up, lengths), np.random.default_rng(0)), self.scenario, int(lengths.sum()))
 
 
 def gap_callback(scenario: ScenarioLike, every: int = 500_000) -> Any:

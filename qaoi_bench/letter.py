@@ -9,13 +9,12 @@ from typing import Any
 
 from qaoi_bench.plots.results import Row, draw_lines, grouped
 from qaoi_bench.plots.style import legend_on_top, panels, save
-from qaoi_bench.policies import BUILT_IN
+from qaoi_bench.policies import FIRST_FOUR
 from qaoi_bench.records import write_csv
 from qaoi_bench.sweeps.cells import Cell
 from qaoi_bench.sweeps.running import Results, complete
 from qaoi_gym import Scenario
-from qaoi_gym.support.errors import unknown
-from qaoi_gym.support.storage import PathLike
+from qaoi_gym.internal import PathLike, unknown
 
 _SLOTS = 4_000_000  # enough for nearly every interval to be smaller than its marker
 
@@ -63,7 +62,7 @@ def reproduce(
             setting = dict(zip(grid, values, strict=True))
             scenario = _crowd(**setting) if name == "sources" else Scenario.load("default").replace(**setting)
             scenario = scenario if max_age is None else scenario.replace(max_age=max_age)
-            policies = [policy for policy in BUILT_IN if (name, policy) != ("sources", "optimal")]
+            policies = [policy for policy in FIRST_FOUR if (name, policy) != ("sources", "optimal")]
             cells += [Cell({"figure": name, **setting}, scenario, policy, slots=_SLOTS) for policy in policies]
     results = complete(cells, folder, workers, scheduler, redo_stale)
     for (name,), rows in grouped(results.rows, "figure").items():

@@ -7,27 +7,35 @@ from pathlib import Path
 from typing import Any
 
 import baselines
-from baselines.occupancy import tabulate
+from baselines.mdp.occupancy import tabulate
 from baselines.table import TablePolicy
 from qaoi_bench import solutions
 from qaoi_bench.policy_files import load_policy
 from qaoi_gym import InputError, Policy, Scenario
-from qaoi_gym.envs.layers import get_each
-from qaoi_gym.envs.rig import scenario_inside
-from qaoi_gym.envs.views import view_of
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import as_played, is_stationary, rule_of
-from qaoi_gym.policies.candidates import from_candidate
-from qaoi_gym.simulation.in_env import InEnv
-from qaoi_gym.support.errors import unknown
+from qaoi_gym.internal import (
+    InEnv,
+    ScenarioLike,
+    as_played,
+    from_candidate,
+    get_each,
+    is_stationary,
+    rule_of,
+    scenario_inside,
+    unknown,
+    view_of,
+)
 
 BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
     "optimal": lambda scenario: solutions.exact(scenario).policy,
     "index": solutions.index,
     "truncated": lambda scenario: solutions.relaxed(scenario).policy,
     "greedy": baselines.GreedyPolicy,
+    "max-weight": baselines.MaxWeightPolicy,
+    "round-robin": baselines.RoundRobinPolicy,
+    "random": solutions.random,
 }
-QUICK_STATES = 1_000_000  # a table of this size is filled, or evaluated, in about a second
+FIRST_FOUR = tuple(BUILT_IN)[:4]
+_QUICK_STATES = 1_000_000  # a table of this size is filled, or evaluated, in about a second
 
 
 def as_policy(
@@ -80,9 +88,13 @@ def usual_policies(scenario: Scenario) -> list[str]:
     return [name for name in BUILT_IN if name != "optimal" or baselines.fits_exactly(scenario)]
 
 
+def is_quick(scenario: Scenario) -> bool:
+    return baselines.fits_exactly(scenario) and baselines.state_count(scenario) <= _QUICK_STATES
+
+
 def quick_to_play(policy: Policy, scenario: Scenario) -> Policy:
     """The same policy as a table, which is simulated in compiled code, if it has a small one and no compiled form."""
-    if is_stationary(policy) and baselines.state_count(scenario) <= QUICK_STATES and not rule_of(policy):
+    if is_stationary(policy) and is_quick(scenario) and not rule_of(policy):
         return TablePolicy(scenario, tabulate(policy, scenario))
     return policy
 

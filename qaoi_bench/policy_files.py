@@ -3,15 +3,22 @@
 from pathlib import Path
 from typing import Any
 
-from baselines import GreedyPolicy
+from baselines import GreedyPolicy, MaxWeightPolicy, RoundRobinPolicy
 from baselines.index import IndexPolicy
-from baselines.occupancy import tabulate
+from baselines.mdp.occupancy import tabulate
+from baselines.randomised import RandomPolicy
 from baselines.table import TablePolicy
 from baselines.truncated import TruncatedPolicy
 from qaoi_gym import Guard, InputError, Policy, Scenario
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import check_same_shape, is_stationary, require_policy
-from qaoi_gym.support.storage import PathLike, open_archive, write_archive
+from qaoi_gym.internal import (
+    PathLike,
+    ScenarioLike,
+    check_same_shape,
+    is_stationary,
+    open_archive,
+    require_policy,
+    write_archive,
+)
 
 POLICY_FILE = "policy.npz"  # in the folder of a training run
 _NETWORK = ("agents.policies", "NetworkPolicy")  # by name, since importing the class would load torch
@@ -21,6 +28,9 @@ _KINDS: dict[str, Any] = {
     "truncated": TruncatedPolicy,
     "index": IndexPolicy,
     "greedy": GreedyPolicy,
+    "max-weight": MaxWeightPolicy,
+    "round-robin": RoundRobinPolicy,
+    "random": RandomPolicy,
 }
 
 
@@ -65,7 +75,7 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
     if wanted is not None:
         check_same_shape(scenario, wanted)
     if kind == "guard":
-        burst = content["burst"].read("burst", (len(scenario.budgets),))
+        burst = content["burst"].read("burst", (sum(budget.key != "late_share" for budget in scenario.budget_list),))
         return Guard(_build(content["policy"], scenario), burst, scenario)
     if kind == "network":
         from agents.policies import NetworkPolicy, weight_shapes

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from qaoi_gym import InputError
-from qaoi_gym.support.storage import FORMAT_VERSION, check_version, write_text
+from qaoi_gym.internal import FORMAT_VERSION, check_version, write_text
 
 
 def versions(with_agents: bool) -> dict[str, str]:

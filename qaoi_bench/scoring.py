@@ -1,7 +1,7 @@
 """A policy's score against the optimum."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +12,17 @@ import qaoi_gym
 from qaoi_bench import solutions
 from qaoi_bench.policies import as_agent, quick_to_play
 from qaoi_bench.progress import report, report_slots
-from qaoi_gym import Averages, Guard, InputError, Policy, Scenario
-from qaoi_gym.envs.rig import scenario_inside
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import LikeliestAction, is_stationary
-from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate
-from qaoi_gym.simulation.in_env import InEnv
+from qaoi_gym import Averages, Guard, InputError, Policy, Scenario, SourceReport
+from qaoi_gym.internal import (
+    CAP_MATTERS,
+    UNCOMPILED_SLOTS,
+    InEnv,
+    LikeliestAction,
+    ScenarioLike,
+    estimate,
+    is_stationary,
+    scenario_inside,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +42,8 @@ class Score(Averages):
     """The largest relative excess over a budget, or 0. At a budget of 0 it is absolute."""
     regret: float
     """(qaoi + prices · (usage - budgets)) / reference - 1, which overspending cannot make negative."""
-    budgets: tuple[float, float]
-    prices: tuple[float, float]
+    budgets: tuple[float, ...]
+    prices: tuple[float, ...]
     inputs: str = field(default="states", compare=False)
     """What the agent was given: one of the forms of `takes`, or `env` for what an env's wrappers showed."""
 
@@ -80,18 +85,21 @@ def evaluate(
             raise InputError("a guard cannot be put between an agent and its wrappers; leave burst out")
         play = partial(replace(agent, deterministic=deterministic).play_runs, progress=report_slots)
         return score_of(
-            estimate(play, scenario, UNCOMPILED_SLOTS if slots is None else slots, seed), best, agent.inputs
+            estimate(play, scenario, UNCOMPILED_SLOTS if slots is None else slots, seed, by_source=True),
+            best,
+            agent.inputs,
         )
     played: Policy = agent
     if deterministic:
-        played = LikeliestAction(played) if is_stationary(played) else _NoDraws(played)
+        is_listed = scenario.channels == 1 or baselines.fits_exactly(scenario)  # its joint actions
+        played = LikeliestAction(played) if is_stationary(played) and is_listed else _NoDraws(played)
     if is_stationary(played) and not simulate and burst is None and baselines.fits_exactly(scenario):
         report("evaluating exactly")
         return score_of(baselines.evaluate_exact(played, scenario), best, agent.inputs)
     played = quick_to_play(played, scenario)
     if burst is not None:
         played = Guard(played, burst, scenario)
-    averages = qaoi_gym.simulate(played, scenario, slots=slots, seed=seed, progress=report_slots)
+    averages = qaoi_gym.simulate(played, scenario, slots=slots, seed=seed, progress=report_slots, by_source=True)
     return score_of(averages, best, agent.inputs)
 
 
@@ -112,9 +120,38 @@ def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states
     )
 
 
+def relative_excess(usage: np.ndarray, budgets: Sequence[float]) -> np.ndarray:
+    """At a budget of 0 it is absolute."""
+    limits = np.array(budgets)
+    return (usage - limits) / np.where(limits > 0, limits, 1.0)
+
+
 def overshoot(averages: Averages, scenario: Scenario) -> float:
-    pairs = zip(averages.usage, scenario.budgets, strict=True)
-    return max(0.0, *((used - budget) / (budget or 1.0) for used, budget in pairs))
+    return max(0.0, float(relative_excess(np.array(averages.usage), scenario.budgets).max()))
+
+
+def record(averages: Averages, by_source: bool = False) -> dict[str, Any]:
+    """Its fields for JSON. The reports on each source are long, and are left out unless asked for."""
+    values = {one.name: getattr(averages, one.name) for one in fields(averages) if one.name != "sources"}
+    return values | ({"sources": [vars(report) for report in averages.sources]} if by_source else {})
+
+
+def cap_warning(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> str:
+    """What to say if, under any of the named policies, the age cap hides part of the QAoI; or else ""."""
+    worst = {
+        name: max((one.capped_share, -index) for index, one in enumerate(own)) for name, own in reports.items() if own
+    }
+    found = [
+        f"{share:.1%} of source {1 - index}'s under {name}"
+        for name, (share, index) in worst.items()
+        if share > CAP_MATTERS
+    ]
+    if not found:
+        return ""
+    return (
+        f"queries meet max_age {scenario.max_age}, so the true QAoI is higher ({'; '.join(found)}); "
+        "raise it with --max-age N or --max-age auto"
+    )
 
 
 def guard_cost(guarded: Averages, free: Averages) -> float:

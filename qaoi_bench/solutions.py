@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import baselines
 from baselines.index import IndexPolicy
 from baselines.solvers import RelaxedSolution
 from qaoi_bench.progress import report
-from qaoi_gym import Scenario
-from qaoi_gym.support.errors import unknown
+from qaoi_gym import InputError, Policy, Scenario
+from qaoi_gym.internal import unknown
 
 REFERENCES = ("optimum", "bound")
 Solved = TypeVar("Solved")
@@ -32,12 +32,30 @@ def index(scenario: Scenario) -> IndexPolicy:
     return baselines.index_policy(solution)
 
 
+@lru_cache(maxsize=4)
+def random(scenario: Scenario) -> Policy:
+    report("searching for the best state-blind shares")
+    return baselines.random_policy(scenario)
+
+
 def reference(scenario: Scenario, against: str | None = None) -> baselines.Solution:
     """The exact solution, or the relaxed one: `against` the `bound`, or if the exact problem is too large."""
     if against not in (None, *REFERENCES):
         raise unknown("against", against, REFERENCES)
     exactly = baselines.fits_exactly(scenario) if against is None else against == "optimum"
     return exact(scenario) if exactly else relaxed(scenario)
+
+
+def with_max_age(scenario: Scenario, max_age: int | str | None, changes: dict[str, Any] | None = None) -> Scenario:
+    """The scenario with `changes`, and with the cap `max_age` if that is given, which may be "auto"."""
+    changes = changes or {}
+    if max_age is not None and "max_age" in changes:
+        raise InputError("max_age is both set and swept; keep one")
+    if max_age != "auto":
+        return scenario.replace(**changes, **({} if max_age is None else {"max_age": max_age}))
+    report("finding a max_age that no longer matters")
+    scenario = scenario.replace(**changes)
+    return scenario.replace(max_age=baselines.find_max_age(scenario))
 
 
 def _solve(solver: Callable[..., Solved], scenario: Scenario, method: str) -> Solved:

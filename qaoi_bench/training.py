@@ -3,22 +3,38 @@
 import shutil
 import time
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qaoi_bench import solutions
-from qaoi_bench.curves import Curve, CurvePoint
+from qaoi_bench.curves import Curve, CurvePoint, curve_row
 from qaoi_bench.plots.learning import plot_learning
 from qaoi_bench.policies import as_policy
 from qaoi_bench.policy_files import POLICY_FILE, save_policy
 from qaoi_bench.progress import report
 from qaoi_bench.records import read_json, versions, write_csv, write_json
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.support.errors import unknown, whole_number
-from qaoi_gym.support.storage import PathLike, atomic_file, check_writable, open_archive, read_all, write_archive
+from qaoi_gym.internal import (
+    PathLike,
+    ScenarioLike,
+    atomic_file,
+    check_writable,
+    open_archive,
+    read_all,
+    unknown,
+    whole_number,
+    write_archive,
+)
 
-AGENTS = {"ppo-lagrangian": "PPO-Lagrangian", "ppo": "PPO + dual ascent", "dqn": "DQN + dual ascent"}
+AGENTS = {
+    "ppo-lagrangian": "PPO-Lagrangian",
+    "cpo": "CPO",
+    "focops": "FOCOPS",
+    "sac-lagrangian": "SAC-Lagrangian",
+    "ppo": "PPO + dual ascent",
+    "dqn": "DQN + dual ascent",
+}
 RUN_FILE, CHECKPOINT_FILE, MODEL_FILE = "run.json", "checkpoint.npz", "model.zip"
 CURVE_FILE, PLOT_FILE, TENSORBOARD_FOLDER = "learning_curve.csv", "learning_curve.png", "tensorboard"
 _CHECKPOINT_SECONDS = 3.0
@@ -56,10 +72,17 @@ class Run:
 
 
 def default_steps(agent: str, scenario: Scenario) -> int:
-    if agent != "ppo-lagrangian":
+    if agent in ("ppo", "dqn"):
         return 500_000
     # The shared network learns from every source in each step, so it needs fewer.
     return 12_000_000 if scenario.num_sources <= 2 else 6_000_000
+
+
+def unplayable(agent: str, scenario: Scenario) -> str:
+    """Why one of our agents cannot play the scenario, or ""."""
+    if scenario.channels > 1 and agent in AGENTS and agent not in ("ppo-lagrangian", "ppo"):
+        return f"{agent} cannot play {scenario.channels} channels; use ppo-lagrangian or ppo"
+    return ""
 
 
 def train(
@@ -84,6 +107,8 @@ def train(
     run = _plan(Scenario.load(scenario), folder, {"agent": agent, "seed": seed, "steps": steps}, resume, overwrite)
     if run.finished:
         return run
+    if reason := unplayable(run.agent, run.scenario):
+        raise InputError(reason)
     if curve:
         solutions.reference(run.scenario)
     if overwrite:
@@ -134,19 +159,25 @@ class _Trainer:
 
     def __init__(self, run: Run, folder: Path, with_curve: bool) -> None:
         from agents.checkpoints import restore_training_state
-        from agents.training import make_agent
+        from agents.training import default_settings, first_release_settings, make_agent
 
         self.run, self.folder, self.with_curve = run, folder, with_curve
-        self.model = make_agent(
-            run.agent, run.scenario, run.seed, str(folder / TENSORBOARD_FOLDER) if with_curve else None
-        )
         self.curve = Curve(run.scenario, max(1, run.steps // _CURVE_POINTS))
         self.seconds, self.resumed = 0.0, (folder / CHECKPOINT_FILE).exists()
+        make = partial(
+            make_agent, run.agent, run.scenario, run.seed, str(folder / TENSORBOARD_FOLDER) if with_curve else None
+        )
         if self.resumed:
             with open_archive(folder / CHECKPOINT_FILE, "checkpoint") as content:
+                # A run ends with the settings that it began with, whatever the defaults are now.
+                self.settings = content.get("settings") or first_release_settings(run.agent)
+                self.model = make(self.settings)
                 restore_training_state(self.model, read_all(content["model"]))
                 self.curve.points += [CurvePoint(**point) for point in content["curve"]]
                 self.seconds = float(content["seconds"])
+        else:
+            self.settings = default_settings(run.agent)
+            self.model = make(self.settings)
         self.looked_at = self.saved_at = time.monotonic()
 
     def finish(self) -> Run:
@@ -160,7 +191,7 @@ class _Trainer:
         with atomic_file(self.folder / MODEL_FILE) as file:
             model.save(file)  # type: ignore[arg-type]
         if self.with_curve:
-            write_csv(self.folder / CURVE_FILE, [asdict(point) for point in self.curve.points])
+            write_csv(self.folder / CURVE_FILE, [curve_row(point, run.scenario) for point in self.curve.points])
             plot_learning(
                 self.curve.points, solutions.reference(run.scenario), AGENTS[run.agent], self.folder / PLOT_FILE
             )
@@ -175,7 +206,12 @@ class _Trainer:
         report(f"training {AGENTS[self.run.agent]}", min(1.0, model.num_timesteps / self.run.steps))
         if not finished and time.monotonic() - self.saved_at >= _CHECKPOINT_SECONDS:
             points = [asdict(point) for point in self.curve.points]
-            content = {"model": training_state(model), "curve": points, "seconds": self.seconds}
+            content = {
+                "model": training_state(model),
+                "curve": points,
+                "seconds": self.seconds,
+                "settings": self.settings,
+            }
             write_archive(self.folder / CHECKPOINT_FILE, "checkpoint", content)
             self.saved_at = time.monotonic()
         self.looked_at = time.monotonic()

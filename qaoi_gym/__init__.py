@@ -8,13 +8,16 @@ from qaoi_gym.envs.multipliers import MultiplierWarning
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.envs.vector import QAoIVectorEnv
 from qaoi_gym.envs.wrappers import DualAscent, SafetyCost, VectorDualAscent
+from qaoi_gym.model.chain import Chain
 from qaoi_gym.model.logs import Log, Logs
-from qaoi_gym.model.scenario import PRESETS, Scenario, Source
+from qaoi_gym.model.scenario import PRESETS, Scenario
+from qaoi_gym.model.source import Source
 from qaoi_gym.moved import keep_old_paths
 from qaoi_gym.policies.base import Policy, StationaryPolicy
 from qaoi_gym.policies.guard import Guard
 from qaoi_gym.simulation.estimates import Averages, replay, simulate
-from qaoi_gym.support.errors import InputError, NotConvergedError, TooLargeError
+from qaoi_gym.simulation.reports import SourceReport
+from qaoi_gym.support.errors import InfeasibleError, InputError, NotConvergedError, TooLargeError
 from qaoi_gym.traces.fitting import Fit, fit
 from qaoi_gym.traces.reading import read_logs
 
@@ -22,9 +25,11 @@ __version__ = metadata.version("qaoi-gym")
 __all__ = [
     "PRESETS",
     "Averages",
+    "Chain",
     "DualAscent",
     "Fit",
     "Guard",
+    "InfeasibleError",
     "InputError",
     "Log",
     "Logs",
@@ -36,6 +41,7 @@ __all__ = [
     "SafetyCost",
     "Scenario",
     "Source",
+    "SourceReport",
     "StationaryPolicy",
     "TooLargeError",
     "VectorDualAscent",
@@ -45,10 +51,21 @@ __all__ = [
     "simulate",
 ]
 
+
+def _register() -> None:
+    """`QAoI-v0`, and an id for each preset for tools that take no arguments: `crowd-40x4` is `QAoI-Crowd40x4-v0`."""
+    ids = {"QAoI-v0": {}} | {
+        f"QAoI-{''.join(map(str.capitalize, name.split('-')))}-v0": {"scenario": name} for name in PRESETS
+    }
+    for name, arguments in ids.items():
+        gymnasium.register(
+            name,
+            entry_point="qaoi_gym.envs.single:QAoIEnv",
+            vector_entry_point="qaoi_gym.envs.vector:QAoIVectorEnv",
+            max_episode_steps=EPISODE_SLOTS,
+            kwargs=arguments,
+        )
+
+
 keep_old_paths()
-gymnasium.register(
-    "QAoI-v0",
-    entry_point="qaoi_gym.envs.single:QAoIEnv",
-    vector_entry_point="qaoi_gym.envs.vector:QAoIVectorEnv",
-    max_episode_steps=EPISODE_SLOTS,
-)
+_register()

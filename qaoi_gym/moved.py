@@ -2,13 +2,18 @@
 
 import sys
 from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+from qaoi_gym.envs.views import View
+from qaoi_gym.model.logs import Tape
+from qaoi_gym.policies.functions import FunctionPolicy
+from qaoi_gym.policies.players import Predictor, ViewPolicy
 
 _PATHS = {
     "batch": "envs.batch",
-    "dynamics": "model.dynamics",
     "env": "envs.single",
     "errors": "support.errors",
-    "functions": "policies.functions",
     "guard": "policies.guard",
     "logs": "model.logs",
     "multipliers": "envs.multipliers",
@@ -19,7 +24,34 @@ _PATHS = {
 }
 
 
+class _PredictorPolicy(ViewPolicy):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_model" in state:
+            view = View.unwrapped(state["scenario"], state["_observation"])
+            ViewPolicy.__init__(self, Predictor(state["_model"]), view, state["scenario"])
+        vars(self).update(state)
+
+
+class _DrawingFunction(ViewPolicy):
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(state.get("_inner", self)) | state)
+
+
+_GONE = {
+    "dynamics": {"Tape": Tape},
+    "functions": {
+        "FunctionPolicy": FunctionPolicy,
+        "PredictorPolicy": _PredictorPolicy,
+        "_DrawingFunction": _DrawingFunction,
+    },
+}
+
+
 def keep_old_paths() -> None:
-    for old, new in _PATHS.items():
-        module = sys.modules[f"qaoi_gym.{old}"] = import_module(f"qaoi_gym.{new}")
+    modules = {old: import_module(f"qaoi_gym.{new}") for old, new in _PATHS.items()}
+    for old, names in _GONE.items():
+        modules[old] = ModuleType(f"qaoi_gym.{old}")
+        vars(modules[old]).update(names)
+    for old, module in modules.items():
+        sys.modules[f"qaoi_gym.{old}"] = module
         setattr(sys.modules["qaoi_gym"], old, module)

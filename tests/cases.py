@@ -3,7 +3,8 @@
 import gymnasium as gym
 import numpy as np
 
-from qaoi_gym import Scenario, Source
+from baselines import state_count
+from qaoi_gym import Chain, Scenario, Source
 
 DEFAULT = Scenario.load("default")
 SMALL = Scenario.load("small")
@@ -62,3 +63,75 @@ class Menu(gym.Env):
     def step(self, action):
         reward = (1 + action) / 3 if action < 3 else 0.0
         return np.zeros(1, np.float32), reward, self.np_random.random() < 0.1, False, {"costs": np.eye(4)[action, :3]}
+
+
+def harq(*attempts):
+    """The chance of success after each number of failed sends of the buffered packet."""
+    count = len(attempts)
+    lost = [min(failures + 1, count - 1) for failures in range(count)]
+    return Chain(attempts, on_lost=lost, on_delivered=[0] * count, on_new_packet=[0] * count)
+
+
+def wide_scenario(seed, most_states=700):
+    """A small scenario with any mix of laws, own budgets and channels, leaning on their awkward ends."""
+    rng = np.random.default_rng([seed, 1])
+    while True:
+        count = int(rng.choice([1, 1, 2, 2, 2, 3]))
+        max_age, channels = int(rng.integers(1, {1: 8, 2: 3, 3: 1}[count] + 1)), int(rng.choice([1, 1, min(count, 3)]))
+        period = int(rng.integers(1, 5))
+        scenario = Scenario(
+            [_wide_source(rng, max_age, period) for _ in range(count)],
+            max_age=max_age,
+            discount=float(rng.choice([0.5, 0.9, 0.999, 0.99999])),
+            transmission_budget=channels * _pick(rng, 0, 1, 1, 0.5),
+            sampling_budget=channels * _pick(rng, 0, 1, 1, 0.1),
+            channels=channels,
+        )
+        if state_count(scenario) <= most_states:
+            return scenario
+
+
+def _pick(rng, *values):
+    return float(rng.choice([*values, *rng.uniform(0.05, 0.95, 2).round(3)]))
+
+
+def _wide_source(rng, max_age, period):
+    def chance():
+        return _pick(rng, 0, 1)
+
+    def one_of(*options):
+        return options[rng.integers(len(options))]
+
+    stay_good, stay_bad = one_of((0, 0), (0.9999, 0.999), (1, 0.5), (chance(), _pick(rng, 0)), (_pick(rng), _pick(rng)))
+    fading = {"stay_good": stay_good, "stay_bad": stay_bad}
+    own_chain = Chain([chance(), chance()], *rng.dirichlet([0.5, 0.5], (3, 2)), on_new_packet=rng.integers(2, size=2))
+    laws = {
+        "queries": one_of({"period": period}, {"period": period}, {"chances": [chance(), chance(), _pick(rng, 1)]}),
+        "link": one_of(
+            fading | {"seen": "state", "success_good": chance(), "success_bad": chance()},
+            fading | {"seen": "acks", "memory": int(rng.integers(1, 3))},
+            one_of(harq(chance(), chance()), own_chain),
+        ),
+        "battery": {"capacity": int(rng.integers(1, 3)), "harvest_rate": chance()},
+        "penalty": one_of({"power": one_of(0.5, 2)}, {"above": int(rng.integers(3))}, {"table": rng.random(4)}),
+        "duty_cycle": chance(),
+        "arrivals": one_of({"period": min(period, max_age + 1)}, {"chances": [chance(), chance()]}),
+    }
+    kind = one_of("at_will", "random_arrival")
+    chosen = {key: law for key, law in laws.items() if rng.random() < 0.4 and (key, kind) != ("arrivals", "at_will")}
+    if rng.random() < 0.3:
+        chosen |= {"deadline": int(rng.integers(max_age)), "late_share": _pick(rng, 0, 1, 0.9, 0.7)}
+    return Source(kind, weight=one_of(1, 1, 0, 2.5), **chosen)
+
+
+MIXED = Scenario(
+    [
+        Source("at_will", queries={"period": 3}, link=harq(0.4, 0.9), duty_cycle=0.3, penalty={"power": 2}),
+        Source("random_arrival", battery={"capacity": 2, "harvest_rate": 0.6}, deadline=2, late_share=0.6),
+    ],
+    max_age=4,
+    discount=0.99,
+    transmission_budget=0.7,
+    sampling_budget=0.2,
+)
+CHANNELS = THREE.replace(max_age=3, discount=0.99, channels=2, transmission_budget=1.6, sampling_budget=0.7)

@@ -79,7 +79,9 @@ def signatures():
                 for member in vars(base) if base.__module__.startswith(PACKAGES) else ():
                     if not member.startswith("_"):
                         attribute = getattr(value, member)
-                        found[f"{path}.{member}"] = _parameters(attribute) if inspect.isroutine(attribute) else []
+                        found[f"{path}.{member}"] = (
+                            _parameters(attribute) if inspect.isroutine(attribute) and callable(attribute) else []
+                        )
     return found
 
 

@@ -4,9 +4,12 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from qaoi_gym import PRESETS
+from qaoi_bench.cli.output import note
+from qaoi_bench.policies import BUILT_IN
+from qaoi_bench.solutions import with_max_age
+from qaoi_gym import PRESETS, Scenario
 
-POLICY_HELP = "optimal, index, truncated, greedy, or the path of a policy file or training run"
+POLICY_HELP = f"{', '.join(BUILT_IN)}, or the path of a policy file or training run"
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,8 +29,45 @@ def command(commands: Any, name: str, run: Callable[..., int | None], example: s
     parser.set_defaults(run=run)
     if scenario:
         parser.add_argument("scenario", metavar="SCENARIO", help=f"a TOML file, or a preset: {', '.join(PRESETS)}")
+        add_max_age(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object on standard output")
     return parser
+
+
+def add_max_age(parser: Parser) -> None:
+    parser.add_argument(
+        "--max-age", type=age_cap, metavar="N|auto", help="another cap on ages; auto finds one that no longer matters"
+    )
+
+
+def age_cap(text: str) -> int | str:
+    return text if text == "auto" else count(text)
+
+
+def capped(scenario: Scenario, arguments: argparse.Namespace) -> Scenario:
+    scenario = with_max_age(scenario, arguments.max_age)
+    if arguments.max_age == "auto":
+        note(f"using max_age {scenario.max_age}")
+    return scenario
+
+
+def load_scenario(arguments: argparse.Namespace) -> Scenario:
+    return capped(Scenario.load(arguments.scenario), arguments)
+
+
+def add_by_source(parser: Parser) -> None:
+    parser.add_argument("--by-source", action="store_true", help="also show each source's ages, quantiles and usage")
+
+
+def add_cells(parser: Parser) -> None:
+    """The arguments of a command that runs cells."""
+    parser.set_defaults(after_stop="; the finished cells are kept, so the same command does only the rest")
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for cells, tables and plots")
+    parser.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address instead")
+    parser.add_argument(
+        "--redo-stale", action="store_true", help="run kept cells again if versions or agent settings have changed"
+    )
 
 
 def count(text: str) -> int:
@@ -51,7 +91,7 @@ def add_simulation(parser: Parser, slots_help: str) -> None:
         type=burst,
         metavar="N[,N]",
         help="also run under a hard guard, which holds every window to budget × length + N actions; "
-        "two numbers set transmissions and samples apart",
+        "two numbers set transmissions and samples apart, and more each duty cycle",
     )
 
 

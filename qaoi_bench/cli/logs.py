@@ -2,22 +2,20 @@
 
 import re
 from argparse import Namespace
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import qaoi_gym
 from qaoi_bench import scoring
-from qaoi_bench.cli.arguments import Parser, add_policies, add_simulation, command
+from qaoi_bench.cli.arguments import Parser, add_policies, add_simulation, command, load_scenario
 from qaoi_bench.cli.output import labelled, note, say, table, with_interval
+from qaoi_bench.cli.tables import usage_cells, usage_header
 from qaoi_bench.policies import as_policy, quick_to_play, usual_policies
 from qaoi_bench.progress import report, report_slots
 from qaoi_bench.records import to_json
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Averages, Guard, InputError, Logs, Scenario
-from qaoi_gym.model.logs import ROLES
-from qaoi_gym.support.storage import check_writable, is_same_file
-from qaoi_gym.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, ReadOptions
+from qaoi_gym.internal import DATE_ORDERS, DECIMAL_MARKS, ROLES, TIME_UNITS, ReadOptions, check_writable, is_same_file
 
 
 def add_commands(commands: Any) -> None:
@@ -115,7 +113,7 @@ def _listed(sources: tuple[int, ...]) -> str:
 
 def replay(arguments: Namespace) -> None:
     """Run policies on your own logs, beside what the model predicts."""
-    scenario, logs = Scenario.load(arguments.scenario), _read(arguments)
+    scenario, logs = load_scenario(arguments), _read(arguments)
     logs.assign(scenario)
     slots = logs.slots if arguments.slots is None else arguments.slots
     for role, _, log in logs:
@@ -124,13 +122,13 @@ def replay(arguments: Namespace) -> None:
         if len(log) < slots:
             note(f"{role}: {log.name} has {len(log):,} entries for {slots:,} slots, and starts again when it runs out")
     options: dict[str, Any] = {"slots": slots, "seed": arguments.seed, "progress": report_slots}
-    lines, records = [["policy", "on", "QAoI", "transmissions", "samples", "overshoot", "guard's cost"]], []
+    lines, records = [["policy", "on", "QAoI", *usage_header(scenario), "overshoot", "guard's cost"]], []
 
     def show(label: str, where: str, averages: Averages, **extra: float) -> dict[str, Any]:
         over, cost = scoring.overshoot(averages, scenario), [f"{value:+.2%}" for value in extra.values()] or [""]
-        usage = (f"{used:.4f}" for used in averages.usage)
+        usage = usage_cells(averages.usage, scenario)
         lines.append([label, where, with_interval(averages.qaoi, averages.qaoi_ci), *usage, percent(over), *cost])
-        return asdict(averages) | {"overshoot": over} | extra
+        return scoring.record(averages) | {"overshoot": over} | extra
 
     for label, name in labelled(arguments.policy or usual_policies(scenario)).items():
         policy = quick_to_play(as_policy(name, scenario), scenario)

@@ -3,15 +3,18 @@
 from argparse import Namespace
 from typing import Any
 
-from qaoi_bench.cli.arguments import add_policies, command
+from qaoi_bench import solutions
+from qaoi_bench.cli.arguments import add_policies, command, load_scenario
 from qaoi_bench.cli.output import labelled, say
+from qaoi_bench.cli.tables import warn_of_cap
+from qaoi_bench.plots.ages import plot_ages
 from qaoi_bench.plots.policy_maps import plot_policies
 from qaoi_bench.plots.tradeoff import plot_tradeoff
 from qaoi_bench.records import to_json
 
 
 def add_commands(commands: Any) -> None:
-    summary = "Draw policies as action maps, or the trade-off between QAoI and each budget."
+    summary = "Draw policies as action maps, the ages at queries, or the trade-off between QAoI and each budget."
     plots = commands.add_parser("plot", help=summary, description=summary).add_subparsers(metavar="PLOT", required=True)
     maps = command(plots, "policy", policy, "qaoi plot policy default --policy optimal runs/ppo --out maps.png")
     add_policies(maps, "optimal")
@@ -23,22 +26,44 @@ def add_commands(commands: Any) -> None:
         help="the two buffer ages (default: 0 for a random-arrival source, the monitor's age for an at-will one)",
     )
     maps.add_argument("--up-to", type=int, default=12, metavar="AGE", help="the oldest monitor age shown (default: 12)")
+    for name in ("link-states", "batteries"):
+        maps.add_argument(
+            f"--{name}", type=int, nargs=2, metavar="N", help="the two sources' (default: as at the start)"
+        )
+    spread = command(plots, "ages", ages, "qaoi plot ages deadline --policy optimal greedy --out ages.png")
+    add_policies(spread, "index and greedy")
     curve = command(plots, "tradeoff", tradeoff, "qaoi plot tradeoff tight --out tradeoff.png")
     curve.add_argument("--points", type=int, default=8, metavar="N", help="values of each budget (default: 8)")
-    for parser in (maps, curve):
+    for parser in (maps, spread, curve):
         parser.add_argument("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
 
 
 def policy(arguments: Namespace) -> None:
     """Draw stationary two-source policies as action maps over the ages."""
     policies = labelled(arguments.policy or ["optimal"])
-    plot_policies(policies, arguments.scenario, arguments.out, buffer_ages=arguments.buffer_ages, up_to=arguments.up_to)
+    laws = {
+        name: given
+        for name, given in (("link_state", arguments.link_states), ("battery", arguments.batteries))
+        if given
+    }
+    options = {"buffer_ages": arguments.buffer_ages, "up_to": arguments.up_to, "law_states": laws}
+    plot_policies(policies, load_scenario(arguments), arguments.out, **options)
+    _wrote(arguments)
+
+
+def ages(arguments: Namespace) -> None:
+    """Draw the distribution of each source's age at its queries."""
+    scenario = load_scenario(arguments)
+    scores = plot_ages(labelled(arguments.policy or ["index", "greedy"]), scenario, arguments.out)
+    warn_of_cap({label: score.sources for label, score in scores.items()}, scenario)
     _wrote(arguments)
 
 
 def tradeoff(arguments: Namespace) -> None:
     """Draw the best QAoI against each budget, with the prices as slopes."""
-    plot_tradeoff(arguments.scenario, arguments.out, points=arguments.points)
+    scenario = load_scenario(arguments)
+    plot_tradeoff(scenario, arguments.out, points=arguments.points)
+    warn_of_cap({"the best policy": solutions.reference(scenario).sources}, scenario)
     _wrote(arguments)
 
 

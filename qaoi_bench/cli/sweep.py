@@ -4,15 +4,17 @@ from argparse import Namespace
 from typing import Any
 
 import qaoi_bench
-from qaoi_bench.cli.arguments import command, count
+from qaoi_bench.cli.arguments import add_cells, add_max_age, command, count
 from qaoi_bench.cli.output import note, say, table
 from qaoi_bench.letter import FIGURES, claims
-from qaoi_bench.policies import BUILT_IN
+from qaoi_bench.policies import BUILT_IN, FIRST_FOUR
 from qaoi_bench.records import to_json
 from qaoi_bench.sweeps.running import Results
 from qaoi_bench.sweeps.summary import leaderboard, percent
 from qaoi_bench.training import AGENTS
 from qaoi_gym import InputError
+
+_MOST_WARNINGS = 5
 
 
 def add_commands(commands: Any) -> None:
@@ -25,7 +27,7 @@ def add_commands(commands: Any) -> None:
         action="append",
         default=[],
         metavar="KEY=V,V,...",
-        help="a scenario key and its values; a source's key is set on every source; may be repeated",
+        help="a scenario key and its values; a source's key, such as link.stay_good, is set on every source that has it, and sources.2.weight on one; may be repeated",
     )
     grid.add_argument(
         "--policy",
@@ -42,19 +44,18 @@ def add_commands(commands: Any) -> None:
         "--figure", nargs="+", choices=FIGURES, default=list(FIGURES), help="which (default: all three)"
     )
     letter.add_argument("--max-age", type=int, metavar="N", help="a lower cap on ages than the letter's, for a preview")
+    add_max_age(grid)
     for parser in (grid, letter):
-        parser.set_defaults(after_stop="; the finished cells are kept, so the same command does only the rest")
-        parser.add_argument("--out", required=True, metavar="DIR", help="the folder for cells, tables and plots")
-        parser.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
-        parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address instead")
-        parser.add_argument(
-            "--redo-stale", action="store_true", help="run kept cells again if versions or agent settings have changed"
-        )
+        add_cells(parser)
 
 
-def setting(text: str) -> tuple[str, list[float]]:
+def setting(text: str) -> tuple[str, list[Any]]:
     key, values = text.split("=")
-    return key.strip(), [int(value) if value.strip().isdigit() else float(value) for value in values.split(",")]
+    return key.strip(), [_value(value.strip()) for value in values.split(",")]
+
+
+def _value(text: str) -> Any:
+    return int(text) if text.isdigit() else text if text.isalpha() else float(text)
 
 
 def sweep(arguments: Namespace) -> int:
@@ -62,16 +63,19 @@ def sweep(arguments: Namespace) -> int:
     parameters = dict(arguments.set)
     if len(parameters) < len(arguments.set):
         raise InputError("--set names one key twice; give all of its values in one list")
-    policies = arguments.policy or list(BUILT_IN)
+    policies = arguments.policy or list(FIRST_FOUR)
     results = qaoi_bench.sweep(
         arguments.scenarios,
         arguments.out,
         policies=[*BUILT_IN, *AGENTS] if policies == ["all"] else policies,
         parameters=parameters,
-        **{name: getattr(arguments, name) for name in ("seeds", "steps", "workers", "scheduler", "redo_stale")},
+        **{
+            name: getattr(arguments, name)
+            for name in ("seeds", "steps", "workers", "scheduler", "redo_stale", "max_age")
+        },
     )
     say(to_json(vars(results)) if arguments.json else table(leaderboard(results.done, list(parameters))))
-    return _close(results, arguments.out)
+    return close(results, arguments.out)
 
 
 def reproduce(arguments: Namespace) -> int:
@@ -87,15 +91,17 @@ def reproduce(arguments: Namespace) -> int:
         if arguments.json
         else table([["figure", "quantity", *spread, "greatest at"], *lines])
     )
-    return _close(results, arguments.out)
+    return close(results, arguments.out)
 
 
-def _close(results: Results, folder: str) -> int:
-    for row in results.rows:
-        if row["message"]:
-            labels = list(row)[: list(row).index("status")]
-            where = ", ".join(f"{label} {row[label]}" for label in labels)
-            note(f"{'warning' if row['status'] == 'done' else row['status']}: {where}: {row['message']}")
+def close(results: Results, folder: str) -> int:
+    noted = [row for row in results.rows if row["message"]]
+    warned = [row for row in noted if row["status"] == "done"]
+    for row in [*warned[:_MOST_WARNINGS], *(row for row in noted if row["status"] != "done")]:
+        where = ", ".join(f"{label} {row[label]}" for label in list(row)[: list(row).index("status")])
+        note(f"{'warning' if row['status'] == 'done' else row['status']}: {where}: {row['message']}")
+    if len(warned) > _MOST_WARNINGS:
+        note(f"warning: {len(warned) - _MOST_WARNINGS} more cells have a warning, in the column message of the results")
     note(f"ran {results.computed} of {len(results.rows)} cells; the results are in {folder}")
     if results.failed:
         note(f"qaoi: error: {len(results.failed)} cell(s) failed; the same command tries only those again")

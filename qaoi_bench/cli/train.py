@@ -1,13 +1,12 @@
 """`qaoi train`."""
 
 from argparse import Namespace
-from dataclasses import asdict
 from typing import Any
 
 from qaoi_bench import scoring, training
-from qaoi_bench.cli.arguments import command, count
+from qaoi_bench.cli.arguments import command, count, load_scenario
 from qaoi_bench.cli.output import note, say
-from qaoi_bench.cli.score import score_table
+from qaoi_bench.cli.tables import score_table, warn_of_cap
 from qaoi_bench.policies import usual_policies
 from qaoi_bench.policy_files import load_policy
 from qaoi_bench.records import to_json
@@ -37,17 +36,19 @@ def add_commands(commands: Any) -> None:
 def train(arguments: Namespace) -> None:
     """Train an agent, and score the policy that it ends with."""
     options = {name: getattr(arguments, name) for name in ("agent", "seed", "steps", "resume", "overwrite")}
-    run = training.train(arguments.scenario, arguments.out, **options)
+    run = training.train(load_scenario(arguments), arguments.out, **options)
     note(f"{arguments.out} holds the finished run: {training.POLICY_FILE}, {training.PLOT_FILE} and more")
     score = scoring.evaluate(load_policy(arguments.out), run.scenario)
     others = [
         (name, scoring.evaluate(name, run.scenario)) for name in usual_policies(run.scenario) if arguments.compare
     ]
+    scores = [*others, (training.AGENTS[run.agent], score)]
+    warn_of_cap({label: one.sources for label, one in scores}, run.scenario)
     if arguments.json:
         facts = {name: value for name, value in vars(run).items() if name != "scenario"}
-        compared = {"scores": [{"policy": name, **asdict(other)} for name, other in others]} if others else {}
-        say(to_json(facts | asdict(score) | compared))
+        compared = {"scores": [{"policy": name, **scoring.record(other)} for name, other in others]} if others else {}
+        say(to_json(facts | scoring.record(score) | compared))
         return
-    say(score_table([*others, (training.AGENTS[run.agent], score)]))
+    say(score_table(scores, run.scenario))
     learned, prices = (", ".join(f"{value:.3f}" for value in pair) for pair in (run.multipliers or (), score.prices))
     say(f"{run.steps_taken:,} steps in {run.seconds:.0f} s. Learned multipliers ({learned}); LP prices ({prices}).")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qaoi_bench.plots.style import legend_on_top, literal, panels, save, series
-from qaoi_gym.support.storage import PathLike
+from qaoi_gym.internal import PathLike
 
 Row = Mapping[str, Any]
 _MAX_PANELS = 48
@@ -68,7 +68,10 @@ def _facets(rows: Sequence[Row], keys: Sequence[str], draw: Any) -> Any:
     figure, axes = panels(-(-len(shown) // columns), columns, size=(4.2, 2.8))
     for panel, ((scenario, *values), group) in zip(axes.flat, shown, strict=False):
         draw(panel, group)
-        settings = [f"{key} {value:g}" for key, value in zip(keys, values, strict=True)]
+        settings = [
+            f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
+            for key, value in zip(keys, values, strict=True)
+        ]
         panel.set_title(literal(", ".join([str(scenario), *settings])), fontsize=9)
     for panel in axes.flat[len(shown) :]:
         panel.remove()

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qaoi_gym import InputError
-from qaoi_gym.support.storage import PathLike, atomic_file, check_writable
+from qaoi_gym.internal import PathLike, atomic_file, check_writable
 
 FORMATS = ("png", "pdf", "svg")
 _SERIES: dict[str, dict[str, Any]] = {
@@ -16,6 +16,12 @@ _SERIES: dict[str, dict[str, Any]] = {
     "ppo-lagrangian": {"color": "#7b3294", "marker": "D", "linestyle": (0, (5, 1))},
     "ppo": {"color": "#b07d00", "marker": "v", "linestyle": (0, (3, 1, 1, 1, 1, 1))},
     "dqn": {"color": "#666666", "marker": "P", "linestyle": (0, (1, 3))},
+    "max-weight": {"color": "#cc79a7", "marker": "*", "linestyle": (0, (4, 2))},
+    "round-robin": {"color": "#8c564b", "marker": "<", "linestyle": (0, (2, 2))},
+    "random": {"color": "#999999", "marker": "h", "linestyle": (0, (1, 1))},
+    "cpo": {"color": "#0072b2", "marker": "o", "linestyle": "-"},
+    "focops": {"color": "#009e73", "marker": "s", "linestyle": "--"},
+    "sac-lagrangian": {"color": "#d55e00", "marker": "^", "linestyle": "-."},
     "bound": {"color": "#000000", "marker": "", "linestyle": "-"},
 }
 _SPARE_COLOURS = ("#cc79a7", "#8c564b", "#17becf", "#e41a1c", "#4d9221", "#3f007d", "#e69f00")

@@ -1,19 +1,22 @@
 """The best QAoI as a function of each budget, with the prices as its slopes."""
 
+import contextlib
+
 import numpy as np
 
 from qaoi_bench import solutions
 from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, save, series
-from qaoi_gym import Scenario
-from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.support.errors import whole_number
-from qaoi_gym.support.storage import PathLike
+from qaoi_gym import InfeasibleError, Scenario
+from qaoi_gym.internal import PathLike, ScenarioLike, whole_number
 
 _BUDGETS = ("transmission_budget", "sampling_budget")
 
 
 def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) -> None:
-    """Vary each budget over `points` values with the other one fixed. Too large an LP is drawn as its bound."""
+    """Vary each budget over `points` values with the other one fixed. Too large an LP is drawn as its bound.
+
+    Budgets too small for a late share are left out.
+    """
     scenario = Scenario.load(scenario)
     points = whole_number("points", points, 2, 200)
     check_picture_path(path)
@@ -22,13 +25,14 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) ->
     figure, axes = panels(1, 2, size=(3.8, 3.0))
     # No policy samples more often than it transmits.
     for cost, (panel, name, top) in enumerate(
-        zip(axes[0], _BUDGETS, (1.0, scenario.transmission_budget or 1.0), strict=True)
+        zip(axes[0], _BUDGETS, (scenario.channels, scenario.transmission_budget or 1.0), strict=True)
     ):
         budget, step = scenario.budgets[cost], top / points
-        values = sorted({*np.linspace(step, top, points).round(9).tolist(), budget})
-        solved = [
-            own if value == budget else solutions.reference(scenario.replace(**{name: value})) for value in values
-        ]
+        values, solved = [], []
+        for value in sorted({*np.linspace(step, top, points).round(9).tolist(), budget}):
+            with contextlib.suppress(InfeasibleError):
+                solved.append(own if value == budget else solutions.reference(scenario.replace(**{name: value})))
+                values.append(value)
         panel.plot(values, [one.qaoi for one in solved], label=label, **series("optimal") | {"markersize": 4})
         reach = np.array([-0.4, 0.4]) * step
         for value, one in zip(values, solved, strict=True):

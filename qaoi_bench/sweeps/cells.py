@@ -6,20 +6,21 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import baselines
+from qaoi_bench import solutions
 from qaoi_bench.policy_files import POLICY_FILE
 from qaoi_bench.records import versions
-from qaoi_bench.scoring import evaluate
-from qaoi_bench.training import AGENTS, train
-from qaoi_gym import Scenario
+from qaoi_bench.scoring import Score, cap_warning, evaluate, record
+from qaoi_bench.training import AGENTS, train, unplayable
+from qaoi_gym import InfeasibleError, Scenario
 
 # stable-baselines3 draws from generators that all threads of a Dask worker share.
-_ONE_AGENT_AT_A_TIME = threading.Lock()
+ONE_AGENT_AT_A_TIME = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,25 @@ class Cell:
 
     @property
     def definition(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "labels"} | {
-            "scenario": self.scenario.to_dict()
-        }
+        deciding = {name: getattr(self, name) for name in ("policy", "seed", "steps", "slots")}
+        return {"scenario": self.scenario.to_dict()} | deciding
+
+    @property
+    def trains(self) -> bool:
+        return self.is_ours
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it trains one of our agents."""
+        return self.policy in AGENTS
+
+    def settings(self) -> dict[str, Any] | None:
+        from agents.training import default_settings
+
+        return default_settings(self.policy)
+
+    def run(self) -> "Outcome":
+        return _run_agent(self) if self.trains else _run_policy(self)
 
     @property
     def key(self) -> str:
@@ -64,7 +81,9 @@ def run_cells(cells: Sequence[Cell]) -> list[Outcome]:
     outcomes = []
     for cell in cells:
         try:
-            outcomes.append(_run_agent(cell) if cell.policy in AGENTS else _run_policy(cell))
+            outcomes.append(cell.run())
+        except InfeasibleError as error:
+            outcomes.append(Outcome("skipped", {}, str(error)))
         except Exception as error:  # whatever one cell raises must not cost the others
             outcomes.append(Outcome.of_error(error))
     return outcomes
@@ -72,53 +91,66 @@ def run_cells(cells: Sequence[Cell]) -> list[Outcome]:
 
 def changes_since(cell: Cell, kept: dict[str, Any]) -> str:
     """What differs between the making of a kept cell and how it would be made now, or "" if nothing does."""
-    is_agent = cell.policy in AGENTS and find_spec("stable_baselines3") is not None  # a cluster's client may lack it
+    is_agent = cell.is_ours and find_spec("stable_baselines3") is not None  # a cluster's client may lack it
     changes = [
         f"{name.removesuffix('_version')} {kept['figures'].get(name)} (now {version})"
-        for name, version in _versions(is_agent).items()
+        for name, version in package_versions(is_agent).items()
         if kept["figures"].get(name) != version
     ]
-    if is_agent:
-        from agents.training import default_settings
-
-        if kept.get("settings") != default_settings(cell.policy):
-            changes.append(f"other settings of {cell.policy}")
+    if is_agent and kept.get("settings") != cell.settings():
+        changes.append(f"other settings of {cell.policy}")
     return ", ".join(changes)
 
 
 def _run_policy(cell: Cell) -> Outcome:
     if cell.policy == "optimal" and not baselines.fits_exactly(cell.scenario):
         return Outcome("skipped", {}, "the exact problem is too large")
-    return Outcome("done", _figures(cell.policy, cell) | {"steps": 0} | _versions(False))
+    with warnings.catch_warnings(record=True) as caught:
+        score = evaluate(cell.policy, cell.scenario, seed=cell.seed, slots=cell.slots)
+    figures = flat_figures(score, cell.scenario) | {"steps": 0} | package_versions(False)
+    return Outcome("done", figures, _message(caught, score, cell))
 
 
 def _run_agent(cell: Cell) -> Outcome:
-    from agents.training import default_settings, one_thread
+    from agents.training import one_thread
 
-    with _ONE_AGENT_AT_A_TIME, one_thread(), tempfile.TemporaryDirectory() as folder:
+    if reason := unplayable(cell.policy, cell.scenario):
+        return Outcome("skipped", {}, reason)
+    solutions.reference(cell.scenario)  # if there is none, say so before training
+    with ONE_AGENT_AT_A_TIME, one_thread(), tempfile.TemporaryDirectory() as folder:
         with warnings.catch_warnings(record=True) as caught:
             run = train(cell.scenario, folder, agent=cell.policy, seed=cell.seed, steps=cell.steps, curve=False)
-        learning = {
-            "steps": run.steps_taken,
-            "train_seconds": run.seconds,
-            **_split("multiplier", run.multipliers or ()),
-        }
-        figures = _figures(folder, cell) | learning | _versions(True)
-        message = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
-        return Outcome(
-            "done", figures, message, (Path(folder) / POLICY_FILE).read_bytes(), default_settings(cell.policy)
+        score = evaluate(folder, cell.scenario, seed=cell.seed, slots=cell.slots)
+        learning = {"steps": run.steps_taken, "train_seconds": run.seconds}
+        learning |= _by_budget("multiplier", run.multipliers or (), cell.scenario)
+        figures, policy_file = (
+            flat_figures(score, cell.scenario) | learning | package_versions(True),
+            Path(folder, POLICY_FILE),
         )
+        return Outcome("done", figures, _message(caught, score, cell), policy_file.read_bytes(), cell.settings())
 
 
-def _figures(policy: str, cell: Cell) -> dict[str, Any]:
-    score = asdict(evaluate(policy, cell.scenario, seed=cell.seed, slots=cell.slots))
-    pairs = _split("budget", score.pop("budgets")) | _split("price", score.pop("prices"))
-    return score | pairs
+def _message(caught: Sequence[warnings.WarningMessage], score: Score, cell: Cell) -> str:
+    messages = [*(str(warning.message) for warning in caught), cap_warning({cell.policy: score.sources}, cell.scenario)]
+    return "; ".join(filter(None, dict.fromkeys(messages)))
 
 
-def _split(name: str, values: Sequence[float]) -> dict[str, float]:
-    return {f"{cost}_{name}": value for cost, value in zip(("transmission", "sampling"), values, strict=False)}
+def flat_figures(score: Score, scenario: Scenario) -> dict[str, Any]:
+    """A score as one row."""
+    figures = {name: value for name, value in record(score).items() if not name.startswith("own_usage")}
+    figures |= {
+        name.replace(" ", "_"): used for name, used in zip(scenario.cost_names[2:], score.own_usage, strict=True)
+    }
+    figures |= _by_budget("budget", figures.pop("budgets"), scenario) | _by_budget(
+        "price", figures.pop("prices"), scenario
+    )
+    return figures | {"capped_share": max((report.capped_share for report in score.sources), default=None)}
 
 
-def _versions(with_agents: bool) -> dict[str, str]:
+def _by_budget(name: str, values: Sequence[float], scenario: Scenario) -> dict[str, float]:
+    costs = ("transmission", "sampling", *(cost.replace(" ", "_") for cost in scenario.cost_names[2:]))
+    return {f"{cost}_{name}": value for cost, value in zip(costs, values, strict=False)}
+
+
+def package_versions(with_agents: bool) -> dict[str, str]:
     return {f"{package.replace('-', '_')}_version": number for package, number in versions(with_agents).items()}

@@ -7,7 +7,7 @@ from typing import Any
 
 from qaoi_bench.sweeps.cells import Cell, Outcome, run_cells
 from qaoi_gym import InputError
-from qaoi_gym.support.machine import threads
+from qaoi_gym.internal import threads
 
 Task = Sequence[Cell]
 Finished = Generator[tuple[Task, list[Outcome]], None, None]

@@ -12,10 +12,7 @@ from qaoi_bench.progress import report
 from qaoi_bench.records import read_json, write_json
 from qaoi_bench.sweeps.cells import Cell, Outcome, changes_since
 from qaoi_bench.sweeps.executors import run_locally, run_on_dask
-from qaoi_bench.training import AGENTS
-from qaoi_gym.support.errors import whole_number
-from qaoi_gym.support.machine import threads
-from qaoi_gym.support.storage import atomic_file, check_writable
+from qaoi_gym.internal import atomic_file, check_writable, threads, whole_number
 
 
 @dataclass(frozen=True)
@@ -74,8 +71,8 @@ def _tasks(cells: Sequence[Cell]) -> list[list[Cell]]:
     """A task is one agent's training, or the built-in policies of one scenario and seed. Long ones come first."""
     tasks: dict[object, list[Cell]] = {}
     for cell in cells:
-        tasks.setdefault(cell.key if cell.policy in AGENTS else (cell.scenario, cell.seed), []).append(cell)
-    return sorted(tasks.values(), key=lambda task: (task[0].policy not in AGENTS, -task[0].scenario.num_sources))
+        tasks.setdefault(cell.key if cell.trains else (cell.scenario, cell.seed), []).append(cell)
+    return sorted(tasks.values(), key=lambda task: (not task[0].trains, -task[0].scenario.num_sources))
 
 
 def _keep(cell: Cell, outcome: Outcome, store: Path) -> None:

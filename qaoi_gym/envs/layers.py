@@ -28,6 +28,7 @@ KEEP_OBSERVATIONS = KEEP_REWARDS | {
     "TransformReward",
     "ClipReward",
     "NormalizeReward",
+    "ScaledRewards",
 }
 """Layers that pass observations and actions on unchanged."""
 

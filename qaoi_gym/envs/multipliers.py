@@ -54,16 +54,25 @@ class MultiplierController:
         error = np.clip(self.relative_error(usage), -1, 1)
         self.integral = np.clip(self.integral + pace * self.integral_gain * unit * error, 0, cap)
         self.multipliers = np.clip(self.integral + self.proportional_gain * unit * error, 0, cap)
-        self._updates += 1
-        self.average = self.average + (self.multipliers - self.average) * _RECENCY / (self._updates + _RECENCY - 1)
+        self._enter_average()
         self._updates_at_cap = (self._updates_at_cap + 1) * ((self.multipliers >= cap) & (error > 0))
-        for place in np.flatnonzero(self._updates_at_cap == _STUCK_AFTER):
+        for cost in np.flatnonzero(self._updates_at_cap == _STUCK_AFTER):
             warnings.warn(
-                f"multiplier {place} is stuck at its cap while usage is above the budget {self.budgets[place]:g}; "
+                f"multiplier {cost} is stuck at its cap while usage is above the budget {self.budgets[cost]:g}; "
                 "raise max_multiplier, or check that the budget can be met",
                 MultiplierWarning,
                 stacklevel=2,
             )
+
+    def adopt(self, multipliers: np.ndarray) -> None:
+        """Take multipliers that were found in another way."""
+        self.multipliers = multipliers
+        self._enter_average()
+        self.integral = self.average
+
+    def _enter_average(self) -> None:
+        self._updates += 1
+        self.average = self.average + (self.multipliers - self.average) * _RECENCY / (self._updates + _RECENCY - 1)
 
     def state_dict(self) -> dict[str, Any]:
         counts = {"updates": self._updates, "updates_at_cap": self._updates_at_cap}

@@ -3,11 +3,15 @@
 import numpy as np
 
 from qaoi_gym.envs.batch import Batch
+from qaoi_gym.model.laws import Fading
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.source import CHAIN_COLUMNS
+from qaoi_gym.model.states import FIRST_COLUMNS
 from qaoi_gym.support.errors import unknown
 
 RENDER_MODES = ["ansi", "rgb_array"]
-_COSTS = ("transmissions", "samples")
 _BAR = 20
+_MOST_LABELLED, _MOST_BUDGETS = 6, 8
 
 
 def checked_render_mode(mode: str | None) -> str | None:
@@ -20,16 +24,29 @@ def render(batch: Batch, copy: int, mode: str) -> str | np.ndarray:
     return _text(batch, copy) if mode == "ansi" else _picture(batch, copy)
 
 
+def _law_states(scenario: Scenario, state: np.ndarray, source: int) -> list[str]:
+    """The states of the source's chains, in words."""
+    layout, words = scenario.state_layout, []
+    for law, chains in layout.chains.items():
+        if chains[source] is not None:
+            own, value = getattr(scenario.sources[source], law), int(state[source, layout.column_of[law]])
+            words.append(
+                f"link {own.state_name(value)}" if isinstance(own, Fading) else f"{CHAIN_COLUMNS[law]} {value}"
+            )
+    return words
+
+
 def _text(batch: Batch, copy: int) -> str:
-    scenario = batch.scenario
+    scenario, state = batch.scenario, batch.states.T[copy]
     lines = [f"slot {batch.slot(copy)}", "source  kind            query  buffer age  monitor age"]
-    for place, (query, buffer_age, monitor_age) in enumerate(batch.states.T[copy].tolist()):
+    for source, (query, buffer_age, monitor_age) in enumerate(state[:, : len(FIRST_COLUMNS)].tolist()):
         bar = "#" * -(-_BAR * monitor_age // scenario.max_age)
-        lines.append(
-            f"{place + 1:>6}  {scenario.sources[place].kind:<14}  {'yes' if query else 'no':<5}  "
+        line = (
+            f"{source + 1:>6}  {scenario.sources[source].kind:<14}  {'yes' if query else 'no':<5}  "
             f"{buffer_age:>10}  {monitor_age:>11}  {bar:.<{_BAR}}"
         )
-    for name, used, budget in zip(_COSTS, batch.usage(copy), scenario.budgets, strict=True):
+        lines.append("  ".join([line, *_law_states(scenario, state, source)]))
+    for name, used, budget in zip(scenario.cost_names, batch.usage(copy), scenario.budgets, strict=True):
         lines.append(f"{name:<13}  {used:.3f} of budget {budget:.3f}{'  OVER' if used > budget else ''}")
     return "\n".join(lines) + "\n"
 
@@ -40,20 +57,31 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    scenario, (query, buffer_age, monitor_age) = batch.scenario, batch.states.T[copy].T
+    scenario, state = batch.scenario, batch.states.T[copy]
+    query, buffer_age, monitor_age = state.T[: len(FIRST_COLUMNS)]
+    usage, limits = batch.usage(copy), np.array(scenario.budgets)
+    # Of many budgets, the shared ones and those nearest to their limits are shown.
+    shown = np.sort([0, 1, *(2 + np.argsort(limits[2:] - usage[2:], kind="stable")[: _MOST_BUDGETS - 2])])
+    lower = 0.04 * (len(shown) + 1)
     canvas = FigureCanvasAgg(Figure(figsize=(6.4, 4.0), dpi=100))
-    ages = canvas.figure.add_axes((0.19, 0.38, 0.78, 0.48), ylim=(0, scenario.max_age), xlabel="source", ylabel="age")
-    places = np.arange(1, scenario.num_sources + 1)
-    ages.bar(places, monitor_age * query, color="#d55e00", label="monitor, queried")
-    ages.bar(places, monitor_age * (1 - query), color="#bbbbbb", label="monitor, not queried")
-    ages.bar(places, buffer_age, width=0.3, color="#0072b2", label="buffer")
+    box = (0.19, 0.26 + lower, 0.78, 0.6 - lower)
+    ages = canvas.figure.add_axes(box, ylim=(0, scenario.max_age), xlabel="source", ylabel="age")
+    labels = np.arange(1, scenario.num_sources + 1)
+    ages.bar(labels, monitor_age * query, color="#d55e00", label="monitor, queried")
+    ages.bar(labels, monitor_age * (1 - query), color="#bbbbbb", label="monitor, not queried")
+    ages.bar(labels, buffer_age, width=0.3, color="#0072b2", label="buffer")
+    for source in range(scenario.num_sources if scenario.num_sources <= _MOST_LABELLED else 0):
+        words = "\n".join(_law_states(scenario, state, source))
+        ages.text(source + 1, 0.97 * scenario.max_age, words, ha="center", va="top", fontsize=8)
     for axis in (ages.xaxis, ages.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ages.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
-    budgets = canvas.figure.add_axes((0.19, 0.12, 0.78, 0.12), xlim=(0, 1), xlabel="usage (bar) and budget (line)")
-    usage = batch.usage(copy)
-    budgets.barh(_COSTS, usage, color=np.where(usage > scenario.budgets, "#d55e00", "#009e73"))
-    budgets.vlines(scenario.budgets, [-0.5, 0.5], [0.5, 1.5], color="black", linewidth=2)
+    budgets = canvas.figure.add_axes(
+        (0.19, 0.12, 0.78, lower), xlim=(0, scenario.channels), xlabel="usage (bar) and budget (line)"
+    )
+    names, rows = [scenario.cost_names[index] for index in shown], np.arange(len(shown))
+    budgets.barh(names, usage[shown], color=np.where(usage > limits, "#d55e00", "#009e73")[shown])
+    budgets.vlines(limits[shown], rows - 0.5, rows + 0.5, color="black", linewidth=2)
     canvas.figure.text(0.02, 0.95, f"slot {batch.slot(copy)}")
     canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3].copy()

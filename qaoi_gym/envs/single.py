@@ -1,16 +1,18 @@
 """The Gymnasium environment `QAoI-v0`."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from qaoi_gym.envs.batch import Batch
+from qaoi_gym.envs.batch import ONE_EACH, Batch
 from qaoi_gym.envs.rendering import RENDER_MODES, checked_render_mode, render
+from qaoi_gym.envs.stepping import BUDGET_SLACK, COSTS, MULTIPLIERS, QAOI, REWARD, USAGE
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
-from qaoi_gym.support.errors import InputError, numbers
+from qaoi_gym.support.errors import InputError
 from qaoi_gym.support.streams import new_streams
 
 EPISODE_SLOTS = 1000
@@ -21,17 +23,20 @@ class QAoIEnv(gym.Env):
 
     ## Observation
     `query, buffer_age / max_age, monitor_age / max_age` for each source in turn, as a float32 `Box` in [0, 1].
+    Where laws add columns (`scenario.columns`), each source has those too, divided by their largest value.
 
     ## Actions
     0 idles. Then, source by source: *send* for a `random_arrival` source; *resend*, then *sample and send* for an
-    `at_will` source. An invalid action raises `InputError` and changes nothing.
+    `at_will` source. An invalid action raises `InputError` and changes nothing. With several channels the action is
+    `MultiDiscrete`, one for each. A send with an empty battery, or a source's second in a slot, idles at no cost.
 
     ## Reward
-    `-(qaoi + multipliers · (costs - budgets))`, where `qaoi` is the sum of `weight * query * monitor_age` in the state
-    in which the action is chosen, and `costs` is (1 for any send, 1 for a sample).
+    `-(qaoi + multipliers · (costs - budgets))`, where `qaoi` is the sum of `weight * query * penalty(monitor_age)` in
+    the state in which the action is chosen. `costs` counts sends and samples, and then has an entry for each budget of a
+    source's own (`scenario.cost_names`).
 
     ## Start and end
-    All ages start at 0, and query flags are drawn from their stationary law. The env never terminates; `gym.make`
+    All ages start at 0, and each law is at its start. The env never terminates; `gym.make`
     truncates it after 1,000 slots, or `max_episode_steps`.
 
     ## Info
@@ -40,7 +45,7 @@ class QAoIEnv(gym.Env):
 
     ## Arguments
     - `scenario`: a `Scenario`, a preset's name or the path of a TOML file.
-    - `multipliers`: the prices of a transmission and a sample in the reward. See `set_multipliers`.
+    - `multipliers`: the price of each cost in the reward, by default 1. See `set_multipliers`.
     - `observation`: `"normalized"`, or `"discrete"` for the integers as a `MultiDiscrete`.
     - `logs`: `Logs` to take deliveries, arrivals and queries from, in place of random draws. A log repeats when it runs
       out. A reset with a seed rewinds the logs; one without carries on through them.
@@ -53,7 +58,7 @@ class QAoIEnv(gym.Env):
         self,
         scenario: ScenarioLike = "default",
         *,
-        multipliers: Sequence[float] = (1.0, 1.0),
+        multipliers: Sequence[float] = ONE_EACH,
         observation: str = "normalized",
         logs: Logs | None = None,
         render_mode: str | None = None,
@@ -66,7 +71,12 @@ class QAoIEnv(gym.Env):
         self._num_actions = self.scenario.num_actions
         self._stream_origin: np.random.Generator | None = None
         self.observation_space = self._batch.space
-        self.action_space = gym.spaces.Discrete(self._num_actions)
+        self.action_space = self.scenario.action_layout.space()
+
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        """Each action as the batch takes it."""
+        return list(np.arange(self._num_actions).reshape(-1, 1, 1))
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -77,8 +87,12 @@ class QAoIEnv(gym.Env):
         self.set_multipliers(multipliers)
 
     def set_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
-        """Set the prices of a transmission and a sample, from the next step on."""
-        self._batch.multipliers = numbers("multipliers", multipliers, 2)
+        """Set the price of each cost, from the next step on."""
+        self._batch.set_multipliers(multipliers)
+
+    def action_masks(self) -> np.ndarray:
+        """Which actions the batteries allow now; with several channels, once for each, end to end."""
+        return self._batch.action_masks()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -90,8 +104,8 @@ class QAoIEnv(gym.Env):
             self._batch.seed(chosen, new_streams(self.np_random, 1))
         info = {
             "qaoi": np.float64(0),
-            "costs": np.zeros(2),
-            "usage": np.zeros(2),
+            "costs": np.zeros(len(self.budgets)),
+            "usage": np.zeros(len(self.budgets)),
             "budget_slack": np.array(self.budgets),
             "multipliers": self.multipliers,
         }
@@ -100,18 +114,23 @@ class QAoIEnv(gym.Env):
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._stream_origin is None:
             raise gym.error.ResetNeeded("call reset before step")
+        observations, scalars, vectors, _ = self._batch.step(self._checked(action))
+        info = {
+            "qaoi": scalars[QAOI, 0],
+            "costs": vectors[COSTS, 0],
+            "usage": vectors[USAGE, 0],
+            "budget_slack": vectors[BUDGET_SLACK, 0],
+            "multipliers": vectors[MULTIPLIERS, 0],
+        }
+        return observations[0], scalars.item(REWARD), False, False, info
+
+    def _checked(self, action: Any) -> np.ndarray:
+        if self.scenario.channels > 1:
+            return self.scenario.action_layout.checked(np.asarray(action)[None], 1)
         index = action.item() if isinstance(action, np.generic | np.ndarray) and action.ndim == 0 else action
         if not isinstance(index, int) or isinstance(index, bool) or not 0 <= index < self._num_actions:
             raise InputError(f"action is {action!r}; use an integer from 0 to {self._num_actions - 1}")
-        observations, scalars, vectors, _ = self._batch.step(np.array([index]))
-        info = {
-            "qaoi": scalars[1, 0],
-            "costs": vectors[0, 0],
-            "usage": vectors[1, 0],
-            "budget_slack": vectors[2, 0],
-            "multipliers": vectors[3, 0],
-        }
-        return observations[0], scalars.item(0), False, False, info
+        return self._rows[index]
 
     def render(self) -> Any:
         return None if self.render_mode is None else render(self._batch, 0, self.render_mode)

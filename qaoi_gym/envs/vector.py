@@ -9,13 +9,12 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from qaoi_gym.envs.batch import Batch
+from qaoi_gym.envs.batch import ONE_EACH, Batch
 from qaoi_gym.envs.rendering import checked_render_mode, render
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
-from qaoi_gym.model.spaces import checked_actions
-from qaoi_gym.support.errors import InputError, numbers, unknown, whole_number
+from qaoi_gym.support.errors import InputError, unknown, whole_number
 from qaoi_gym.support.streams import new_streams
 
 
@@ -40,7 +39,7 @@ class QAoIVectorEnv(VectorEnv):
         num_envs: int = 1,
         scenario: ScenarioLike = "default",
         *,
-        multipliers: Sequence[float] = (1.0, 1.0),
+        multipliers: Sequence[float] = ONE_EACH,
         observation: str = "normalized",
         logs: Logs | None = None,
         render_mode: str | None = None,
@@ -62,12 +61,11 @@ class QAoIVectorEnv(VectorEnv):
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self._batch = Batch(self.scenario, self.num_envs, multipliers, observation, logs)
         self._stop_prob = 1 - self.scenario.discount if random_horizon else 0.0
-        self._num_actions = self.scenario.num_actions
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._started = False
         self.single_observation_space = self._batch.space
-        self.single_action_space = gym.spaces.Discrete(self._num_actions)
+        self.single_action_space = self.scenario.action_layout.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
@@ -80,8 +78,12 @@ class QAoIVectorEnv(VectorEnv):
         self.set_multipliers(multipliers)
 
     def set_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
-        """Set the prices of a transmission and a sample in every copy, from the next step on."""
-        self._batch.multipliers = numbers("multipliers", multipliers, 2)
+        """Set the price of each cost in every copy, from the next step on."""
+        self._batch.set_multipliers(multipliers)
+
+    def action_masks(self) -> np.ndarray:
+        """`QAoIEnv.action_masks`, with a row for each copy."""
+        return self._batch.action_masks()
 
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
@@ -102,17 +104,17 @@ class QAoIVectorEnv(VectorEnv):
         self._started = True
         self._ended &= ~chosen
         info = {
-            "usage": np.zeros((self.num_envs, 2)),
+            "usage": np.zeros((self.num_envs, len(self.budgets))),
             "budget_slack": np.outer(chosen, self.budgets),
             "multipliers": np.outer(chosen, self._batch.multipliers),
         }
-        no_slot = {"qaoi": np.zeros(self.num_envs), "costs": np.zeros((self.num_envs, 2))}
+        no_slot = {"qaoi": np.zeros(self.num_envs), "costs": np.zeros((self.num_envs, len(self.budgets)))}
         return self._batch.restart(chosen), _masked(no_slot, ~self._everyone) | _masked(info, chosen)
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
-        actions = checked_actions(actions, self.num_envs, self._num_actions)
+        actions = self.scenario.action_layout.checked(actions, self.num_envs)
         limits = float(self.max_episode_steps or np.inf), self._stop_prob
         if not self._ended.any():
             outcome = self._batch.step(actions, *limits)
@@ -121,7 +123,7 @@ class QAoIVectorEnv(VectorEnv):
         else:
             outcome = self._batch.step_or_restart(actions, self._ended, *limits)
         observations, scalars, vectors, truncated = outcome
-        rewards, qaoi, costs, usage, slack, multipliers = scalars[0], scalars[1], *(vectors[row] for row in range(4))
+        (rewards, qaoi), (costs, usage, slack, multipliers) = scalars, vectors
         info = _masked({"qaoi": qaoi, "costs": costs}, ~self._ended)
         tracking = {"usage": usage, "budget_slack": slack, "multipliers": multipliers}
         info |= _masked(tracking, self._everyone)

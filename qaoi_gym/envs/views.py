@@ -7,6 +7,7 @@ both times and every action arrives unchanged.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from qaoi_gym.envs.batch import Batch
 from qaoi_gym.envs.layers import KEEP_OBSERVATIONS, get_each, layer_names, library_name
 from qaoi_gym.envs.rig import Rig, Seen, borrowed, is_remote, replica
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.spaces import random_actions, random_states, to_observations
 
 _TRIED_STATES, _FEWEST_STEPS = 512, 16
 
@@ -30,12 +30,16 @@ class View:
 
     @classmethod
     def unwrapped(cls, scenario: Scenario, observation: str) -> "View":
-        return cls(lambda states: Seen(to_observations(states, scenario, observation)), observation)
+        return cls(partial(_show_plainly, scenario, observation), observation)
 
     @property
     def name(self) -> str:
         """The form of input, as a score reports it."""
         return {"normalized": "observations", "discrete": "discrete_observations", None: "env"}[self.plain]
+
+
+def _show_plainly(scenario: Scenario, observation: str, states: np.ndarray) -> Seen:
+    return Seen(scenario.state_layout.to_observations(states, observation))
 
 
 class _Puppet(Batch):
@@ -65,14 +69,14 @@ class _Stage:
         """What is seen of `states`, shown lane by lane and step by step, and whether all actions arrived unchanged."""
         lanes, steps, unchanged = self.rig.lanes, [], True
         padded = np.resize(states, (-(-len(states) // lanes), lanes, *states.shape[1:]))
-        actions = random_actions(self.scenario, padded.shape[:2], np.random.default_rng(seed))
+        actions = self.scenario.action_layout.examples(padded.shape[:2], np.random.default_rng(seed))
         for step, shown in enumerate(padded):
             for puppet, part in zip(self.puppets, np.split(shown, len(self.puppets)), strict=True):
                 puppet.coming, puppet.received = part, []
             steps.append(self.rig.step(actions[step]) if step else self.rig.reset(seed))
             if step and unchanged:
                 received = [action for puppet in self.puppets for action in puppet.received]
-                unchanged = bool(received) and np.array_equal(np.concatenate(received), actions[step])
+                unchanged = bool(received) and np.array_equal(np.concatenate(received).ravel(), actions[step].ravel())
         return _joined(steps, len(states)), unchanged
 
 
@@ -90,7 +94,7 @@ def view_of(env: Any, scenario: Scenario, with_masks: bool = False) -> View | No
     again, still_unchanged = stage.play(states[order], seed=1)
     if not (unchanged and still_unchanged and _alike(seen.rows(order), again)):
         return None
-    if not with_masks and trees.alike(seen.observations, to_observations(states, scenario, observation)):
+    if not with_masks and trees.alike(seen.observations, scenario.state_layout.to_observations(states, observation)):
         return View.unwrapped(scenario, observation)
     return View(lambda states: stage.play(states, seed=0)[0])
 
@@ -109,7 +113,7 @@ def glimpse(env: Any, scenario: Scenario, with_masks: bool, count: int) -> Seen:
         rig.install(lambda system: Batch.like(system, scenario))
         steps = [
             rig.reset(0),
-            *(rig.step(random_actions(scenario, (rig.lanes,), rng)) for _ in range(count // rig.lanes)),
+            *(rig.step(scenario.action_layout.examples((rig.lanes,), rng)) for _ in range(count // rig.lanes)),
         ]
     return _joined(steps, count)
 
@@ -122,7 +126,7 @@ def _joined(steps: list[Seen], count: int) -> Seen:
 def _tried(env: Any, scenario: Scenario, with_masks: bool) -> tuple[np.ndarray, Seen, bool]:
     with borrowed(env) as original:
         stage = _Stage(original, scenario, with_masks)
-        states = random_states(scenario, max(_TRIED_STATES, _FEWEST_STEPS * stage.rig.lanes))
+        states = scenario.state_layout.examples(max(_TRIED_STATES, _FEWEST_STEPS * stage.rig.lanes))
         return states, *stage.play(states, seed=0)
 
 

@@ -144,20 +144,23 @@ class VectorDualAscent(VectorWrapper):
 
 
 class SafetyCost(gym.Wrapper, RecordConstructorArgs):
-    """Speak Safety-Gymnasium's convention for one constraint: `"transmission"` or `"sampling"`.
+    """Speak Safety-Gymnasium's convention for one constraint: `"transmission"`, `"sampling"`, or a source's own by its
+    name in `scenario.cost_names`, such as `"late_share 2"`.
 
     `step` returns `(observation, reward, cost, terminated, truncated, info)`, or Gymnasium's five values if
     `six_values` is false; either way `info["cost"]` holds the cost. The chosen constraint's penalty is taken out of the
-    reward, since the learner adds its own. The other one stays, at the env's multiplier. `budget` is the allowed mean
+    reward, since the learner adds its own. The others stay, at the env's multipliers. `budget` is the allowed mean
     cost of a step.
     """
 
     def __init__(self, env: gym.Env, constraint: str = "transmission", *, six_values: bool = True) -> None:
-        if constraint not in CONSTRAINTS:
-            raise unknown("constraint", constraint, CONSTRAINTS)
+        scenario = getattr(env.unwrapped, "scenario", None)
+        names = (*CONSTRAINTS, *getattr(scenario, "cost_names", ())[len(CONSTRAINTS) :])
+        if constraint not in names:
+            raise unknown("constraint", constraint, names)
         RecordConstructorArgs.__init__(self, constraint=constraint, six_values=six_values)
         gym.Wrapper.__init__(self, env)
-        self._place, self._six_values = CONSTRAINTS.index(constraint), six_values
+        self._place, self._six_values = names.index(constraint), six_values
         self.budget = float(budgets_of(env.unwrapped, None)[self._place])
 
     @property

@@ -1,196 +1,305 @@
-"""What happens in one slot: `transmit` once, then `advance_source` for each source.
+"""What happens in one slot, for kernels: each channel transmits, and then each source advances.
 
-Every env and simulator runs these two, through `advance` for one copy of the system or `advance_batch` for many. A
-source has three laws, for its link, its buffer and its queries. Each is one function here, and each takes its chance
-event from a log where a tape holds one.
+`slot.py` says the same in plain Python. A source advances in stages: its ages and query flag by arithmetic, then each
+chain that it has, then its logs. `advance` runs them for one copy of the system, and `envs.stepping` runs each stage for
+many. Every slot takes the same number of draws, so two policies given one seed meet the same arrivals and queries.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.tables import NONE, Basics, Wide
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream, uniform
 
-QUERY, BUFFER_AGE, MONITOR_AGE = range(3)  # columns of a state
-SUCCESS, ARRIVAL, TURN_ON, STAY_ON, START_ON, WEIGHT = range(6)  # columns of Laws.sources
-SERVED, SAMPLED = range(2)  # columns of Laws.actions
-DELIVERY_LOG, ARRIVAL_LOG, QUERY_LOG = range(3)  # a source's logs in Tape.spans
-
-SourceLaw = tuple[float, ...]  # one row of Laws.sources
+SAMPLED = 4  # added to an event
+OUTCOME = SAMPLED - 1  # the mask that takes it out again
+TRANSMISSIONS, SAMPLES = range(2)  # the first entries of a cost vector
 
 
-class Laws(NamedTuple):
-    """A scenario in the form that kernels read."""
+class PlainSource(NamedTuple):
+    """A source's parameters by value, so that a loop keeps them in registers."""
 
-    sources: np.ndarray  # float (sources, 6)
-    actions: np.ndarray  # int (actions, 2): the source served, or -1, and whether it is sampled
+    arrival: float
+    turn_on: float
+    stay_on: float
+    weight: float
     max_age: int
-    discount: float
-    transmission_budget: float
-    sampling_budget: float
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "Laws":
-        sources = [
-            (s.success_prob, s.arrival_rate or 0.0, 1 - s.query_stay_off, s.query_stay_on, s.query_prob, s.weight)
-            for s in scenario.sources
-        ]
-        return cls(np.array(sources), action_table(scenario), scenario.max_age, scenario.discount, *scenario.budgets)
-
-
-class Tape(NamedTuple):
-    """Logs in the form that kernels read. Each copy of the system keeps its own 3 × sources cursors into them."""
-
-    events: np.ndarray  # bool: all logs, end to end
-    spans: np.ndarray  # int (sources, 3 logs, 3): a log's start, its length (0 if there is none) and its cursor
-
-
-def action_table(scenario: Scenario) -> np.ndarray:
-    rows = [(place, sampled) for place, source in enumerate(scenario.sources) for sampled in range(1 + source.at_will)]
-    return np.array([(-1, 0), *rows])
-
-
-def action_costs(scenario: Scenario) -> np.ndarray:
-    """The (transmission, sample) cost of each action, as floats (actions, 2)."""
-    actions = action_table(scenario)
-    return np.column_stack([actions[:, SERVED] >= 0, actions[:, SAMPLED]]).astype(float)
-
-
-def first_actions(scenario: Scenario) -> np.ndarray:
-    """Each source's send or resend action. Sampling an at-will source is the action after it."""
-    return np.flatnonzero(action_table(scenario)[:, SAMPLED] == 0)[1:]
 
 
 @helper
-def _happens(chance: float, draw: float, source: int, log: int, tape: Any, cursors: np.ndarray) -> bool:
-    if tape is not None:
-        start, length, cursor = tape.spans[source, log, 0], tape.spans[source, log, 1], tape.spans[source, log, 2]
-        if length > 0:
-            cursors[cursor] += 1
-            return tape.events[start + (cursors[cursor] - 1) % length]
-    return draw < chance
+def plain_source(basics: Basics, source: int) -> PlainSource:
+    own = basics.sources[source]
+    return PlainSource(own.arrival, own.turn_on, own.stay_on, own.weight, basics.max_age)
 
 
 @helper
-def _link_law(law: SourceLaw, source: int, draw: float, tape: Any, cursors: np.ndarray) -> bool:
-    """Whether a packet sent now is delivered."""
-    return _happens(law[SUCCESS], draw, source, DELIVERY_LOG, tape, cursors)
+def advance_plain(
+    source: PlainSource, query: int, buffer_age: int, monitor_age: int, event: int, stream: Stream
+) -> tuple[float, int, int, int, Stream]:
+    """Return the QAoI of the state in which the action was chosen, the next state's three columns, and the stream."""
+    qaoi = source.weight * (query * monitor_age)
+    buffer_age = select(event >= SAMPLED, 0, buffer_age)
+    monitor_age = select(event & OUTCOME == DELIVERED, buffer_age, monitor_age)
+    draw, stream = uniform(stream)
+    buffer_age = select(draw < source.arrival, 0, min(buffer_age + 1, source.max_age))
+    draw, stream = uniform(stream)
+    query = draw < select(query != 0, source.stay_on, source.turn_on)
+    return qaoi, query, buffer_age, min(monitor_age + 1, source.max_age), stream
 
 
 @helper
-def _buffer_law(law: SourceLaw, source: int, age: int, draw: float, tape: Any, cursors: np.ndarray) -> int:
-    """The next slot's buffer age, before the cap."""
-    return select(_happens(law[ARRIVAL], draw, source, ARRIVAL_LOG, tape, cursors), 0, age + 1)
+def transmit_plain(action: int, basics: Basics, stream: Stream) -> tuple[int, int, Stream]:
+    """Return the source that is served, its event, and the stream. Idling serves source 0 with the event `IDLE`."""
+    own = basics.actions[np.uint64(action)]
+    source = max(own.source, 0)
+    draw, stream = uniform(stream)
+    outcome = select(draw < basics.sources[source].success, DELIVERED, LOST)
+    return source, select(action > 0, outcome, IDLE) + SAMPLED * own.samples, stream
 
 
 @helper
-def _query_law(law: SourceLaw, source: int, query: int, draw: float, tape: Any, cursors: np.ndarray) -> bool:
-    """The next slot's query flag."""
-    return _happens(select(query != 0, law[STAY_ON], law[TURN_ON]), draw, source, QUERY_LOG, tape, cursors)
+def chance_in(wide: Wide, chain: Any, state: np.ndarray, default: float) -> float:
+    """The chance of one of a source's chains in that source's `state`."""
+    return (
+        default
+        if chain.first == NONE
+        else wide.chain_states[np.uint64(chain.first + state[np.uint64(chain.column)])].chance
+    )
 
 
 @helper
-def _law_of(laws: Laws, source: int) -> SourceLaw:
-    """One source's parameters by value, so that a loop keeps them in registers."""
-    table, row = laws.sources.flat, 6 * source
-    return table[row], table[row + 1], table[row + 2], table[row + 3], table[row + 4], table[row + 5]
+def value_at(wide: Wide, curve: Any, age: int, default: float) -> float:
+    return default if curve.first == NONE else wide.curves[np.uint64(curve.first + min(age, curve.last))]
 
 
 @helper
-def begin(state: np.ndarray, laws: Laws, stream: Stream, tape: Any, cursors: np.ndarray) -> Stream:
-    """Put `state` (sources, 3) in the first slot: ages 0, and query flags from their stationary law."""
-    for source in range(len(state)):
-        law = _law_of(laws, source)
-        draw, stream = uniform(stream)
-        state[source, QUERY] = _happens(law[START_ON], draw, source, QUERY_LOG, tape, cursors)
-        _buffer_law(law, source, 0, draw, tape, cursors)  # keeps an arrival log in step with the query log
-        state[source, BUFFER_AGE] = state[source, MONITOR_AGE] = 0
+def can_send(wide: Wide | None, state: np.ndarray, source: int) -> bool:
+    if wide is None:
+        return True
+    return chance_in(wide, wide.laws[source].battery, state[source], 1.0) > 0
+
+
+@helper
+def penalty(wide: Wide | None, source: int, age: int) -> float:
+    if wide is None:
+        return float(age)
+    return value_at(wide, wide.laws[source].penalty, age, float(age))
+
+
+@helper
+def _next_entry(wide: Wide, log: Any, cursors: np.ndarray) -> bool:
+    cursors[log.cursor] += 1
+    return _last_entry(wide, log, cursors)
+
+
+@helper
+def _last_entry(wide: Wide, log: Any, cursors: np.ndarray) -> bool:
+    return wide.logged[log.first + (cursors[log.cursor] - 1) % log.length]
+
+
+@helper
+def moved(wide: Wide, first: int, state: int, outcome: int, stream: Stream) -> tuple[int, Stream]:
+    """The next state of the chain whose first row is `first`, and the stream."""
+    moves, width = wide.moves.flat, wide.moves.shape[2]
+    row = taken = np.uint64(((first + state) * wide.moves.shape[1] + outcome) * width)
+    draw, stream = uniform(stream)
+    for index in range(np.uint64(width - 1)):
+        taken += np.uint64(draw >= moves[row + index].below)
+    return moves[taken].target, stream
+
+
+@helper
+def _follow_log(wide: Wide, chain: Any, state: np.ndarray, entry: bool) -> None:
+    now = wide.chain_states[chain.first + state[chain.column]]
+    state[chain.column] = now.if_logged if entry else now.if_not_logged
+
+
+@helper
+def take_new_packet(wide: Wide, chain: Any, state: np.ndarray, happened: bool) -> None:
+    if chain.takes_packets:
+        now = state[chain.column]
+        state[chain.column] = select(happened, wide.chain_states[chain.first + now].on_new_packet, now)
+
+
+@helper
+def _start(wide: Wide, chain: Any, state: np.ndarray, draw: float) -> None:
+    first = 0
+    while draw >= wide.chain_states[chain.first + first].start_below:
+        first += 1
+    state[chain.column] = first
+
+
+@helper
+def _begin_laws(wide: Wide | None, source: int, state: np.ndarray, draw: float, stream: Stream, cursors: Any) -> Stream:
+    if wide is not None:
+        laws = wide.laws[source]
+        if laws.queries.first != NONE:
+            _start(wide, laws.queries, state, draw)
+            state[QUERY] = chance_in(wide, laws.queries, state, 0.0) > 0
+        if laws.link.first != NONE:
+            draw, stream = uniform(stream)
+            _start(wide, laws.link, state, draw)
+        if laws.battery.first != NONE:
+            draw, stream = uniform(stream)
+            _start(wide, laws.battery, state, draw)
+        if laws.arrival_log.length:
+            _next_entry(wide, laws.arrival_log, cursors)  # keeps it in step with the query log
+        read_slot_logs(wide, laws, state, cursors)
     return stream
 
 
 @helper
-def transmit(action: int, laws: Laws, stream: Stream, tape: Any, cursors: np.ndarray) -> tuple[int, int, Stream]:
-    """Return the source that is sampled and the source whose packet is delivered, each -1 if none, and the stream."""
-    served, samples = laws.actions.flat[2 * action + SERVED], laws.actions.flat[2 * action + SAMPLED]
-    draw, stream = uniform(stream)
-    # An idle slot must not use up a logged delivery. Without logs, looking anyway spares a branch that predicts badly.
-    source = max(served, 0)
-    delivers = (tape is None or served >= 0) and _link_law(_law_of(laws, source), source, draw, tape, cursors)
-    return select(samples != 0, served, -1), select(delivers, served, -1), stream
+def read_slot_logs(wide: Wide, laws: Any, state: np.ndarray, cursors: np.ndarray) -> None:
+    """Take the coming slot's query and link from their logs, where there are any."""
+    if laws.query_log.length:
+        state[QUERY] = _next_entry(wide, laws.query_log, cursors)
+        if laws.queries.first != NONE:
+            _follow_log(wide, laws.queries, state, state[QUERY] != 0)
+    if laws.link_by_slot:
+        good = _next_entry(wide, laws.delivery_log, cursors)
+        if not laws.link.is_drawn:
+            _follow_log(wide, laws.link, state, good)
 
 
 @helper
-def advance_source(
-    law: SourceLaw,
-    source: int,
-    state: tuple[int, int, int],
-    sampled: int,
-    delivered: int,
-    max_age: int,
-    stream: Stream,
-    tape: Any,
-    cursors: np.ndarray,
-) -> tuple[float, tuple[int, int, int], Stream]:
-    """Return the source's QAoI in the state in which the action was chosen, its next state, and the stream.
+def begin(state: np.ndarray, basics: Basics, wide: Wide | None, stream: Stream, cursors: np.ndarray) -> Stream:
+    """Put `state` (sources, columns) in the first slot: ages 0, and each law at its start."""
+    for source in range(len(state)):
+        draw, stream = uniform(stream)
+        state[source, QUERY] = draw < basics.sources[source].start_on
+        state[source, BUFFER_AGE] = state[source, MONITOR_AGE] = 0
+        stream = _begin_laws(wide, source, state[source], draw, stream, cursors)
+    return stream
 
-    Every slot takes the same number of draws, so two policies given one seed meet the same arrivals and queries.
-    """
-    query, buffer_age, monitor_age = state
-    qaoi = law[WEIGHT] * (query * monitor_age)
-    buffer_age = select(source == sampled, 0, buffer_age)
-    monitor_age = select(source == delivered, buffer_age, monitor_age)
+
+@helper
+def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, wide: Wide | None) -> None:
+    """Replace by idling an action on a source that an earlier channel serves, or whose battery is empty."""
+    if wide is not None:
+        for channel in range(len(actions)):
+            source = basics.actions[actions[channel]].source
+            allowed = can_send(wide, state, max(source, 0))
+            for earlier in range(channel):
+                allowed &= basics.actions[actions[earlier]].source != source
+            actions[channel] *= allowed
+
+
+@helper
+def transmit(
+    action: int, state: np.ndarray, basics: Basics, wide: Wide, stream: Stream, cursors: np.ndarray
+) -> tuple[int, int, Stream]:
+    """`transmit_plain` for a settled action on any source."""
+    own = basics.actions[np.uint64(action)]
+    source = max(own.source, 0)
+    laws = wide.laws[source]
     draw, stream = uniform(stream)
-    buffer_age = _buffer_law(law, source, buffer_age, draw, tape, cursors)
-    draw, stream = uniform(stream)
-    query = _query_law(law, source, query, draw, tape, cursors)
-    return qaoi, (query, min(buffer_age, max_age), min(monitor_age + 1, max_age)), stream
+    take_new_packet(wide, laws.link, state[source], own.samples != 0)
+    take_new_packet(wide, laws.battery, state[source], own.samples != 0)
+    delivers = draw < chance_in(wide, laws.link, state[source], basics.sources[source].success)
+    if laws.delivery_log.length and action > 0:
+        by_slot = laws.link_by_slot
+        delivers = (
+            _last_entry(wide, laws.delivery_log, cursors) if by_slot else _next_entry(wide, laws.delivery_log, cursors)
+        )
+    return source, select(action > 0, select(delivers, DELIVERED, LOST), IDLE) + SAMPLED * own.samples, stream
+
+
+@helper
+def charge(action: int, basics: Basics, wide: Wide | None, costs: np.ndarray, weight: float) -> None:
+    """Add a settled action's costs, times `weight`, to a cost vector."""
+    own = basics.actions[np.uint64(action)]
+    costs[TRANSMISSIONS] += weight * min(action, 1)
+    costs[SAMPLES] += weight * own.samples
+    if wide is not None:
+        duty_index = wide.laws[max(own.source, 0)].duty_index
+        costs[max(duty_index, 0)] += weight * ((action > 0) & (duty_index != NONE))
+
+
+@helper
+def late_cost(laws: Any, state: np.ndarray) -> float:
+    return laws.late_cost * (state[QUERY] * (state[MONITOR_AGE] > laws.deadline))
+
+
+@helper
+def wide_qaoi(basics: Basics, wide: Wide, source: int, state: np.ndarray) -> float:
+    return basics.sources[source].weight * state[QUERY] * penalty(wide, source, state[MONITOR_AGE])
+
+
+@helper
+def with_arrival_law(
+    own: PlainSource, wide: Wide, laws: Any, state: np.ndarray, event: int, cursors: Any
+) -> PlainSource:
+    """The source with this slot's chance of an arrival, from its law or its log."""
+    arrival = value_at(wide, laws.arrivals, select(event >= SAMPLED, 0, state[BUFFER_AGE]), own.arrival)
+    if laws.arrival_log.length:
+        arrival = 1.0 if _next_entry(wide, laws.arrival_log, cursors) else 0.0
+    return PlainSource(arrival, own.turn_on, own.stay_on, own.weight, own.max_age)
+
+
+@helper
+def advance_ages(own: PlainSource, state: np.ndarray, event: int, stream: Stream) -> tuple[float, Stream]:
+    """`advance_plain` on one source's `state` (columns,)."""
+    qaoi, state[QUERY], state[BUFFER_AGE], state[MONITOR_AGE], stream = advance_plain(
+        own, state[QUERY], state[BUFFER_AGE], state[MONITOR_AGE], event, stream
+    )
+    return qaoi, stream
+
+
+@helper
+def _advance_with_laws(
+    source: int, state: np.ndarray, event: int, basics: Basics, wide: Wide, stream: Stream, cursors: np.ndarray
+) -> Stream:
+    laws = wide.laws[source]
+    own = with_arrival_law(plain_source(basics, source), wide, laws, state, event, cursors)
+    _, stream = advance_ages(own, state, event, stream)
+    for chain in (laws.queries, laws.link, laws.battery):
+        if chain.is_drawn:
+            state[chain.column], stream = moved(wide, chain.first, state[chain.column], event & OUTCOME, stream)
+            take_new_packet(wide, chain, state, state[BUFFER_AGE] == 0)
+    state[QUERY] = chance_in(wide, laws.queries, state, float(state[QUERY])) > 0
+    read_slot_logs(wide, laws, state, cursors)
+    return stream
+
+
+class System(NamedTuple):
+    """One copy of the system. `events` has an entry for each source, and is `IDLE` between slots."""
+
+    state: np.ndarray
+    events: np.ndarray
+    cursors: np.ndarray
 
 
 @helper
 def advance(
-    state: np.ndarray, action: int, laws: Laws, stream: Stream, tape: Any, cursors: np.ndarray
+    system: System, actions: np.ndarray, basics: Basics, wide: Wide | None, stream: Stream, costs: Any, weight: float
 ) -> tuple[float, Stream]:
-    """Move one copy's `state` (sources, 3) on by a slot. Return the slot's QAoI and the stream."""
-    sampled, delivered, stream = transmit(action, laws, stream, tape, cursors)
-    total, entries = 0.0, state.flat
-    for source in range(len(state)):
-        row = 3 * source
-        now = entries[row], entries[row + 1], entries[row + 2]
-        qaoi, (entries[row], entries[row + 1], entries[row + 2]), stream = advance_source(
-            _law_of(laws, source), source, now, sampled, delivered, laws.max_age, stream, tape, cursors
-        )
-        total += qaoi
+    """Play settled `actions` (channels,). Add `weight` times the costs to `costs`, and return the QAoI and the stream."""
+    state, total = system.state, 0.0
+    if wide is None:
+        charge(actions[0], basics, wide, costs, weight)
+        served, event, stream = transmit_plain(actions[0], basics, stream)
+        for source in range(len(state)):
+            own_event = select(source == served, event, IDLE)
+            qaoi, stream = advance_ages(plain_source(basics, source), state[source], own_event, stream)
+            total += qaoi
+    else:
+        for action in actions:
+            charge(action, basics, wide, costs, weight)
+            served, event, stream = transmit(action, state, basics, wide, stream, system.cursors)
+            system.events[served] |= event
+        for source in range(len(state)):
+            laws, event = wide.laws[source], system.events[source]
+            system.events[source] = IDLE
+            if laws.is_plain:
+                qaoi, stream = advance_ages(plain_source(basics, source), state[source], event, stream)
+            else:
+                if laws.late_index != NONE:
+                    costs[laws.late_index] += weight * late_cost(laws, state[source])
+                qaoi = wide_qaoi(basics, wide, source, state[source])
+                stream = _advance_with_laws(source, state[source], event, basics, wide, stream, system.cursors)
+            total += qaoi
     return total, stream
-
-
-@helper
-def advance_batch(
-    states: np.ndarray,
-    actions: np.ndarray,
-    laws: Laws,
-    streams: np.ndarray,
-    tape: Any,
-    cursors: np.ndarray,
-    scratch: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    """`advance` for `states` (3, sources, copies), with the QAoI put in `totals`.
-
-    In this layout the compiler can tell the three fields apart, and vectorises the loop over copies.
-    """
-    sampled, delivered = scratch[0], scratch[1]
-    for copy in range(len(actions)):
-        sampled[copy], delivered[copy], streams[copy] = transmit(
-            actions[copy], laws, streams[copy], tape, cursors[copy]
-        )
-        totals[copy] = 0.0
-    for source in range(states.shape[1]):
-        law, queries, buffers, monitors = _law_of(laws, source), states[0, source], states[1, source], states[2, source]
-        for copy in range(len(actions)):
-            now = queries[copy], buffers[copy], monitors[copy]
-            qaoi, (queries[copy], buffers[copy], monitors[copy]), streams[copy] = advance_source(
-                law, source, now, sampled[copy], delivered[copy], laws.max_age, streams[copy], tape, cursors[copy]
-            )
-            totals[copy] += qaoi

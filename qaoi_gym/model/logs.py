@@ -2,15 +2,21 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.model.dynamics import Tape
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.support.errors import InputError, whole_number
 
-ROLES = ("deliveries", "arrivals", "queries")  # in the order of a source's logs on a tape
+ROLES = ("deliveries", "arrivals", "queries")  # in the order of a source's cursors
+
+
+class Tape(NamedTuple):
+    """Logs end to end. `spans` (sources, roles, 3) has each log's start, its length or 0, and the cursor that reads it."""
+
+    events: np.ndarray
+    spans: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,32 +69,33 @@ class Logs:
         return max(timed or [len(log) for _, _, log in self])
 
     def assign(self, scenario: Scenario) -> list[tuple[str, Log, list[int]]]:
-        """Each log with its role and the places, from 0, of the sources that it describes."""
+        """Each log with its role and the indices, from 0, of the sources that it describes."""
         assigned = []
         for role, key, log in self:
-            able = [place for place, source in enumerate(scenario.sources) if role != "arrivals" or not source.at_will]
+            able = [index for index, source in enumerate(scenario.sources) if role != "arrivals" or not source.at_will]
             if key is None:
-                places = [place for place in able if place + 1 not in getattr(self, role)]
+                indices = [index for index in able if index + 1 not in getattr(self, role)]
             elif key > scenario.num_sources:
                 raise InputError(f"{role} names source {key}; the scenario has sources 1 to {scenario.num_sources}")
             else:
-                places = [key - 1] if key - 1 in able else []
-            if not places:
+                indices = [key - 1] if key - 1 in able else []
+            if not indices:
                 raise InputError(
                     f"{role} log {log.name} describes no source: each has its own log, or is at_will and so has no "
                     "arrivals; name another source or leave the log out"
                 )
-            assigned.append((role, log, places))
+            assigned.append((role, log, indices))
         return assigned
 
     def tape(self, scenario: Scenario) -> Tape:
-        spans = np.zeros((scenario.num_sources, len(ROLES), 3), dtype=np.int64)
-        start = 0
-        for role, log, places in self.assign(scenario):
-            for place in places:
-                # Sources on one link take turns along its log; a log of slots is read by each source in every slot.
-                reader = places[0] if role == "deliveries" else place
-                spans[place, ROLES.index(role)] = start, len(log), len(ROLES) * reader + ROLES.index(role)
+        """Each copy of the system keeps one cursor for each source and role."""
+        spans, start = np.zeros((scenario.num_sources, len(ROLES), 3), dtype=np.int64), 0
+        for role, log, indices in self.assign(scenario):
+            by_packet = [index for index in indices if role == "deliveries" and not scenario.sources[index].link_moves]
+            for index in indices:
+                # Sources on one link take turns along its log of packets. A log of slots is read by each in every slot.
+                reader = by_packet[0] if index in by_packet else index
+                spans[index, ROLES.index(role)] = start, len(log), len(ROLES) * reader + ROLES.index(role)
             start += len(log)
         return Tape(np.concatenate([log.events for _, _, log in self]), spans)
 

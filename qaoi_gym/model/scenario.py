@@ -2,75 +2,48 @@
 
 import dataclasses
 import itertools
+import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import resources
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import tomli_w
-
+from qaoi_gym.model.actions import ActionLayout
+from qaoi_gym.model.keys import as_table, keys_of, known_keys, plain
+from qaoi_gym.model.source import AT_WILL, LAWS, RANDOM_ARRIVAL, SHORT_KEYS, Source
+from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, check_version, write_text
 from qaoi_gym.support.text import read_text
 
-RANDOM_ARRIVAL, AT_WILL = KINDS = ("random_arrival", "at_will")
-PRESETS = ("default", "tight", "lossy", "small", "crowd-10", "crowd-40")
+PRESETS = (
+    *("default", "tight", "lossy", "small", "crowd-10", "crowd-40"),
+    *("polled", "fading", "harvest", "deadline", "crowd-mixed", "crowd-40x4"),
+)
 MAX_SOURCES = 10_000
+MAX_CHANNELS = 256
 MAX_AGE = 1_000_000  # a float32 observation still tells neighbouring ages apart
 _MAX_FILE_BYTES = 10_000_000
+_SOURCE_KEYS = keys_of(Source)
 
 
-def _plain(name: object) -> str:
-    return re.sub(r"[\s-]+", "_", str(name).strip().lower())
+class Budget(NamedTuple):
+    """One entry of every cost vector. `source` counts from 0, and is `None` for the two shared budgets."""
 
-
-@dataclass(frozen=True)
-class Source:
-    """One source: how its packets come to be, how its link behaves, and when it is queried.
-
-    `arrival_rate` defaults to 0.6 for a `random_arrival` source. An `at_will` source has none.
-    """
-
-    kind: str
-    arrival_rate: float | None = None
-    success_prob: float = 0.8
-    query_stay_on: float = 0.7
-    query_stay_off: float = 0.4
-    weight: float = 1.0
-
-    def __post_init__(self) -> None:
-        kind = _plain(self.kind)
-        if kind not in KINDS:
-            raise unknown("kind", self.kind, KINDS)
-        checked: dict[str, object] = {"kind": kind, "weight": number("weight", self.weight, high=1e12)}
-        if kind == RANDOM_ARRIVAL:
-            rate = 0.6 if self.arrival_rate is None else self.arrival_rate
-            checked["arrival_rate"] = number("arrival_rate", rate, high=1)
-        elif self.arrival_rate is not None:
-            raise InputError('arrival_rate has no effect on an at_will source; remove it or use kind "random_arrival"')
-        for name in ("success_prob", "query_stay_on", "query_stay_off"):
-            checked[name] = number(name, getattr(self, name), high=1)
-        vars(self).update(checked)
-        if self.query_stay_on == self.query_stay_off == 1:
-            raise InputError(
-                "query_stay_on and query_stay_off are both 1, which leaves the first query flag without a law; "
-                "write query_stay_off = 0 for always queried, or query_stay_on = 0 for never queried"
-            )
+    key: str
+    source: int | None
+    limit: float
 
     @property
-    def at_will(self) -> bool:
-        return self.kind == AT_WILL
-
-    @property
-    def query_prob(self) -> float:
-        """The stationary probability that the query flag is 1."""
-        return (1 - self.query_stay_off) / ((1 - self.query_stay_on) + (1 - self.query_stay_off))
-
-
-_SOURCE_KEYS = tuple(field.name for field in dataclasses.fields(Source))
+    def name(self) -> str:
+        """The name of its cost in tables."""
+        if self.source is None:
+            return "transmissions" if self.key == "transmission_budget" else "samples"
+        return f"{self.key} {self.source + 1}"
 
 
 @dataclass(frozen=True)
@@ -85,6 +58,8 @@ class Scenario:
     discount: float = 0.99999
     transmission_budget: float = 0.5
     sampling_budget: float = 0.3
+    channels: int = 1
+    slot_seconds: float | None = None
 
     def __post_init__(self) -> None:
         if self.discount == 1:
@@ -94,18 +69,69 @@ class Scenario:
             )
         if self.discount == 0:
             raise InputError("discount is 0; use a number between 0 and 1, such as 0.99999")
+        channels = whole_number("channels", self.channels, high=MAX_CHANNELS)
         vars(self).update(
             sources=_expand(self.sources),
             max_age=whole_number("max_age", self.max_age, high=MAX_AGE),
             discount=number("discount", self.discount, high=1),
-            transmission_budget=number("transmission_budget", self.transmission_budget, high=1),
-            sampling_budget=number("sampling_budget", self.sampling_budget, high=1),
+            transmission_budget=number("transmission_budget", self.transmission_budget, high=channels),
+            sampling_budget=number("sampling_budget", self.sampling_budget, high=channels),
+            channels=channels,
+            slot_seconds=None if self.slot_seconds is None else number("slot_seconds", self.slot_seconds, 1e-9),
         )
+        for index, source in enumerate(self.sources):
+            if source.arrivals is not None and len(source.arrival_chances) > self.max_age + 1:
+                raise InputError(
+                    f"source {index + 1}: arrivals looks {len(source.arrival_chances) - 1} slots back, but a buffer "
+                    f"age stops at max_age {self.max_age}; raise max_age or shorten the law"
+                )
+            if source.deadline is not None and source.deadline >= self.max_age:
+                raise InputError(
+                    f"source {index + 1}: deadline is {source.deadline}, but no age exceeds max_age {self.max_age}, "
+                    "so no query could be late; raise max_age"
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in keys_of(self)}
+
+    @cached_property
+    def budget_list(self) -> tuple[Budget, ...]:
+        """Transmissions, samples, then source by source its `duty_cycle` and its `late_share`, where given."""
+        shared = [Budget(key, None, getattr(self, key)) for key in ("transmission_budget", "sampling_budget")]
+        own = [
+            Budget(key, index, getattr(source, key))
+            for index, source in enumerate(self.sources)
+            for key in ("duty_cycle", "late_share")
+            if getattr(source, key) is not None
+        ]
+        return *shared, *own
+
+    @cached_property
+    def budgets(self) -> tuple[float, ...]:
+        """Each budget's limit, in the order of every cost vector. `cost_names` names them."""
+        return tuple(budget.limit for budget in self.budget_list)
 
     @property
-    def budgets(self) -> tuple[float, float]:
-        """The transmission budget and the sampling budget, the order of every cost vector."""
-        return self.transmission_budget, self.sampling_budget
+    def cost_names(self) -> tuple[str, ...]:
+        return tuple(budget.name for budget in self.budget_list)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of a state's columns: `query`, `buffer_age`, `monitor_age`, then what the laws add."""
+        return self.state_layout.columns
+
+    @cached_property
+    def state_layout(self) -> StateLayout:
+        return StateLayout(self.sources, self.max_age)
+
+    @cached_property
+    def action_layout(self) -> ActionLayout:
+        return ActionLayout(self.sources, self.channels, self.state_layout)
+
+    @property
+    def is_letters(self) -> bool:
+        """Whether the scenario keeps to the letter's model."""
+        return self.channels == 1 and all(source.is_letters for source in self.sources)
 
     @property
     def num_sources(self) -> int:
@@ -113,35 +139,35 @@ class Scenario:
 
     @property
     def num_actions(self) -> int:
-        return 1 + sum(1 + source.at_will for source in self.sources)
+        """The number of actions of one channel."""
+        return self.action_layout.count
 
     @property
     def action_names(self) -> tuple[str, ...]:
         """A name for each action, with sources numbered from 1."""
         names = ["idle"]
-        for place, source in enumerate(self.sources, 1):
-            names += [f"resend {place}", f"sample {place}"] if source.at_will else [f"send {place}"]
+        for label, source in enumerate(self.sources, 1):
+            names += [f"resend {label}", f"sample {label}"] if source.at_will else [f"send {label}"]
         return tuple(names)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values. A source's key, such as `success_prob`, is set on every source that has it.
+        """A copy with other values.
 
+        A source's key, such as `success_prob` or `link.stay_good`, is set on every source that has it. One that none
+        has, and a whole law, is set on every source that can take it. `sources.2.weight` is set on source 2 alone.
         `count` sets the length of every run of identical sources.
         """
-        changes = _known_keys(changes, (*_SCENARIO_KEYS, *_SOURCE_KEYS[1:], "count"))
-        if "count" in changes:
-            count = changes.pop("count")
-            tables = dataclasses.replace(self, sources=changes.get("sources", self.sources)).to_dict()["sources"]
-            changes["sources"] = [table | {"count": count} for table in tables]
-        shared = {key: changes.pop(key) for key in _SOURCE_KEYS if key in changes}
-        scenario = dataclasses.replace(self, **changes)
-        if "arrival_rate" in shared and all(source.at_will for source in scenario.sources):
-            raise InputError("arrival_rate needs a random_arrival source, and this scenario has none")
-        at_will: dict[str, Any] = shared | {"arrival_rate": None}
-        sources = [
-            dataclasses.replace(source, **(at_will if source.at_will else shared)) for source in scenario.sources
-        ]
-        return dataclasses.replace(scenario, sources=sources)
+        top, by_source = _sort_changes(changes)
+        sources = _expand(top.pop("sources", self.sources))
+        if "count" in top:
+            count = top.pop("count")
+            sources = _expand([as_table(source) | {"count": count} for source, _ in itertools.groupby(sources)])
+        own: list[dict[str, Any]] = [{} for _ in sources]
+        for (label, key), value in by_source.items():
+            for index in _reached(sources, label, key):
+                own[index][key] = value
+        changed = [source.replace(**values) if values else source for source, values in zip(sources, own, strict=True)]
+        return dataclasses.replace(self, sources=changed, **top)
 
     @classmethod
     def load(cls, name: "ScenarioLike") -> "Scenario":
@@ -176,54 +202,81 @@ class Scenario:
         """Build a scenario from the content of a scenario file."""
         if not isinstance(data, Mapping):
             raise InputError(f"scenario is {data!r}; give a mapping with the keys of a scenario file")
-        values = _known_keys(data, (*_SCENARIO_KEYS, "format_version"), misplaced=_SOURCE_KEYS)
+        values = known_keys(data, (*keys_of(cls), "format_version"), _SOURCE_KEYS, "under a [[sources]] line")
         check_version("the scenario", values.pop("format_version", FORMAT_VERSION))
         return cls(values.pop("sources", ()), **values)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of this scenario's file, with runs of identical sources merged."""
-        tables = [
-            {key: value for key, value in vars(source).items() if value is not None} | {"count": len(list(run))}
-            for source, run in itertools.groupby(self.sources)
-        ]
-        scalars = {key: getattr(self, key) for key in _SCENARIO_KEYS[1:]}
+        tables = [as_table(source) | {"count": len(list(run))} for source, run in itertools.groupby(self.sources)]
+        scalars = {key: getattr(self, key) for key in keys_of(self)[1:] if getattr(self, key) is not None}
+        if self.channels == 1:  # a sweep knows its cells by this content, so a scenario of the letter keeps its own
+            del scalars["channels"]
         return {"format_version": FORMAT_VERSION, **scalars, "sources": tables}
 
     def save(self, path: PathLike) -> None:
         """Write the scenario as a TOML file."""
         data = self.to_dict()
-        tables = [f"\n[[sources]]\n{tomli_w.dumps(table)}" for table in data.pop("sources")]
-        write_text(path, tomli_w.dumps(data) + "".join(tables))
+        tables = [f"\n[[sources]]\n{_lines(table)}" for table in data.pop("sources")]
+        write_text(path, _lines(data) + "".join(tables))
 
 
 ScenarioLike = Scenario | PathLike | Mapping[str, Any]
-_SCENARIO_KEYS = tuple(field.name for field in dataclasses.fields(Scenario))
 
 
-def _known_keys(table: Mapping[str, Any], known: Sequence[str], misplaced: Sequence[str] = ()) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for written, value in table.items():
-        key = _plain(written)
-        if key in misplaced:
-            place = "above the first [[sources]] line" if key in _SCENARIO_KEYS else "under a [[sources]] line"
-            raise InputError(f"{key} is in the wrong place; move it {place}")
-        if key not in known:
-            raise unknown("key", written, known)
-        if key in values:
-            raise InputError(f"{key} is given twice; keep one")
-        values[key] = value
-    return values
+def _lines(table: Mapping[str, Any]) -> str:
+    def written(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return "{ " + ", ".join(f"{key} = {written(inner)}" for key, inner in value.items()) + " }"
+        return json.dumps(value)  # numbers, lists and plain words are the same in TOML
+
+    return "".join(f"{key} = {written(value)}\n" for key, value in table.items())
+
+
+def _sort_changes(changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[tuple[int | None, str], Any]]:
+    """The scenario's own keys, and the sources' keys by the number of the one source that they name, if any."""
+    top, by_source, own_keys = {}, {}, (*keys_of(Scenario), "count")
+    for written, value in changes.items():
+        parts = re.fullmatch(r"(?:sources\.(\d+)\.)?([^.]*)(?:\.(.*))?", plain(written))
+        assert parts is not None
+        label, name, inner = parts.groups()
+        (name,) = known_keys({name: value}, _SOURCE_KEYS[1:] if label else (*own_keys, *_SOURCE_KEYS[1:]))
+        if inner is not None and name not in LAWS:
+            raise InputError(f"{written} reaches into {name}, which is no law; the laws are {', '.join(LAWS)}")
+        key = (None if label is None else int(label), name if inner is None else f"{name}.{inner}")
+        if name in top or key in by_source:
+            raise InputError(f"{name} is given twice; keep one")
+        if name in own_keys:
+            top[name] = value
+        else:
+            by_source[key] = value
+    return top, by_source
+
+
+def _reached(sources: Sequence[Source], label: int | None, key: str) -> list[int]:
+    if label is not None:
+        if not 1 <= label <= len(sources):
+            raise InputError(f"sources.{label}.{key} names no source; they are numbered 1 to {len(sources)}")
+        return [label - 1]
+    able = [index for index, source in enumerate(sources) if not (source.at_will and key.startswith("arrival"))]
+    if not able:
+        raise InputError(f"{key} needs a random_arrival source, and this scenario has none")
+    having = [index for index in able if sources[index].has(key)]
+    replaced_by = next((law for law, names in SHORT_KEYS.items() if key in names), None)
+    if replaced_by and not having:
+        raise InputError(f"every source has the law {replaced_by} in place of {key}; set a key of that law")
+    return able if key in LAWS else having or able
 
 
 def _expand(entries: object) -> tuple[Source, ...]:
     if not isinstance(entries, Sequence) or isinstance(entries, str) or not entries:
         raise InputError('sources must list at least one source; add a [[sources]] table with kind = "at_will"')
     sources: list[Source] = []
-    for place, entry in enumerate(entries):
+    for index, entry in enumerate(entries):
         try:
             source, count = (entry, 1) if isinstance(entry, Source) else _read_source(entry)
         except InputError as error:
-            raise type(error)(f"sources[{place}]: {error}") from None
+            raise type(error)(f"sources[{index}]: {error}") from None
         whole_number("the number of sources", len(sources) + count, high=MAX_SOURCES)
         sources += [source] * count
     return tuple(sources)
@@ -232,7 +285,7 @@ def _expand(entries: object) -> tuple[Source, ...]:
 def _read_source(table: object) -> tuple[Source, int]:
     if not isinstance(table, Mapping):
         raise InputError(f"{table!r} is not a source; give a table with a kind")
-    values = _known_keys(table, (*_SOURCE_KEYS, "count"), misplaced=_SCENARIO_KEYS)
+    values = known_keys(table, (*_SOURCE_KEYS, "count"), keys_of(Scenario), "above the first [[sources]] line")
     if "kind" not in values:
         raise InputError('kind is missing; add kind = "random_arrival" or kind = "at_will"')
     count = whole_number("count", values.pop("count", 1), high=MAX_SOURCES)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.spaces import checked_actions
 from qaoi_gym.policies.base import checked_probabilities, choose, one_hot
 from qaoi_gym.support.errors import InputError
 
@@ -13,21 +12,48 @@ OUTPUTS = ("actions", "probabilities", "logits", "values")
 
 
 class Answer(NamedTuple):
-    """Actions (batch,), or their probabilities (batch, actions)."""
+    """Actions, or probabilities with one more axis: over each channel's actions, or over the joint actions."""
 
     values: np.ndarray
 
     def chances(self, scenario: Scenario) -> np.ndarray:
-        count = len(self.values)
-        if self.values.ndim == 2:
-            return checked_probabilities(self.values, (count, scenario.num_actions))
-        return one_hot(checked_actions(self.values, count, scenario.num_actions), scenario.num_actions)
+        """The checked probabilities that were given, or those of the actions."""
+        layout, count = scenario.action_layout, len(self.values)
+        if self._is_actions(scenario):
+            return one_hot(layout.shaped(layout.checked(self.values, count)), layout.count)
+        shape = (count, layout.joint_count) if self.values.ndim == 2 else (count, *layout.shape, layout.count)
+        return checked_probabilities(self.values, shape)
 
     def probabilities(self, scenario: Scenario) -> np.ndarray:
-        return self.chances(scenario)
+        """Over the joint actions."""
+        layout = scenario.action_layout
+        if self._is_actions(scenario):
+            return one_hot(layout.joint_index(layout.checked(self.values, len(self.values))), layout.joint_count)
+        chances = self.chances(scenario)
+        if chances.ndim == 2:
+            return chances
+        # The channels draw independently. Each in turn extends the joint action so far.
+        joint = one_hot(np.zeros(len(chances), dtype=int), len(layout.joint))
+        for channel in range(layout.channels):
+            before, joint = joint, np.zeros_like(joint)
+            for index in np.flatnonzero(before.any(axis=0)):
+                extended = np.tile(layout.joint[index], (layout.count, 1))
+                extended[:, -1] = np.arange(layout.count)
+                for action, target in enumerate(layout.joint_index(extended)):
+                    joint[:, target] += before[:, index] * chances[:, channel, action]
+        return joint
 
     def draw(self, scenario: Scenario, rng: np.random.Generator | None) -> np.ndarray:
-        return choose(self.chances(scenario), rng) if self.values.ndim == 2 else self.values
+        if self._is_actions(scenario):
+            return self.values
+        layout, chances = scenario.action_layout, self.chances(scenario)
+        drawn = choose(chances.reshape(-1, chances.shape[-1]), rng)
+        return layout.shaped(layout.joint[drawn] if chances.ndim == 2 else drawn.reshape(len(chances), -1))
+
+    def _is_actions(self, scenario: Scenario) -> bool:
+        return self.values.ndim == 1 or (
+            scenario.channels > 1 and self.values.ndim == 2 and self.values.dtype.kind != "f"
+        )
 
 
 def read_answer(returned: Any, gives: str | None, count: int) -> Answer:

@@ -1,22 +1,15 @@
 """What a policy is."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from qaoi_gym.model.scenario import Scenario, ScenarioLike, Source
-from qaoi_gym.model.spaces import checked_states, to_observations, to_states
+from qaoi_gym.model.scenario import Scenario, ScenarioLike
+from qaoi_gym.policies.rules import Rule
 from qaoi_gym.support.errors import InputError
-
-
-class Rule(NamedTuple):
-    """A policy in compiled form: a kernel that applies `runs.play` to its choice function, and that function's data."""
-
-    play: Callable[..., None]
-    tables: Any
 
 
 class Policy(ABC):
@@ -35,7 +28,10 @@ class Policy(ABC):
 
     @abstractmethod
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """Choose int actions (batch,) in int states (batch, sources, 3). With no `rng`, choose the likeliest."""
+        """Choose int actions (batch,) in int states (batch, sources, columns). With no `rng`, choose the likeliest.
+
+        With several channels, actions are (batch, channels).
+        """
 
     def initial_memory(self, batch: int) -> np.ndarray:
         """The memory at the start of an episode, as floats (batch, size)."""
@@ -60,16 +56,22 @@ class Policy(ABC):
         A policy with memory returns it as `state`; pass that back in the next call. If `state` is left out, the policy
         carries on from its last call, and `episode_start` clears it.
         """
-        states = to_states(observation, self.scenario)
+        states = self.scenario.state_layout.to_states(observation)
         memory = self.initial_memory(len(states))
         kept = self._last_memory if state is None else state[0]
         if memory.size and kept is not None and kept.shape == memory.shape:
             going_on = ~np.broadcast_to(np.asarray(episode_start, dtype=bool), len(states))
             memory[going_on] = kept[going_on]
         actions = self.act(states, memory, None if deterministic else self._rng)
-        self.remember(memory, actions)
+        layout = self.scenario.action_layout
+        if memory.size:
+            self.remember(memory, layout.shaped(layout.carried_out(states, layout.checked(actions, len(states)))))
+        else:
+            self.remember(memory, actions)
         self._last_memory = memory
-        return actions if np.ndim(observation) == 2 else actions.reshape(()), (memory,) if memory.size else None
+        return actions if np.ndim(observation) == 2 else actions.reshape(layout.shape), (
+            memory,
+        ) if memory.size else None
 
     def check_fits(self, scenario: Scenario) -> None:
         """Refuse a scenario whose states or actions are not this policy's. Probabilities and budgets may differ."""
@@ -89,10 +91,14 @@ class StationaryPolicy(Policy):
 
     @abstractmethod
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        """Map int states (batch, sources, 3) to action probabilities (batch, actions)."""
+        """Map int states (batch, sources, columns) to action probabilities (batch, actions).
+
+        With several channels they are over the joint actions, `scenario.action_layout.joint`.
+        """
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        return choose(self.probabilities(states), rng)
+        layout = self.scenario.action_layout
+        return layout.shaped(layout.joint[choose(self.probabilities(states), rng)])
 
 
 class LikeliestAction(StationaryPolicy):
@@ -103,8 +109,8 @@ class LikeliestAction(StationaryPolicy):
         self._policy, self.inputs = policy, policy.inputs
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        actions = self._policy.probabilities(checked_states(states, self.scenario)).argmax(axis=1)
-        return one_hot(actions, self.scenario.num_actions)
+        actions = self._policy.probabilities(self.scenario.state_layout.checked(states)).argmax(axis=1)
+        return one_hot(actions, self.scenario.action_layout.joint_count)
 
 
 class ThroughPredict(Policy):
@@ -122,7 +128,7 @@ class ThroughPredict(Policy):
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         if rng is not None:
             self._policy._rng = rng
-        observations = to_observations(states, self.scenario)
+        observations = self.scenario.state_layout.to_observations(states)
         actions, state = self._policy.predict(observations, (memory,), deterministic=rng is None)
         if memory.size and state is not None:
             memory[...] = state[0]
@@ -190,6 +196,11 @@ def check_same_shape(made_for: Scenario, scenario: Scenario) -> None:
 
 
 def _shape(scenario: Scenario) -> str:
-    kinds = Scenario([Source(source.kind) for source in scenario.sources]).to_dict()["sources"]
-    listed = ", ".join(f"{table['count']} {table['kind']}" for table in kinds)
-    return f"max_age {scenario.max_age} and sources ({listed})"
+    """All that decides the scenario's states and actions, in words."""
+    layout, kinds = scenario.state_layout, []
+    for index, source in enumerate(scenario.sources):
+        sizes = [f"{len(chain)} {law} states" for law, chains in layout.chains.items() if (chain := chains[index])]
+        kinds.append(f"{source.kind} with {' and '.join(sizes)}" if sizes else source.kind)
+    listed = ", ".join(f"{len(list(run))} {kind}" for kind, run in itertools.groupby(kinds))
+    channels = f"{scenario.channels} channels, " if scenario.channels > 1 else ""
+    return f"{channels}max_age {scenario.max_age} and sources ({listed})"

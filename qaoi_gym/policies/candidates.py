@@ -14,7 +14,6 @@ from qaoi_gym.envs.rig import has_masks
 from qaoi_gym.envs.single import QAoIEnv
 from qaoi_gym.envs.views import View, glimpse, view_of
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.spaces import random_states
 from qaoi_gym.policies.answers import OUTPUTS
 from qaoi_gym.policies.base import Policy
 from qaoi_gym.policies.functions import agree, from_function
@@ -69,7 +68,7 @@ def _is_predictor(candidate: Any, scenario: Scenario) -> bool:
         return True
     if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
         return False
-    seen = View.unwrapped(scenario, "normalized").show(random_states(scenario, 3))
+    seen = View.unwrapped(scenario, "normalized").show(scenario.state_layout.examples(3))
     with contextlib.suppress(Exception):  # a predict of another form may fail in any way
         return isinstance(candidate.predict(seen.observations, deterministic=True), tuple)
     return False
@@ -110,7 +109,9 @@ def _from_callable(
 
 
 def _something_seen(view: View | None, env: Any, scenario: Scenario, with_masks: bool, count: int) -> Any:
-    return glimpse(env, scenario, with_masks, count) if view is None else view.show(random_states(scenario, count))
+    return (
+        glimpse(env, scenario, with_masks, count) if view is None else view.show(scenario.state_layout.examples(count))
+    )
 
 
 def _on_arrays(module: Any) -> Callable[..., Any]:

@@ -12,15 +12,22 @@ import numpy as np
 from qaoi_gym.envs.rig import Seen
 from qaoi_gym.envs.views import View
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.spaces import random_states
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE
 from qaoi_gym.policies.base import Policy
 from qaoi_gym.policies.players import FunctionPlayer, StationaryViewPolicy, behind
 from qaoi_gym.support.errors import InputError, unknown
 
 INPUTS = ("states", "state", "observations", "observation", "discrete_observations", "discrete_observation")
 """A plural is a batch."""
+_AGES = [BUFFER_AGE, MONITOR_AGE]
 _TRIED_STATES = 509  # unlike any number of sources or actions that would make two shapes look alike
-_STATES = View(lambda states: Seen(states.astype(np.int64)))
+
+
+def _show_states(states: np.ndarray) -> Seen:
+    return Seen(states.astype(np.int64))
+
+
+_STATES = View(_show_states)
 
 
 class FunctionPolicy(StationaryViewPolicy):
@@ -29,12 +36,17 @@ class FunctionPolicy(StationaryViewPolicy):
     def __init__(self, function: Callable[[np.ndarray], Any], scenario: Scenario) -> None:
         super().__init__(FunctionPlayer(function, batched=True), _STATES, scenario, "states")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_function" in state:  # pickled by release 0.1
+            FunctionPolicy.__init__(self, state["_function"], state["scenario"])
+        vars(self).update(state)
+
 
 class _Trial:
     """A function's answers in each form, each tried once at most."""
 
     def __init__(self, function: Callable[[Any], Any], scenario: Scenario, gives: str | None) -> None:
-        self.scenario, self.states = scenario, random_states(scenario, _TRIED_STATES)
+        self.scenario, self.states = scenario, scenario.state_layout.examples(_TRIED_STATES)
         self.players = {form: FunctionPlayer(function, form.endswith("s"), gives) for form in INPUTS}
         self.answers: dict[str, np.ndarray] = {}
         self.failures: dict[str, Exception] = {}
@@ -58,7 +70,7 @@ class _Trial:
     def reads_ages(self, form: str) -> bool:
         """Whether the answers change when the ages are dealt out anew among the states."""
         dealt = self.states.copy()
-        dealt[..., 1:3] = np.roll(dealt[..., 1:3], 1, axis=0)
+        dealt[..., _AGES] = np.roll(dealt[..., _AGES], 1, axis=0)
         return not agree(self.answers[form], self._ask(form, self.view(form).show(dealt).observations))
 
     def counts_slots(self, form: str, normalised: str) -> bool:
@@ -66,7 +78,7 @@ class _Trial:
         if self.reads_ages(normalised) or not self.reads_ages(form):
             return False
         shown, is_age = self.view(form).show(self.states).observations, np.zeros(self.states.shape[1:])
-        is_age[:, 1:3] = 1
+        is_age[:, _AGES] = 1
         nudged = (shown + nudge * is_age.reshape(shown.shape[1:]) for nudge in (0.4, -0.4))
         return any(agree(self.answers[form], self._ask(form, inputs)) for inputs in nudged)
 

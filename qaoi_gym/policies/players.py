@@ -11,7 +11,6 @@ from qaoi_gym.envs import trees
 from qaoi_gym.envs.rig import Seen
 from qaoi_gym.envs.views import View
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.spaces import checked_states
 from qaoi_gym.policies.answers import Answer, read_answer
 from qaoi_gym.policies.base import Policy, StationaryPolicy
 
@@ -96,7 +95,7 @@ class ViewPolicy(Policy):
         return self._answer(states, rng is None).draw(self.scenario, rng)
 
     def _answer(self, states: np.ndarray, deterministic: bool) -> Answer:
-        return self._player.answer(self._view.show(checked_states(states, self.scenario)), deterministic)
+        return self._player.answer(self._view.show(self.scenario.state_layout.checked(states)), deterministic)
 
 
 class StationaryViewPolicy(ViewPolicy, StationaryPolicy):

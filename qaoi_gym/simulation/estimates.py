@@ -9,7 +9,7 @@ the rest of the weight on such a mean. Runs are independent, so Student's t give
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,8 @@ import scipy
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
 from qaoi_gym.policies.base import Policy, require_policy
-from qaoi_gym.simulation.runs import Progress, compiled_form, play_runs
+from qaoi_gym.simulation.reports import SourceReport
+from qaoi_gym.simulation.runs import Plan, Played, Progress, compiled_form, play_runs
 from qaoi_gym.support.errors import TooLargeError, whole_number
 
 MIN_RUNS = 16
@@ -30,7 +31,10 @@ _MAX_HEAD = 1000
 
 @dataclass(frozen=True)
 class Averages:
-    """A policy's average QAoI and costs. Estimates carry 95% half-widths and the number of slots that they rest on."""
+    """A policy's average QAoI and costs. Estimates carry 95% half-widths and the number of slots that they rest on.
+
+    `own_usage` is that of the sources' own budgets. `sources` has a report for each source, if one was asked for.
+    """
 
     qaoi: float
     transmissions: float
@@ -39,10 +43,14 @@ class Averages:
     transmissions_ci: float | None = None
     samples_ci: float | None = None
     slots: int | None = None
+    own_usage: tuple[float, ...] = ()
+    own_usage_ci: tuple[float, ...] | None = None
+    sources: tuple[SourceReport, ...] = field(default=(), repr=False, compare=False)
 
     @property
-    def usage(self) -> tuple[float, float]:
-        return self.transmissions, self.samples
+    def usage(self) -> tuple[float, ...]:
+        """The mean of each cost, in the order of `scenario.budgets`."""
+        return self.transmissions, self.samples, *self.own_usage
 
 
 def simulate(
@@ -52,20 +60,24 @@ def simulate(
     slots: int | None = None,
     seed: int = 0,
     progress: Progress | None = None,
+    by_source: bool = False,
 ) -> Averages:
     """Estimate the discounted averages of `policy` without bias, by default on its own scenario.
 
     About `slots` slots are played: by default 20 million for a built-in policy and 2 million for any other. There are
-    never fewer than 16 runs, and a run lasts `2 / (1 - discount)` slots on average.
+    never fewer than 16 runs, and a run lasts `2 / (1 - discount)` slots on average. `by_source` adds a report for each
+    source, which in long runs rests on every 37th slot.
     """
     scenario = _scenario_for(policy, scenario)
     if slots is None:
         slots = UNCOMPILED_SLOTS if compiled_form(policy)[0] is None else 20_000_000
-    return estimate(partial(play_runs, policy, scenario, progress=progress), scenario, slots, seed)
+    return estimate(partial(play_runs, policy, scenario, progress=progress), scenario, slots, seed, by_source)
 
 
-def estimate(play: Callable[..., np.ndarray], scenario: Scenario, slots: int, seed: int) -> Averages:
-    """The unbiased estimate from about `slots` slots of `play(head, tails, rng)`."""
+def estimate(
+    play: Callable[..., Played], scenario: Scenario, slots: int, seed: int, by_source: bool = False
+) -> Averages:
+    """The unbiased estimate from about `slots` slots of `play(plan, rng)`."""
     leak = 1 - scenario.discount
     head = leak * scenario.discount ** np.arange(min(_MAX_HEAD, math.floor(1 / leak)))
     mean_length = len(head) + 2 / leak - 1
@@ -78,8 +90,7 @@ def estimate(play: Callable[..., np.ndarray], scenario: Scenario, slots: int, se
     count = max(MIN_RUNS, min(wanted, _MAX_RUN_SOURCES // scenario.num_sources))
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     tails = 1 + rng.negative_binomial(2, leak, count)
-    totals = play(head, tails, rng)
-    return _summarise(totals, int(tails.sum()) + count * len(head))
+    return summarise(play(Plan(head, tails, by_source), rng), scenario, int(tails.sum()) + count * len(head))
 
 
 def replay(
@@ -99,8 +110,8 @@ def replay(
     scenario = _scenario_for(policy, scenario)
     length = logs.slots if slots is None else whole_number("slots", slots, high=MAX_SLOTS // MIN_RUNS)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    totals = play_runs(policy, scenario, np.zeros(0), np.full(MIN_RUNS, length), rng, logs.tape(scenario), progress)
-    return _summarise(totals, length)
+    plan = Plan(np.zeros(0), np.full(MIN_RUNS, length), by_source=True)
+    return summarise(play_runs(policy, scenario, plan, rng, logs, progress), scenario, length)
 
 
 def _scenario_for(policy: Policy, scenario: ScenarioLike | None) -> Scenario:
@@ -108,6 +119,13 @@ def _scenario_for(policy: Policy, scenario: ScenarioLike | None) -> Scenario:
     return policy.scenario if scenario is None else Scenario.load(scenario)
 
 
-def _summarise(totals: np.ndarray, slots: int) -> Averages:
-    half_widths = scipy.special.stdtrit(len(totals) - 1, 0.975) * totals.std(axis=0, ddof=1) / math.sqrt(len(totals))
-    return Averages(*totals.mean(axis=0).tolist(), *half_widths.tolist(), slots)  # type: ignore[call-arg]
+def half_widths(totals: np.ndarray) -> np.ndarray:
+    """Of the 95% interval of each column's mean."""
+    return scipy.special.stdtrit(len(totals) - 1, 0.975) * totals.std(axis=0, ddof=1) / math.sqrt(len(totals))
+
+
+def summarise(played: Played, scenario: Scenario, slots: int) -> Averages:
+    qaoi, transmissions, samples, *own = played.totals.mean(axis=0).tolist()
+    qaoi_ci, transmissions_ci, samples_ci, *own_ci = half_widths(played.totals).tolist()
+    intervals, reports = (qaoi_ci, transmissions_ci, samples_ci), played.tally.reports(scenario)
+    return Averages(qaoi, transmissions, samples, *intervals, slots, tuple(own), tuple(own_ci), reports)

@@ -14,10 +14,12 @@ import numpy as np
 from qaoi_gym.envs import trees
 from qaoi_gym.envs.batch import Batch
 from qaoi_gym.envs.rig import Rig, Seen, borrowed, replica
+from qaoi_gym.envs.stepping import COSTS, QAOI
 from qaoi_gym.envs.views import copies_faithfully
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.policies.players import Player
-from qaoi_gym.simulation.runs import Progress
+from qaoi_gym.simulation.reports import Tally, note_all
+from qaoi_gym.simulation.runs import Plan, Played, Progress
 from qaoi_gym.support.errors import InputError
 
 _MAX_REPLICAS = 64
@@ -26,18 +28,22 @@ _MAX_REPLICAS = 64
 class _Meter(Batch):
     """A system that adds up each copy's weighted QAoI and costs over its run."""
 
-    def begin_runs(self, head: np.ndarray, tails: np.ndarray) -> "_Meter":
-        self.head, self.lengths = head, np.where(tails > 0, len(head) + tails, 0)
+    def begin_runs(self, head: np.ndarray, tails: np.ndarray, tally: Tally) -> "_Meter":
+        self.head, self.lengths, self.tally = head, np.where(tails > 0, len(head) + tails, 0), tally
         self.tail_weights = (1 - head.sum()) / np.maximum(tails, 1)
-        self.played, self.totals = 0, np.zeros((len(tails), 3))
+        self.played, self.totals = 0, np.zeros((len(tails), 1 + len(self.scenario.budgets)))
         return self
 
     def step(self, actions: np.ndarray, slot_limit: float = np.inf, stop_prob: float = 0.0) -> Any:
+        before = self.states.copy().T
         outcome = super().step(actions)
         weights = self.head[self.played] if self.played < len(self.head) else self.tail_weights
         weights = weights * (self.played < self.lengths)
-        self.totals[:, 0] += weights * outcome.scalars[1]
-        self.totals[:, 1:] += weights[:, None] * outcome.vectors[0]
+        self.totals[:, 0] += weights * outcome.scalars[QAOI]
+        self.totals[:, 1:] += weights[:, None] * outcome.vectors[COSTS]
+        if len(self.tally.ages):
+            done = self.scenario.action_layout.carried_out(before, actions)
+            note_all(tuple(self.tally), self._fields[0], before, self.states.T, done, weights)
         self.played += 1
         return outcome
 
@@ -52,22 +58,23 @@ class InEnv:
     deterministic: bool = False
     inputs = "env"
 
-    def play_runs(
-        self, head: np.ndarray, tails: np.ndarray, rng: np.random.Generator, progress: Progress | None = None
-    ) -> np.ndarray:
+    def play_runs(self, plan: Plan, rng: np.random.Generator, progress: Progress | None = None) -> Played:
         """As `runs.play_runs`, with as many runs at a time as the env has lanes."""
-        tails, totals = np.sort(tails)[::-1], []
-        whole, done = int(tails.sum()) + len(head) * len(tails), 0
+        head, tails, totals = plan.head, plan.tails, []
+        tally, whole, done = Tally.empty(self.scenario, len(tails), plan.by_source), int(plan.lengths.sum()), 0
         with self._rig(len(tails)) as rig:
             width = 1 if self.player.alone else rig.lanes
             for first in range(0, len(tails), width):
                 lengths = len(head) + tails[first : first + width]
-                for slot in self._play(rig, head, tails[first : first + width], rng):
+                for slot in self._play(rig, head, tails[first : first + width], tally, rng):
                     if progress is not None:
                         progress(done + int(np.minimum(lengths, slot).sum()), whole)
-                totals.append(np.concatenate([meter.totals for meter in rig.systems()])[: len(lengths)])
+                meters = rig.systems()
+                totals.append(np.concatenate([meter.totals for meter in meters])[: len(lengths)])
+                for meter in meters:
+                    tally.add(meter.tally)
                 done += int(lengths.sum())
-        return np.concatenate(totals)
+        return Played(np.concatenate(totals), tally)
 
     @contextmanager
     def _rig(self, runs: int) -> Iterator[Rig]:
@@ -78,12 +85,14 @@ class InEnv:
             with borrowed(self.env) as env:
                 yield Rig([env], with_masks)
 
-    def _play(self, rig: Rig, head: np.ndarray, tails: np.ndarray, rng: np.random.Generator) -> Iterator[int]:
+    def _play(
+        self, rig: Rig, head: np.ndarray, tails: np.ndarray, tally: Tally, rng: np.random.Generator
+    ) -> Iterator[int]:
         waiting = iter(np.pad(tails, (0, rig.lanes - len(tails))))
 
         def meter(system: Batch) -> Batch:
             own = np.array([next(waiting) for _ in range(system.copies)])
-            return _Meter.like(system, self.scenario).begin_runs(head, own)
+            return _Meter.like(system, self.scenario).begin_runs(head, own, tally.blank())
 
         rig.install(meter)
         self.player.start()

@@ -17,6 +17,14 @@ class TooLargeError(InputError):
     """A problem is past a stated limit. Raised before anything large is allocated."""
 
 
+class InfeasibleError(InputError):
+    """No policy keeps all budgets. `loosened` maps each budget that has to give to a value at which one does."""
+
+    def __init__(self, message: str, loosened: dict[str, float] | None = None) -> None:
+        super().__init__(message)
+        self.loosened = loosened or {}
+
+
 class NotConvergedError(RuntimeError):
     """A solver could not reach its tolerance."""
 

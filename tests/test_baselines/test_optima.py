@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from cases import DEFAULT, SHORT_SIGHTED, SMALL, SMALL_TIGHT, THREE
 
-from baselines import evaluate_exact, solve_exact, solve_relaxed
+from baselines import evaluate_exact, solve_exact, solve_relaxed, solvers
+from baselines.lp.certified import solve_certified
 from qaoi_gym import Scenario, Source
 from qaoi_gym.policies.functions import FunctionPolicy
 
@@ -29,15 +30,22 @@ ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}
 
 
 @pytest.mark.parametrize("name", OPTIMA)
-def test_known_optima(name):
+def test_known_optima(name, monkeypatch):
+    proved = []  # the bounds as they were proved, before `Solution` clamps them to the value
+
+    def recording(*arguments):
+        proved.append(solve_certified(*arguments))
+        return proved[-1]
+
+    monkeypatch.setattr(solvers, "solve_certified", recording)
     scenario, bound, optimum = OPTIMA[name]
     relaxed = solve_relaxed(scenario)
     assert relaxed.qaoi == pytest.approx(bound, rel=1e-7)
-    assert 0 <= relaxed.qaoi - relaxed.lower_bound <= 1e-7 * bound
+    assert -1e-12 * bound <= relaxed.qaoi - proved[-1].lower_bound <= 1e-7 * bound
     if optimum is not None:
         exact = solve_exact(scenario)
         assert exact.qaoi == pytest.approx(optimum, rel=1e-7)
-        assert 0 <= exact.qaoi - exact.lower_bound <= 1e-7 * optimum
+        assert -1e-12 * optimum <= exact.qaoi - proved[-1].lower_bound <= 1e-7 * optimum
         afresh = evaluate_exact(exact.policy)
         assert (afresh.qaoi, *afresh.usage) == pytest.approx((exact.qaoi, exact.transmissions, exact.samples), abs=1e-7)
         assert (np.array(afresh.usage) <= np.add(exact.scenario.budgets, 1e-8)).all()

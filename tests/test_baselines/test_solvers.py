@@ -3,10 +3,11 @@ import pytest
 import scipy.optimize
 from cases import DEFAULT, SHORT_SIGHTED, SMALL, SMALL_TIGHT, awkward_scenario
 
-from baselines import column_generation, evaluate_exact, solve_exact, solve_plain_lp, solve_relaxed, state_count
-from baselines.grid import states_at, table_shape
-from baselines.krylov import fixed_point
-from baselines.master import Master
+from baselines import evaluate_exact, solve_exact, solve_plain_lp, solve_relaxed
+from baselines.lp import column_generation
+from baselines.lp.master import Master
+from baselines.mdp.grid import all_states, table_shape
+from baselines.mdp.krylov import fixed_point
 from baselines.table import TablePolicy
 from qaoi_gym import NotConvergedError, Scenario, Source, TooLargeError
 
@@ -57,7 +58,7 @@ def test_prices_are_the_slopes_of_the_optimum(name):
 def test_a_budget_of_zero_is_not_spent_even_in_unvisited_states():
     scenario = SMALL.replace(sampling_budget=0)
     for solution in (solve_exact(scenario), solve_relaxed(scenario)):
-        assert not solution.policy.probabilities(states_at(scenario, 0, state_count(scenario)))[:, 3].any()
+        assert not solution.policy.probabilities(all_states(scenario))[:, 3].any()
         assert 0 < solution.prices[1] < np.inf
 
 
@@ -103,7 +104,7 @@ def test_the_plain_lp_does_not_trust_a_status(monkeypatch):
 @pytest.mark.parametrize("seed", range(10))
 def test_the_master_agrees_with_highs(seed):
     columns = np.vstack([[2, 0, 0], np.random.default_rng(seed).integers(0, 5, (12, 3)) / 4])
-    master = Master((0.25, 0.5), 2.0)
+    master = Master(np.array([0.25, 0.5]), columns[:1])
     for column in columns[1:]:
         master.add(column)
     peer = scipy.optimize.linprog(columns[:, 0], columns[:, 1:].T, [0.25, 0.5], np.ones((1, 13)), [1])

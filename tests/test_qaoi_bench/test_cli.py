@@ -5,7 +5,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from cases import SMALL
+from cases import MIXED, SMALL
 
 from qaoi_bench import as_policy
 from qaoi_bench.plots.policy_maps import action_map
@@ -29,11 +29,12 @@ def test_solve_stores_what_evaluate_reads(qaoi, tmp_path):
 
 def test_compare_lists_every_policy_and_how_it_was_scored(qaoi):
     code, out, _ = qaoi("compare", "small", "--slots", "1e6")
-    rows = [line.split() for line in out.splitlines()[2:6]]
+    rows = [line.split() for line in out.splitlines()[2:9]]
     assert code == 0
     assert [(row[0], row[-1]) for row in rows] == [
         *((name, "exact") for name in ("optimal", "index", "truncated")),
-        ("greedy", "simulated"),
+        *((name, "simulated") for name in ("greedy", "max-weight", "round-robin")),
+        ("random", "exact"),
     ]
 
 
@@ -122,3 +123,47 @@ def test_plots_are_written(qaoi, tmp_path):
 def test_an_action_map_has_the_first_sources_age_along_its_rows():
     policy = as_policy(lambda states: (states[:, 0, 2] >= 3) * states[:, 0, 0], SMALL)
     assert action_map(policy, (1, 0), (0, 5), 4).argmax(axis=2).tolist() == [[0, 0, 1, 1]] * 4
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "solve",
+        "evaluate --policy index",
+        "compare --policy greedy --slots 1",
+        "plot ages --policy index --out a.png",
+        "train --out run --steps 1",
+    ],
+)
+def test_every_command_that_reports_a_qaoi_warns_of_the_cap(qaoi, command):
+    Scenario(SMALL.sources[1:], 5, 0.99, 0.1, 0.1).save("s.toml")
+    name, *options = command.replace("plot ages", "plot_ages").split()
+    code, _, err = qaoi(*name.split("_"), "s.toml", *options)
+    assert (code, "queries meet max_age 5" in err) == (0, True)
+    if name != "train":
+        assert "queries meet" not in qaoi(*name.split("_"), "s.toml", *options, "--max-age", "60")[2]
+
+
+def test_max_age_auto_falls_back_to_the_relaxed_method(qaoi):
+    SMALL.replace(transmission_budget=0.04, sampling_budget=0.04).save("s.toml")
+    code, out, err = qaoi("solve", "s.toml", "--max-age", "auto", "--json")
+    assert (code, json.loads(out)["method"], "warning" in err) == (0, "relaxed", False)
+    assert f"using max_age {json.loads(out)['max_age']}" in err
+
+
+def test_laws_and_own_budgets_reach_tables_csv_and_plots(qaoi, tmp_path):
+    MIXED.save("s.toml")
+    out = qaoi("compare", "s.toml", "--policy", "optimal", "--by-source")[1]
+    assert all(words in out for words in ("duty_cycle 1 (≤ 0.3)", "late_share 2 (≤ 0.6)", "peak age", "95% of queries"))
+    assert len(json.loads(qaoi("solve", "s.toml", "--csv", "a.csv", "--json", "--by-source")[1])["sources"]) == 2
+    assert qaoi("solve", "s.toml", "--method", "relaxed", "--index", "--out", "b.csv")[0] == 0
+    assert "link_state_1,battery_1,query_2" in (tmp_path / "a.csv").read_text()
+    header, *rows = (tmp_path / "b.csv").read_text().splitlines()
+    assert ("late_share_price_low" in header, "send_late_saving" in header, len(rows)) == (True, True, 15 * (6 + 6))
+    for plot in ("policy --batteries 0 1", "tradeoff --points 3", "ages"):
+        assert qaoi("plot", plot.split()[0], "s.toml", *plot.split()[1:], "--out", "p.png")[0] == 0
+    code, out, err = qaoi(
+        "sweep", "s.toml", "--set", "battery.harvest_rate=0.01,0.9", "--policy", "optimal", "--out", "grid"
+    )
+    assert (code, out.count("exact")) == (0, 1)
+    assert "skipped: scenario s.toml, battery.harvest_rate 0.01, policy optimal, seed 0: no policy" in err

@@ -76,17 +76,15 @@ def test_a_guard_costs_qaoi_and_less_with_a_larger_burst():
 def test_a_stock_model_becomes_the_policy_that_it_plays(name, observation):
     import stable_baselines3
     import torch
-
-    from baselines.grid import states_at
-    from qaoi_gym.model.spaces import to_observations
+    from baselines.mdp.grid import all_states
 
     model = getattr(stable_baselines3, name)(
         "MlpPolicy", gym.make("QAoI-v0", scenario=SMALL, observation=observation), seed=0
     )
     for parameter in model.policy.parameters():
         torch.nn.init.normal_(parameter, std=0.5)
-    states = states_at(SMALL, 0, 1764)
-    played = model.predict(to_observations(states, SMALL, observation), deterministic=True)[0]
+    states = all_states(SMALL)
+    played = model.predict(SMALL.state_layout.to_observations(states, observation), deterministic=True)[0]
     assert len(set(played)) > 1
     assert (as_policy(model, SMALL).probabilities(states).argmax(axis=1) == played).all()
     assert evaluate(model, SMALL, deterministic=True).method == "exact"

@@ -26,12 +26,20 @@ def stop_at(share):
     return listening(listener)
 
 
-@pytest.mark.parametrize(("agent", "steps"), [("ppo-lagrangian", 420_000), ("ppo", 20_000), ("dqn", 8000)])
+@pytest.mark.parametrize(
+    ("agent", "steps"),
+    [
+        ("ppo-lagrangian", 420_000),
+        ("ppo", 40_000),
+        ("dqn", 16_000),
+        *((name, 40_000) for name in ("cpo", "focops", "sac-lagrangian")),
+    ],
+)
 def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeypatch):
     scenario, options = SMALL.replace(discount=0.99), {"agent": agent, "steps": steps, "seed": 3, "curve": False}
     whole = train(scenario, tmp_path / "whole", **options)
     monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0)
-    for share in (0.1, 0.7, 0.99):  # the last is inside the calibration
+    for share in (0.1, 0.7, 0.99 if steps > 40_000 else 0.9):  # the last is inside the calibration
         with stop_at(share), pytest.raises(KeyboardInterrupt):
             train(scenario, tmp_path / "broken", resume=True, **options)
         assert (tmp_path / "broken" / "checkpoint.npz").exists()

@@ -4,8 +4,8 @@ import pytest
 from cases import SMALL, awkward_scenario
 
 import baselines
+from baselines.mdp.model import action_costs
 from qaoi_gym import Guard, InputError, Logs, Policy, replay
-from qaoi_gym.model.dynamics import action_costs
 
 
 class Moody(Policy):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qaoi_gym.support.compiling import vectorised_kernel
+from qaoi_gym.kernels import vectorised_kernel
 
 _FIRST_BASIS = 48
 _MAX_BASIS = 1536

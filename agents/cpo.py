@@ -1,0 +1,145 @@
+"""CPO: constrained policy optimisation (Achiam, Held, Tamar and Abbeel, 2017).
+
+Each update maximises the linearised objective `g·x` within the trust region `x·Hx / 2 <= max_kl`, under the linearised
+constraints `c + Bx <= 0`. H is the Fisher matrix, which is only ever multiplied by, in conjugate gradients. The step is
+along `H⁻¹(g - Bᵀ multipliers)`, with the multipliers from the dual. A backtracking line search then checks it on the samples.
+
+Departures. The paper solves the dual in closed form for one constraint; for several it is solved numerically. Where no
+step in the trust region is feasible, the paper's recovery descends the one cost; here it heads for the nearest point
+that meets all the linearised constraints. Costs are means of a step, not discounted sums. The trust region shrinks over
+the training, and an entropy bonus is added, as for all our agents.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from agents.experience import Samples, batches, descend, means, value_loss
+from agents.learner import Learner
+from agents.rollout import Rollout
+from agents.settings import CPOSettings
+
+_FISHER_SAMPLES = 1024
+_BACKTRACKING, _MAX_BACKTRACKS = 0.7, 8
+
+
+class Step(NamedTuple):
+    """The step is `H⁻¹ [g, Bᵀ] weights`. `multipliers` is `None` for a recovery step."""
+
+    weights: np.ndarray
+    multipliers: np.ndarray | None
+
+
+def best_step(products: np.ndarray, excess: np.ndarray, max_kl: float) -> Step:
+    """Solve the linearised problem, given `[g, Bᵀ]ᵀ H⁻¹ [g, Bᵀ]` and each cost's `excess` over its budget."""
+    units = np.sqrt(np.maximum(np.diag(products), 1e-30))
+    gram = (products + products.T) / 2 / np.outer(units, units)
+    values, vectors = np.linalg.eigh(gram)
+    gram = (
+        vectors * np.maximum(values, 1e-6) @ vectors.T
+    )  # conjugate gradients stop early, which can leave it indefinite
+    gaps = np.clip(excess / units[1:] / np.sqrt(2 * max_kl), -1e3, 1e3)  # in radii of the trust region
+    root = np.linalg.cholesky(gram[1:, 1:]).T
+    nearest = scipy.optimize.nnls(root, np.linalg.solve(root.T, gaps), maxiter=100 * len(gaps))[0]
+    if (distance := np.linalg.norm(root @ nearest)) >= 1:
+        return Step(np.append(0, -nearest) / distance * np.sqrt(2 * max_kl) / units, None)
+
+    def dual(prices: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = np.append(1, -prices)
+        length = np.sqrt(weights @ gram @ weights)
+        return length - prices @ gaps, -(gram @ weights)[1:] / length - gaps
+
+    bounds, options = [(0, None)] * len(gaps), {"ftol": 1e-13, "gtol": 1e-9}
+    prices = scipy.optimize.minimize(
+        dual, np.zeros(len(gaps)), jac=True, bounds=bounds, method="L-BFGS-B", options=options
+    ).x
+    weights = np.append(1, -prices)
+    return Step(weights * np.sqrt(2 * max_kl / (weights @ gram @ weights)) / units, prices * units[0] / units[1:])
+
+
+def conjugate_gradients(multiply: Callable[[Tensor], Tensor], targets: Tensor, steps: int) -> Tensor:
+    """Solve `multiply(x) = target` for each row of `targets`."""
+    solutions, residuals, directions = torch.zeros_like(targets), targets.clone(), targets.clone()
+    norms = residuals.square().sum(1, keepdim=True)
+    for _ in range(steps):
+        products = multiply(directions)
+        lengths = norms / ((directions * products).sum(1, keepdim=True) + 1e-30)
+        solutions, residuals = solutions + lengths * directions, residuals - lengths * products
+        before, norms = norms, residuals.square().sum(1, keepdim=True)
+        directions = residuals + norms / (before + 1e-30) * directions
+    return solutions
+
+
+class CPO(Learner):
+    """`ConstrainedAlgorithm` documents the arguments, and `CPOSettings` the settings."""
+
+    settings_class: ClassVar = CPOSettings
+
+    def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
+        samples, excess = self._samples(rollout, signals), signals[..., 1:].mean(axis=(0, 1))
+        deviation = float(samples.priced(self._controller.average).std(correction=0)) + 1e-8
+        self._temperature = max(self._ent_coef(), 1e-3) * deviation
+        bonus, max_kl = self._ent_coef() * deviation, self.settings.max_kl * max(self._current_progress_remaining, 1e-3)
+        surrogates, _ = self._surrogates(samples, bonus)
+        gradients = torch.stack([self._gradient(surrogate) for surrogate in surrogates])
+        natural = conjugate_gradients(self._fisher_product(samples), gradients, self.settings.cg_steps)
+        step = best_step((gradients @ natural.T).double().cpu().numpy(), excess, max_kl)
+        if step.multipliers is not None:
+            self._controller.adopt(step.multipliers)
+        share = self._search_line(natural.new_tensor(step.weights) @ natural, samples, bonus, excess, max_kl)
+        return {"step_share": share, "recovering": float(step.multipliers is None)} | self._fit_critics(samples)
+
+    def _surrogates(self, samples: Samples, bonus: float) -> tuple[Tensor, Tensor]:
+        """How much each signal's mean would change under the present actor, and its divergence from the rollout's."""
+        new = self.policy.picker.turns(self.policy.actor(samples.features), samples.actions)
+        last = self.policy.picker.turns(samples.logits, samples.actions)
+        changes = (new.log_prob() - last.log_prob()).exp() @ samples.advantages / len(samples.actions)
+        return torch.cat([changes[:1] + bonus * new.entropy().mean(), changes[1:]]), last.divergence(new).mean()
+
+    def _gradient(self, output: Tensor, weights: Tensor | None = None, create_graph: bool = False) -> Tensor:
+        parameters = list(self.policy.actor.parameters())
+        parts = torch.autograd.grad(output, parameters, weights, retain_graph=True, create_graph=create_graph)
+        return torch.cat([part.flatten() for part in parts])
+
+    def _fisher_product(self, samples: Samples) -> Callable[[Tensor], Tensor]:
+        """For a softmax, H is Jᵀ (diag(p) - p pᵀ) J, where J is the Jacobian of the logits."""
+        rows = torch.as_tensor(self._rng.permutation(len(samples.actions))[:_FISHER_SAMPLES], device=self.device)
+        logits = self.policy.actor(samples.features[rows])
+        probs, probe = logits.detach().softmax(1), torch.zeros_like(logits, requires_grad=True)
+        pulled_back = self._gradient(logits, probe, create_graph=True)  # linear in `probe`, so its gradient gives J
+
+        def multiply(vector: Tensor) -> Tensor:
+            (pushed,) = torch.autograd.grad(pulled_back, probe, vector, retain_graph=True)
+            centred = probs * (pushed - (probs * pushed).sum(1, keepdim=True))
+            return self._gradient(logits, centred / len(rows)) + self.settings.damping * vector
+
+        return lambda vectors: torch.stack([multiply(vector) for vector in vectors])
+
+    @torch.no_grad()
+    def _search_line(self, step: Tensor, samples: Samples, bonus: float, excess: np.ndarray, max_kl: float) -> float:
+        """Take the largest share of `step` that stays in the trust region and does no harm, and return it."""
+        parameters = list(self.policy.actor.parameters())
+        start, (before, _) = parameters_to_vector(parameters), self._surrogates(samples, bonus)
+        for share in _BACKTRACKING ** np.arange(_MAX_BACKTRACKS):
+            vector_to_parameters(start + float(share) * step, parameters)
+            after, divergence = self._surrogates(samples, bonus)
+            gain, *cost_changes = (after - before).tolist()
+            # The step lands on the linearised budgets, so the sampled costs fall on either side of them by a little.
+            keeps_budgets = (excess + cost_changes <= np.maximum(excess, 0) + 1e-3 * np.array(self.budgets)).all()
+            if divergence <= max_kl and keeps_budgets and (gain >= 0 or (excess > 0).any()):
+                return float(share)
+        vector_to_parameters(start, parameters)
+        return 0.0
+
+    def _fit_critics(self, samples: Samples) -> dict[str, float]:
+        records = []
+        for _ in range(self.settings.n_epochs):
+            for batch in batches(samples, self.settings, self._rng):
+                records.append({"value_loss": value_loss(self.policy, batch)})
+                descend(self.policy, records[-1]["value_loss"], self.settings.max_grad_norm)
+        return means(records)

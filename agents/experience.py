@@ -1,0 +1,80 @@
+"""A rollout as samples with an advantage for each signal, and the gradient steps that the on-policy agents share."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from agents.actor_critic import ConstrainedActorCritic
+from agents.rollout import Rollout, advantages
+from agents.settings import Settings
+from qaoi_gym.internal import trees
+
+_BATCHES_A_ROLLOUT = 8
+
+
+class Samples(NamedTuple):
+    features: Tensor
+    actions: Tensor  # (samples, channels)
+    logits: Tensor  # of the policy that acted
+    log_probs: Tensor
+    advantages: Tensor  # (samples, signals), centred
+    targets: Tensor  # (samples, signals), in the critics' own units
+
+    def rows(self, chosen: Tensor) -> "Samples":
+        return Samples._make(column.index_select(0, chosen) for column in self)
+
+    def priced(self, multipliers: np.ndarray) -> Tensor:
+        """The advantage of the objective less the costs at `multipliers`."""
+        return self.advantages @ self.advantages.new_tensor([1.0, *-multipliers])
+
+
+@torch.no_grad()
+def prepare(
+    policy: ConstrainedActorCritic, rollout: Rollout, signals: np.ndarray, gamma: float, gae_lambda: float
+) -> Samples:
+    features, ended, truncated = torch.cat(rollout.features), rollout.stacked("ended"), rollout.stacked("truncated")
+    values = policy.values(features, gamma).reshape(signals.shape)
+    last_values = policy.values(policy.features(rollout.steps[-1].observations), gamma)
+    next_values = np.concatenate([values[1:], last_values[None]])
+    next_values[ended] = 0
+    if truncated.any():
+        cut = [step.cut_observations for step in rollout.steps if step.truncated.any()]
+        next_values[truncated] = policy.values(policy.features(trees.concatenate(cut)), gamma)
+    estimates = advantages(signals, values, next_values, ended, gamma, gae_lambda).reshape(len(features), -1)
+    offset = policy.centre.cpu().numpy().astype(float) / (1 - gamma)
+    targets = (estimates + values.reshape(estimates.shape) - offset) / policy.scale.cpu().numpy()
+    floats = (np.concatenate(rollout.logits), estimates - estimates.mean(axis=0), targets)
+    logits, *tensors = [torch.as_tensor(array, dtype=torch.float32, device=policy.device) for array in floats]
+    actions = torch.as_tensor(np.concatenate(rollout.actions), device=policy.device)
+    return Samples(features, actions, logits, policy.picker.turns(logits, actions).log_prob(), *tensors)
+
+
+def batch_size(settings: Settings, samples: int) -> int:
+    return settings.batch_size or max(1, samples // _BATCHES_A_ROLLOUT)
+
+
+def batches(samples: Samples, settings: Settings, rng: np.random.Generator) -> Iterator[Samples]:
+    """One epoch."""
+    order = torch.as_tensor(rng.permutation(len(samples.actions)), device=samples.actions.device)
+    return (samples.rows(rows) for rows in order.split(batch_size(settings, len(order))))
+
+
+def value_loss(policy: ConstrainedActorCritic, batch: Samples) -> Tensor:
+    return torch.nn.functional.mse_loss(policy.critics(batch.features), batch.targets)
+
+
+def descend(policy: ConstrainedActorCritic, loss: Tensor, max_grad_norm: float) -> None:
+    """One step of the optimiser. The actor's and the critics' gradients are clipped apart."""
+    policy.optimizer.zero_grad()
+    loss.backward()
+    for network in (policy.actor, policy.critics):
+        torch.nn.utils.clip_grad_norm_(network.parameters(), max_grad_norm, foreach=True)
+    policy.optimizer.step()
+
+
+def means(records: list[dict[str, Tensor]]) -> dict[str, float]:
+    """Each diagnostic's mean over the batches."""
+    return {name: float(torch.stack([record[name].detach() for record in records]).mean()) for name in records[0]}

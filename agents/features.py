@@ -1,0 +1,73 @@
+"""What a network is given of a state. The features are part of the policy file's format."""
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from torch import Tensor, nn
+
+from qaoi_gym import Scenario
+
+_AGE_FEATURES = 7
+_MOST_MARKS = 24
+
+
+class SourceFeatures(nn.Module):
+    """Turns observations (batch, sources × columns) into features (batch, sources, `count`) of about unit size.
+
+    The env divides ages by `max_age`, which leaves the ages that matter only a few hundredths apart. A law's state is
+    given as a number and one-hot, with neighbours sharing a mark if there are many. No probability is an input. Where
+    there are batteries, the last feature is the action mask: 1 if the source can send.
+    """
+
+    columns, marks, has_masks = 3, (), False  # as in a network that release 0.1 pickled
+    units: Tensor
+    largest: Tensor
+    can_send: Tensor
+
+    def __init__(self, scenario: Scenario, observation: str) -> None:
+        super().__init__()
+        layout = scenario.state_layout
+        self.sources, self.columns = layout.shape
+        self.slots_a_unit = 1.0 if observation == "discrete" else float(scenario.max_age)
+        self.typical_age = float(min(scenario.max_age, 2 + self.sources // scenario.channels))
+        largest = layout.largest[:, 3:]
+        self.marks = tuple(np.minimum(largest.max(axis=0, initial=0) + 1, _MOST_MARKS).tolist())  # type: ignore[assignment]
+        units = np.ones_like(largest) if observation == "discrete" else largest
+        self.register_buffer("units", torch.tensor(units, dtype=torch.float32), persistent=False)
+        self.register_buffer("largest", torch.tensor(largest, dtype=torch.float32), persistent=False)
+        self.has_masks = "battery" in layout.chains
+        if self.has_masks:
+            able = np.ones((self.sources, largest[:, -1].max() + 1), dtype=np.float32)
+            for row, battery in zip(able, layout.chains["battery"], strict=True):
+                row[: len(battery or ())] = battery.chances if battery else ()
+            self.register_buffer("can_send", torch.tensor(able), persistent=False)
+        self.count = _AGE_FEATURES + sum(1 + marks for marks in self.marks) + self.has_masks
+
+    def forward(self, observations: Tensor) -> Tensor:
+        states = observations.reshape(-1, self.sources, self.columns).float()
+        query, ages = states[..., :1], states[..., 1:3] * (self.slots_a_unit / self.typical_age)
+        buffer_age, monitor_age = ages[..., :1], ages[..., 1:]
+        nearness = 2 / (1 + 2 * ages) - 1
+        parts = [2 * query - 1, ages - 1, nearness, query * monitor_age, query * (monitor_age - buffer_age)]
+        for law, marks in enumerate(self.marks):
+            value, largest = states[..., 3 + law] * self.units[:, law], self.largest[:, law].clamp(min=1)
+            position = value * ((marks - 1) / largest).clamp(max=1)
+            hats = (1 - (position[..., None] - torch.arange(marks, device=value.device)).abs()).relu()
+            parts += [(2 * value / largest - 1)[..., None], hats]
+        if self.has_masks:
+            charge = value.round().long().clamp(0, self.can_send.shape[1] - 1)
+            parts.append(self.can_send.gather(1, charge.T).T[..., None])
+        return torch.cat(parts, -1)
+
+
+class StockFeatures(BaseFeaturesExtractor):
+    """The same features in one row, for stable-baselines3's own networks. `scenario` is a scenario file's content."""
+
+    def __init__(self, observation_space: spaces.Space, scenario: dict) -> None:
+        features = SourceFeatures(Scenario.from_dict(scenario), "normalized")
+        super().__init__(observation_space, features.sources * features.count)
+        self.features = features
+
+    def forward(self, observations: Tensor) -> Tensor:
+        return self.features(observations).flatten(1)

@@ -1,0 +1,185 @@
+"""The loop that our agents share: play a rollout, learn from it, and at the end calibrate."""
+
+import warnings
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.vec_env import VecEnv
+
+from agents.algorithm import ConstrainedAlgorithm
+from agents.calibration import Calibration
+from agents.experience import Samples, prepare
+from agents.networks import ROWS_A_PASS
+from agents.rollout import Rollout, take_step
+from qaoi_gym import MultiplierWarning
+from qaoi_gym.internal import whole_number
+
+_TOLERATED_OVERSHOOT = 0.05
+
+
+class Learner(ConstrainedAlgorithm):
+    """An algorithm gives `_update`. Schedules run over one `learn` call, unless it carries on an interrupted one."""
+
+    _schedule_start: int | None
+
+    def learn(
+        self,
+        total_timesteps: int,
+        callback: MaybeCallback = None,
+        log_interval: int = 1,
+        tb_log_name: str = "PPOLagrangian",
+        reset_num_timesteps: bool = True,
+        progress_bar: bool = False,
+    ) -> Self:
+        steps = whole_number("total_timesteps", total_timesteps, 0)
+        name = type(self).__name__ if tb_log_name == "PPOLagrangian" else tb_log_name
+        with self._learning():
+            total_timesteps, hooks = self._setup_learn(steps, callback, reset_num_timesteps, name, progress_bar)
+            hooks.on_training_start(locals(), globals())
+            if reset_num_timesteps or self._schedule_start is None:
+                self._schedule_start = self.num_timesteps
+                self._calibration.restart()
+            self._run(self._schedule_start, total_timesteps, hooks, log_interval)
+            hooks.on_training_end()
+        return self
+
+    def collect_rollout(self, env: VecEnv, callback: BaseCallback, length: int) -> Rollout | None:
+        """Play the current policy in every copy. Returns `None` if the callback stops the training."""
+        self.policy.set_training_mode(False)
+        callback.on_rollout_start()
+        rollout = Rollout()
+        for _ in range(length):
+            with torch.no_grad():
+                features = self.policy.features(self._last_obs)
+                logits = self.policy.actor(features).cpu().numpy()
+            picked = self.policy.picker.draw(logits, self._rng)
+            actions = self.policy.to_env(picked)
+            step = take_step(env, actions, len(self.budgets))
+            self.num_timesteps += env.num_envs
+            self._last_obs, self._last_episode_starts = step.observations, step.ended
+            shown = {"new_obs": step.observations, "rewards": step.rewards, "dones": step.ended, "infos": step.infos}
+            callback.update_locals(shown | {"actions": actions, "signals": step.signals, "env": env})
+            if not callback.on_step():
+                return None
+            self._update_info_buffer(
+                [step.infos[copy] for copy in np.flatnonzero(step.ended).tolist()], step.ended[step.ended]
+            )
+            rollout.add(features, logits, picked, step)
+        callback.on_rollout_end()
+        return rollout
+
+    def learner_state(self) -> dict[str, Any]:
+        own = {"temperature": self._temperature, "schedule_start": self._schedule_start}
+        return super().learner_state() | own | {"calibration": self._calibration.state_dict()}
+
+    def load_learner_state(self, state: dict[str, Any]) -> None:
+        super().load_learner_state(state)
+        self._calibration.load_state_dict(state["calibration"])
+        self._temperature = float(state["temperature"])
+        self._schedule_start = state["schedule_start"]
+
+    @abstractmethod
+    def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
+        """Learn from a rollout, and return diagnostics. `signals` are its objective and each cost's excess over budget.
+
+        It also sets `_temperature`, what a logit is worth in reward.
+        """
+
+    def _samples(self, rollout: Rollout, signals: np.ndarray) -> Samples:
+        return prepare(self.policy, rollout, signals, self.gamma, self.settings.gae_lambda)
+
+    def _move_multipliers(self, signals: np.ndarray) -> np.ndarray:
+        """One step of the PI controller. Returns the multipliers."""
+        usage, reward_size = signals[..., 1:].mean(axis=(0, 1)) + self.budgets, np.sqrt(np.mean(signals[..., 0] ** 2))
+        self._controller.update(usage, float(reward_size), pace=self._current_progress_remaining**0.5)
+        return self._controller.multipliers
+
+    def _ent_coef(self) -> float:
+        first, last = self.settings.ent_coef, self.settings.final_ent_coef
+        return last + self._current_progress_remaining * (first - last)
+
+    def _setup_learner(self) -> None:
+        super()._setup_learner()
+        self._calibration = Calibration(np.array(self.budgets))
+        self._temperature, self._schedule_start = 1.0, None
+
+    def _run(self, start: int, end: int, hooks: BaseCallback, log_interval: int | None) -> None:
+        assert self.env is not None
+        calibration_steps = (end - start) * self.settings.calibration_share
+        training_steps, iteration = end - start - calibration_steps, 0
+        usual_length = self.settings.rollout_length(self.n_envs, end - start)
+        while self.num_timesteps < end:
+            done, left = self.num_timesteps - start, -(-(end - self.num_timesteps) // self.n_envs)
+            length = min(usual_length, left) if done and self.settings.n_steps is None else usual_length
+            if (rollout := self.collect_rollout(self.env, hooks, length)) is None:
+                return
+            signals = rollout.stacked("signals")
+            self._record_means(signals)
+            signals = signals - [
+                0,
+                *self.budgets,
+            ]  # where episodes can end, only the excess prices their length rightly
+            if done < training_steps:
+                self._update_current_progress_remaining(done, round(training_steps) or 1)
+                self._train(rollout, signals)
+            else:
+                self._calibrate(rollout, signals, (done - training_steps) / calibration_steps, calibration_steps)
+            iteration += 1
+            if log_interval is not None and iteration % log_interval == 0:
+                self.dump_logs()
+        self._finish()
+
+    def _record_means(self, signals: np.ndarray) -> None:
+        reward, *usage = signals.mean(axis=(0, 1))
+        self.logger.record("rollout/objective", reward)
+        for cost, used in enumerate(usage):
+            self.logger.record(f"constraints/usage_{cost}", used)
+
+    def _rescale_critics(self, rollout: Rollout, signals: np.ndarray) -> None:
+        self.policy.follow(signals)
+
+    def _train(self, rollout: Rollout, signals: np.ndarray) -> None:
+        self._rescale_critics(rollout, signals)
+        self._update_learning_rate(self.policy.optimizer)
+        self.policy.set_training_mode(True)
+        for name, value in self._update(rollout, signals).items():
+            self.logger.record(f"train/{name}", value)
+        self._n_updates += self.settings.n_epochs
+
+    @torch.no_grad()
+    def _calibrate(self, rollout: Rollout, signals: np.ndarray, progress: float, steps: float) -> None:
+        actor = self.policy.actor
+        if self._calibration.is_fitting(progress):
+            samples = self._samples(rollout, signals)
+            for rows in torch.arange(len(samples.actions), device=self.device).split(ROWS_A_PASS):
+                part = samples.rows(rows)
+                scores = actor.last_gradients(
+                    part.features, self.policy.picker.turns(part.logits, part.actions).slopes()
+                )
+                self._calibration.fit(scores.cpu().numpy(), part.advantages[:, 1:].cpu().numpy())
+        floor = -self._controller.integral / self._temperature  # there the extra price cancels the multiplier
+        move = self._calibration.update(signals[..., 1:] + self.budgets, floor, progress, steps)
+        actor.move_last_layer(torch.as_tensor(move))
+
+    def _finish(self) -> None:
+        self._schedule_start, settled = None, self._calibration.settle()
+        self._calibration.restart()
+        if settled is None:
+            return
+        move, usage = settled
+        self.policy.actor.move_last_layer(torch.as_tensor(move))
+        if (errors := self._controller.relative_error(usage)).max() > _TOLERATED_OVERSHOOT:
+            cost = errors.argmax()
+            warnings.warn(
+                f"training ended with cost {cost} at {usage[cost]:.4g}, above its budget {self.budgets[cost]:g}; "
+                "train for more steps, or check that the budget can be met",
+                MultiplierWarning,
+                stacklevel=4,
+            )
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "_calibration", "_temperature", "_schedule_start"]

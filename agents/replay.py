@@ -1,0 +1,66 @@
+"""A replay buffer that keeps the objective and each cost apart, so that they can be priced when they are sampled."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from agents.actor_critic import ConstrainedActorCritic
+from agents.rollout import Rollout
+from qaoi_gym.internal import trees
+
+
+class Transitions(NamedTuple):
+    features: Tensor
+    actions: Tensor
+    signals: Tensor  # the objective and the raw costs
+    next_features: Tensor
+    goes_on: Tensor  # 0 after a termination
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, rollout: Rollout, policy: ConstrainedActorCritic) -> "Transitions":
+        following = torch.cat([*rollout.features[1:], policy.features(rollout.steps[-1].observations)])
+        ended, truncated = rollout.stacked("ended").ravel(), rollout.stacked("truncated").ravel()
+        if truncated.any():
+            cut = [step.cut_observations for step in rollout.steps if step.truncated.any()]
+            following[torch.as_tensor(truncated)] = policy.features(trees.concatenate(cut))
+        signals, goes_on = rollout.stacked("signals").reshape(len(ended), -1), ~ended | truncated
+        actions = torch.as_tensor(np.concatenate(rollout.actions)[:, 0], device=following.device)
+        return cls(
+            torch.cat(rollout.features),
+            actions,
+            following.new_tensor(signals),
+            following,
+            following.new_tensor(goes_on),
+        )
+
+
+class Replay:
+    """The latest `size` transitions."""
+
+    def __init__(self, size: int) -> None:
+        self.size, self.added = size, 0
+        self._kept: Transitions | None = None
+
+    def add(self, new: Transitions) -> None:
+        if self._kept is None:
+            self._kept = Transitions._make(column.new_zeros(self.size, *column.shape[1:]) for column in new)
+        count = min(len(new.actions), self.size)
+        rows = (self.added + torch.arange(count)) % self.size
+        for kept, column in zip(self._kept, new, strict=True):
+            kept[rows] = column[-count:]
+        self.added += count
+
+    def sample(self, count: int, rng: np.random.Generator) -> Transitions:
+        assert self._kept is not None
+        rows = torch.as_tensor(rng.integers(min(self.added, self.size), size=count), device=self._kept.actions.device)
+        return Transitions._make(column.index_select(0, rows) for column in self._kept)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"added": self.added, "kept": [column.cpu().numpy() for column in self._kept or ()]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.added = int(state["added"])
+        self._kept = Transitions._make(map(torch.tensor, state["kept"])) if state["kept"] else None

@@ -1,0 +1,110 @@
+"""Discrete soft actor-critic (Christodoulou, 2019) with Lagrange multipliers.
+
+Two critics learn each action's soft value from a replay buffer, against slowly following targets, and the lower of the
+two counts. The actor minimises `sum over actions of p × (temperature × log p - value)`.
+
+Departures. The paper has no constraints. Here each critic has an output for the objective and for each cost, and the
+replay keeps the raw costs, so old transitions are priced by the present multipliers. The lower twin is chosen by its
+priced value. The multipliers follow the latest rollout's costs by PI control. The temperature follows a schedule
+and is not tuned to a target entropy: the budgets decide how random the optimum is, so no target suits every problem.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from agents.actor_critic import TwinActionCritics
+from agents.experience import Samples, batch_size, descend, means
+from agents.learner import Learner
+from agents.networks import BLOCKED
+from agents.replay import Replay, Transitions
+from agents.rollout import Rollout
+from agents.settings import SACSettings
+
+_SCALING_SAMPLES = 4096
+_LOGIT_PENALTY = 1e-4  # a saturated softmax has no gradient, so without it an early mistake can be final
+
+
+def lower_twin(values: Tensor, prices: Tensor) -> Tensor:
+    """Of (2, batch, actions, signals), the twin's values whose priced sum is lower, for each action."""
+    first, second = values
+    return torch.where((first @ prices <= second @ prices)[..., None], first, second)
+
+
+def actor_loss(log_probs: Tensor, priced_values: Tensor, temperature: float) -> Tensor:
+    return (log_probs.clamp(min=-60).exp() * (temperature * log_probs - priced_values)).sum(1).mean()
+
+
+class SACLagrangian(Learner):
+    """`ConstrainedAlgorithm` documents the arguments, and `SACSettings` the settings. `save` leaves the replay out."""
+
+    policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), TwinActionCritics)
+    settings_class: ClassVar = SACSettings
+    policy: TwinActionCritics
+
+    def _setup_learner(self) -> None:
+        super()._setup_learner()
+        self.replay = Replay(self.settings.buffer_size)
+
+    def _rescale_critics(self, rollout: Rollout, signals: np.ndarray) -> None:
+        """To the replay, which is what they are fitted to. Where episodes end, values are no multiple of the mean."""
+        self.replay.add(Transitions.of(rollout, self.policy))
+        kept = self.replay.sample(_SCALING_SAMPLES, self._rng)
+        self.policy.follow(kept.signals.cpu().numpy() - [0, *self.budgets])
+        if not kept.goes_on.all():
+            self.policy.centre.zero_()
+
+    def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
+        policy, count, records = self.policy, signals[..., 0].size, []
+        self._temperature = max(self._ent_coef(), 1e-4) * float(policy.scale[0])
+        prices = policy.scale * policy.scale.new_tensor([1.0, *-self._move_multipliers(signals)])
+        size = batch_size(self.settings, count)
+        for _ in range(self.settings.n_epochs * max(1, count // size)):
+            batch = self.replay.sample(size, self._rng)
+            values = policy.action_values(policy.critics, batch.features)
+            taken = values[:, torch.arange(size), batch.actions]
+            critic_loss = (taken - self._targets(batch, prices)).square().mean()
+            logits = policy.actor(batch.features)
+            log_probs, spread = logits.log_softmax(1), (logits.square() * (logits > BLOCKED / 2)).mean()
+            priced = lower_twin(values.detach(), prices) @ prices
+            policy_loss = actor_loss(log_probs, priced - priced[:, :1], self._temperature) / policy.scale[0]
+            descend(policy, policy_loss + _LOGIT_PENALTY * spread + critic_loss, self.settings.max_grad_norm)
+            with torch.no_grad():
+                entropy = -(log_probs.exp() * log_probs).sum(1).mean()
+                torch._foreach_lerp_(
+                    list(policy.targets.parameters()), list(policy.critics.parameters()), self.settings.tau
+                )
+            records.append({"actor_loss": policy_loss, "value_loss": critic_loss, "entropy": entropy})
+        return means(records)
+
+    @torch.no_grad()
+    def _targets(self, batch: Transitions, prices: Tensor) -> Tensor:
+        """One step of the soft Bellman equation for each signal, in the critics' own units."""
+        policy = self.policy
+        log_probs = policy.actor(batch.next_features).log_softmax(1)
+        following = lower_twin(policy.action_values(policy.targets, batch.next_features), prices)
+        following[..., 0] -= self._temperature * log_probs / policy.scale[0]
+        following = (log_probs.exp()[..., None] * following).sum(1)
+        excess = batch.signals - batch.signals.new_tensor([0, *self.budgets])
+        # After a termination the value is 0, which in these units is minus the offset.
+        after_end = -policy.centre / policy.scale / (1 - self.gamma)
+        return (excess - policy.centre) / policy.scale + self.gamma * torch.where(
+            batch.goes_on[:, None] > 0, following, after_end
+        )
+
+    @torch.no_grad()
+    def _samples(self, rollout: Rollout, signals: np.ndarray) -> Samples:
+        """For the calibration: the advantages come straight from the critics."""
+        steps, logits = (
+            Transitions.of(rollout, self.policy),
+            torch.as_tensor(np.concatenate(rollout.logits), device=self.device),
+        )
+        values = self.policy.action_values(self.policy.critics, steps.features).mean(0) * self.policy.scale
+        advantages = values[torch.arange(len(values)), steps.actions] - (logits.softmax(1)[..., None] * values).sum(1)
+        unused = advantages
+        return Samples(steps.features, steps.actions[:, None], logits, unused, advantages, unused)
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "replay"]

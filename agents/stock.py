@@ -1,0 +1,87 @@
+"""stable-baselines3's unchanged PPO and DQN under dual ascent, on the same terms as our agents as far as they go.
+
+They get the same features, hidden layers and centred rewards. They have no critic for a cost, so no calibration, and no
+weights shared between sources.
+"""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+from stable_baselines3 import DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.utils import LinearSchedule
+from torch import nn
+
+from agents.adapter import VecEnvAdapter
+from agents.envs import training_envs
+from agents.features import StockFeatures
+from qaoi_gym import InputError, Scenario, VectorDualAscent
+
+# A replay buffer spans only some updates of the multipliers, so its rewards are never far out of date.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "ppo": {"n_envs": 512, "step_size": 0.05, "interval": 4096, "gamma": 0.99, "learning_rate": 4e-3}
+    | {"n_steps": 8, "batch_size": 512, "n_epochs": 2, "gae_lambda": 0.3, "ent_coef": 0.01},
+    "dqn": {"n_envs": 512, "step_size": 0.02, "interval": 4096, "gamma": 0.95, "learning_rate": 3e-3}
+    | {"buffer_size": 32_768, "batch_size": 512, "train_freq": 1, "gradient_steps": 2, "learning_starts": 4096}
+    | {"target_update_interval": 4096, "exploration_final_eps": 0.01},
+}
+_FIRST = {"n_envs": 64, "step_size": 0.02, "interval": 2048, "gamma": 0.95, "learning_rate": 3e-3, "plain": True}
+FIRST_RELEASE: dict[str, dict[str, Any]] = {
+    "ppo": _FIRST | {"n_steps": 64, "batch_size": 512, "n_epochs": 4, "gae_lambda": 0.8, "ent_coef": 0.01},
+    "dqn": _FIRST
+    | {"buffer_size": 16_384, "batch_size": 256, "train_freq": 2, "learning_starts": 4096}
+    | {"target_update_interval": 4096, "exploration_final_eps": 0.01},
+}
+"""What a run that release 0.1 began is finished with: raw observations, default networks, and a fixed reward scale."""
+
+
+class ScaledRewards(VectorWrapper):
+    """Stock critics do not scale their targets, so the rewards are centred and scaled for them, by running estimates.
+
+    With `fixed_size` they are only divided by that. Nothing of `info` is passed on, since making a dict for each copy
+    would take longer than learning does.
+    """
+
+    def __init__(self, env: VectorEnv, fixed_size: float | None) -> None:
+        super().__init__(env)
+        self.fixed_size, self.moments = fixed_size, np.zeros(3)  # steps, mean, mean square deviation
+
+    def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        observations, rewards, terminated, truncated, _ = self.env.step(actions)
+        if self.fixed_size is not None:
+            return observations, rewards / self.fixed_size, terminated, truncated, {}
+        steps, mean, square = self.moments
+        mean += (rewards.mean() - mean) * max(1 / (steps + 1), 0.05)
+        square += (np.mean((rewards - mean) ** 2) - square) * max(2 / (steps + 2), 0.005)
+        self.moments = np.array([steps + 1, mean, square])
+        return (
+            observations,
+            (rewards - mean) / (2 * np.sqrt(square) + 0.2 * abs(mean) + 1e-3),
+            terminated,
+            truncated,
+            {},
+        )
+
+
+def stock_agent(name: str, scenario: Scenario, settings: dict[str, Any], **shared: Any) -> BaseAlgorithm:
+    if name == "dqn" and scenario.channels > 1:
+        raise InputError(f"dqn cannot play {scenario.channels} channels; use ppo-lagrangian or ppo")
+    options, size = dict(settings), None
+    ascent = {key: options.pop(key) for key in ("step_size", "interval")}
+    if options.pop("plain", False):
+        size = (
+            scenario.num_sources * sum(source.weight for source in scenario.sources) / (1 - options["gamma"]) ** 0.5
+            or 1.0
+        )
+    else:
+        options["policy_kwargs"] = {
+            "features_extractor_class": StockFeatures,
+            "features_extractor_kwargs": {"scenario": scenario.to_dict()},
+            "net_arch": [64, 64],
+            "activation_fn": nn.ReLU,
+        }
+    envs = ScaledRewards(VectorDualAscent(training_envs(scenario, options.pop("n_envs")), **ascent), size)
+    options["gamma"] = min(options["gamma"], scenario.discount)
+    options["learning_rate"] = LinearSchedule(options["learning_rate"], 0.0, 1.0)
+    return (PPO if name == "ppo" else DQN)("MlpPolicy", VecEnvAdapter(envs), **options, **shared)

@@ -1,0 +1,87 @@
+"""What the built-in policies share: one compiled rule serves the simulator, `act` and `remember`."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
+from qaoi_gym.internal import stands_for
+from qaoi_gym.kernels import NO_DRAWS, Basics, Picks, Wide, template
+
+_DERIVED = ("_tables", "_system", "_thresholds", "_rows")
+
+
+class CompiledPolicy(Policy):
+    """A subclass gives `tables`, kernels that apply `act_in_each` and `remember_in_each`, and its `compiled_rule`."""
+
+    act_kernel: ClassVar[Callable[..., None]]
+    remember_kernel: ClassVar[Callable[..., None] | None] = None
+
+    @staticmethod
+    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+        """The constructor's arrays after the scenario, in order, with their shapes. They are also its attributes."""
+        return {}
+
+    @abstractmethod
+    def make_tables(self) -> Any:
+        """The rule's data."""
+
+    def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        # With several channels a crowd's joint actions cannot be listed, so the rule draws the action itself.
+        uses_rule = self.scenario.channels > 1 and stands_for(self, "compiled_rule", "probabilities")
+        if isinstance(self, StationaryPolicy) and not uses_rule:
+            return StationaryPolicy.act(self, states, memory, rng)
+        stream = NO_DRAWS if rng is None else rng.integers(1, 2**64, dtype=np.uint64)
+        return self.scenario.action_layout.shaped(self._apply_rule(self._tables, states, memory, stream))
+
+    def remember(self, memory: np.ndarray, actions: np.ndarray) -> None:
+        if (remember := type(self).remember_kernel) is not None:
+            actions = self.scenario.action_layout.checked(actions, len(actions))
+            remember(self._tables, *self._system, self._checked(memory, len(actions)), actions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name not in _DERIVED})
+
+    @cached_property
+    def _tables(self) -> Any:
+        return self.make_tables()
+
+    @cached_property
+    def _system(self) -> tuple[Basics, Wide | None]:
+        return Basics.of(self.scenario), Wide.if_needed(self.scenario)
+
+    def _apply_rule(self, tables: Any, states: np.ndarray, memory: np.ndarray | None, stream: Any) -> np.ndarray:
+        states = self.scenario.state_layout.checked(states)
+        memory = (
+            np.zeros((len(states), 0))
+            if memory is None or self.remember_kernel is None
+            else self._checked(memory, len(states))
+        )
+        picks = Picks(np.empty((len(states), self.scenario.channels), dtype=np.int64), np.empty(self.scenario.channels))
+        type(self).act_kernel(tables, *self._system, states, memory, picks, stream)
+        return picks.actions
+
+    def _checked(self, memory: np.ndarray, batch: int) -> np.ndarray:
+        if memory.shape != (batch, self.initial_memory(1).shape[1]):
+            raise InputError(f"memory has shape {memory.shape}; start from initial_memory({batch})")
+        return memory
+
+
+@template
+def act_in_each(
+    choose: Any, tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any
+) -> None:
+    for row in range(len(states)):
+        stream = choose(tables, basics, wide, states[row], memory[row], Picks(picks.actions[row], picks.claims), stream)
+
+
+@template
+def remember_in_each(remember: Any, tables: Any, basics: Any, wide: Any, memory: Any, actions: Any) -> None:
+    for row in range(len(actions)):
+        remember(tables, basics, wide, memory[row], actions[row])

@@ -1,0 +1,1 @@
+"""The constrained problem, by column generation."""

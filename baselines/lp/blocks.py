@@ -1,0 +1,121 @@
+"""A block: sources that are solved jointly. The exact LP has one, and the relaxed LP one for each distinct source."""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from baselines.lp.column_generation import Column, Guess, Problem, generate_columns
+from baselines.lp.feasibility import make_feasible
+from baselines.mdp.model import Model
+from baselines.mdp.occupancy import Occupancy, source_reports
+from baselines.mdp.pricing import PricedProblem
+from qaoi_gym import InfeasibleError, Scenario, SourceReport
+from qaoi_gym.internal import Budget
+
+SHARED = 3  # a column starts with the QAoI and the two shared budgets
+_UNVISITED = 1e-18
+_NEVER_LATE = 1e-13  # a late share below this is the evaluation's own error
+
+
+def budget_name(budget: Budget, source: int | None = None) -> str:
+    """As `Scenario.replace` takes it. `source` is the number from 0 that the block's one source has in the scenario."""
+    return (
+        budget.key
+        if budget.source is None
+        else f"sources.{(budget.source if source is None else source) + 1}.{budget.key}"
+    )
+
+
+class Block:
+    """The oracle over a model's deterministic policies. A column's recipe is {number of a policy: its weight}."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.model = Model(scenario)
+        self.priced = PricedProblem(self.model)
+        self.columns: list[Column] = []
+        self._numbers: dict[bytes, int] = {}  # by the compressed actions, so that many policies fit
+        self._carries: list[np.ndarray] = []
+        self._column_of(self.priced.actions)  # idling
+
+    def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
+        bound, _ = self.priced.solve(weights, tolerance)
+        return bound, self._column_of(self.priced.actions)
+
+    def recombined(self, weights: np.ndarray) -> None:
+        return None
+
+    def table(self, recipe: dict[int, float]) -> tuple[np.ndarray, tuple[SourceReport, ...]]:
+        """The policy whose occupancy is the mix of the policies' occupancies, and its reports.
+
+        States that the mix never visits get the actions of the last solve, since truncation and real logs do reach them.
+        """
+        model, packed = self.model, list(self._numbers)
+        states, total = np.arange(self.priced.actions.size), np.zeros(model.shape)
+        table = np.zeros((len(states), len(model.costs)))
+        table[states, self.priced.actions.ravel()] = _UNVISITED
+        for number, weight in recipe.items():
+            actions = np.frombuffer(zlib.decompress(packed[number]), model.action_type).reshape(model.shape).copy()
+            visits = weight * Occupancy(model, actions, self._carries[number]).visits
+            table[states, actions.ravel()] += visits.ravel()
+            total += visits
+        table /= total.reshape(-1, 1) + _UNVISITED
+        table = table.reshape(*model.shape, -1)
+        return table, source_reports(model, total, table)
+
+    def _column_of(self, actions: np.ndarray) -> Column:
+        packed = zlib.compress(actions.tobytes(), 1)
+        if packed not in self._numbers:
+            # Idling ends at the cap, far from where any other policy spends its time.
+            occupancy = Occupancy(self.model, actions, self._carries[-1] if len(self._carries) > 1 else None)
+            averages = occupancy.averages()
+            averages[SHARED:][(averages[SHARED:] < _NEVER_LATE) & self.model.age_costs[SHARED:].any(axis=(1, 2))] = 0
+            self._numbers[packed] = len(self.columns)
+            self.columns.append(Column(averages, {len(self.columns): 1.0}))
+            self._carries.append(occupancy.carry)
+        return self.columns[self._numbers[packed]]
+
+
+def mixed_recipe(mix: list[tuple[float, dict[int, float]]]) -> dict[int, float]:
+    recipe: dict[int, float] = {}
+    for weight, parts in mix:
+        for number, share in parts.items():
+            recipe[number] = recipe.get(number, 0.0) + weight * share
+    return recipe
+
+
+class OwnBudgets:
+    """One source's block with its own budgets kept inside, so that a crowd sees only the shared ones.
+
+    Each answer is itself a column generation, over all the policies that the block has met.
+    """
+
+    def __init__(self, block: Block, source: int) -> None:
+        self.block, own = block, block.model.scenario.budget_list[SHARED - 1 :]
+        self.prices = np.zeros(len(own))
+        self._problem = Problem(
+            block, np.zeros(SHARED + len(own)), SHARED + np.arange(len(own)), np.array([b.limit for b in own])
+        )
+        self.names = [budget_name(budget, source) for budget in own]
+        bans = [f"{b.key} = 0" for b in block.model.scenario.budget_list[: SHARED - 1] if not b.limit]
+        try:
+            self._problem = make_feasible(self._problem, list(block.columns), self.names, bans)
+        except InfeasibleError as error:
+            raise InfeasibleError(f"{error}, even if that source is served in every slot", error.loosened) from None
+
+    def first_column(self) -> Column:
+        """One that keeps the source's own budgets."""
+        return self.best(np.array([0.0, 1.0, 0.0]), np.inf)[1] if self.names else self.block.columns[0]
+
+    def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
+        if not self.names:
+            return self.block.best(weights, tolerance)
+        problem = replace(self._problem, objective=np.concatenate([weights, np.zeros(len(self.names))]))
+        scale = min(float((problem.objective * column.averages).sum()) for column in self.block.columns)
+        guess = Guess(self.prices, scale) if self.prices.any() else None
+        optimum = generate_columns(
+            problem, list(self.block.columns), lambda value: min(tolerance, max(value, scale)), guess
+        )
+        self.prices = optimum.prices
+        recipe = mixed_recipe([(weight, column.recipe) for weight, column in optimum.mix])
+        return optimum.lower_bound, Column(optimum.averages, recipe)

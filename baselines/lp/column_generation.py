@@ -1,0 +1,160 @@
+"""Column generation: minimise one linear function of a policy's averages, under bounds on some of the others.
+
+A *column* is the averages of one way to act: its QAoI, then its usage of each budget. Each round asks an oracle for the
+best column at the master's prices. The master's value is an upper bound, and the priced optimum less `prices · budgets`
+is a lower bound. The method stops when they are close enough, or no longer move.
+
+Unchecked, the master's prices swing widely, and each swing is a costly solve. So where the prices can be guessed, a
+second master keeps them in a box round the best so far, which grows while the optimum lies outside it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from baselines.lp.master import Master
+
+GapProgress = Callable[[int, float], None]  # the round, and the relative gap between the bounds
+
+_GAP_SHARE = 0.3  # of the current gap, to which a round solves the priced problem
+_MAX_ROUNDS, _MAX_IDLE_ROUNDS = 500, 12
+_MAX_RECOMBINATIONS = 40
+_FIRST_RADIUS, _GROWTH, _FIRST_GAP = 0.04, 2.5, 0.01
+
+
+class Column(NamedTuple):
+    """`recipe` tells its oracle how to play it."""
+
+    averages: np.ndarray
+    recipe: Any
+
+
+class Oracle(Protocol):
+    """`weights` weigh a column's averages, and are at least 0."""
+
+    def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
+        """A lower bound on the weighted sum, and a column that is meant to be within `tolerance` of it."""
+
+    def recombined(self, weights: np.ndarray) -> Column | None:
+        """A good column that needs no solve, if the oracle can make one."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise `objective · averages` with `averages[rows] <= budgets`. A budget can be overspent at its `fine`."""
+
+    oracle: Oracle
+    objective: np.ndarray
+    rows: np.ndarray
+    budgets: np.ndarray
+    fines: np.ndarray | None = None
+
+    def weights_at(self, prices: np.ndarray) -> np.ndarray:
+        weights = self.objective.copy()
+        weights[self.rows] += prices
+        return weights
+
+    def for_master(self, column: Column) -> np.ndarray:
+        return np.array([(self.objective * column.averages).sum(), *column.averages[self.rows]])
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`value` is that of the `mix` of columns. `lower_bound` is as it was proved, at `prices`."""
+
+    value: float
+    lower_bound: float
+    prices: np.ndarray
+    rounds: int
+    mix: list[tuple[float, Column]]
+
+    @property
+    def averages(self) -> np.ndarray:
+        return np.sum([weight * column.averages for weight, column in self.mix], axis=0)
+
+
+class Guess(NamedTuple):
+    prices: np.ndarray
+    value: float
+
+
+class _Box:
+    """A master whose prices stay near the best so far."""
+
+    def __init__(self, problem: Problem, columns: np.ndarray, guess: Guess) -> None:
+        self.master, self.centre = Master(problem.budgets, columns), guess.prices
+        typical = 0.05 * guess.value / np.maximum(problem.budgets, 1e-3)
+        self.radius = _FIRST_RADIUS * np.maximum(guess.prices, typical) + 1e-300
+        self.move(guess.prices, grow=False)
+
+    def move(self, centre: np.ndarray, grow: bool) -> bool:
+        """Centre the box. With `grow`, widen it where the last prices lay on its edge, and tell whether any did."""
+        prices = self.master.prices
+        on_edge = grow & (np.abs(prices - self.centre) >= 0.999 * self.radius)
+        self.centre, self.radius = centre, np.where(on_edge, _GROWTH * self.radius, self.radius)
+        self._limits = np.maximum(centre - self.radius, 0), centre + self.radius
+        return bool(on_edge.any())
+
+    def apply(self) -> None:
+        self.master.limit_prices(*self._limits)
+
+
+def generate_columns(
+    problem: Problem,
+    columns: list[Column],
+    allowed_gap: Callable[[float], float],
+    guess: Guess | None = None,
+    progress: GapProgress | None = None,
+) -> Optimum:
+    """Go on from `columns`, which gains the new ones, until the gap is at most `allowed_gap(value)`.
+
+    Without fines, some mix of `columns` must keep the budgets. The caller judges the gap that was reached.
+    """
+    known = np.array([problem.for_master(column) for column in columns])
+    master, box = Master(problem.budgets, known, problem.fines), None if guess is None else _Box(problem, known, guess)
+    masters = [master] if box is None else [master, box.master]
+
+    def add(column: Column) -> None:
+        columns.append(column)
+        for one in masters:
+            one.add(problem.for_master(column))
+
+    lower, best_prices, rounds, idle_rounds = 0.0, np.zeros(len(problem.budgets)), 0, 0
+    prices, local_gap = (master.prices, master.value) if guess is None else (guess.prices, _FIRST_GAP * guess.value)
+    while True:
+        tolerance = max(_GAP_SHARE * local_gap, allowed_gap(min(master.value, 2 * lower)) / 4)
+        bound, column = problem.oracle.best(problem.weights_at(prices), tolerance)
+        bound -= float((prices * problem.budgets).sum())
+        improved, before = bound > lower, masters[-1].value
+        if improved:
+            lower, best_prices = bound, prices
+        grew = False
+        if box is not None:
+            grew = box.move(
+                best_prices if lower > 0 else prices, grow=rounds > 0 and (improved or not lower or idle_rounds > 0)
+            )
+            box.apply()
+        add(column)
+        _recombine(problem, masters[-1], lower, add)
+        rounds, moved = rounds + 1, improved or grew or masters[-1].value < before
+        idle_rounds, gap = 0 if moved else idle_rounds + 1, master.value - lower
+        if progress is not None:
+            progress(rounds, max(gap, 0.0) / (master.value or 1.0))
+        if gap <= allowed_gap(master.value) or rounds >= _MAX_ROUNDS or idle_rounds >= _MAX_IDLE_ROUNDS:
+            mix = [(weight, columns[index]) for index, weight in master.weights.items()]
+            return Optimum(master.value, lower, best_prices, rounds, mix)
+        prices, local_gap = masters[-1].prices, max(masters[-1].value - lower, 0.0)
+
+
+def _recombine(problem: Problem, master: Master, lower: float, add: Callable[[Column], None]) -> None:
+    """Add columns that need no solve, while they still close a real part of the gap."""
+    for _ in range(_MAX_RECOMBINATIONS):
+        weights = problem.weights_at(prices := master.prices)
+        if (column := problem.oracle.recombined(weights)) is None:
+            return
+        gain = master.value - float((weights * column.averages).sum() - (prices * problem.budgets).sum())
+        if gain <= max(0.02 * (master.value - lower), 1e-13 * abs(master.value)):
+            return
+        add(column)

@@ -1,0 +1,73 @@
+"""The relaxed LP's oracle: blocks that share nothing but the two budgets.
+
+Each block keeps the columns that it has offered. Picking each block's best among them needs no solve, and doing so
+until nothing more is gained is the same as a master with a convexity row for each block. A block is not solved again
+if an earlier bound, at prices no higher, already shows its best column to be good enough.
+"""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from baselines.lp.blocks import SHARED, Block, OwnBudgets, mixed_recipe
+from baselines.lp.column_generation import Column
+from baselines.roster import alone, distinct_sources
+from qaoi_gym import Scenario
+from qaoi_gym.internal import threads
+
+Result = TypeVar("Result")
+_THREADED_STATES = 10_000  # below this, a sweep is too short to pay for handing over the interpreter lock
+
+
+class Crowd:
+    """A column's recipe is the number of one offer for each block."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        distinct = distinct_sources(scenario)
+        firsts = {source: index for index, source in reversed(list(enumerate(scenario.sources)))}
+        self.counts, sources = np.array(list(distinct.values())), list(distinct)
+        self._threaded = len(sources) > 1 and (scenario.max_age + 1) * (scenario.max_age + 2) >= _THREADED_STATES
+        self.parts = self.for_each(
+            lambda index: OwnBudgets(Block(alone(sources[index], scenario)), firsts[sources[index]]),
+            range(len(sources)),
+        )
+        self._offers = [[column] for column in self.for_each(lambda index: self.parts[index].first_column())]
+        self._averages = np.array([[offers[0].averages[:SHARED]] for offers in self._offers])  # (blocks, offers, 3)
+        self._bounds: list[tuple[np.ndarray, np.ndarray]] = []  # each round's weights, and each block's bound
+
+    def for_each(self, work: Callable[[int], Result], blocks: Iterable[int] | None = None) -> list[Result]:
+        indices = list(range(len(self.parts)) if blocks is None else blocks)
+        if not self._threaded or len(indices) < 2:
+            return [work(index) for index in indices]
+        with ThreadPoolExecutor(threads()) as pool:
+            return list(pool.map(work, indices))
+
+    def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
+        each, bounds = tolerance / self.counts.sum(), np.zeros(len(self.parts))
+        for earlier, proved in self._bounds:
+            if (earlier <= weights).all():
+                bounds = np.maximum(bounds, proved)
+        unsettled = np.flatnonzero((self._averages * weights).sum(axis=2).min(axis=1) - bounds > each).tolist()
+        answers = dict(
+            zip(unsettled, self.for_each(lambda index: self.parts[index].best(weights, each), unsettled), strict=True)
+        )
+        for index, offers in enumerate(self._offers):
+            bound, column = answers.get(index, (0.0, offers[-1]))
+            bounds[index] = max(bounds[index], bound)
+            offers.append(column)
+        latest = np.array([[offers[-1].averages[:SHARED]] for offers in self._offers])
+        self._averages = np.concatenate([self._averages, latest], axis=1)
+        self._bounds.append((weights, bounds))
+        return float((self.counts * bounds).sum()), self.recombined(weights)
+
+    def recombined(self, weights: np.ndarray) -> Column:
+        picks = np.einsum("boc,c->bo", self._averages, weights).argmin(axis=1)
+        return Column(np.einsum("b,bc->c", self.counts, self._averages[np.arange(len(picks)), picks]), picks)
+
+    def share_of(self, block: int, mix: list[tuple[float, Column]]) -> Column:
+        """One block's part in a mix of the crowd's columns."""
+        own = [(weight, self._offers[block][column.recipe[block]]) for weight, column in mix]
+        averages = np.sum([weight * offer.averages for weight, offer in own], axis=0)
+        return Column(averages, mixed_recipe([(weight, offer.recipe) for weight, offer in own]))

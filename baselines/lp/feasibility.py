@@ -1,0 +1,58 @@
+"""The first phase: find a mix that keeps the budgets, or prove that there is none.
+
+Idling spends nothing, but it answers queries late. So under a late share, column generation first minimises the total
+relative overspend. If even the lower bound on that is positive, no policy exists. The budgets with a price are then in
+conflict, and the mix that was found shows how far they must give.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from baselines.lp.column_generation import Column, Problem, generate_columns
+from qaoi_gym import InfeasibleError, NotConvergedError
+
+_ROUNDING = 1e-9  # an overspend that counts as none
+
+
+def make_feasible(problem: Problem, columns: list[Column], names: Sequence[str], others: Sequence[str] = ()) -> Problem:
+    """Add to `columns` until a mix keeps the budgets, and return `problem` with them raised by any rounding error.
+
+    `names` are those of the budgets, and `others` those of budgets that the oracle keeps by itself.
+    """
+    if any((column.averages[problem.rows] <= problem.budgets).all() for column in columns):
+        return problem
+    fines = 1 / np.where(problem.budgets > 0, problem.budgets, 1.0)
+    overspend = replace(problem, objective=np.zeros_like(problem.objective), fines=fines)
+    least = generate_columns(overspend, columns, lambda value: max(1e-5 * value, _ROUNDING / 100))
+    usage = least.averages[problem.rows]
+    if least.value <= _ROUNDING:
+        return (
+            problem if least.value == 0 else replace(problem, budgets=np.maximum(problem.budgets, usage * (1 + 1e-15)))
+        )
+    if least.lower_bound <= 0:
+        raise NotConvergedError(
+            f"the budgets can be kept to within {least.value:.1e}, and rounding hides whether exactly; loosen one a little"
+        )
+    over = (usage - problem.budgets) * fines > _ROUNDING / len(fines)
+    limits = dict(zip(names, problem.budgets.tolist(), strict=True))
+    conflict = [
+        name
+        for name, price, fine in zip(names, least.prices, fines, strict=True)
+        if price > 1e-6 * fine or not limits[name]
+    ]
+    loosened = {name: _rounded_up(used) for name, used, exceeds in zip(names, usage, over, strict=True) if exceeds}
+    listed = [f"{name} = {limits[name]:g}" for name in dict.fromkeys([*conflict, *loosened])] + list(others)
+    raises = " and ".join(f"{name} to {value:g}" for name, value in loosened.items())
+    together = " together" if len(listed) > 1 else ""
+    raise InfeasibleError(
+        f"no policy keeps {' and '.join(listed)}{together}; the least change is to raise {raises}", loosened
+    )
+
+
+def _rounded_up(value: float) -> float:
+    """To four digits."""
+    digits = 3 - math.floor(math.log10(value))
+    return round(math.ceil(value * 10**digits - 1e-7) / 10**digits, digits)

@@ -1,0 +1,157 @@
+"""The max-weight baseline: drift plus penalty, with a virtual queue for every budget.
+
+A budget's queue gains each slot's cost, loses the budget, and never falls below 0. Each slot takes the actions that most
+lower the next slot's expected QAoI, less each queue's length times a fixed step times the cost. It needs no solve.
+
+One slot ahead, a deadline shows only at the last moment, which is too late on a lossy link. So an age k slots short of
+being late counts as late by 2^-k.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from baselines.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.pacing import Pace, affordable, pace_of, settle_debts, trim
+from qaoi_gym.kernels import (
+    BUFFER_AGE,
+    MONITOR_AGE,
+    NONE,
+    QUERY,
+    SAMPLES,
+    TRANSMISSIONS,
+    Basics,
+    Picks,
+    Rule,
+    Stream,
+    Wide,
+    can_send,
+    close_picks,
+    helper,
+    kernel,
+    late_cost,
+    offer,
+    open_picks,
+    penalty,
+    play,
+    select,
+)
+
+_QUEUE_LENGTH = 20.0  # at which a price equals a typical saving; longer queues give steadier prices and a slower start
+
+
+class _Tables(NamedTuple):
+    pace: Pace
+    steps: np.ndarray  # each budget's price for a unit of its queue
+
+
+@helper
+def _lateness(laws: Any, age: int) -> float:
+    return laws.late_cost * 0.5 ** max(laws.deadline + 1 - age, 0)
+
+
+@helper
+def _saving(
+    tables: _Tables, basics: Basics, wide: Wide | None, state: Any, memory: Any, source: int, sampled: bool
+) -> float:
+    """The expected fall in the next slot's priced query cost, less the price of the source's duty cycle."""
+    own, now = basics.sources[source], state[source]
+    stale = min(now[MONITOR_AGE] + 1, basics.max_age)
+    fresh = min(now[BUFFER_AGE] * (not sampled) + 1, basics.max_age)
+    fall = own.weight * (penalty(wide, source, stale) - penalty(wide, source, fresh))
+    success, asked, charge = own.success, select(now[QUERY] != 0, own.stay_on, own.turn_on), 0.0
+    if wide is not None:
+        laws = wide.laws[source]
+        if laws.link.first != NONE:
+            link = wide.chain_states[laws.link.first + now[laws.link.column]]
+            success = wide.chain_states[laws.link.first + link.on_new_packet].chance if sampled else link.chance
+        if laws.queries.first != NONE:
+            asked = wide.chain_states[laws.queries.first + now[laws.queries.column]].next_chance
+        if laws.late_index != NONE:
+            price = tables.steps[laws.late_index] * memory[laws.late_index]
+            fall += price * (_lateness(laws, stale) - _lateness(laws, fresh))
+        if laws.duty_index != NONE:
+            able = affordable(tables.pace, basics, memory, laws.duty_index) > 0
+            charge = tables.steps[laws.duty_index] * memory[laws.duty_index] if able else np.inf
+    return success * asked * fall - charge
+
+
+@helper
+def _enter_late_queries(wide: Wide | None, state: np.ndarray, memory: np.ndarray) -> None:
+    if wide is not None:
+        for source, laws in enumerate(wide.laws):
+            if laws.late_index != NONE:
+                memory[laws.late_index] += late_cost(laws, state[source])
+
+
+@helper
+def _choose(
+    tables: _Tables,
+    basics: Basics,
+    wide: Wide | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    _enter_late_queries(wide, state, memory)  # here, since `remember` is not told the state
+    samples = affordable(tables.pace, basics, memory, SAMPLES)
+    sample_price = tables.steps[SAMPLES] * memory[SAMPLES] if samples else np.inf
+    weakest = open_picks(wide, picks, tables.steps[TRANSMISSIONS] * memory[TRANSMISSIONS])
+    for source in range(len(state)):
+        own = basics.sources[source]
+        send = _saving(tables, basics, wide, state, memory, source, False)
+        sample = _saving(tables, basics, wide, state, memory, source, True) - sample_price if own.at_will else -np.inf
+        claim = select(can_send(wide, state, source), max(send, sample), -np.inf)
+        weakest = offer(wide, picks, weakest, own.first_action + (sample > send), claim)
+    close_picks(wide, picks, weakest)
+    trim(basics, wide, picks.actions, affordable(tables.pace, basics, memory, TRANSMISSIONS), samples)
+    return stream
+
+
+@helper
+def _remember(tables: _Tables, basics: Basics, wide: Wide | None, memory: np.ndarray, actions: np.ndarray) -> None:
+    settle_debts(tables.pace, basics, wide, memory, actions, 0.0)
+
+
+@kernel
+def _play(tables: Any, job: Any, policy_wide: Any, wide: Any) -> None:
+    play(_choose, _remember, tables, job, policy_wide, wide)
+
+
+@kernel
+def _act(tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any) -> None:
+    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
+
+
+@kernel
+def _remember_all(tables: Any, basics: Any, wide: Any, memory: Any, actions: Any) -> None:
+    remember_in_each(_remember, tables, basics, wide, memory, actions)
+
+
+class MaxWeightPolicy(CompiledPolicy):
+    """The queues are the debts of `pacing`, so the shared budgets and the duty cycles hold in every run.
+
+    A late share is only steered towards its budget, and can be missed.
+    """
+
+    act_kernel, remember_kernel = _act, _remember_all
+
+    def initial_memory(self, batch: int) -> np.ndarray:
+        return np.zeros((batch, len(self.scenario.budgets) + 1))
+
+    def make_tables(self) -> _Tables:
+        scenario = self.scenario
+        # The age at which a source is served if all take turns.
+        age = np.array(min(scenario.max_age, round(1 + scenario.num_sources / max(scenario.transmission_budget, 1e-6))))
+        costs = [
+            source.weight * source.query_prob * source.penalty_at(np.arange(age + 1)).max()
+            for source in scenario.sources
+        ]
+        typical = float(np.mean(costs)) or float(np.mean([source.weight for source in scenario.sources])) or 1.0
+        # A queue must be short beside all that its budget allows, or the price would never build up.
+        lengths = np.clip(0.1 * np.array(scenario.budgets) / (1 - scenario.discount), 1.0, _QUEUE_LENGTH)
+        return _Tables(pace_of(scenario, strict=True), typical / lengths)
+
+    def compiled_rule(self) -> Rule:
+        return Rule(_play, self._tables)

@@ -1,0 +1,124 @@
+"""The numbering of states, and how many there are.
+
+A source's *age pair* (buffer_age, monitor_age) has a number from 0 to `pair_count - 1`. Its *phase* is the rest of its
+state: its query flag or query state, then its link's state, then its battery's. A *cell* is one pair for each source, and
+a joint phase one phase for each, both with the first source as the leading digit. Tables over joint states have the
+shape (cells, phases).
+
+Pairs are numbered by falling monitor age, and within one monitor age by buffer age 0, then falling buffer age. So an
+idle slot nearly always leads to a lower number, which is what the sweeps rely on. Stored tables are in this order.
+"""
+
+import math
+
+import numpy as np
+
+from qaoi_gym import Scenario, Source
+from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, NONE, QUERY, Wide, helper, select
+
+LAWS = ("queries", "link", "battery")  # the digits of a phase
+
+
+def pair_count(max_age: int) -> int:
+    return (max_age + 1) * (max_age + 2) // 2
+
+
+def digit_sizes(source: Source) -> list[int]:
+    return [len(chain) if (chain := source.chain(law)) else 1 + (law == "queries") for law in LAWS]
+
+
+def phase_count(source: Source) -> int:
+    return math.prod(digit_sizes(source))
+
+
+def table_shape(scenario: Scenario) -> tuple[int, int]:
+    return pair_count(scenario.max_age) ** scenario.num_sources, math.prod(map(phase_count, scenario.sources))
+
+
+def state_count(scenario: Scenario) -> int:
+    """The number of joint states."""
+    return math.prod(table_shape(scenario))
+
+
+def pair_number(buffer_age: np.ndarray, monitor_age: np.ndarray, max_age: int) -> np.ndarray:
+    older = pair_count(max_age) - (monitor_age + 1) * (monitor_age + 2) // 2
+    return older + np.where(buffer_age > 0, monitor_age + 1 - buffer_age, 0)
+
+
+@helper
+def _pair_of(state: np.ndarray, source: int, max_age: int) -> int:
+    """`pair_number` for a kernel."""
+    buffer_age, monitor_age = state[source, BUFFER_AGE], state[source, MONITOR_AGE]
+    older = ((max_age + 1) * (max_age + 2) - (monitor_age + 1) * (monitor_age + 2)) >> 1
+    return older + select(buffer_age > 0, monitor_age + 1 - buffer_age, 0)
+
+
+@helper
+def _phase_of(wide: Wide | None, state: np.ndarray, source: int) -> tuple[int, int]:
+    """The source's phase, and how many it has."""
+    if wide is None:
+        return np.int64(state[source, QUERY]), 2
+    laws = wide.laws[source]
+    phase, count = np.int64(state[source, QUERY]), 2
+    if laws.queries.first != NONE:
+        phase, count = state[source, laws.queries.column], laws.queries.size
+    for chain in (laws.link, laws.battery):
+        if chain.first != NONE:
+            phase, count = phase * chain.size + state[source, chain.column], count * chain.size
+    return phase, count
+
+
+@helper
+def source_row(wide: Wide | None, state: np.ndarray, source: int, max_age: int) -> int:
+    """The row of one source's state in a flattened table of that source alone."""
+    phase, count = _phase_of(wide, state, source)
+    return _pair_of(state, source, max_age) * count + phase
+
+
+@helper
+def joint_row(wide: Wide | None, state: np.ndarray, max_age: int) -> int:
+    """The row of a joint state in a flattened table."""
+    cell, joint_phase, phases = 0, 0, 1
+    for source in range(len(state)):
+        phase, count = _phase_of(wide, state, source)
+        cell = cell * ((max_age + 1) * (max_age + 2) >> 1) + _pair_of(state, source, max_age)
+        joint_phase, phases = joint_phase * count + phase, phases * count
+    return cell * phases + joint_phase
+
+
+def pairs(max_age: int) -> tuple[np.ndarray, np.ndarray]:
+    """The buffer age and the monitor age of each pair, in order."""
+    monitor_ages = np.arange(max_age, -1, -1)
+    monitor_age = np.repeat(monitor_ages, monitor_ages + 1)
+    within = np.arange(len(monitor_age)) - pair_number(np.zeros_like(monitor_age), monitor_age, max_age)
+    return np.where(within > 0, monitor_age + 1 - within, 0), monitor_age
+
+
+def phase_states(scenario: Scenario) -> np.ndarray:
+    """Each joint phase as a state with ages 0: int (phases, sources, columns)."""
+    layout, phase = scenario.state_layout, np.arange(table_shape(scenario)[1])
+    states = np.zeros((len(phase), *layout.shape), dtype=np.int32)
+    for index, source in reversed(list(enumerate(scenario.sources))):
+        for law, size in reversed(list(zip(LAWS, digit_sizes(source), strict=True))):
+            phase, digit = np.divmod(phase, size)
+            if source.chain(law) or law == "queries":
+                states[:, index, layout.column_of[law] if source.chain(law) else QUERY] = digit
+    states[..., QUERY] = layout.chances("queries", states, states[..., QUERY])
+    return states
+
+
+def cell_states(scenario: Scenario, cells: np.ndarray) -> np.ndarray:
+    """The joint states of some cells, in the order of a flattened table: int (cells × phases, sources, columns)."""
+    buffer_age, monitor_age = pairs(scenario.max_age)
+    states = np.tile(phase_states(scenario), (len(cells), 1, 1, 1))
+    for source in reversed(range(scenario.num_sources)):
+        cells, pair = np.divmod(cells, len(buffer_age))
+        states[:, :, source, BUFFER_AGE], states[:, :, source, MONITOR_AGE] = (
+            buffer_age[pair, None],
+            monitor_age[pair, None],
+        )
+    return states.reshape(-1, *states.shape[2:])
+
+
+def all_states(scenario: Scenario) -> np.ndarray:
+    return cell_states(scenario, np.arange(table_shape(scenario)[0]))

@@ -1,0 +1,99 @@
+"""The transition model, in the factored form that the solvers sweep over.
+
+A slot splits in two. First the action *jumps* to another cell and a landing: sampling zeroes a buffer age, and a delivery
+lowers a monitor age to the buffer age. Then time *drifts*, the same way whatever was done: ages grow, packets arrive and
+the chains move. Both are products over sources, so no matrix over joint states is ever built.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.mdp.ages import Ages
+from baselines.mdp.grid import table_shape
+from baselines.mdp.phases import Phases
+from qaoi_gym import Scenario
+
+_MOST_UNROLLED = 4  # sources
+
+
+class Moves(NamedTuple):
+    """The model as kernels read it. `Ages` and `Phases` describe the arrays.
+
+    Where phases are query flags alone, `query_laws` and `success` stand for the phase tables. The compiler knows a
+    tuple's length, and unrolls the loops over sources.
+    """
+
+    jumps: np.ndarray
+    drifts: np.ndarray
+    drift_probs: np.ndarray
+    monitors: np.ndarray
+    drifted_up: np.ndarray
+    jumped_up: np.ndarray
+    pattern_of: np.ndarray
+    success: np.ndarray  # (actions,)
+    query_laws: tuple[tuple[float, float], ...]  # each source's chance of a query after none, and after one
+    discount: float
+
+
+class Model:
+    """The joint chain of a scenario's sources. The caller checks its size first.
+
+    `costs` (joint actions, budgets) is what each action spends. `age_costs` (1 + budgets, sources, ages) is what a query
+    at each monitor age adds to the QAoI and to each cost.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.shape = scenario, table_shape(scenario)
+        self.ages, self.phases = Ages.of(scenario), Phases(scenario)
+        self.costs, self.age_costs = action_costs(scenario), _age_costs(scenario)
+        self.start_cell, layout = self.shape[0] - 1, scenario.action_layout
+        if scenario.channels == 1 and not scenario.state_layout.chains and scenario.num_sources <= _MOST_UNROLLED:
+            self.phase_tables, self.action_type = None, np.dtype(np.uint8)
+            success = np.array([0.0, *(scenario.sources[source].success_prob for source in layout.served[1:])])
+            laws = tuple(source.flag_chances for source in scenario.sources)
+        else:
+            self.phase_tables, self.action_type = self.phases.tables(), np.dtype(np.uint16)
+            success, laws = np.zeros(0), ((0.0, 0.0),)
+        ages = self.ages
+        self.moves = Moves(
+            *(ages.jumps, ages.drifts, ages.drift_probs(scenario), ages.monitors, ages.drifted_up, ages.jumped_up),
+            *(self.phases.pattern_of, success, laws, scenario.discount),
+        )
+        self.fields = tuple(self.moves)  # numba takes a plain tuple faster than a named one
+        self.carry_size = len(ages.drifted_up) * self.shape[1] + len(ages.jumped_up) * self.phases.landing_count
+
+    def workspace(self) -> tuple[np.ndarray, np.ndarray]:
+        """Zeros over the states, and over where a jump can land."""
+        return np.zeros(self.shape), np.zeros((self.shape[0], self.phases.landing_count))
+
+    def carried_out(self, table: np.ndarray) -> np.ndarray:
+        """Action probabilities (cells, phases, joint actions) with each blocked action's given to what it amounts to."""
+        targets = self.phases.carried_out
+        blocked = np.argwhere(targets != np.arange(targets.shape[1]))
+        table = table.copy() if len(blocked) else table
+        for phase, action in blocked:
+            table[:, phase, targets[phase, action]] += table[:, phase, action]
+            table[:, phase, action] = 0
+        return table
+
+
+def action_costs(scenario: Scenario) -> np.ndarray:
+    layout = scenario.action_layout
+    costs = np.zeros((layout.count, len(scenario.budgets)))
+    costs[:, 0], costs[:, 1] = layout.served >= 0, layout.samples
+    for index, budget in enumerate(scenario.budget_list):
+        if budget.key == "duty_cycle":
+            costs[:, index] = layout.served == budget.source
+    return costs[layout.joint].sum(axis=1)
+
+
+def _age_costs(scenario: Scenario) -> np.ndarray:
+    ages = np.arange(scenario.max_age + 1)
+    costs = np.zeros((1 + len(scenario.budgets), scenario.num_sources, len(ages)))
+    costs[0] = [source.weight * source.penalty_at(ages) for source in scenario.sources]
+    for index, budget in enumerate(scenario.budget_list, 1):
+        if budget.key == "late_share" and budget.source is not None:
+            source = scenario.sources[budget.source]
+            costs[index, budget.source] = (ages > source.deadline) / source.query_prob
+    return costs

@@ -1,0 +1,108 @@
+"""Move prices until each budget is met, or is slack at a price of 0.
+
+Usage falls as a price rises, but in steps and ramps. So `follow_signs` uses only the sign of each budget's error: each
+price moves by a stride of its own, which grows while that sign holds and halves when it turns. That needs many
+measurements, so where they are costly and the prices are few, `follow_slopes` takes Newton steps on cheaper ones.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+_GROWTH, _SHRINKAGE = 1.6, 0.5
+_PROBE_CHANGE = (0.03, 0.2)  # how far a probe should move the usage, relative to the budget
+_MAX_PROBES, _REACH_IN_PROBES = 5, 3.0
+_HIGHEST = 1e12
+
+
+class Measured(NamedTuple):
+    """Each usage's relative excess over its budget, and the half-width of that."""
+
+    qaoi: float
+    excess: np.ndarray
+    noise: np.ndarray
+
+
+Measure = Callable[[np.ndarray], Measured]
+
+
+class PriceSearch:
+    """`prices` are in any unit in which 1 is a small move. `promised` is the excess that each budget may end with."""
+
+    def __init__(self, prices: np.ndarray, promised: np.ndarray, fixed: np.ndarray) -> None:
+        self.prices, self.promised, self.fixed = prices, promised, fixed
+        self.strides = np.ones(len(prices))
+
+    def follow_signs(self, measure: Measure, tolerance: float, rounds: int, careful: bool) -> Measured:
+        signs = np.zeros(len(self.prices))
+
+        def move(errors: np.ndarray, moving: np.ndarray) -> np.ndarray:
+            turns = np.sign(errors) * moving * signs
+            self.strides *= np.select([turns > 0, turns < 0], [_GROWTH, _SHRINKAGE], 1.0)
+            # After a turn the next stride does not grow, so that a bracket closes as in bisection.
+            signs[moving] = np.where(turns < 0, 0, np.sign(errors))[moving]
+            return self.strides * np.sign(errors) * moving
+
+        return self._run(measure, move, tolerance, rounds, careful)
+
+    def follow_slopes(self, measure: Measure, probe: Measure, tolerance: float, rounds: int, careful: bool) -> Measured:
+        """`probe` must use the same draws every time, so that its differences are exact."""
+        last: list[np.ndarray] = []  # the prices and the errors of the round before
+
+        def move(errors: np.ndarray, moving: np.ndarray) -> np.ndarray:
+            free, base = np.flatnonzero(((self.prices > 0) | moving) & ~self.fixed), probe(self.prices).excess
+            wanted, step = float(np.clip(np.abs(errors[free]).max(), *_PROBE_CHANGE)), np.zeros(len(errors))
+            changes = np.column_stack([self._change(probe, base, index, errors[index], wanted)[free] for index in free])
+            if last and (moved := ((self.prices - last[0]) / self.strides)[free]).any():
+                # The probes look further than the last step went, so what that step did corrects them (Broyden).
+                changes += 0.7 * np.outer((errors - last[1])[free] - changes @ moved, moved) / (moved @ moved)
+            last[:] = self.prices, errors
+            shares = np.linalg.lstsq(changes, -errors[free], rcond=0.01)[0]
+            step[free] = self.strides[free] * shares / max(1.0, np.abs(shares).max() / _REACH_IN_PROBES)
+            return step
+
+        return self._run(measure, move, tolerance, rounds, careful)
+
+    def _change(self, probe: Measure, base: np.ndarray, index: int, error: float, wanted: float) -> np.ndarray:
+        """What a rise of one stride does to the usage, with the stride set so that it does about `wanted`."""
+        for attempt in range(_MAX_PROBES):
+            moved = self.prices.copy()
+            sign = -1 if error < 0 and moved[index] >= self.strides[index] else 1
+            moved[index] += sign * self.strides[index]
+            change = sign * (probe(moved).excess - base)
+            factor = wanted / (np.abs(change).max() + 1e-9)
+            if 0.4 < factor < 2.5 or attempt == _MAX_PROBES - 1:
+                break
+            self.strides[index] *= np.clip(factor, 0.1, 4)
+        return change
+
+    def _run(
+        self, measure: Measure, move: Callable[..., np.ndarray], tolerance: float, rounds: int, careful: bool
+    ) -> Measured:
+        """If `careful`, aim low enough that noise cannot break the promise, and end on the best prices that were tried.
+
+        It then also goes on for as many rounds again while all of them overspend.
+        """
+        tried: list[tuple[tuple[float, float], np.ndarray, Measured]] = []
+        errors = moving = np.zeros(0)
+        while len(tried) < rounds or (careful and len(tried) < 2 * rounds and min(rank for rank, _, _ in tried)[0] > 0):
+            if tried:
+                self.prices = np.clip(self.prices + move(errors, moving), 0, _HIGHEST)
+            measured = measure(self.prices)
+            errors = measured.excess + careful * np.maximum(0, 1.5 * measured.noise - self.promised)
+            counts = ((errors > 0) | (self.prices > 0)) & ~self.fixed
+            moving = counts & (np.abs(errors) > np.maximum(tolerance, measured.noise / 2))
+            if not moving.any():
+                return measured
+            broken = max(0.0, (errors - np.maximum(tolerance, measured.noise / 2)).max())
+            tried.append(
+                (
+                    (broken, np.abs(errors[counts]).max() if measured.noise.any() else measured.qaoi),
+                    self.prices,
+                    measured,
+                )
+            )
+        if careful:
+            _, self.prices, measured = min(tried, key=lambda entry: entry[0])
+        return measured

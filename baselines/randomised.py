@@ -1,0 +1,90 @@
+"""A state-blind randomised policy. `random_policy` finds the best."""
+
+from typing import Any
+
+import numpy as np
+
+from baselines.compiled import CompiledPolicy, act_in_each
+from qaoi_gym import InputError, Scenario, StationaryPolicy
+from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.kernels import (
+    Basics,
+    Picks,
+    Rule,
+    Stream,
+    Wide,
+    channels,
+    forget,
+    helper,
+    kernel,
+    play,
+    policy_draw,
+    select,
+)
+
+
+@helper
+def _choose(
+    tables: np.ndarray,
+    basics: Basics,
+    wide: Wide | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    # Systematic sampling: the shares lie end to end, and the channels take points exactly 1 apart.
+    draw, stream = policy_draw(stream)
+    for channel in range(channels(wide, picks.actions)):
+        passed = 0
+        for end in tables:
+            passed += draw + channel >= end
+        picks.actions[channel] = select(passed < len(tables), passed + 1, 0)
+    return stream
+
+
+@kernel
+def _play(tables: Any, job: Any, policy_wide: Any, wide: Any) -> None:
+    play(_choose, forget, tables, job, policy_wide, wide)
+
+
+@kernel
+def _act(tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any) -> None:
+    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
+
+
+class RandomPolicy(CompiledPolicy, StationaryPolicy):
+    """In each slot action a is taken with probability `shares[a - 1]`, whatever the state and the past."""
+
+    act_kernel = _act
+
+    def __init__(self, scenario: ScenarioLike, shares: np.ndarray) -> None:
+        super().__init__(scenario)
+        self.shares, layout = np.array(shares, dtype=float), self.scenario.action_layout
+        if (
+            self.shares.shape != (layout.count - 1,)
+            or not (self.shares >= 0).all()
+            or np.bincount(layout.served[1:], self.shares).max() > 1 + 1e-9
+            or self.shares.sum() > layout.channels + 1e-9
+        ):
+            raise InputError(
+                "shares must give each action but idling a chance, at most 1 a source and `channels` in all"
+            )
+
+    @staticmethod
+    def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+        return {"shares": (scenario.num_actions - 1,)}
+
+    def probabilities(self, states: np.ndarray) -> np.ndarray:
+        layout, ends = self.scenario.action_layout, self._tables
+        cuts = np.unique([0.0, 1.0, *ends % 1])
+        points = (cuts[:-1] + cuts[1:])[:, None] / 2 + np.arange(layout.channels)
+        actions = (np.searchsorted(ends, points, side="right") + 1) % layout.count
+        row = np.bincount(layout.joint_index(actions), np.diff(cuts), len(layout.joint))
+        return np.tile(row, (len(self.scenario.state_layout.checked(states)), 1))
+
+    def make_tables(self) -> np.ndarray:
+        return self.shares.cumsum()
+
+    def compiled_rule(self) -> Rule:
+        return Rule(_play, self._tables)

@@ -1,0 +1,93 @@
+"""The round-robin baseline."""
+
+from typing import Any
+
+import numpy as np
+
+from baselines.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.pacing import Pace, affordable, duty_allows, owed, pace_of, settle_debts
+from qaoi_gym.kernels import (
+    NONE,
+    SAMPLES,
+    TRANSMISSIONS,
+    Basics,
+    Picks,
+    Rule,
+    Stream,
+    Wide,
+    can_send,
+    channels,
+    helper,
+    kernel,
+    play,
+)
+
+
+@helper
+def _turns_from(basics: Basics) -> int:
+    """After the debts and their slot counter, the memory has each source's last turn and then the turns so far."""
+    return len(basics.budgets) + 1
+
+
+@helper
+def _choose(
+    tables: Pace, basics: Basics, wide: Wide | None, state: np.ndarray, memory: np.ndarray, picks: Picks, stream: Stream
+) -> Stream:
+    turns, last_turn, last_source = memory[_turns_from(basics) :], -1.0, 0
+    sends = min(owed(basics, memory, TRANSMISSIONS), affordable(tables, basics, memory, TRANSMISSIONS))
+    samples = min(owed(basics, memory, SAMPLES), affordable(tables, basics, memory, SAMPLES))
+    for channel in range(channels(wide, picks.actions)):
+        chosen, earliest = NONE, np.inf
+        for source in range(len(state) if channel < sends else 0):
+            able = (samples >= basics.sources[source].at_will) & can_send(wide, state, source)
+            is_next = (turns[source] > last_turn) | ((turns[source] == last_turn) & (source > last_source))
+            if able & is_next & (turns[source] < earliest) & duty_allows(tables, basics, wide, memory, source):
+                chosen, earliest = source, turns[source]
+        own = basics.sources[max(chosen, 0)]
+        picks.actions[channel] = (own.first_action + own.at_will) * (chosen != NONE)
+        samples, last_turn, last_source = samples - own.at_will, earliest, chosen
+    return stream
+
+
+@helper
+def _remember(tables: Pace, basics: Basics, wide: Wide | None, memory: np.ndarray, actions: np.ndarray) -> None:
+    settle_debts(tables, basics, wide, memory, actions, -np.inf)
+    turns = memory[_turns_from(basics) :]
+    for action in actions:
+        if action > 0:
+            turns[-1] += 1
+            turns[basics.actions[action].source] = turns[-1]
+
+
+@kernel
+def _play(tables: Any, job: Any, policy_wide: Any, wide: Any) -> None:
+    play(_choose, _remember, tables, job, policy_wide, wide)
+
+
+@kernel
+def _act(tables: Any, basics: Any, wide: Any, states: Any, memory: Any, picks: Any, stream: Any) -> None:
+    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
+
+
+@kernel
+def _remember_all(tables: Any, basics: Any, wide: Any, memory: Any, actions: Any) -> None:
+    remember_in_each(_remember, tables, basics, wide, memory, actions)
+
+
+class RoundRobinPolicy(CompiledPolicy):
+    """Serve the sources in turn, delivered or not, as often as the transmission budget allows.
+
+    An at-will source is always sampled. A source that cannot be served, for want of a sample, a charge or room in its
+    duty cycle, keeps its place at the head of the queue. Ages and queries play no part.
+    """
+
+    act_kernel, remember_kernel = _act, _remember_all
+
+    def initial_memory(self, batch: int) -> np.ndarray:
+        return np.zeros((batch, len(self.scenario.budgets) + 1 + self.scenario.num_sources + 1))
+
+    def make_tables(self) -> Pace:
+        return pace_of(self.scenario, strict=True)
+
+    def compiled_rule(self) -> Rule:
+        return Rule(_play, self._tables)

@@ -1,0 +1,51 @@
+"""`qaoi benchmark`."""
+
+from argparse import Namespace
+from dataclasses import asdict
+from typing import Any
+
+import qaoi_bench
+from qaoi_bench.cli.arguments import add_cells, command
+from qaoi_bench.cli.output import say, table
+from qaoi_bench.cli.sweep import close
+from qaoi_bench.records import to_json
+from qaoi_bench.suite.benchmark import standings_table
+from qaoi_bench.suite.tasks import SEEDS, SUITES, TRACKS
+from qaoi_bench.training import AGENTS
+
+
+def add_commands(commands: Any) -> None:
+    example = "qaoi benchmark --agent my_agent.py:train --num-envs 256 --out runs/mine"
+    parser = command(commands, "benchmark", benchmark, example, scenario=False)
+    parser.add_argument(
+        "--agent",
+        nargs="+",
+        required=True,
+        metavar="AGENT",
+        help=f"module:function or file.py:function, called with (env, budgets, seed, steps); or {', '.join(AGENTS)}, or all",
+    )
+    parser.add_argument(
+        "--suite", choices=SUITES, default="exact", help="crowds are scored against the bound (default: exact)"
+    )
+    parser.add_argument("--track", choices=TRACKS, default="1M", help="the step limit (default: 1M)")
+    parser.add_argument("--tasks", nargs="+", metavar="TASK", help="only these tasks of the suite")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=SEEDS, metavar="N", help="the seeds (default: 11 to 15)"
+    )
+    parser.add_argument("--name", help="your agent's name in the tables (default: that of its file or function)")
+    parser.add_argument(
+        "--num-envs", type=int, metavar="N", help="hand over a vector env of N copies, not a single env"
+    )
+    add_cells(parser)
+
+
+def benchmark(arguments: Namespace) -> int:
+    """Run an algorithm on the fixed suite, and set it beside ours."""
+    agents = [name for given in arguments.agent for name in (AGENTS if given == "all" else [given])]
+    names = ("suite", "track", "tasks", "seeds", "name", "num_envs", "workers", "scheduler", "redo_stale")
+    results = qaoi_bench.benchmark(agents, arguments.out, **{name: getattr(arguments, name) for name in names})
+    if arguments.json:
+        say(to_json({"standings": [asdict(standing) for standing in results.standings], "rows": results.rows}))
+    else:
+        say(f"{table(standings_table(results.standings))}\n\nInterquartile means over all runs, with 95% intervals.")
+    return close(results, arguments.out)

@@ -1,0 +1,99 @@
+"""Scores as tables, and the warning that goes with any QAoI."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from qaoi_bench.cli.output import note, table, with_interval
+from qaoi_bench.scoring import Score, cap_warning, relative_excess
+from qaoi_bench.sweeps.summary import percent
+from qaoi_gym import Scenario, SourceReport
+
+_MOST_OWN_COLUMNS = 3
+_QUANTILES = (0.5, 0.95, 0.99)
+_SECONDS_A_DAY = 86_400
+
+
+def usage_header(scenario: Scenario) -> list[str]:
+    names = [f"{name} (≤ {budget:g})" for name, budget in zip(scenario.cost_names, scenario.budgets, strict=True)]
+    return names if len(names) <= 2 + _MOST_OWN_COLUMNS else [*names[:2], "fullest own budget"]
+
+
+def usage_cells(usage: Sequence[float], scenario: Scenario) -> list[str]:
+    cells = [f"{used:.4f}" for used in usage]
+    if len(cells) <= 2 + _MOST_OWN_COLUMNS:
+        return cells
+    excess = relative_excess(np.array(usage), scenario.budgets)[2:]
+    return [*cells[:2], f"{1 + excess.max():.1%} of {scenario.cost_names[2 + excess.argmax()]}"]
+
+
+def score_table(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> str:
+    first, lines = scores[0][1], [["policy", "QAoI", *usage_header(scenario), "gap", "overshoot", "regret", "scored"]]
+    for label, score in scores:
+        shares = map(percent, (score.gap, score.overshoot, score.regret))
+        lines.append(
+            [
+                label,
+                with_interval(score.qaoi, score.qaoi_ci),
+                *usage_cells(score.usage, scenario),
+                *shares,
+                score.method,
+            ]
+        )
+    footer = f"Gap and regret are against the {first.reference_kind}, {first.reference:.4f}"
+    if first.reference_kind != "optimum":
+        footer += ", which lies below the optimum"
+    if any(score.method != "exact" for _, score in scores):
+        footer += ". ± is a 95% interval"
+    return f"{table(lines)}\n\n{footer}.{in_real_units(scenario)}"
+
+
+def in_real_units(scenario: Scenario) -> str:
+    """A line on what slots and budgets come to, if the scenario knows its slot's length."""
+    if scenario.slot_seconds is None:
+        return ""
+    sends, samples = (budget * _SECONDS_A_DAY / scenario.slot_seconds for budget in scenario.budgets[:2])
+    return (
+        f"\nA slot is {scenario.slot_seconds:g} s. The budgets are a duty cycle of {100 * scenario.transmission_budget:.3g}% "
+        f"of the slots, or {sends:,.6g} messages and {samples:,.6g} samples a day."
+    )
+
+
+def source_table(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> str:
+    """Ages are in seconds if the scenario knows its slot's length."""
+
+    def age(slots: float | None) -> str:
+        return (
+            ""
+            if slots is None
+            else f"{slots * (scenario.slot_seconds or 1):.4g}{' s' if scenario.slot_seconds else ''}"
+        )
+
+    quantiles = [f"{share:.0%} of queries ≤" for share in _QUANTILES]
+    lines = [["policy", "source", "QAoI", "mean age", "peak age", "transmissions", "samples", *quantiles, "late"]]
+    for label, own in reports.items():
+        for index, one in enumerate(own):
+            usage, late = (
+                (f"{one.transmissions:.4f}", f"{one.samples:.4f}"),
+                "" if one.late_share is None else percent(one.late_share),
+            )
+            ages = (age(one.quantile(share)) for share in _QUANTILES)
+            lines.append(
+                [
+                    "" if index else label,
+                    str(index + 1),
+                    f"{one.qaoi:.4f}",
+                    age(one.mean_age),
+                    age(one.peak_age),
+                    *usage,
+                    *ages,
+                    late,
+                ]
+            )
+    has_deadline = any(source.deadline is not None for source in scenario.sources)
+    return table([line if has_deadline else line[:-1] for line in lines])
+
+
+def warn_of_cap(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> None:
+    if message := cap_warning(reports, scenario):
+        note(f"warning: {message}")

@@ -1,0 +1,217 @@
+"""The kernels of a `Batch`. States are (columns, sources, copies), so that the loops over copies vectorise."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qaoi_gym.model import dynamics
+from qaoi_gym.model.chain import IDLE
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.tables import NONE, Basics, Wide, named_wide
+from qaoi_gym.support.compiling import helper, kernel
+from qaoi_gym.support.streams import uniform
+
+SLOT_WEIGHT, TOTAL_WEIGHT, SLOT, SPENT = range(4)  # rows of the ledger; one row for each cost starts at SPENT
+REWARD, QAOI = range(2)  # rows of an outcome's scalars
+COSTS, USAGE, BUDGET_SLACK, MULTIPLIERS = VECTORS = range(4)  # rows of an outcome's vectors
+_TILE = 128  # copies whose observations stay in the processor's cache while they are written
+
+
+class Copies(NamedTuple):
+    """What a batch keeps between slots."""
+
+    states: np.ndarray
+    streams: np.ndarray
+    cursors: np.ndarray  # (copies, cursors into the logs)
+    ledger: np.ndarray  # (rows, copies), with discounted sums over the episode
+    multipliers: np.ndarray
+    events: np.ndarray  # (sources, copies), `IDLE` between slots
+    units: np.ndarray  # (sources, columns): what an observation divides by
+
+
+@kernel
+def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray) -> None:
+    (columns, sources, copies), shown = states.shape, observations.flat
+    width = np.uint64(columns * sources)
+    for first in range(0, copies, _TILE):
+        last = min(first + _TILE, copies)
+        for source in range(sources):
+            for column in range(columns):
+                values, unit = states[column, source, first:last], units[source, column]
+                start = np.uint64(first) * width + np.uint64(columns * source + column)
+                for copy in range(len(values)):
+                    shown[start + np.uint64(copy) * width] = np.float32(values[copy]) / unit
+
+
+@kernel
+def restart(basic_fields: Any, wide_fields: Any, copy_fields: Any, chosen: np.ndarray) -> None:
+    basics, wide, copies = Basics(*basic_fields), named_wide(wide_fields), Copies(*copy_fields)
+    for copy in range(len(chosen)):
+        if chosen[copy]:
+            state = copies.states[:, :, copy].T
+            copies.streams[copy] = dynamics.begin(state, basics, wide, copies.streams[copy], copies.cursors[copy])
+            for row in range(len(copies.ledger)):
+                copies.ledger[row, copy] = row == SLOT_WEIGHT
+
+
+@helper
+def _transmit_plain(basics: Basics, copies: Copies, actions: np.ndarray, costs: np.ndarray) -> None:
+    streams, events, entries = copies.streams, copies.events, costs.flat
+    for copy in range(len(streams)):
+        action = actions.flat[copy]
+        served, event, streams[copy] = dynamics.transmit_plain(action, basics, streams[copy])
+        events[np.uint64(served), copy] = event
+        entries[2 * copy + dynamics.TRANSMISSIONS] = min(action, 1)
+        entries[2 * copy + dynamics.SAMPLES] = event >= dynamics.SAMPLED
+
+
+@helper
+def _transmit(basics: Basics, wide: Wide | None, copies: Copies, actions: np.ndarray, costs: np.ndarray) -> None:
+    if wide is None:
+        _transmit_plain(basics, copies, actions, costs)
+        return
+    streams, events, entries, plain_links = copies.streams, copies.events, costs.flat, True
+    for index in range(costs.size):
+        entries[index] = 0.0
+    for laws in wide.laws:
+        plain_links &= (laws.link.first == NONE) & (laws.battery.first == NONE) & (laws.delivery_log.length == 0)
+    for copy in range(len(streams)):
+        stream, sends, samples = streams[copy], 0, 0
+        for action in actions[copy]:
+            source = np.uint64(max(basics.actions[np.uint64(action)].source, 0))
+            action *= events[source, copy] == IDLE
+            if plain_links:
+                _, event, stream = dynamics.transmit_plain(action, basics, stream)
+            else:
+                state = copies.states[:, :, copy].T
+                action *= dynamics.can_send(wide, state, source)
+                _, event, stream = dynamics.transmit(action, state, basics, wide, stream, copies.cursors[copy])
+            events[source, copy] |= event
+            sends, samples = sends + (event != IDLE), samples + (event >= dynamics.SAMPLED)
+        streams[copy], costs[copy, dynamics.TRANSMISSIONS], costs[copy, dynamics.SAMPLES] = stream, sends, samples
+    for source, laws in enumerate(wide.laws):
+        for copy in range(len(streams) if laws.duty_index != NONE else 0):
+            costs[copy, np.uint64(laws.duty_index)] = events[source, copy] != IDLE
+
+
+@helper
+def _advance_ages(own: dynamics.PlainSource, copies: Copies, source: int, totals: np.ndarray) -> None:
+    streams, events = copies.streams, copies.events[source]
+    queries, buffers = copies.states[QUERY, source], copies.states[BUFFER_AGE, source]
+    monitors = copies.states[MONITOR_AGE, source]
+    for copy in range(len(streams)):
+        qaoi, queries[copy], buffers[copy], monitors[copy], streams[copy] = dynamics.advance_plain(
+            own, queries[copy], buffers[copy], monitors[copy], events[copy], streams[copy]
+        )
+        totals[copy] += qaoi
+
+
+@helper
+def _advance_chain(wide: Wide, chain: Any, copies: Copies, source: int) -> None:
+    values, events, streams, first = (
+        copies.states[chain.column, source],
+        copies.events[source],
+        copies.streams,
+        chain.first,
+    )
+    for copy in range(len(streams)):
+        values[copy], streams[copy] = dynamics.moved(
+            wide, first, values[copy], events[copy] & dynamics.OUTCOME, streams[copy]
+        )
+    for copy in range(len(streams) if chain.takes_packets else 0):
+        state = copies.states[:, source, copy]
+        dynamics.take_new_packet(wide, chain, state, state[BUFFER_AGE] == 0)
+
+
+@helper
+def _advance(basics: Basics, wide: Wide | None, copies: Copies, source: int, totals: np.ndarray, costs: Any) -> None:
+    own = dynamics.plain_source(basics, source)
+    if wide is None:
+        _advance_ages(own, copies, source, totals)
+        return
+    laws, states, count = wide.laws[source], copies.states[:, source], len(totals)
+    for copy in range(count if laws.late_index != NONE else 0):
+        costs[copy, np.uint64(laws.late_index)] = dynamics.late_cost(laws, states[:, copy])
+    if laws.penalty.first != NONE:
+        for copy in range(count):
+            totals[copy] += dynamics.wide_qaoi(basics, wide, source, states[:, copy])
+        own = dynamics.PlainSource(own.arrival, own.turn_on, own.stay_on, 0.0, own.max_age)
+    if laws.arrivals.first == NONE and not laws.arrival_log.length:
+        _advance_ages(own, copies, source, totals)
+    else:
+        for copy in range(count):
+            state, event = states[:, copy], copies.events[source, copy]
+            now = dynamics.with_arrival_law(own, wide, laws, state, event, copies.cursors[copy])
+            qaoi, copies.streams[copy] = dynamics.advance_ages(now, state, event, copies.streams[copy])
+            totals[copy] += qaoi
+    for chain in (laws.queries, laws.link, laws.battery):
+        if chain.is_drawn:
+            _advance_chain(wide, chain, copies, source)
+    for copy in range(count if laws.queries.is_drawn else 0):
+        states[QUERY, copy] = dynamics.chance_in(wide, laws.queries, states[:, copy], 0.0) > 0
+    for copy in range(count if laws.query_log.length or laws.link_by_slot else 0):
+        dynamics.read_slot_logs(wide, laws, states[:, copy], copies.cursors[copy])
+
+
+@helper
+def _track(basics: Basics, copies: Copies, scalars: np.ndarray, vectors: np.ndarray, width: int) -> None:
+    """Enter the `width` costs in the ledger, and fill in the rest of an outcome."""
+    ledger, count = copies.ledger, len(copies.streams)
+    weights, total, slots = ledger[SLOT_WEIGHT], ledger[TOTAL_WEIGHT], ledger[SLOT]
+    rewards, qaoi = scalars[REWARD], scalars[QAOI]
+    costs, usage = vectors[COSTS].flat, vectors[USAGE].flat
+    slack, multipliers = vectors[BUDGET_SLACK].flat, vectors[MULTIPLIERS].flat
+    for copy in range(count):
+        total[copy] += weights[copy]
+        rewards[copy] = 0.0
+    for cost in range(width):
+        spent, budget, multiplier = ledger[SPENT + cost], basics.budgets[cost], copies.multipliers[cost]
+        for copy in range(count):
+            spent[copy] += weights[copy] * costs[width * copy + cost]
+            rewards[copy] += multiplier * (costs[width * copy + cost] - budget)
+        for copy in range(count):
+            usage[width * copy + cost] = spent[copy] / total[copy]
+    for cost in range(width):
+        budget, multiplier = basics.budgets[cost], copies.multipliers[cost]
+        for copy in range(count):
+            slack[width * copy + cost] = budget - usage[width * copy + cost]
+            multipliers[width * copy + cost] = multiplier
+    for copy in range(count):
+        rewards[copy] = -(qaoi[copy] + rewards[copy])
+        slots[copy] += 1
+        weights[copy] = weights[copy] * basics.discount if weights[copy] > 1e-200 else 0.0  # subnormal floats are slow
+
+
+@kernel
+def step(
+    basic_fields: Any,
+    wide_fields: Any,
+    copy_fields: Any,
+    actions: np.ndarray,
+    slot_limit: float,
+    stop_prob: float,
+    observations: np.ndarray,
+    scalars: np.ndarray,
+    vectors: np.ndarray,
+    truncated: np.ndarray,
+) -> None:
+    basics, wide, copies = Basics(*basic_fields), named_wide(wide_fields), Copies(*copy_fields)
+    totals, streams = scalars[QAOI], copies.streams
+    _transmit(basics, wide, copies, actions, vectors[COSTS])
+    for copy in range(len(streams)):
+        totals[copy] = 0.0
+    for source in range(len(basics.sources)):
+        _advance(basics, wide, copies, source, totals, vectors[COSTS])
+        events = copies.events[source]
+        for copy in range(len(events)):
+            events[copy] = IDLE
+    if len(basics.budgets) == 2:  # the usual width, as a constant, lets the compiler vectorise
+        _track(basics, copies, scalars, vectors, 2)
+    else:
+        _track(basics, copies, scalars, vectors, len(basics.budgets))
+    observe(copies.states, copies.units, observations)
+    for copy in range(len(streams)):
+        truncated[copy] = copies.ledger[SLOT, copy] >= slot_limit
+    for copy in range(len(streams) if stop_prob > 0 else 0):
+        draw, streams[copy] = uniform(streams[copy])
+        truncated[copy] |= draw < stop_prob

@@ -1,0 +1,107 @@
+"""What the project's other packages use beside the public names. It is not public: it may change in any release."""
+
+from qaoi_gym.envs import trees
+from qaoi_gym.envs.counting import StepCounter
+from qaoi_gym.envs.layers import get_each, layers, set_multipliers
+from qaoi_gym.envs.multipliers import MultiplierController
+from qaoi_gym.envs.rig import has_masks, scenario_inside
+from qaoi_gym.envs.signals import budgets_of, own_budgets, penalty_to_clear, raw_signals, step_signals
+from qaoi_gym.envs.single import EPISODE_SLOTS
+from qaoi_gym.envs.views import view_of
+from qaoi_gym.model.logs import ROLES
+from qaoi_gym.model.scenario import Budget, ScenarioLike
+from qaoi_gym.policies.answers import read_answer
+from qaoi_gym.policies.base import (
+    LikeliestAction,
+    as_played,
+    check_same_shape,
+    checked_probabilities,
+    is_stationary,
+    require_policy,
+    rule_of,
+    stands_for,
+)
+from qaoi_gym.policies.candidates import from_candidate, seat
+from qaoi_gym.policies.players import FunctionPlayer, Player, Predictor
+from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, half_widths, summarise
+from qaoi_gym.simulation.in_env import InEnv
+from qaoi_gym.simulation.reports import CAP_MATTERS
+from qaoi_gym.simulation.runs import Plan, play_runs
+from qaoi_gym.support.errors import number, numbers, unknown, whole_number
+from qaoi_gym.support.machine import memory_limit, threads
+from qaoi_gym.support.storage import (
+    FORMAT_VERSION,
+    PathLike,
+    atomic_file,
+    check_version,
+    check_writable,
+    is_same_file,
+    open_archive,
+    read_all,
+    write_archive,
+    write_text,
+)
+from qaoi_gym.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, ReadOptions
+
+__all__ = [
+    "CAP_MATTERS",
+    "DATE_ORDERS",
+    "DECIMAL_MARKS",
+    "EPISODE_SLOTS",
+    "FORMAT_VERSION",
+    "ROLES",
+    "TIME_UNITS",
+    "UNCOMPILED_SLOTS",
+    "Budget",
+    "FunctionPlayer",
+    "InEnv",
+    "LikeliestAction",
+    "MultiplierController",
+    "PathLike",
+    "Plan",
+    "Player",
+    "Predictor",
+    "ReadOptions",
+    "ScenarioLike",
+    "StepCounter",
+    "as_played",
+    "atomic_file",
+    "budgets_of",
+    "check_same_shape",
+    "check_version",
+    "check_writable",
+    "checked_probabilities",
+    "estimate",
+    "from_candidate",
+    "get_each",
+    "half_widths",
+    "has_masks",
+    "is_same_file",
+    "is_stationary",
+    "layers",
+    "memory_limit",
+    "number",
+    "numbers",
+    "open_archive",
+    "own_budgets",
+    "penalty_to_clear",
+    "play_runs",
+    "raw_signals",
+    "read_all",
+    "read_answer",
+    "require_policy",
+    "rule_of",
+    "scenario_inside",
+    "seat",
+    "set_multipliers",
+    "stands_for",
+    "step_signals",
+    "summarise",
+    "threads",
+    "trees",
+    "unknown",
+    "view_of",
+    "whole_number",
+    "write_archive",
+    "write_text",
+]

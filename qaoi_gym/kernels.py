@@ -1,0 +1,43 @@
+"""What the project's other packages build compiled code from. It is not public: it may change in any release."""
+
+from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
+from qaoi_gym.model.dynamics import SAMPLES, TRANSMISSIONS, can_send, late_cost, penalty
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.tables import NONE, Basics, Wide
+from qaoi_gym.policies.rules import NO_DRAWS, Picks, Rule, channels, close_picks, forget, offer, open_picks, policy_draw
+from qaoi_gym.simulation.loop import play
+from qaoi_gym.support.compiling import helper, kernel, select, template, vectorised_kernel
+from qaoi_gym.support.streams import Stream
+
+__all__ = [
+    "BUFFER_AGE",
+    "DELIVERED",
+    "IDLE",
+    "LOST",
+    "MONITOR_AGE",
+    "NONE",
+    "NO_DRAWS",
+    "QUERY",
+    "SAMPLES",
+    "TRANSMISSIONS",
+    "Basics",
+    "Picks",
+    "Rule",
+    "Stream",
+    "Wide",
+    "can_send",
+    "channels",
+    "close_picks",
+    "forget",
+    "helper",
+    "kernel",
+    "late_cost",
+    "offer",
+    "open_picks",
+    "penalty",
+    "play",
+    "policy_draw",
+    "select",
+    "template",
+    "vectorised_kernel",
+]

@@ -1,0 +1,68 @@
+"""One source's slot in plain Python: the specification that tests hold the kernels and the transition model to.
+
+Sources are independent, given what is done to each. With several channels, the first that names a source counts.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qaoi_gym.model.chain import DELIVERED, IDLE, LOST, Chain
+from qaoi_gym.model.source import Source
+
+
+class State(NamedTuple):
+    query: int
+    buffer_age: int
+    monitor_age: int
+    query_state: int = 0
+    link_state: int = 0
+    battery: int = 0
+
+
+class Slot(NamedTuple):
+    qaoi: float
+    transmissions: int
+    samples: int
+    late: float  # the cost that `late_share` bounds
+    next_states: dict[State, float]
+
+
+def play_slot(source: Source, max_age: int, state: State, sends: bool, samples: bool) -> Slot:
+    link, battery = source.chain("link") or Chain([source.success_prob]), source.chain("battery") or Chain([1])
+    qaoi = source.weight * state.query * source.penalty_at(np.array(state.monitor_age))
+    late = source.late_share is not None and state.query * (state.monitor_age > source.deadline) / source.query_prob  # type: ignore[operator]
+    if not battery.chances[state.battery]:
+        sends = samples = False
+    if samples:
+        state = _with_new_packet(state, link, battery)
+    success = link.chances[state.link_state]
+    arrival = source.arrival_chances[min(state.buffer_age, len(source.arrival_chances) - 1)]
+    next_states: dict[State, float] = defaultdict(float)
+    for event, event_chance in [(DELIVERED, success), (LOST, 1 - success)] if sends else [(IDLE, 1.0)]:
+        monitor_age = state.buffer_age if event == DELIVERED else state.monitor_age
+        ages = min(state.buffer_age + 1, max_age), min(monitor_age + 1, max_age)
+        moves = _queries(source, state), link.moves[event][state.link_state], battery.moves[event][state.battery]
+        for (query, query_state, first), (link_state, second), (charge, third) in itertools.product(*moves):
+            moved, chance = State(query, *ages, query_state, link_state, charge), event_chance * first * second * third
+            next_states[moved] += chance * (1 - arrival)
+            next_states[_with_new_packet(moved, link, battery)] += chance * arrival
+    return Slot(float(qaoi), int(sends), int(samples), float(late), dict(next_states))
+
+
+def _with_new_packet(state: State, link: Chain, battery: Chain) -> State:
+    assert link.on_new_packet and battery.on_new_packet
+    link_state, charge = link.on_new_packet[state.link_state], battery.on_new_packet[state.battery]
+    return state._replace(buffer_age=0, link_state=link_state, battery=charge)
+
+
+def _queries(source: Source, state: State) -> Iterator[tuple[int, int, float]]:
+    """The next query flag, the next state of its chain, and their probability."""
+    if (chain := source.chain("queries")) is not None:
+        yield from ((int(chain.chances[to]), to, chance) for to, chance in chain.on_idle[state.query_state])
+    else:
+        chance = source.flag_chances[state.query]
+        yield from ((1, 0, chance), (0, 0, 1 - chance))

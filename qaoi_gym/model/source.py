@@ -1,0 +1,201 @@
+"""One source: how its packets come to be, its link, battery and queries, what staleness costs, and its own budgets."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from qaoi_gym.model.chain import Chain
+from qaoi_gym.model.keys import as_table, keys_of, known_keys, plain
+from qaoi_gym.model.laws import Battery, Events, Fading, Penalty
+from qaoi_gym.support.errors import InputError, number, unknown, whole_number
+
+RANDOM_ARRIVAL, AT_WILL = KINDS = ("random_arrival", "at_will")
+
+LAWS: dict[str, Any] = {"queries": Events, "arrivals": Events, "link": Fading, "battery": Battery, "penalty": Penalty}
+"""Each law's key, and its built-in form."""
+CHAIN_COLUMNS = {"queries": "query_state", "link": "link_state", "battery": "battery"}
+"""The laws that can be a `Chain`, and the column that its state adds."""
+SHORT_KEYS = {"queries": ("query_stay_on", "query_stay_off"), "arrivals": ("arrival_rate",), "link": ("success_prob",)}
+"""The keys that each law replaces."""
+_EXAMPLES = {
+    "queries": "{ period = 10 }",
+    "arrivals": "{ period = 3 }",
+    "link": '{ stay_good = 0.95, stay_bad = 0.9, seen = "acks" }',
+    "battery": "{ capacity = 3, harvest_rate = 0.2 }",
+    "penalty": "{ power = 2 }",
+}
+
+
+class _Default(float):
+    """A default, told apart from the same number given, since a law may stand beside the one and not the other."""
+
+
+_SUCCESS, _STAY_ON, _STAY_OFF = _Default(0.8), _Default(0.7), _Default(0.4)
+
+
+@dataclass(frozen=True)
+class Source:
+    """`docs/model.md` gives the meaning of each field. A law is the table of a scenario file, or a `Chain`.
+
+    `arrival_rate` defaults to 0.6 for a `random_arrival` source. A short key that a law replaces is `None`.
+    """
+
+    kind: str
+    arrival_rate: float | None = None
+    success_prob: Any = _SUCCESS
+    query_stay_on: Any = _STAY_ON
+    query_stay_off: Any = _STAY_OFF
+    weight: float = 1.0
+    queries: Any = None
+    arrivals: Any = None
+    link: Any = None
+    battery: Any = None
+    penalty: Any = None
+    duty_cycle: float | None = None
+    deadline: int | None = None
+    late_share: float | None = None
+
+    def __post_init__(self) -> None:
+        kind = plain(self.kind)
+        if kind not in KINDS:
+            raise unknown("kind", self.kind, KINDS)
+        vars(self).update(kind=kind, weight=number("weight", self.weight, high=1e12))
+        for name in ("arrival_rate", "arrivals") if self.at_will else ():
+            if getattr(self, name) is not None:
+                raise InputError(f'{name} has no effect on an at_will source; remove it or use kind "random_arrival"')
+        for name in LAWS:
+            if getattr(self, name) is not None:
+                vars(self)[name] = _read_law(name, getattr(self, name))
+        self._check_short_keys()
+        self._check_own_budgets()
+
+    def _check_short_keys(self) -> None:
+        if not self.at_will and self.arrival_rate is None:
+            vars(self)["arrival_rate"] = _Default(0.6)
+        for law, names in SHORT_KEYS.items():
+            for name in names:
+                value = getattr(self, name)
+                if getattr(self, law) is None and not (self.at_will and law == "arrivals"):
+                    vars(self)[name] = number(name, value, high=1)
+                elif value is None or isinstance(value, _Default):
+                    vars(self)[name] = None
+                else:
+                    raise InputError(f"{name} and {law} are both given, but the law replaces it; remove one")
+        if self.query_stay_on == self.query_stay_off == 1:
+            raise InputError(
+                "query_stay_on and query_stay_off are both 1, which leaves the first query flag without a law; "
+                "write query_stay_off = 0 for always queried, or query_stay_on = 0 for never queried"
+            )
+
+    def _check_own_budgets(self) -> None:
+        for name in ("duty_cycle", "late_share"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = number(name, getattr(self, name), high=1)
+        if self.deadline is not None:
+            vars(self)["deadline"] = whole_number("deadline", self.deadline, 0)
+        if self.late_share is not None and self.deadline is None:
+            raise InputError("late_share is given without a deadline; add deadline, the oldest age that is in time")
+        if self.late_share is not None and not self.query_prob:
+            raise InputError("late_share is a share of queries, and this source is never queried; remove it")
+
+    @property
+    def at_will(self) -> bool:
+        return self.kind == AT_WILL
+
+    @property
+    def is_letters(self) -> bool:
+        """Whether the source has no law and no budget of its own."""
+        return all(getattr(self, name) is None for name in (*LAWS, "duty_cycle", "late_share"))
+
+    @property
+    def link_moves(self) -> bool:
+        """Whether its link moves with the slots, used or not, so that a delivery log has an entry for each slot."""
+        return isinstance(self.link, Fading) or (self.link is not None and not self.link.reacts)
+
+    @property
+    def query_prob(self) -> float:
+        """The stationary probability that the query flag is 1."""
+        if (chain := self.chain("queries")) is not None:
+            return float(np.dot(chain.start, chain.chances))
+        turn_on, stay_on = self.flag_chances
+        return turn_on / ((1 - stay_on) + turn_on)
+
+    @property
+    def flag_chances(self) -> tuple[float, float]:
+        """The chance of a query after none and after one, for queries that need no state beside the flag."""
+        if self.queries is None:
+            return 1 - self.query_stay_off, self.query_stay_on
+        return self.queries.by_gap[-1], self.queries.by_gap[0]
+
+    @property
+    def arrival_chances(self) -> tuple[float, ...]:
+        """The chance of an arrival in the next slot, by buffer age. The last holds from there on."""
+        return (self.arrival_rate or 0.0,) if self.arrivals is None else self.arrivals.by_gap
+
+    def chain(self, name: str) -> Chain | None:
+        """The chain of `queries`, `link` or `battery`, if that law adds to the state."""
+        law = getattr(self, name)
+        if law is None or isinstance(law, Chain):
+            return law
+        return None if isinstance(law, Events) and (law.period or len(law.chances or ())) <= 2 else law.chain()
+
+    def penalty_at(self, ages: np.ndarray) -> np.ndarray:
+        return ages.astype(float) if self.penalty is None else self.penalty.at(ages)
+
+    def has(self, key: str) -> bool:
+        """Whether the source has a value under a key such as `duty_cycle`, or has the law of `link.memory`."""
+        name, _, inner = key.partition(".")
+        value = getattr(self, name)
+        if value is None or not inner:
+            return value is not None
+        unset = {"memory": "acks", "success_good": "state", "success_bad": "state"}
+        return getattr(value, inner, None) is not None or (
+            inner in unset and unset[inner] == getattr(value, "seen", "")
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values. A law takes the place of its short keys, and they of the law."""
+        values = {key: getattr(self, key) for key in keys_of(self)}
+        given: dict[str, Any] = {}
+        for key, value in changes.items():
+            name, _, inner = key.partition(".")
+            kept = as_table(values[name]) if inner and self.has(key) else {}
+            given[name] = kept | given.get(name, {}) | {inner: value} if inner else value
+        for law, names in SHORT_KEYS.items():
+            if law in given or (values[law] is not None and given.keys() & set(names)):
+                for name in (law, *names):
+                    del values[name]
+        return type(self)(**values | given)
+
+
+def _read_law(name: str, given: Any) -> Any:
+    forms = (LAWS[name], Chain) if name in CHAIN_COLUMNS else (LAWS[name],)
+    if not isinstance(given, (*forms, Mapping)):
+        raise InputError(f"{name} is {given!r}; give a table, as in {name} = {_EXAMPLES[name]}")
+    try:
+        law = _from_table(given, forms) if isinstance(given, Mapping) else given
+        if name == "queries" and isinstance(law, Events):
+            law.chain()
+        if isinstance(law, Chain) and name != "link" and not set(law.chances) <= {0, 1}:
+            raise InputError("chances must be 0 or 1 in each state; let the moves hold the randomness")
+        if isinstance(law, Chain) and name == "queries" and not law.is_steady:
+            raise InputError("queries cannot react, and start from their stationary law; give only chances and on_idle")
+    except InputError as error:
+        raise type(error)(f"{name}: {error}") from None
+    return law
+
+
+def _from_table(table: Mapping[str, Any], forms: tuple[Any, ...]) -> Any:
+    """A table is a `Chain` if it has a key that only a chain has."""
+    written = known_keys(table, list(dict.fromkeys(key for form in forms for key in keys_of(form))))
+    form = forms[0] if written.keys() <= set(keys_of(forms[0])) else forms[-1]
+    written = known_keys(written, keys_of(form))
+    for field in dataclasses.fields(form):
+        if field.default is dataclasses.MISSING and field.name not in written:
+            raise InputError(
+                f"{field.name} is missing; add it" + (', as "state" or "acks"' if field.name == "seen" else "")
+            )
+    return form(**written)

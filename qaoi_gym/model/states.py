@@ -1,0 +1,102 @@
+"""A scenario's states and observations: their columns, their spaces, the conversions between them, and their checks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from qaoi_gym.model.chain import Chain
+from qaoi_gym.model.source import CHAIN_COLUMNS, Source
+from qaoi_gym.support.errors import InputError, unknown
+
+QUERY, BUFFER_AGE, MONITOR_AGE = range(3)
+FIRST_COLUMNS = ("query", "buffer_age", "monitor_age")
+OBSERVATIONS = ("normalized", "discrete")
+
+
+class StateLayout:
+    """A state is integers (sources, columns). A source that lacks a law has 0 in that law's column.
+
+    `chains[law]` has each source's chain or `None`, for the laws that any source has, and `column_of[law]` the column.
+    """
+
+    def __init__(self, sources: Sequence[Source], max_age: int) -> None:
+        found = {law: [source.chain(law) for source in sources] for law in CHAIN_COLUMNS}
+        self.chains: dict[str, list[Chain | None]] = {law: chains for law, chains in found.items() if any(chains)}
+        self.column_of = {law: column for column, law in enumerate(self.chains, len(FIRST_COLUMNS))}
+        self.columns = (*FIRST_COLUMNS, *(CHAIN_COLUMNS[law] for law in self.chains))
+        self.max_age, self.shape = max_age, (len(sources), len(self.columns))
+        self.largest = np.zeros(self.shape, dtype=np.int64)
+        self.largest[:, : len(FIRST_COLUMNS)] = 1, max_age, max_age
+        for law, chains in self.chains.items():
+            self.largest[:, self.column_of[law]] = [len(chain) - 1 if chain else 0 for chain in chains]
+        self.units = np.maximum(self.largest, 1)
+
+    def space(self, observation: str = "normalized") -> spaces.Space:
+        if observation not in OBSERVATIONS:
+            raise unknown("observation", observation, OBSERVATIONS)
+        if observation == "discrete":
+            return spaces.MultiDiscrete(self.largest.ravel() + 1)
+        return spaces.Box(0.0, 1.0, (self.largest.size,), np.float32)
+
+    def observation_kind(self, space: spaces.Space) -> str | None:
+        """Which of the observations `space` describes, if any."""
+        return next((kind for kind in OBSERVATIONS if space == self.space(kind)), None)
+
+    def to_observations(self, states: np.ndarray, observation: str = "normalized") -> np.ndarray:
+        """Turn states (batch, sources, columns) into the env's observations (batch, sources * columns)."""
+        shown = states.astype(np.int64) if observation == "discrete" else (states / self.units).astype(np.float32)
+        return shown.reshape(len(states), self.largest.size)
+
+    def to_states(self, observations: Any) -> np.ndarray:
+        """Turn one observation or a batch, of either kind, into a batch of states."""
+        values = np.asarray(observations)
+        if values.ndim not in (1, 2) or values.shape[-1] != self.largest.size:
+            raise InputError(
+                f"observation has shape {values.shape}; this scenario's has {self.largest.size} entries, "
+                f"{len(self.columns)} a source"
+            )
+        values = values.reshape(-1, *self.shape)
+        if values.dtype.kind == "f":
+            if not ((values >= 0) & (values <= 1)).all():
+                raise InputError("a float observation must lie in [0, 1]; pass ages in slots as integers")
+            values = np.rint(values * self.units).astype(np.int32)
+        return self.checked(values)
+
+    def checked(self, states: Any) -> np.ndarray:
+        """Return a batch of states as int32, safe for a kernel to index with."""
+        values = np.asarray(states)
+        if values.ndim != 3 or values.shape[1:] != self.shape or values.dtype.kind not in "iu":
+            raise InputError(
+                f"states is {values.dtype} {values.shape}; give integers of shape (batch, {self.shape[0]}, "
+                f"{self.shape[1]})"
+            )
+        if values.size and (
+            values.min() < 0
+            or (values > self.largest).any()
+            or (values[..., BUFFER_AGE] > values[..., MONITOR_AGE]).any()
+        ):
+            laws = "".join(f", and a {name} that its law has" for name in self.columns[len(FIRST_COLUMNS) :])
+            raise InputError(
+                f"states must have a query of 0 or 1, and 0 <= buffer_age <= monitor_age <= {self.max_age}{laws}"
+            )
+        return np.ascontiguousarray(values, dtype=np.int32)
+
+    def chances(self, law: str, states: np.ndarray, default: Any) -> np.ndarray:
+        """The chance that the law's chain has in each state, as (batch, sources), and `default` where there is none."""
+        found = np.array(np.broadcast_to(default, states.shape[:2]), dtype=float)
+        for source, chain in enumerate(self.chains.get(law, ())):
+            if chain is not None:
+                found[:, source] = np.take(chain.chances, states[:, source, self.column_of[law]])
+        return found
+
+    def examples(self, count: int) -> np.ndarray:
+        """States to try a function or a wrapper on, always the same. Every second one has the low ages that are usual."""
+        rng = np.random.default_rng(0)
+        states = rng.integers(0, self.largest + 1, (count, *self.shape))
+        ages = states[..., BUFFER_AGE : MONITOR_AGE + 1]
+        ages[::2] = rng.integers(0, min(self.max_age, 2 + 2 * self.shape[0]) + 1, ages[::2].shape)
+        ages.sort()
+        states[..., QUERY] = self.chances("queries", states, states[..., QUERY])
+        return states.astype(np.int32)

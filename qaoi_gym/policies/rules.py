@@ -1,0 +1,95 @@
+"""What compiled policies are made of.
+
+A rule is two helpers. `choose(tables, basics, wide, state, memory, picks, stream)` leaves a slot's actions in `picks` and
+returns the stream. `remember(tables, basics, wide, memory, actions)` is told what was carried out. `basics` and `wide`
+describe the policy's own scenario. Most rules rank the sources' offers, and give the channels to the highest.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qaoi_gym.model.tables import Wide
+from qaoi_gym.support.compiling import helper, select
+from qaoi_gym.support.streams import Stream, uniform
+
+NO_DRAWS = np.uint64(0)
+"""The stream of a policy that is asked for its likeliest action."""
+
+
+class Rule(NamedTuple):
+    """A policy in compiled form: a kernel that applies `runs.play` to its two helpers, and their data.
+
+    If the rule writes to its tables, `for_thread` makes the copy that one thread gets.
+    """
+
+    play: Callable[..., None]
+    tables: Any
+    for_thread: Callable[[Any], Any] | None = None
+
+
+class Picks(NamedTuple):
+    """For each channel, from the highest claim down."""
+
+    actions: np.ndarray
+    claims: np.ndarray
+
+
+class Weakest(NamedTuple):
+    """The pick that an offer has to beat. With one channel it is the only one, and stays in registers."""
+
+    action: int
+    claim: float
+
+
+@helper
+def open_picks(wide: Wide | None, picks: Picks, floor: float) -> Weakest:
+    """Start with every channel idle, to be taken only by a claim above `floor`."""
+    if wide is not None:
+        for channel in range(len(picks.actions)):
+            picks.actions[channel], picks.claims[channel] = 0, floor
+    return Weakest(0, floor)
+
+
+@helper
+def offer(wide: Wide | None, picks: Picks, weakest: Weakest, action: int, claim: float) -> Weakest:
+    """Among equal claims the earlier offer wins."""
+    if wide is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
+        if len(picks.actions) > 1:
+            return _insert(picks, action, claim) if claim > weakest.claim else weakest
+    wins = claim > weakest.claim
+    return Weakest(select(wins, action, weakest.action), select(wins, claim, weakest.claim))
+
+
+@helper
+def _insert(picks: Picks, action: int, claim: float) -> Weakest:
+    channel = last = len(picks.actions) - 1
+    while channel > 0 and claim > picks.claims[channel - 1]:
+        picks.actions[channel], picks.claims[channel] = picks.actions[channel - 1], picks.claims[channel - 1]
+        channel -= 1
+    picks.actions[channel], picks.claims[channel] = action, claim
+    return Weakest(picks.actions[last], picks.claims[last])
+
+
+@helper
+def close_picks(wide: Wide | None, picks: Picks, weakest: Weakest) -> None:
+    picks.actions[channels(wide, picks.actions) - 1] = weakest.action
+
+
+@helper
+def channels(wide: Wide | None, actions: np.ndarray) -> int:
+    if wide is None:
+        return 1
+    return len(actions)
+
+
+@helper
+def policy_draw(stream: Stream) -> tuple[float, Stream]:
+    draw, following = uniform(stream)
+    return select(stream == NO_DRAWS, 0.5, draw), select(stream == NO_DRAWS, stream, following)
+
+
+@helper
+def forget(tables: Any, basics: Any, wide: Any, memory: np.ndarray, actions: np.ndarray) -> None:
+    """The `remember` of a rule with no memory."""

@@ -1,0 +1,109 @@
+"""What a policy does for each source: its ages at queries, its peaks and its usage."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.source import Source
+from qaoi_gym.model.states import MONITOR_AGE, QUERY
+from qaoi_gym.model.tables import Basics
+from qaoi_gym.support.compiling import helper, kernel
+from qaoi_gym.support.errors import number
+
+MAX_TALLY_AGES = 20_000_000  # sources × (max_age + 1)
+CAP_MATTERS = 0.01
+"""The share of a source's queries at `max_age` above which a QAoI understates the truth by enough to warn of."""
+
+
+@dataclass(frozen=True)
+class SourceReport:
+    """One source's discounted averages, with ages in slots. What has no cases is `None`."""
+
+    qaoi: float
+    """Its part of the QAoI, with its weight and penalty."""
+    mean_age: float
+    """The monitor age over all slots."""
+    peak_age: float | None
+    """The monitor age in the slots whose delivery makes the next one lower than it would have been."""
+    transmissions: float
+    samples: float
+    late_share: float | None
+    """The share of its queries at an age above its `deadline`."""
+    capped_share: float
+    """The share of its queries at `max_age`, where a higher age would have cost more or less."""
+    query_ages: tuple[float, ...] = field(repr=False)
+    """The share of its queries at each monitor age, from 0 up to the oldest that has any."""
+
+    @classmethod
+    def of(cls, source: Source, ages: np.ndarray, peaks: np.ndarray, usage: np.ndarray) -> "SourceReport":
+        """From the share of slots at each (query, monitor age), the share that are peaks, and the two costs."""
+        slots, asked = np.arange(ages.shape[1]), ages[1].sum()
+        shares = ages[1] / (asked or 1.0)
+        flat_at_cap = source.weight == 0 or (source.penalty is not None and source.penalty.flat_from <= slots[-1])
+        return cls(
+            qaoi=float(source.weight * (ages[1] * source.penalty_at(slots)).sum()),
+            mean_age=float((ages * slots).sum()),
+            peak_age=float((peaks * slots).sum() / peaks.sum()) if peaks.any() else None,
+            transmissions=float(usage[0]),
+            samples=float(usage[1]),
+            late_share=float(shares[source.deadline + 1 :].sum()) if source.deadline is not None and asked else None,
+            capped_share=0.0 if flat_at_cap else float(shares[-1]),
+            query_ages=tuple(np.trim_zeros(shares, "b").tolist()),
+        )
+
+    def quantile(self, share: float) -> int | None:
+        """The least age that at least `share` of the queries do not exceed."""
+        reached = np.cumsum(self.query_ages) >= number("share", share, high=1) - 1e-9
+        return int(reached.argmax()) if reached.any() else None
+
+
+class Tally(NamedTuple):
+    """Weighted counts of slots. Whole numbers add up to the same in any order, so threads change nothing."""
+
+    ages: np.ndarray  # (sources, query, monitor age)
+    peaks: np.ndarray  # (sources, monitor age)
+    sends: np.ndarray  # (sources, whether sampled)
+    unit: float  # the count that a weight of 1 adds
+
+    @classmethod
+    def empty(cls, scenario: Scenario, runs: int, wanted: bool = True) -> "Tally":
+        """With no sources if it is not wanted, or would be too large."""
+        ages = scenario.max_age + 1
+        sources = scenario.num_sources if wanted and scenario.num_sources * ages <= MAX_TALLY_AGES else 0
+        counts = (np.zeros(shape, dtype=np.int64) for shape in ((sources, 2, ages), (sources, ages), (sources, 2)))
+        return cls(next(counts), next(counts), next(counts), 2.0**58 / runs)
+
+    def blank(self) -> "Tally":
+        return Tally(np.zeros_like(self.ages), np.zeros_like(self.peaks), np.zeros_like(self.sends), self.unit)
+
+    def add(self, other: "Tally") -> None:
+        for own, more in ((self.ages, other.ages), (self.peaks, other.peaks), (self.sends, other.sends)):
+            own += more
+
+    def reports(self, scenario: Scenario) -> tuple[SourceReport, ...]:
+        total = float(self.ages[:1].sum())
+        return tuple(
+            SourceReport.of(source, ages / total, peaks / total, np.array([sends.sum(), sends[1]]) / total)
+            for source, ages, peaks, sends in zip(scenario.sources, self.ages, self.peaks, self.sends, strict=False)
+        )
+
+
+@helper
+def note(tally: Tally, basics: Basics, before: Any, after: Any, actions: np.ndarray, weight: float) -> None:
+    """Count one slot of one copy, from its states before and after and the actions that were carried out."""
+    count = int(weight * tally.unit)
+    for source in range(len(tally.ages)):
+        age = before[source, MONITOR_AGE]
+        tally.ages[source, before[source, QUERY], age] += count
+        tally.peaks[source, age] += count * (after[source, MONITOR_AGE] < min(age + 1, basics.max_age))
+    for action in actions:
+        if action > 0:
+            tally.sends[basics.actions[action].source, basics.actions[action].samples] += count
+
+
+@kernel
+def note_all(tally_fields: Any, basic_fields: Any, before: Any, after: Any, actions: Any, weights: np.ndarray) -> None:
+    for copy in range(len(weights)):
+        note(Tally(*tally_fields), Basics(*basic_fields), before[copy], after[copy], actions[copy], weights[copy])

@@ -1,0 +1,36 @@
+"""`qaoi train`'s defaults on scenarios outside the suite, which no setting was tuned on. Run `make test-long`."""
+
+import pytest
+from cases import harq
+
+import qaoi_bench
+from qaoi_gym import Scenario, Source
+
+SEEN = {"stay_good": 0.9, "stay_bad": 0.8, "seen": "state", "success_bad": 0.1}
+HELD_OUT = {
+    "seen-link": Scenario(
+        [Source("at_will", link=SEEN), Source("random_arrival", arrivals={"period": 3})], 16, 0.99999, 0.45, 0.2
+    ),
+    "harq": Scenario(
+        [Source("at_will", link=harq(0.4, 0.7, 0.9)), Source("random_arrival", 0.3, weight=2)], 16, 0.99999, 0.6, 0.15
+    ),
+    "two-deadlines": Scenario(
+        [
+            Source("at_will", deadline=5, late_share=0.04, weight=0.3, queries={"chances": [0.8, 0.4, 0.2]}),
+            Source("random_arrival", 0.8, deadline=4, late_share=0.15, penalty={"power": 1.5}),
+        ],
+        14,
+        0.99999,
+        0.55,
+        0.3,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HELD_OUT)
+def test_the_default_agent_is_within_one_percent(name, tmp_path):
+    qaoi_bench.train(HELD_OUT[name], tmp_path, seed=21, curve=False)
+    score = qaoi_bench.evaluate(tmp_path, HELD_OUT[name])
+    print(f"{name}: gap {score.gap:.2%}, overshoot {score.overshoot:.2%}")
+    assert score.gap <= 0.01
+    assert score.overshoot <= 0.01

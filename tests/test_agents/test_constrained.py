@@ -1,0 +1,187 @@
+"""CPO, FOCOPS, SAC-Lagrangian and the calibration: each update on a problem with a known answer, then whole agents."""
+
+import io
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from cases import CHANNELS, MIXED, SMALL, Menu
+
+import qaoi_bench
+from agents import CPO, FOCOPS, PPOLagrangian, SACLagrangian
+from agents.calibration import Calibration
+from agents.cpo import best_step, conjugate_gradients
+from agents.focops import projection_loss
+from agents.picks import Picker
+from agents.replay import Transitions
+from agents.sac_lagrangian import actor_loss, lower_twin
+from baselines.mdp.grid import all_states
+from qaoi_gym import InputError, Scenario, simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore:training ended")
+NEW = [CPO, FOCOPS, SACLagrangian]
+
+
+def minimised(loss, size):
+    logits = torch.zeros(size, dtype=torch.float64, requires_grad=True)
+    optimiser = torch.optim.LBFGS([logits], max_iter=200, line_search_fn="strong_wolfe")
+
+    def closure():
+        optimiser.zero_grad()
+        (value := loss(logits)).backward()
+        return value
+
+    optimiser.step(closure)
+    return logits.detach().softmax(0).numpy()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_cpo_step_solves_its_quadratic_programme(seed):
+    rng = np.random.default_rng(seed)
+    root, gradients, excess = rng.normal(size=(9, 6)), rng.normal(size=(4, 6)), 0.08 * rng.normal(size=3)
+    fisher = root.T @ root
+    natural = conjugate_gradients(lambda rows: rows @ torch.tensor(fisher), torch.tensor(gradients), 12).numpy()
+    found = best_step(gradients @ natural.T, excess, 0.02)
+    step, met = found.weights @ natural, {"type": "ineq", "fun": lambda x: -excess - gradients[1:] @ x}
+    options = {"method": "SLSQP", "tol": 1e-14}
+    nearest = scipy.optimize.minimize(lambda x: x @ fisher @ x / 2, np.zeros(6), constraints=met, **options)
+    assert (found.multipliers is None) == (nearest.fun > 0.02)
+    if found.multipliers is None:
+        assert step == pytest.approx(nearest.x * np.sqrt(0.02 / nearest.fun), abs=1e-5)
+    else:
+        trusted = {"type": "ineq", "fun": lambda x: 0.02 - x @ fisher @ x / 2}
+        best = scipy.optimize.minimize(lambda x: -gradients[0] @ x, nearest.x, constraints=[met, trusted], **options)
+        assert step == pytest.approx(best.x, abs=1e-4)
+
+
+def test_the_focops_loss_is_least_at_the_last_policy_reweighted_by_its_advantages():
+    last_logits, advantages = torch.tensor([2.0, 1, 1]).log().double(), torch.tensor([0.1, -0.3, 0.2]).double()
+    picker, actions = Picker(1, np.arange(3)), torch.tensor([[0], [0], [1], [2]])  # in the last policy's proportions
+
+    def loss(logits, max_kl=1.0):
+        new, last = (picker.turns(one.expand(4, 3), actions) for one in (logits, last_logits))
+        return projection_loss(new, last, advantages[actions[:, 0]], 0.5, max_kl)
+
+    assert minimised(loss, 3) == pytest.approx((last_logits + advantages / 0.5).softmax(0).numpy(), abs=1e-4)
+    assert loss(torch.tensor([0.0, 3, 0]).double(), max_kl=0.02) == 0  # past the trust region, no state counts
+
+
+def test_the_sac_actor_is_the_softmax_of_the_lower_twins_priced_values():
+    twins = torch.tensor([[[[1.0, 0], [3, 1]]], [[[2.0, 0], [4, 2]]]]).double()  # (twin, batch, action, signal)
+    prices = torch.tensor([1.0, -1.5]).double()
+    priced = lower_twin(twins, prices) @ prices
+    assert priced.tolist() == [[1, 1]]
+    priced[0, 1] += 0.2
+    found = minimised(lambda logits: actor_loss(logits.log_softmax(0)[None], priced, 0.1), 2)
+    assert found == pytest.approx(np.exp([0, 2]) / np.exp([0, 2]).sum(), abs=1e-4)
+
+
+def test_the_sac_replay_keeps_raw_costs_and_its_targets_follow_the_bellman_equation():
+    model = SACLagrangian("MlpPolicy", Menu(), budgets=(0.3, 0.2, 0.1), seed=0, gamma=0.5, n_steps=64).learn(128)
+    batch = model.replay.sample(50, np.random.default_rng(0))
+    assert batch.signals[:, 1:].tolist() == np.eye(4)[batch.actions, :3].tolist()
+    policy, model._temperature = model.policy, 0.0
+    for twin in policy.targets:
+        twin.last.weight.zero_(), twin.last.bias.zero_()
+    steps = Transitions(*(column[:2] for column in batch[:4]), torch.tensor([1.0, 0]))
+    values = policy.centre / 0.5 + policy.scale * model._targets(steps, policy.scale)
+    excess = steps.signals - torch.tensor([0, 0.3, 0.2, 0.1])
+    assert torch.allclose(values, excess + torch.tensor([[0.5], [0]]) * policy.centre / 0.5, atol=1e-5)
+
+
+def test_the_calibration_steers_a_cost_that_no_shift_of_the_logits_can():
+    """Both states take action 1 half of the time. One cost counts it in the first state and one in the second."""
+    rng, weights, calibration = np.random.default_rng(0), np.zeros(2), Calibration(np.array([0.2, 0.3]))
+    for progress in np.linspace(0, 1, 100):
+        states = np.eye(2)[rng.integers(2, size=4000)]
+        chances = 1 / (1 + np.exp(-states @ weights))
+        actions = rng.random(4000) < chances
+        if calibration.is_fitting(progress):
+            calibration.fit(states * (actions - chances)[:, None], states * (actions - chances)[:, None])
+        weights += calibration.update((states * actions[:, None]).reshape(8, 500, 2), np.full(2, -9.0), progress, 4e5)
+    weights += calibration.settle()[0]
+    assert 0.5 / (1 + np.exp(-weights)) == pytest.approx([0.2, 0.3], rel=0.015)
+
+
+@pytest.mark.parametrize("algorithm", NEW)
+def test_each_agent_solves_another_env_with_three_budgets(algorithm):
+    envs, budgets = gym.vector.SyncVectorEnv([Menu] * 32), (0.3, 0.2, 0.1)
+    model = algorithm("MlpPolicy", envs, budgets=budgets, seed=0, width=16, n_steps=16, batch_size=256).learn(90_000)
+    shares = np.bincount(model.predict(np.zeros((40_000, 1), np.float32))[0], minlength=4) / 40_000
+    assert shares[:3] == pytest.approx(budgets, abs=0.025)
+
+
+@pytest.mark.parametrize("algorithm", NEW)
+def test_each_agent_is_saved_loaded_and_learns_on(algorithm):
+    def make():
+        return gym.make("QAoI-v0", scenario=MIXED)
+
+    model = algorithm("MlpPolicy", make(), seed=0, n_envs=64, network="shared", width=8).learn(4096)
+    model.save(file := io.BytesIO())
+    loaded = algorithm.load(file, make())
+    assert (loaded.settings, loaded.multipliers.tolist()) == (model.settings, model.multipliers.tolist())
+    assert (
+        qaoi_bench.evaluate(loaded, MIXED)
+        == qaoi_bench.evaluate(model, MIXED)
+        != qaoi_bench.evaluate(loaded.learn(512), MIXED)
+    )
+    with pytest.raises(InputError, match="cannot play 2 channels"):
+        algorithm("MlpPolicy", gym.make("QAoI-v0", scenario=CHANNELS))
+
+
+@pytest.mark.parametrize("scenario", [MIXED, CHANNELS, MIXED.replace(channels=2)], ids=["laws", "channels", "both"])
+def test_the_network_its_picks_and_its_compiled_rule_are_one_policy(scenario):
+    model = PPOLagrangian(
+        "MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=4, network="shared", width=6
+    )
+    for parameter in model.policy.actor.parameters():
+        torch.nn.init.normal_(parameter, std=0.4)
+    policy, layout = qaoi_bench.as_policy(model, scenario), scenario.action_layout
+    exact, compiled = qaoi_bench.evaluate(policy), simulate(policy, slots=1_000_000)
+    assert policy.compiled_rule() is not None
+    assert (compiled.qaoi, *compiled.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.01, abs=0.002)
+    states = np.repeat(all_states(scenario)[[-30]], 20_000, axis=0)
+    chances, observations = policy.probabilities(states[:1])[0], scenario.state_layout.to_observations(states)
+    for actions in (model.predict(observations)[0], policy.act(states, None, np.random.default_rng(0))):
+        actions = layout.checked(actions, len(states))
+        assert (layout.carried_out(states, actions) == actions).all()
+        assert np.bincount(layout.joint_index(actions), minlength=len(chances)) / 20_000 == pytest.approx(
+            chances, abs=0.012
+        )
+    orders = np.unique(actions, axis=0)
+    turns = model.policy.picker.turns(model.policy(torch.tensor(observations[: len(orders)])), torch.tensor(orders))
+    by_order = turns.log_prob().exp().detach().numpy()
+    assert np.bincount(layout.joint_index(orders), by_order, len(chances)) == pytest.approx(chances, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "scenario", [CHANNELS, Scenario.load("deadline").replace(max_age=8)], ids=["channels", "deadline"]
+)
+def test_ppo_lagrangian_learns_channels_and_own_budgets(scenario):
+    model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, width=32).learn(500_000)
+    score = qaoi_bench.evaluate(model, scenario)
+    assert score.gap < 0.03
+    assert score.overshoot < 0.03
+
+
+def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
+    qaoi_bench.train(CHANNELS, tmp_path, agent="ppo", steps=1, curve=False)
+    from stable_baselines3 import PPO
+
+    model = PPO.load(tmp_path / "model.zip")
+    exact, drawn = (
+        qaoi_bench.evaluate(model, CHANNELS),
+        qaoi_bench.evaluate(lambda seen: model.predict(seen)[0], CHANNELS, takes="observations", slots=100_000),
+    )
+    assert (exact, drawn.method) == (qaoi_bench.evaluate(tmp_path, CHANNELS), "simulated")
+    assert (drawn.qaoi, *drawn.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.02)
+    with pytest.raises(InputError, match="dqn cannot play 2 channels"):
+        qaoi_bench.train(CHANNELS, tmp_path / "dqn", agent="dqn")
+    assert not (tmp_path / "dqn").exists()
+
+
+def test_settings_of_another_algorithm_are_refused():
+    with pytest.raises(InputError, match="unknown setting"):
+        CPO("MlpPolicy", gym.make("QAoI-v0", scenario=SMALL), clip_range=0.1)
