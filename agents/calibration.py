@@ -1,11 +1,11 @@
 """The last stage of training: move the policy onto its budgets without changing what it has learned.
 
 A multiplier that is off by a little leaves the last policy over or under budget. Raising a price lowers each action's
-logit in proportion to its advantage in that cost, which for a late share depends on the state. The calibration fits those
-advantages with the actor's last layer, which gives each cost's natural gradient. With all else frozen, it then searches
-along them for the small extra prices that meet the budgets, by Newton steps on sampled rollouts. It ends on the average of
-its later steps, which cancels the sampling noise. Where that noise is still large, as for a small late share, it aims
-below the budget by as much.
+logit in proportion to its advantage in that cost, which for a late share depends on the state. The calibration fits
+those advantages with the actor's last layer, which gives each cost's natural gradient. With all else frozen, it then
+searches along them for the small extra prices that meet the budgets, by Newton steps on sampled rollouts. It ends on
+the average of its later steps, which cancels the sampling noise. Where that noise is still large, as for a small late
+share, it aims below the budget by as much.
 """
 
 from typing import Any
@@ -31,7 +31,8 @@ class Calibration:
         count = len(self.budgets)
         self.extra, self.moves = np.zeros(count), 0
         self.fitted, self.fisher, self.gradients = 0, np.zeros((0, 0)), np.zeros((0, count))
-        self.watched, self.copy_sums = 0, np.zeros((0, count))  # each copy's costs, over so many slots
+        self.watched = 0
+        self.copy_sums: np.ndarray = np.zeros((0, count))  # each copy's costs, over the slots watched
         self.averaged, self.extra_sum, self.usage_sum = 0, np.zeros(count), np.zeros(count)
 
     def is_fitting(self, progress: float) -> bool:

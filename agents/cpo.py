@@ -2,7 +2,8 @@
 
 Each update maximises the linearised objective `g·x` within the trust region `x·Hx / 2 <= max_kl`, under the linearised
 constraints `c + Bx <= 0`. H is the Fisher matrix, which is only ever multiplied by, in conjugate gradients. The step is
-along `H⁻¹(g - Bᵀ multipliers)`, with the multipliers from the dual. A backtracking line search then checks it on the samples.
+along `H⁻¹(g - Bᵀ multipliers)`, with the multipliers from the dual. A backtracking line search then checks it on the
+samples.
 
 Departures. The paper solves the dual in closed form for one constraint; for several it is solved numerically. Where no
 step in the trust region is feasible, the paper's recovery descends the one cost; here it heads for the nearest point

@@ -1,12 +1,12 @@
 """FOCOPS: first-order constrained optimisation in policy space (Zhang, Vuong and Ross, 2020).
 
-The best policy within a trust region is the last one reweighted by `exp((A - multipliers·A_cost) / temperature)`. Each update
-projects that back on the network, by minimising `KL(new ‖ last) - ratio × (A - multipliers·A_cost) / temperature` over the states
-whose divergence is still within `max_kl`. The multipliers follow projected dual ascent.
+The best policy within a trust region is the last one reweighted by `exp((A - multipliers·A_cost) / temperature)`. Each
+update projects that back on the network, by minimising `KL(new ‖ last) - ratio × (A - multipliers·A_cost) /
+temperature` over the states whose divergence is still within `max_kl`. The multipliers follow projected dual ascent.
 
-Departures. The paper has one constraint: here each has its own multiplier. Costs of different sizes cannot each be normalised
-and still be priced against each other, so the advantages are combined first and normalised once, and each moves by its
-budget's relative error. An entropy bonus is added, as for all our agents.
+Departures. The paper has one constraint: here each has its own multiplier. Costs of different sizes cannot each be
+normalised and still be priced against each other, so the advantages are combined first and normalised once, and each
+moves by its budget's relative error. An entropy bonus is added, as for all our agents.
 """
 
 from typing import ClassVar

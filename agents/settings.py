@@ -119,6 +119,7 @@ class PPOSettings(_Calibration, _Multipliers, _Networks, _Clipping, _Advantages,
 class FOCOPSSettings(_Calibration, _Multipliers, _Networks, _Advantages, _Batches, Settings):
     """The settings of `FOCOPS`, whose multipliers follow plain dual ascent."""
 
+    integral_gain: float = 0.02
     proportional_gain: float = 0.0
     temperature: float = 1.5
     """The paper's λ: the lower, the further the target policy lies from the last one."""

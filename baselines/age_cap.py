@@ -14,7 +14,7 @@ _CHECKED_EXACTLY = 3_000_000  # states
 
 
 def find_max_age(scenario: ScenarioLike) -> int:
-    """A cap, no lower than the scenario's own, that changes the relaxed bound by under 0.1% and that at most 0.1% of any
+    """A cap, no lower than the scenario's, that changes the relaxed bound by under 0.1% and that at most 0.1% of any
     source's queries meet.
 
     The cap doubles until both hold against the next one, and is then lowered as far as they allow, so that the exact

@@ -58,7 +58,7 @@ def _own_draw(wide: Wide | None, stream: Stream) -> tuple[float, Stream]:
 
 
 @helper
-def _savings(tables: _Tables, wide: Wide | None, state: Any, source: int, row: int, draw: float) -> tuple[float, float]:
+def _savings(tables: _Tables, wide: Wide | None, state: Any, source: int, row: Any, draw: float) -> tuple[float, float]:
     """What sending and sampling save, at the prices of the source's own budgets."""
     send, sample = tables.savings[row, SEND], tables.savings[row, SAMPLE]
     if wide is not None:
@@ -114,8 +114,8 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
     """Take the actions whose savings most exceed their prices, and idle where none does. Build it with `index_policy`.
 
     `savings` comes from a relaxed solution, and a late share's price times `late_savings` is added to it. With fixed
-    prices, usage would move in steps and miss the budgets. So each slot draws each price from two close values: a row of
-    `price_draws` (budgets, 3) is (low, high, the chance of high). The sources' own budgets share one uniform draw.
+    prices, usage would move in steps and miss the budgets. So each slot draws each price from two close values: a row
+    of `price_draws` (budgets, 3) is (low, high, the chance of high). The sources' own budgets share one uniform draw.
     """
 
     act_kernel = _act
@@ -175,5 +175,5 @@ def _has_late_share(scenario: Scenario) -> bool:
 
 
 def _stretches(chances: np.ndarray) -> list[tuple[float, np.ndarray]]:
-    """Cut the range of one uniform draw where any price changes. Return each length, and which prices are high there."""
+    """Cut the range of one uniform draw where any price changes. Return each length, and the prices high there."""
     return [(high - low, low < chances) for low, high in itertools.pairwise(np.unique([0.0, 1.0, *chances]))]

@@ -139,8 +139,8 @@ class _Exactly:
 class _Simulated:
     """Many runs, each only long enough for the ages to forget their start, on fresh draws unless a seed is given.
 
-    Queries start from their stationary law, so sticky ones need many runs and not long ones. The luck of a run's queries
-    shows in its last flags, whose mean is known, and is taken out by regression.
+    Queries start from their stationary law, so sticky ones need many runs and not long ones. The luck of a run's
+    queries shows in its last flags, whose mean is known, and is taken out by regression.
     """
 
     def __init__(self, family: _Family, relaxed: RelaxedSolution) -> None:

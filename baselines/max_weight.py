@@ -1,7 +1,7 @@
 """The max-weight baseline: drift plus penalty, with a virtual queue for every budget.
 
-A budget's queue gains each slot's cost, loses the budget, and never falls below 0. Each slot takes the actions that most
-lower the next slot's expected QAoI, less each queue's length times a fixed step times the cost. It needs no solve.
+A budget's queue gains each slot's cost, loses the budget, and never falls below 0. Each slot takes the actions that
+most lower the next slot's expected QAoI, less each queue's length times a fixed step times the cost. It needs no solve.
 
 One slot ahead, a deadline shows only at the last moment, which is too late on a lossy link. So an age k slots short of
 being late counts as late by 2^-k.

@@ -4,9 +4,9 @@ A policy's memory starts with a *debt* for each budget, and a slot counter. The 
 (cost - budget) in units of the current slot's weight, so it is positive just when the running average is over budget,
 and never underflows.
 
-Weights fall in steps of about 1%, so from a discount of 0.995 up they hold for several slots. If they fell in every slot,
-ties between an average and its budget would break in turn up and down, and a budget of 0.5 would be spent as send, send,
-idle, idle. That artefact costs the greedy policy 2% on `default`. A step can misweigh the spending by half
+Weights fall in steps of about 1%, so from a discount of 0.995 up they hold for several slots. If they fell in every
+slot, ties between an average and its budget would break in turn up and down, and a budget of 0.5 would be spent as
+send, send, idle, idle. That artefact costs the greedy policy 2% on `default`. A step can misweigh the spending by half
 its size, so the policies that promise their budgets use steps of 0.1%.
 """
 
@@ -31,7 +31,7 @@ class Pace(NamedTuple):
 
 
 def pace_of(scenario: Scenario, strict: bool) -> Pace:
-    """Unless `strict`, a debt may be taken on that the rest of time cannot repay, as the letter's greedy policy does."""
+    """Unless `strict`, a debt may be taken on that the rest of time cannot repay, as in the letter's greedy policy."""
     period = max(1, round((_STRICT_WEIGHT_STEP if strict else _WEIGHT_STEP) / (1 - scenario.discount) - 0.499))
     return Pace(float(period), scenario.discount**-period, 1 / (1 - scenario.discount) if strict else _FAR)
 

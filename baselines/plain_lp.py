@@ -52,7 +52,7 @@ def transition_matrices(model: Model) -> list[scipy.sparse.csr_array]:
             (entries, (np.arange(targets.size), targets.ravel())), shape=(targets.size, width)
         )
 
-    drift = sum(
+    drift: scipy.sparse.csr_array = sum(
         scipy.sparse.kron(matrix(chances, targets, cells), chains @ matrix(np.ones(1), renewed, phases), format="csr")
         for chances, targets, renewed in zip(moves.drift_probs.T, moves.drifts.T, tables.renewed, strict=True)
     )

@@ -53,7 +53,9 @@ class PriceSearch:
         def move(errors: np.ndarray, moving: np.ndarray) -> np.ndarray:
             free, base = np.flatnonzero(((self.prices > 0) | moving) & ~self.fixed), probe(self.prices).excess
             wanted, step = float(np.clip(np.abs(errors[free]).max(), *_PROBE_CHANGE)), np.zeros(len(errors))
-            changes = np.column_stack([self._change(probe, base, index, errors[index], wanted)[free] for index in free])
+            changes = np.column_stack(
+                [self._change(probe, base, index, errors[index], wanted)[free] for index in free.tolist()]
+            )
             if last and (moved := ((self.prices - last[0]) / self.strides)[free]).any():
                 # The probes look further than the last step went, so what that step did corrects them (Broyden).
                 changes += 0.7 * np.outer((errors - last[1])[free] - changes @ moved, moved) / (moved @ moved)

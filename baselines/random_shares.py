@@ -2,8 +2,8 @@
 
 Under such a policy each source is sent and sampled with fixed chances, independently from slot to slot, so its averages
 follow exactly from its own model, in a crowd too. The search keeps a set of tried chances for each distinct source. A
-small LP mixes them under the budgets, and new ones are tried ever closer round each source's mix. That finds the optimum
-where the QAoI is convex in the chances, and a local one otherwise.
+small LP mixes them under the budgets, and new ones are tried ever closer round each source's mix. That finds the
+optimum where the QAoI is convex in the chances, and a local one otherwise.
 
 Late shares are kept where any state-blind policy can, and are otherwise left aside.
 """
@@ -75,8 +75,8 @@ def random_policy(scenario: ScenarioLike) -> RandomPolicy:
 def _search(blocks: list[_Tried], scenario: Scenario, late_fine: float) -> tuple[np.ndarray, float]:
     points, excess = _best_mix(blocks, scenario, late_fine)
     for radius in _RADII:
-        for block, point in zip(blocks, points, strict=True):
-            block.try_round(*point, radius=radius)
+        for block, (sent, sampled) in zip(blocks, points, strict=True):
+            block.try_round(sent, sampled, radius)
         points, excess = _best_mix(blocks, scenario, late_fine)
     return points, excess
 
@@ -108,7 +108,7 @@ def _best_mix(blocks: list[_Tried], scenario: Scenario, late_fine: float) -> tup
 
 
 def _within_budgets(blocks: list[_Tried], points: np.ndarray, scenario: Scenario) -> np.ndarray:
-    """Behind a battery, usage is not linear in the chances, so a mix of them can spend a little more than the LP saw."""
+    """Behind a battery, usage is not linear in the chances, so a mix can spend a little more than the LP saw."""
     counts = np.array([block.count for block in blocks])
     points = points * min(1.0, scenario.channels / (counts @ points[:, SENT] or 1.0))
     duties = np.array([np.inf if block.source.duty_cycle is None else block.source.duty_cycle for block in blocks])

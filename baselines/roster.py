@@ -30,8 +30,8 @@ def distinct_sources(scenario: Scenario) -> dict[Source, int]:
 
 def alone(source: Source, scenario: Scenario) -> Scenario:
     """The scenario of one source with a channel to itself."""
-    shared = (min(budget, 1.0) for budget in (scenario.transmission_budget, scenario.sampling_budget))
-    return Scenario([source], scenario.max_age, scenario.discount, *shared)
+    sends, samples = (min(budget, 1.0) for budget in (scenario.transmission_budget, scenario.sampling_budget))
+    return Scenario([source], scenario.max_age, scenario.discount, sends, samples)
 
 
 def table_places(scenario: Scenario) -> np.ndarray:

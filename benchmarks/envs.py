@@ -12,6 +12,7 @@ from benchmarks.harness import Line, in_turns, isolated
 
 COPIES, VECTOR_STEPS, SINGLE_STEPS = 4096, 1001, 20_000
 POLICIES = ("optimal", "index", "truncated", "greedy")
+WIDE = ("Polled", "Fading", "Harvest", "Deadline")
 
 
 def vector_work(name: str) -> Callable[[], None]:
@@ -42,8 +43,8 @@ def single_work(name: str) -> Callable[[], None]:
     return work
 
 
-def env_rates(make: Callable[[str], Callable[[], None]], steps: int) -> list[float]:
-    return [steps / time for time in in_turns([make("QAoI-v0"), make("CartPole-v1")], 15)]
+def env_rates(make: Callable[[str], Callable[[], None]], steps: int, names: list[str], rounds: int) -> list[float]:
+    return [steps / time for time in in_turns([make(name) for name in names], rounds)]
 
 
 def simulation_rates() -> list[float]:
@@ -58,9 +59,15 @@ def lines() -> Iterator[Line]:
         shown = f"{rate / 1e6:.3g}M steps/s", f"{peer} {peer_rate / 1e6:.3g}M", f"{rate / peer_rate:.2f}×"
         return Line(work, *shown, f"{target:g}×", rate >= target * peer_rate, megabytes)
 
-    (rate, peer_rate), megabytes = isolated(env_rates, vector_work, COPIES * VECTOR_STEPS)
+    names = ["QAoI-v0", *(f"QAoI-{name}-v0" for name in WIDE), "CartPole-v1"]
+    (rate, *wide_rates, peer_rate), megabytes = isolated(env_rates, vector_work, COPIES * VECTOR_STEPS, names, 9)
     yield against(f"vector env, {COPIES:,} copies", rate, "CartPole", peer_rate, 2, megabytes)
-    (rate, peer_rate), megabytes = isolated(env_rates, single_work, SINGLE_STEPS)
+    for name, rate in zip(WIDE, wide_rates, strict=True):
+        yield against(f"vector env, {name.lower()}", rate, "CartPole", peer_rate, 1, megabytes)
+    crowds = ["QAoI-Crowd40x4-v0", "QAoI-Crowd40-v0"]
+    (rate, peer_rate), megabytes = isolated(env_rates, vector_work, COPIES * VECTOR_STEPS, crowds, 5)
+    yield against("vector env, crowd-40x4", rate, "crowd-40", peer_rate, 1, megabytes)
+    (rate, peer_rate), megabytes = isolated(env_rates, single_work, SINGLE_STEPS, ["QAoI-v0", "CartPole-v1"], 15)
     yield against("single env", rate, "CartPole", peer_rate, 1, megabytes)
     (*rates, peer_rate), megabytes = isolated(simulation_rates)
     for name, rate in zip(POLICIES, rates, strict=True):

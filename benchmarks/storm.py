@@ -32,7 +32,7 @@ def prism_model(scenario: Scenario) -> str:
 
 
 def storm_optimum(scenario: Scenario) -> float:
-    """Only the transmission budget is stated: Storm answers wrongly when it is given a second one that is slack."""
+    """For a scenario with no sampling budget. Storm answers wrongly when it is given a second budget that is slack."""
     import stormpy
 
     with tempfile.TemporaryDirectory() as folder:

@@ -75,7 +75,7 @@ def default_steps(agent: str, scenario: Scenario) -> int:
     if agent in ("ppo", "dqn"):
         return 500_000
     # The shared network learns from every source in each step, so it needs fewer.
-    return 12_000_000 if scenario.num_sources <= 2 else 6_000_000
+    return 10_000_000 if scenario.num_sources <= 2 else 6_000_000
 
 
 def unplayable(agent: str, scenario: Scenario) -> str:

@@ -54,7 +54,7 @@ __all__ = [
 
 def _register() -> None:
     """`QAoI-v0`, and an id for each preset for tools that take no arguments: `crowd-40x4` is `QAoI-Crowd40x4-v0`."""
-    ids = {"QAoI-v0": {}} | {
+    ids: dict[str, dict[str, str]] = {"QAoI-v0": {}} | {
         f"QAoI-{''.join(map(str.capitalize, name.split('-')))}-v0": {"scenario": name} for name in PRESETS
     }
     for name, arguments in ids.items():

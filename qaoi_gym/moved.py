@@ -37,7 +37,7 @@ class _DrawingFunction(ViewPolicy):
         vars(self).update(vars(state.get("_inner", self)) | state)
 
 
-_GONE = {
+_GONE: dict[str, dict[str, type]] = {
     "dynamics": {"Tape": Tape},
     "functions": {
         "FunctionPolicy": FunctionPolicy,

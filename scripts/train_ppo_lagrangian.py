@@ -13,7 +13,7 @@ import qaoi_gym
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenario", nargs="?", default="default", help="a preset or a TOML file")
-    parser.add_argument("--steps", type=int, default=12_000_000)
+    parser.add_argument("--steps", type=int, default=10_000_000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("runs/script"), help="a folder that holds no policy yet")
     arguments = parser.parse_args()

@@ -48,7 +48,8 @@ class Block:
     def table(self, recipe: dict[int, float]) -> tuple[np.ndarray, tuple[SourceReport, ...]]:
         """The policy whose occupancy is the mix of the policies' occupancies, and its reports.
 
-        States that the mix never visits get the actions of the last solve, since truncation and real logs do reach them.
+        States that the mix never visits get the actions of the last solve, since truncation and real logs do reach
+        them.
         """
         model, packed = self.model, list(self._numbers)
         states, total = np.arange(self.priced.actions.size), np.zeros(model.shape)
@@ -60,8 +61,8 @@ class Block:
             table[states, actions.ravel()] += visits.ravel()
             total += visits
         table /= total.reshape(-1, 1) + _UNVISITED
-        table = table.reshape(*model.shape, -1)
-        return table, source_reports(model, total, table)
+        by_cell = table.reshape(*model.shape, -1)
+        return by_cell, source_reports(model, total, by_cell)
 
     def _column_of(self, actions: np.ndarray) -> Column:
         packed = zlib.compress(actions.tobytes(), 1)

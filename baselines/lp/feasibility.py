@@ -34,7 +34,7 @@ def make_feasible(problem: Problem, columns: list[Column], names: Sequence[str],
         )
     if least.lower_bound <= 0:
         raise NotConvergedError(
-            f"the budgets can be kept to within {least.value:.1e}, and rounding hides whether exactly; loosen one a little"
+            f"the budgets can be kept to within {least.value:.1e}, but perhaps not exactly; loosen one a little"
         )
     over = (usage - problem.budgets) * fines > _ROUNDING / len(fines)
     limits = dict(zip(names, problem.budgets.tolist(), strict=True))

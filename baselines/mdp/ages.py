@@ -25,8 +25,8 @@ class Ages:
     """- `jumps` (cells, joint actions, outcomes): the cell after the samples and deliveries.
     - `drifts` (cells, arrivals): the next slot's cell, for each combination of the sources' `arrival_outcomes`.
     - `pair_of`, `monitors` (cells, sources): each source's age pair and monitor age.
-    - `drifted_up`, `jumped_up`: the cells that a drift or a jump reaches against the order of cells. These hold the only
-      values that one sweep hands to the next. The start cell is among the first, so that mass can enter there.
+    - `drifted_up`, `jumped_up`: the cells that a drift or a jump reaches against the order of cells. These hold the
+      only values that one sweep hands to the next. The start cell is among the first, so that mass can enter there.
     """
 
     @classmethod

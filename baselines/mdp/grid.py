@@ -1,8 +1,8 @@
 """The numbering of states, and how many there are.
 
 A source's *age pair* (buffer_age, monitor_age) has a number from 0 to `pair_count - 1`. Its *phase* is the rest of its
-state: its query flag or query state, then its link's state, then its battery's. A *cell* is one pair for each source, and
-a joint phase one phase for each, both with the first source as the leading digit. Tables over joint states have the
+state: its query flag or query state, then its link's state, then its battery's. A *cell* is one pair for each source,
+and a joint phase one phase for each, both with the first source as the leading digit. Tables over joint states have the
 shape (cells, phases).
 
 Pairs are numbered by falling monitor age, and within one monitor age by buffer age 0, then falling buffer age. So an
@@ -10,6 +10,7 @@ idle slot nearly always leads to a lower number, which is what the sweeps rely o
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ def _pair_of(state: np.ndarray, source: int, max_age: int) -> int:
 
 
 @helper
-def _phase_of(wide: Wide | None, state: np.ndarray, source: int) -> tuple[int, int]:
+def _phase_of(wide: Wide | None, state: np.ndarray, source: int) -> tuple[Any, int]:
     """The source's phase, and how many it has."""
     if wide is None:
         return np.int64(state[source, QUERY]), 2

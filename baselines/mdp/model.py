@@ -1,8 +1,8 @@
 """The transition model, in the factored form that the solvers sweep over.
 
-A slot splits in two. First the action *jumps* to another cell and a landing: sampling zeroes a buffer age, and a delivery
-lowers a monitor age to the buffer age. Then time *drifts*, the same way whatever was done: ages grow, packets arrive and
-the chains move. Both are products over sources, so no matrix over joint states is ever built.
+A slot splits in two. First the action *jumps* to another cell and a landing: sampling zeroes a buffer age, and a
+delivery lowers a monitor age to the buffer age. Then time *drifts*, the same way whatever was done: ages grow, packets
+arrive and the chains move. Both are products over sources, so no matrix over joint states is ever built.
 """
 
 from typing import NamedTuple
@@ -39,8 +39,8 @@ class Moves(NamedTuple):
 class Model:
     """The joint chain of a scenario's sources. The caller checks its size first.
 
-    `costs` (joint actions, budgets) is what each action spends. `age_costs` (1 + budgets, sources, ages) is what a query
-    at each monitor age adds to the QAoI and to each cost.
+    `costs` (joint actions, budgets) is what each action spends. `age_costs` (1 + budgets, sources, ages) is what a
+    query at each monitor age adds to the QAoI and to each cost.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -49,12 +49,13 @@ class Model:
         self.costs, self.age_costs = action_costs(scenario), _age_costs(scenario)
         self.start_cell, layout = self.shape[0] - 1, scenario.action_layout
         if scenario.channels == 1 and not scenario.state_layout.chains and scenario.num_sources <= _MOST_UNROLLED:
-            self.phase_tables, self.action_type = None, np.dtype(np.uint8)
+            self.phase_tables = None
             success = np.array([0.0, *(scenario.sources[source].success_prob for source in layout.served[1:])])
             laws = tuple(source.flag_chances for source in scenario.sources)
         else:
-            self.phase_tables, self.action_type = self.phases.tables(), np.dtype(np.uint16)
+            self.phase_tables = self.phases.tables()
             success, laws = np.zeros(0), ((0.0, 0.0),)
+        self.action_type: np.dtype = np.dtype(np.uint8 if self.phase_tables is None else np.uint16)
         ages = self.ages
         self.moves = Moves(
             *(ages.jumps, ages.drifts, ages.drift_probs(scenario), ages.monitors, ages.drifted_up, ages.jumped_up),
@@ -68,7 +69,7 @@ class Model:
         return np.zeros(self.shape), np.zeros((self.shape[0], self.phases.landing_count))
 
     def carried_out(self, table: np.ndarray) -> np.ndarray:
-        """Action probabilities (cells, phases, joint actions) with each blocked action's given to what it amounts to."""
+        """Action probabilities (cells, phases, joint actions) with a blocked action's given to what it comes to."""
         targets = self.phases.carried_out
         blocked = np.argwhere(targets != np.arange(targets.shape[1]))
         table = table.copy() if len(blocked) else table
@@ -95,5 +96,6 @@ def _age_costs(scenario: Scenario) -> np.ndarray:
     for index, budget in enumerate(scenario.budget_list, 1):
         if budget.key == "late_share" and budget.source is not None:
             source = scenario.sources[budget.source]
+            assert source.deadline is not None
             costs[index, budget.source] = (ages > source.deadline) / source.query_prob
     return costs

@@ -3,15 +3,15 @@
 An action and its outcome take a phase to a *landing*: for each chain, the row by which it will move. Then each chain
 moves by its row. That product of small matrices is applied one or two chains at a time, in *stages*.
 
-A *pattern* is the part of a phase that no policy can change, and that has its stationary law in every slot: the queries,
-and any link that is seen.
+A *pattern* is the part of a phase that no policy can change, and that has its stationary law in every slot: the
+queries, and any link that is seen.
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -75,7 +75,7 @@ def _chain(source: Source, law: str) -> Chain | None:
 
 
 class Phases:
-    """`start` is the first slot's law over phases. `pattern_of` is each phase's pattern, and `shares` the patterns' law.
+    """`start` is the first slot's law of phases. `pattern_of` is each phase's pattern, and `shares` their law.
 
     `entry` is the law of the rest of a phase, at the start. `carried_out` (phases, joint actions) is what an action
     amounts to once the batteries have had their say.
@@ -116,7 +116,8 @@ class Phases:
 
     def stage_matrices(self) -> list[scipy.sparse.csr_array]:
         """Applied in order, they take a value over the next phases to its mean from each landing."""
-        stages, sizes = [], [len(digit.chain) for digit in self._digits]
+        stages: list[Any] = []
+        sizes = [len(digit.chain) for digit in self._digits]
         for index, digit in enumerate(self._digits):
             before, after = (scipy.sparse.eye_array(math.prod(part)) for part in (sizes[:index], sizes[index + 1 :]))
             matrix = scipy.sparse.kron(scipy.sparse.kron(before, digit.matrix(), "csr"), after, "csr")

@@ -20,7 +20,7 @@ Tables = PhaseTables | None
 FEEDBACK = 0.25
 """How much of a pattern's level, or of its missing mass, a sweep takes out. See `pricing` and `occupancy`."""
 FAILED, DELIVERED = range(2)  # the outcomes of one channel
-_index = np.uint64  # an unsigned index spares the test for a negative one
+_index: Any = np.uint64  # an unsigned index spares the test for a negative one
 
 
 @helper

@@ -22,7 +22,8 @@ def add_commands(commands: Any) -> None:
         nargs="+",
         required=True,
         metavar="AGENT",
-        help=f"module:function or file.py:function, called with (env, budgets, seed, steps); or {', '.join(AGENTS)}, or all",
+        help=f"module:function or file.py:function, called with (env, budgets, seed, steps); "
+        f"or {', '.join(AGENTS)}, or all",
     )
     parser.add_argument(
         "--suite", choices=SUITES, default="exact", help="crowds are scored against the bound (default: exact)"

@@ -44,7 +44,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def _score(arguments: Namespace, scenario: Scenario, names: list[str]) -> list[dict[str, Any]]:
-    """Show the tables, and return the JSON records. With a guard, a record is the guarded score with the other inside."""
+    """Show the tables, and return the JSON records. With a guard, a record is the guarded score and holds both."""
     options = {name: getattr(arguments, name) for name in ("simulate", "deterministic", "seed", "slots", "against")}
     scores, records, reports = [], [], {}
     for label, policy in {label: as_policy(name, scenario) for label, name in labelled(names).items()}.items():

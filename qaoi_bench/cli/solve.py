@@ -22,7 +22,8 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "--method",
         choices=("exact", "relaxed"),
-        help="relaxed takes many sources, and gives a lower bound and the truncated policy (default: exact, if --max-age auto leaves it small enough)",
+        help="relaxed takes many sources, and gives a lower bound and the truncated policy "
+        "(default: exact, if --max-age auto leaves it small enough)",
     )
     add_by_source(parser)
     parser.add_argument("--index", action="store_true", help="with --method relaxed, store the index policy instead")

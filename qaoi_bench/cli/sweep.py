@@ -27,7 +27,8 @@ def add_commands(commands: Any) -> None:
         action="append",
         default=[],
         metavar="KEY=V,V,...",
-        help="a scenario key and its values; a source's key, such as link.stay_good, is set on every source that has it, and sources.2.weight on one; may be repeated",
+        help="a scenario key and its values; a source's key, such as link.stay_good, is set on each that has it, "
+        "and sources.2.weight on one; may be repeated",
     )
     grid.add_argument(
         "--policy",

@@ -54,7 +54,8 @@ def in_real_units(scenario: Scenario) -> str:
         return ""
     sends, samples = (budget * _SECONDS_A_DAY / scenario.slot_seconds for budget in scenario.budgets[:2])
     return (
-        f"\nA slot is {scenario.slot_seconds:g} s. The budgets are a duty cycle of {100 * scenario.transmission_budget:.3g}% "
+        f"\nA slot is {scenario.slot_seconds:g} s. "
+        f"The budgets are a duty cycle of {100 * scenario.transmission_budget:.3g}% "
         f"of the slots, or {sends:,.6g} messages and {samples:,.6g} samples a day."
     )
 

@@ -109,7 +109,11 @@ def action_map(
         _query_state(source.chain("queries"), flag) for source, flag in zip(scenario.sources, queries, strict=True)
     ]
     # A buffer is never older than its monitor.
-    columns = {"query": queries, "buffer_age": np.minimum(buffer_ages, monitors), "monitor_age": monitors}
+    columns: dict[str, Any] = {
+        "query": queries,
+        "buffer_age": np.minimum(buffer_ages, monitors),
+        "monitor_age": monitors,
+    }
     columns |= {"query_state": query_states, **(law_states or {})}
     states = np.stack(np.broadcast_arrays(*(columns[name] for name in scenario.columns)), axis=-1)
     taken = np.eye(layout.count)[layout.joint].max(axis=1)

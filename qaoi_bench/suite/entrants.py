@@ -46,7 +46,7 @@ class OurAgent:
 
 @dataclass(frozen=True)
 class UsersAgent:
-    """`function` travels to a worker by pickle. `script` is the text of a file that defines it, and travels as it is."""
+    """`function` travels to a worker by pickle. `script` is the text of a file that defines it, and travels as text."""
 
     name: str
     function: Callable[..., Any] | str
@@ -66,7 +66,7 @@ class UsersAgent:
         if self.num_envs is None:
             env: Any = gym.make("QAoI-v0", **options)
         else:
-            endless = {"max_episode_steps": None, "random_horizon": True, "autoreset_mode": "SameStep"}
+            endless: dict[str, Any] = {"max_episode_steps": None, "random_horizon": True, "autoreset_mode": "SameStep"}
             env = gym.make_vec("QAoI-v0", self.num_envs, **options, **endless)
         env.reset(seed=seed)
         result = self.resolved()(env, scenario.budgets, seed, steps)

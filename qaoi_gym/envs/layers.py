@@ -66,7 +66,7 @@ def layer_names(env: Any) -> set[str | None]:
 
 def call_each(envs: Any, method: str, *arguments: Any) -> list[Any]:
     """Call a method of each single env in a vector env of Gymnasium or stable-baselines3."""
-    return list(envs.call(method, *arguments) if isinstance(envs, VectorEnv) else envs.env_method(method, *arguments))
+    return list(getattr(envs, "call" if isinstance(envs, VectorEnv) else "env_method")(method, *arguments))
 
 
 def get_each(env: Any, name: str) -> list[Any]:

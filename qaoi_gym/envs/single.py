@@ -32,8 +32,8 @@ class QAoIEnv(gym.Env):
 
     ## Reward
     `-(qaoi + multipliers · (costs - budgets))`, where `qaoi` is the sum of `weight * query * penalty(monitor_age)` in
-    the state in which the action is chosen. `costs` counts sends and samples, and then has an entry for each budget of a
-    source's own (`scenario.cost_names`).
+    the state in which the action is chosen. `costs` counts sends and samples, and then has an entry for each budget of
+    a source's own (`scenario.cost_names`).
 
     ## Start and end
     All ages start at 0, and each law is at its start. The env never terminates; `gym.make`

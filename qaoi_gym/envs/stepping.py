@@ -78,7 +78,7 @@ def _transmit(basics: Basics, wide: Wide | None, copies: Copies, actions: np.nda
     for copy in range(len(streams)):
         stream, sends, samples = streams[copy], 0, 0
         for action in actions[copy]:
-            source = np.uint64(max(basics.actions[np.uint64(action)].source, 0))
+            source: Any = np.uint64(max(basics.actions[np.uint64(action)].source, 0))
             action *= events[source, copy] == IDLE
             if plain_links:
                 _, event, stream = dynamics.transmit_plain(action, basics, stream)
@@ -89,9 +89,9 @@ def _transmit(basics: Basics, wide: Wide | None, copies: Copies, actions: np.nda
             events[source, copy] |= event
             sends, samples = sends + (event != IDLE), samples + (event >= dynamics.SAMPLED)
         streams[copy], costs[copy, dynamics.TRANSMISSIONS], costs[copy, dynamics.SAMPLES] = stream, sends, samples
-    for source, laws in enumerate(wide.laws):
+    for owner, laws in enumerate(wide.laws):
         for copy in range(len(streams) if laws.duty_index != NONE else 0):
-            costs[copy, np.uint64(laws.duty_index)] = events[source, copy] != IDLE
+            costs[copy, np.uint64(laws.duty_index)] = events[owner, copy] != IDLE
 
 
 @helper

@@ -51,7 +51,7 @@ class _Ascent:
         self._share()
 
     def _share(self) -> None:
-        if hasattr(self._env, "set_multipliers"):
+        if self._env is not None and hasattr(self._env, "set_multipliers"):
             self._env.set_multipliers(self.controller.multipliers)
 
 

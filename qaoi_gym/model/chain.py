@@ -23,10 +23,11 @@ class Chain:
     `chances[state]` is, for a link, the chance that a send succeeds. For a battery it is 1 where a send is possible and
     else 0, and for queries it is 1 where the source is queried and else 0.
 
-    After each slot the chain moves by `on_idle`, `on_lost` or `on_delivered`, according to what its source did. Each has
-    an entry for each state: the next state, a list with every state's probability, or a list of [state, probability]
-    pairs. `on_idle` defaults to staying, and the other two to `on_idle`. `on_new_packet` lists the state to jump to when
-    the buffer gets a new packet: by a sample, before it is sent, or by an arrival, after the move. Queries cannot react.
+    After each slot the chain moves by `on_idle`, `on_lost` or `on_delivered`, according to what its source did. Each
+    has an entry for each state: the next state, a list with every state's probability, or a list of [state,
+    probability] pairs. `on_idle` defaults to staying, and the other two to `on_idle`. `on_new_packet` lists the state
+    to jump to when the buffer gets a new packet: by a sample, before it is sent, or by an arrival, after the move.
+    Queries cannot react.
 
     `start` is a state, or a list with every state's probability. It defaults to state 0 for a chain that reacts, and
     else to the stationary law, which queries must start from.

@@ -1,8 +1,8 @@
 """What happens in one slot, for kernels: each channel transmits, and then each source advances.
 
 `slot.py` says the same in plain Python. A source advances in stages: its ages and query flag by arithmetic, then each
-chain that it has, then its logs. `advance` runs them for one copy of the system, and `envs.stepping` runs each stage for
-many. Every slot takes the same number of draws, so two policies given one seed meet the same arrivals and queries.
+chain that it has, then its logs. `advance` runs them for one copy of the system, and `envs.stepping` runs each stage
+for many. Every slot takes the same number of draws, so two policies given one seed meet the same arrivals and queries.
 """
 
 from typing import Any, NamedTuple
@@ -277,7 +277,7 @@ class System(NamedTuple):
 def advance(
     system: System, actions: np.ndarray, basics: Basics, wide: Wide | None, stream: Stream, costs: Any, weight: float
 ) -> tuple[float, Stream]:
-    """Play settled `actions` (channels,). Add `weight` times the costs to `costs`, and return the QAoI and the stream."""
+    """Play settled `actions` (channels,). Add `weight` times the costs to `costs`; return the QAoI and the stream."""
     state, total = system.state, 0.0
     if wide is None:
         charge(actions[0], basics, wide, costs, weight)

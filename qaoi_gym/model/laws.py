@@ -123,7 +123,9 @@ def _fading_chain(link: Fading) -> Chain:
     beliefs = np.concatenate([good - good * fading, [good], (good + (1 - good) * fading)[::-1]])
     states = np.arange(len(beliefs))
     towards_unknown = states + np.sign(memory - states)
-    return Chain(beliefs.clip(0, 1), towards_unknown, [0] * len(states), [2 * memory] * len(states), start=memory)
+    return Chain(
+        beliefs.clip(0, 1).tolist(), towards_unknown, [0] * len(states), [2 * memory] * len(states), start=memory
+    )
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ ROLES = ("deliveries", "arrivals", "queries")  # in the order of a source's curs
 
 
 class Tape(NamedTuple):
-    """Logs end to end. `spans` (sources, roles, 3) has each log's start, its length or 0, and the cursor that reads it."""
+    """Logs end to end. `spans` (sources, roles, 3) has each log's start, its length or 0, and its reader's cursor."""
 
     events: np.ndarray
     spans: np.ndarray

@@ -92,7 +92,7 @@ class StateLayout:
         return found
 
     def examples(self, count: int) -> np.ndarray:
-        """States to try a function or a wrapper on, always the same. Every second one has the low ages that are usual."""
+        """States to try a function or a wrapper on, always the same. Every second one has the usual low ages."""
         rng = np.random.default_rng(0)
         states = rng.integers(0, self.largest + 1, (count, *self.shape))
         ages = states[..., BUFFER_AGE : MONITOR_AGE + 1]

@@ -1,7 +1,7 @@
 """A scenario in the form that kernels read.
 
-`Basics` holds the letter's model. `Wide` holds the laws, the sources' own budgets and any logs. A kernel is given `None`
-for it where there are none of those and one channel, and is then compiled without that code.
+`Basics` holds the letter's model. `Wide` holds the laws, the sources' own budgets and any logs. A kernel is given
+`None` for it where there are none of those and one channel, and is then compiled without that code.
 """
 
 from typing import Any, NamedTuple
@@ -162,7 +162,7 @@ def _fill_moves(moves: np.ndarray, row: Row) -> None:
 
 
 def _followers(chain: Chain, logged: bool) -> list[int]:
-    """Where each state goes when a log, which may contradict the law, tells whether the next state has a high chance."""
+    """Where each state goes when a log, which may contradict the law, tells if the next state has a high chance."""
     middle = (min(chain.chances) + max(chain.chances)) / 2
     fits = [(chance > middle) == logged for chance in chain.chances]
     fallback = fits.index(True) if True in fits else 0

@@ -1,8 +1,8 @@
 """What compiled policies are made of.
 
-A rule is two helpers. `choose(tables, basics, wide, state, memory, picks, stream)` leaves a slot's actions in `picks` and
-returns the stream. `remember(tables, basics, wide, memory, actions)` is told what was carried out. `basics` and `wide`
-describe the policy's own scenario. Most rules rank the sources' offers, and give the channels to the highest.
+A rule is two helpers. `choose(tables, basics, wide, state, memory, picks, stream)` leaves a slot's actions in `picks`
+and returns the stream. `remember(tables, basics, wide, memory, actions)` is told what was carried out. `basics` and
+`wide` describe the policy's own scenario. Most rules rank the sources' offers, and give the channels to the highest.
 """
 
 from collections.abc import Callable

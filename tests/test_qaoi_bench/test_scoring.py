@@ -76,6 +76,7 @@ def test_a_guard_costs_qaoi_and_less_with_a_larger_burst():
 def test_a_stock_model_becomes_the_policy_that_it_plays(name, observation):
     import stable_baselines3
     import torch
+
     from baselines.mdp.grid import all_states
 
     model = getattr(stable_baselines3, name)(
