@@ -20,7 +20,8 @@ class SourceFeatures(nn.Module):
     there are batteries, the last feature is the action mask: 1 if the source can send.
     """
 
-    columns, marks, has_masks = 3, (), False  # as in a network that release 0.1 pickled
+    columns, has_masks = 3, False  # these and `marks` are as in a network that release 0.1 pickled
+    marks: tuple[int, ...] = ()
     units: Tensor
     largest: Tensor
     can_send: Tensor
@@ -32,7 +33,7 @@ class SourceFeatures(nn.Module):
         self.slots_a_unit = 1.0 if observation == "discrete" else float(scenario.max_age)
         self.typical_age = float(min(scenario.max_age, 2 + self.sources // scenario.channels))
         largest = layout.largest[:, 3:]
-        self.marks: tuple[int, ...] = tuple(np.minimum(largest.max(axis=0, initial=0) + 1, _MOST_MARKS).tolist())
+        self.marks = tuple(np.minimum(largest.max(axis=0, initial=0) + 1, _MOST_MARKS).tolist())
         units = np.ones_like(largest) if observation == "discrete" else largest
         self.register_buffer("units", torch.tensor(units, dtype=torch.float32), persistent=False)
         self.register_buffer("largest", torch.tensor(largest, dtype=torch.float32), persistent=False)

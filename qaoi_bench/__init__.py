@@ -1,6 +1,7 @@
 """Scores against the optimum, policy files, training runs, sweeps, plots and the `qaoi` command."""
 
 from qaoi_bench.curves import gap_callback
+from qaoi_bench.device.export import export
 from qaoi_bench.letter import reproduce
 from qaoi_bench.plots.ages import plot_ages
 from qaoi_bench.plots.policy_maps import plot_policies
@@ -18,6 +19,7 @@ __all__ = [
     "as_policy",
     "benchmark",
     "evaluate",
+    "export",
     "gap_callback",
     "load_policy",
     "plot_ages",

@@ -55,11 +55,8 @@ def _content(policy: Policy) -> dict[str, Any]:
     scenario = {"scenario": policy.scenario.to_dict()}
     for kind, cls in _KINDS.items():
         if type(policy) is cls:
-            return {
-                "kind": kind,
-                **scenario,
-                **{name: getattr(policy, name) for name in cls.array_shapes(policy.scenario)},
-            }
+            arrays = {name: getattr(policy, name) for name in _KINDS[kind].array_shapes(policy.scenario)}
+            return {"kind": kind, **scenario, **arrays}
     if type(policy) is Guard:
         return {"kind": "guard", **scenario, "burst": policy.burst, "policy": _content(policy.policy)}
     if (type(policy).__module__, type(policy).__name__) == _NETWORK:

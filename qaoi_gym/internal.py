@@ -8,8 +8,12 @@ from qaoi_gym.envs.rig import has_masks, scenario_inside
 from qaoi_gym.envs.signals import budgets_of, own_budgets, penalty_to_clear, raw_signals, step_signals
 from qaoi_gym.envs.single import EPISODE_SLOTS
 from qaoi_gym.envs.views import view_of
+from qaoi_gym.fitting.fit import LAW_CHOICES
+from qaoi_gym.model.keys import as_table
+from qaoi_gym.model.laws import Events
 from qaoi_gym.model.logs import ROLES
 from qaoi_gym.model.scenario import Budget, ScenarioLike
+from qaoi_gym.model.source import CHAIN_COLUMNS
 from qaoi_gym.policies.answers import read_answer
 from qaoi_gym.policies.base import (
     LikeliestAction,
@@ -45,14 +49,17 @@ from qaoi_gym.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, Read
 
 __all__ = [
     "CAP_MATTERS",
+    "CHAIN_COLUMNS",
     "DATE_ORDERS",
     "DECIMAL_MARKS",
     "EPISODE_SLOTS",
     "FORMAT_VERSION",
+    "LAW_CHOICES",
     "ROLES",
     "TIME_UNITS",
     "UNCOMPILED_SLOTS",
     "Budget",
+    "Events",
     "FunctionPlayer",
     "InEnv",
     "LikeliestAction",
@@ -65,6 +72,7 @@ __all__ = [
     "ScenarioLike",
     "StepCounter",
     "as_played",
+    "as_table",
     "atomic_file",
     "budgets_of",
     "check_same_shape",

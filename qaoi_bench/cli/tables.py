@@ -1,6 +1,7 @@
 """Scores as tables, and the warning that goes with any QAoI."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -60,16 +61,15 @@ def in_real_units(scenario: Scenario) -> str:
     )
 
 
+def shown_age(slots: float | None, scenario: Scenario) -> str:
+    """In seconds, if the scenario knows its slot's length."""
+    if slots is None:
+        return ""
+    return f"{slots:.4g}" if scenario.slot_seconds is None else f"{float(f'{slots * scenario.slot_seconds:.4g}'):g} s"
+
+
 def source_table(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> str:
-    """Ages are in seconds if the scenario knows its slot's length."""
-
-    def age(slots: float | None) -> str:
-        return (
-            ""
-            if slots is None
-            else f"{slots * (scenario.slot_seconds or 1):.4g}{' s' if scenario.slot_seconds else ''}"
-        )
-
+    age = partial(shown_age, scenario=scenario)
     quantiles = [f"{share:.0%} of queries ≤" for share in _QUANTILES]
     lines = [["policy", "source", "QAoI", "mean age", "peak age", "transmissions", "samples", *quantiles, "late"]]
     for label, own in reports.items():

@@ -161,7 +161,7 @@ def read_slot_logs(wide: Wide, laws: Any, state: np.ndarray, cursors: np.ndarray
             _follow_log(wide, laws.queries, state, state[QUERY] != 0)
     if laws.link_by_slot:
         good = _next_entry(wide, laws.delivery_log, cursors)
-        if not laws.link.is_drawn:
+        if laws.link.first != NONE and not laws.link.is_drawn:
             _follow_log(wide, laws.link, state, good)
 
 
@@ -266,7 +266,7 @@ def _advance_with_laws(
 
 
 class System(NamedTuple):
-    """One copy of the system. `events` has an entry for each source, and is `IDLE` between slots."""
+    """One copy of the system. `events` has an entry for each source, and keeps what it did in the last slot."""
 
     state: np.ndarray
     events: np.ndarray
@@ -287,13 +287,14 @@ def advance(
             qaoi, stream = advance_ages(plain_source(basics, source), state[source], own_event, stream)
             total += qaoi
     else:
+        for source in range(len(state)):
+            system.events[source] = IDLE
         for action in actions:
             charge(action, basics, wide, costs, weight)
             served, event, stream = transmit(action, state, basics, wide, stream, system.cursors)
             system.events[served] |= event
         for source in range(len(state)):
             laws, event = wide.laws[source], system.events[source]
-            system.events[source] = IDLE
             if laws.is_plain:
                 qaoi, stream = advance_ages(plain_source(basics, source), state[source], event, stream)
             else:

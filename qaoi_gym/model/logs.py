@@ -1,5 +1,6 @@
 """Recorded events that stand in for the random draws."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -7,9 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.support.errors import InputError, whole_number
+from qaoi_gym.model.source import Source
+from qaoi_gym.support.errors import InputError, TooLargeError, whole_number
 
 ROLES = ("deliveries", "arrivals", "queries")  # in the order of a source's cursors
+_CLOCK_ERROR = 0.02
+_MAX_HELD_SLOTS = 50_000_000
 
 
 class Tape(NamedTuple):
@@ -23,13 +27,18 @@ class Tape(NamedTuple):
 class Log:
     """A series of yes-or-no events: one for each packet of a delivery log, one for each slot of any other.
 
-    `notes` say how the series was read from its file, and `warnings` what was left out of it.
+    `notes` say how the series was read from its file, and `warnings` what was left out of it. `packet_seconds` is the
+    usual time between a delivery log's packets. A log pooled from several `devices` holds theirs end to end.
     """
 
     events: np.ndarray
     name: str = "log"
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    slot_seconds: float | None = None
+    packet_seconds: float | None = None
+    device: str = ""
+    devices: tuple["Log", ...] = ()
 
     def __post_init__(self) -> None:
         events = np.asarray(self.events)
@@ -40,17 +49,41 @@ class Log:
     def __len__(self) -> int:
         return len(self.events)
 
+    @property
+    def parts(self) -> tuple["Log", ...]:
+        """Each device's log."""
+        return self.devices or (self,)
+
+    @property
+    def slots_a_packet(self) -> float:
+        """The slots from one entry to the next: 1, unless a delivery log's times and the slot say otherwise."""
+        ratio = self.packet_seconds / self.slot_seconds if self.packet_seconds and self.slot_seconds else 1.0
+        return round(ratio) if abs(ratio - round(ratio)) < _CLOCK_ERROR * ratio else ratio
+
+    def by_slot(self) -> np.ndarray:
+        """An entry for each slot, in which each packet's outcome holds until the next packet."""
+        if self.slots_a_packet == 1:
+            return self.events
+        slots = math.ceil(len(self) * self.slots_a_packet)
+        if slots > _MAX_HELD_SLOTS:
+            raise TooLargeError(f"{self.name} lasts {slots:,} slots, over {_MAX_HELD_SLOTS:,}; use a longer slot")
+        return self.events[np.minimum(np.arange(slots) // self.slots_a_packet, len(self) - 1).astype(np.int64)]
+
 
 @dataclass(frozen=True, eq=False)
 class Logs:
     """The logs of one system. Each role takes one log for all sources, or a mapping from source number to log.
 
     Sources are numbered from 1, and the key `None` covers those not named. A log is a `Log` or a series of 0 and 1.
+    `devices` names the sources, if each is a device of the logs. `link_by_slot` makes every link follow its delivery
+    log with the slots, used or not, as a link with memory does.
     """
 
     deliveries: Any = field(default_factory=dict)
     arrivals: Any = field(default_factory=dict)
     queries: Any = field(default_factory=dict)
+    devices: tuple[str, ...] = ()
+    link_by_slot: bool = False
 
     def __post_init__(self) -> None:
         for role in ROLES:
@@ -87,17 +120,32 @@ class Logs:
             assigned.append((role, log, indices))
         return assigned
 
+    def moves_with_slots(self, source: Source) -> bool:
+        """Whether the source's link takes an entry of its delivery log in every slot, and not for each packet."""
+        return self.link_by_slot or source.link_moves
+
+    def slots_in(self, scenario: Scenario) -> int:
+        """`slots`, but with delivery logs counted in slots where a link moves with them."""
+        if self.arrivals or self.queries:
+            return self.slots
+        return int(self.tape(scenario).spans[..., 1].max())
+
     def tape(self, scenario: Scenario) -> Tape:
         """Each copy of the system keeps one cursor for each source and role."""
-        spans, start = np.zeros((scenario.num_sources, len(ROLES), 3), dtype=np.int64), 0
+        spans = np.zeros((scenario.num_sources, len(ROLES), 3), dtype=np.int64)
+        series: list[np.ndarray] = []
         for role, log, indices in self.assign(scenario):
-            by_packet = [index for index in indices if role == "deliveries" and not scenario.sources[index].link_moves]
-            for index in indices:
-                # Sources on one link take turns along its log of packets. A log of slots is read by each in every slot.
-                reader = by_packet[0] if index in by_packet else index
-                spans[index, ROLES.index(role)] = start, len(log), len(ROLES) * reader + ROLES.index(role)
-            start += len(log)
-        return Tape(np.concatenate([log.events for _, _, log in self]), spans)
+            column = ROLES.index(role)
+            by_packet = [i for i in indices if role == "deliveries" and not self.moves_with_slots(scenario.sources[i])]
+            by_slot = [index for index in indices if index not in by_packet]
+            # Sources on one link take turns along its log of packets. A log of slots is read by each in every slot.
+            for sources, readers in ((by_packet, by_packet[:1]), (by_slot, by_slot)):
+                if sources:
+                    events = log.events if sources is by_packet else log.by_slot()
+                    spans[sources, column, :2] = sum(map(len, series)), len(events)
+                    spans[sources, column, 2] = len(ROLES) * np.array(readers) + column
+                    series.append(events)
+        return Tape(np.concatenate(series), spans)
 
 
 def by_source(role: str, given: Any) -> dict[int | None, Any]:

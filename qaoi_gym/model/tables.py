@@ -20,11 +20,11 @@ _MAX_ENTRIES = 20_000_000
 NONE = -1  # in place of an index
 
 
-def _record(**fields: Any) -> np.dtype:
+def record(**fields: Any) -> np.dtype:
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
-SOURCE = _record(
+SOURCE = record(
     success=float,
     arrival=float,
     turn_on=float,
@@ -34,17 +34,17 @@ SOURCE = _record(
     first_action=int,
     at_will=int,
 )
-ACTION = _record(source=np.int32, samples=np.int32)
-CHAIN = _record(
+ACTION = record(source=np.int32, samples=np.int32)
+CHAIN = record(
     first=int,  # its first row in the chain tables
     size=int,
     column=int,
     is_drawn=int,  # it is there, and does not follow a log
     takes_packets=int,  # a new packet can move it
 )
-CURVE = _record(first=int, last=int)  # values by age, of which the last holds from there on
-LOG = _record(first=int, length=int, cursor=int)  # a length of 0 means that there is no log
-LAWS = _record(
+CURVE = record(first=int, last=int)  # values by age, of which the last holds from there on
+LOG = record(first=int, length=int, cursor=int)  # a length of 0 means that there is no log
+LAWS = record(
     **dict.fromkeys(CHAIN_COLUMNS, CHAIN),
     arrivals=CURVE,
     penalty=CURVE,
@@ -58,7 +58,7 @@ LAWS = _record(
     is_plain=bool,  # it moves as the letter's sources do
     link_by_slot=bool,  # its delivery log has an entry for each slot, and not for each packet
 )
-CHAIN_STATE = _record(
+CHAIN_STATE = record(
     chance=float,
     next_chance=float,  # the mean chance one idle slot later
     start_below=float,  # the cumulative probability of starting here
@@ -66,7 +66,7 @@ CHAIN_STATE = _record(
     if_logged=np.int32,  # the next state if a log holds a 1
     if_not_logged=np.int32,
 )
-MOVE = _record(below=float, target=int)  # taken by a draw below `below` that no earlier move takes
+MOVE = record(below=float, target=int)  # taken by a draw below `below` that no earlier move takes
 
 
 class Basics(NamedTuple):
@@ -196,8 +196,9 @@ def _place_logs(scenario: Scenario, logs: Logs, laws: np.ndarray) -> np.ndarray:
         laws["is_plain"] &= laws[name]["length"] == 0
     laws["queries"]["is_drawn"] &= laws["query_log"]["length"] == 0
     for row, source in zip(laws, scenario.sources, strict=True):
-        if row["delivery_log"]["length"] and source.link_moves:
-            row["link_by_slot"], row["link"]["is_drawn"] = True, source.chain("link").reacts  # type: ignore[union-attr]
+        if row["delivery_log"]["length"] and logs.moves_with_slots(source):
+            chain = source.chain("link")
+            row["link_by_slot"], row["link"]["is_drawn"] = True, chain is not None and chain.reacts
     return tape.events
 
 

@@ -9,7 +9,7 @@ the rest of the weight on such a mean. Runs are independent, so Student's t give
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,7 @@ import scipy
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
 from qaoi_gym.policies.base import Policy, require_policy
-from qaoi_gym.simulation.reports import SourceReport
+from qaoi_gym.simulation.reports import SourceReport, with_uncapped
 from qaoi_gym.simulation.runs import Plan, Played, Progress, compiled_form, play_runs
 from qaoi_gym.support.errors import TooLargeError, whole_number
 
@@ -104,14 +104,18 @@ def replay(
 ) -> Averages:
     """The plain means of `policy` over `slots` slots of the logs; by default, over the longest arrival or query log.
 
-    All logs start together and repeat when they run out. Each transmission uses the next entry of a delivery log. The
-    intervals cover 16 repeats, which differ only in the policy's own draws and in the events that have no log.
+    All logs start together and repeat when they run out. Each transmission uses the next entry of a delivery log, but
+    a link with memory moves with the slots. The intervals cover 16 repeats, which differ only in the policy's own draws
+    and in the events that have no log: they do not say what another log would give.
     """
     scenario = _scenario_for(policy, scenario)
-    length = logs.slots if slots is None else whole_number("slots", slots, high=MAX_SLOTS // MIN_RUNS)
+    length = logs.slots_in(scenario) if slots is None else whole_number("slots", slots, high=MAX_SLOTS // MIN_RUNS)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     plan = Plan(np.zeros(0), np.full(MIN_RUNS, length), by_source=True)
-    return summarise(play_runs(policy, scenario, plan, rng, logs, progress), scenario, length)
+    played = play_runs(policy, scenario, plan, rng, logs, progress)
+    averages = summarise(played, scenario, length)
+    assert played.uncapped is not None
+    return replace(averages, sources=with_uncapped(averages.sources, played.uncapped))
 
 
 def _scenario_for(policy: Policy, scenario: ScenarioLike | None) -> Scenario:

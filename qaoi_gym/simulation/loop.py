@@ -8,7 +8,7 @@ from qaoi_gym.model import dynamics
 from qaoi_gym.model.tables import Basics, Wide, named_wide
 from qaoi_gym.policies.guard import Buckets, admit, spend
 from qaoi_gym.policies.rules import Picks
-from qaoi_gym.simulation.reports import Tally, note
+from qaoi_gym.simulation.reports import Tally, note, note_uncapped
 from qaoi_gym.support.compiling import helper, kernel, template
 
 
@@ -29,6 +29,7 @@ class Runs(NamedTuple):
     claims: np.ndarray
     qaoi: np.ndarray  # the weighted sums so far
     costs: np.ndarray
+    uncapped: np.ndarray  # (runs, sources) of `UNCAPPED`, with no sources unless logs are played
 
 
 class Weighting(NamedTuple):
@@ -86,6 +87,7 @@ def _tally_slot(tally: Tally, basics: Basics, runs: Runs, weighting: Weighting, 
     for run in range(alive):
         weight = _weight(runs, weighting, run, slot) * (1 if slot < len(weighting.head) else weighting.stride)
         note(tally, basics, runs.states_before[run], runs.states[run], runs.actions[run], weight)
+        note_uncapped(runs.uncapped[run], runs.states_before[run], runs.states[run], runs.events[run])
 
 
 @kernel

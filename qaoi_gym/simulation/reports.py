@@ -1,20 +1,24 @@
 """What a policy does for each source: its ages at queries, its peaks and its usage."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qaoi_gym.model.chain import DELIVERED
+from qaoi_gym.model.dynamics import OUTCOME, SAMPLED
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.model.source import Source
-from qaoi_gym.model.states import MONITOR_AGE, QUERY
-from qaoi_gym.model.tables import Basics
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.tables import Basics, record
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.errors import number
 
 MAX_TALLY_AGES = 20_000_000  # sources × (max_age + 1)
 CAP_MATTERS = 0.01
 """The share of a source's queries at `max_age` above which a QAoI understates the truth by enough to warn of."""
+UNCAPPED = record(buffer_age=float, monitor_age=float, queries=float, age_at_queries=float, oldest=float)
+"""One source's ages with no cap, its queries so far, the sum of the ages that they met, and the highest of those."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,10 @@ class SourceReport:
     """The share of its queries at `max_age`, where a higher age would have cost more or less."""
     query_ages: tuple[float, ...] = field(repr=False)
     """The share of its queries at each monitor age, from 0 up to the oldest that has any."""
+    uncapped_query_age: float | None = None
+    """In a replay, the mean age at its queries, counted on past `max_age`."""
+    oldest_query_age: int | None = None
+    """In a replay, the highest such age."""
 
     @classmethod
     def of(cls, source: Source, ages: np.ndarray, peaks: np.ndarray, usage: np.ndarray) -> "SourceReport":
@@ -101,6 +109,32 @@ def note(tally: Tally, basics: Basics, before: Any, after: Any, actions: np.ndar
     for action in actions:
         if action > 0:
             tally.sends[basics.actions[action].source, basics.actions[action].samples] += count
+
+
+@helper
+def note_uncapped(uncapped: np.ndarray, before: Any, after: Any, events: np.ndarray) -> None:
+    for source in range(len(uncapped)):
+        own, query, event = uncapped[source], before[source, QUERY], events[source]
+        own.queries += query
+        own.age_at_queries += query * own.monitor_age
+        own.oldest = max(own.oldest, query * own.monitor_age)
+        sent_age = 0.0 if event >= SAMPLED else own.buffer_age
+        own.monitor_age = 1 + (sent_age if event & OUTCOME == DELIVERED else own.monitor_age)
+        own.buffer_age = 0.0 if after[source, BUFFER_AGE] == 0 else sent_age + 1
+
+
+def with_uncapped(reports: tuple[SourceReport, ...], uncapped: np.ndarray) -> tuple[SourceReport, ...]:
+    """The reports, with the ages that `note_uncapped` counted over all runs."""
+    return tuple(
+        replace(
+            report,
+            uncapped_query_age=float(own["age_at_queries"].sum() / own["queries"].sum()),
+            oldest_query_age=int(own["oldest"].max()),
+        )
+        if own["queries"].any()
+        else report
+        for report, own in zip(reports, uncapped.T, strict=False)
+    )
 
 
 @kernel

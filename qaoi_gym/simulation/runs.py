@@ -18,7 +18,7 @@ from qaoi_gym.policies.base import Policy, as_played, rule_of
 from qaoi_gym.policies.guard import Buckets, Guard
 from qaoi_gym.policies.rules import Rule
 from qaoi_gym.simulation.loop import Job, Runs, Weighting, advance_all, begin_all
-from qaoi_gym.simulation.reports import Tally
+from qaoi_gym.simulation.reports import UNCAPPED, Tally
 from qaoi_gym.support.machine import threads
 from qaoi_gym.support.streams import new_streams
 
@@ -48,6 +48,7 @@ class Played(NamedTuple):
     totals: np.ndarray  # (runs, 1 + budgets): each run's weighted QAoI and costs, in order of falling length
     tally: Tally
     last_states: np.ndarray | None = None
+    uncapped: np.ndarray | None = None
 
 
 def play_runs(
@@ -73,7 +74,7 @@ def play_runs(
     for slot in stages:
         if progress is not None:
             progress(int(np.minimum(runs.lengths, slot).sum()), int(runs.lengths.sum()))
-    return Played(np.column_stack([runs.qaoi, runs.costs]), job.tally, runs.states)
+    return Played(np.column_stack([runs.qaoi, runs.costs]), job.tally, runs.states, runs.uncapped)
 
 
 def compiled_form(policy: Policy) -> tuple[Rule | None, Policy, Buckets]:
@@ -101,6 +102,7 @@ def _new_runs(scenario: Scenario, plan: Plan, rng: np.random.Generator, with_log
         claims=np.zeros((count, scenario.channels)),
         qaoi=np.zeros(count),
         costs=np.zeros((count, len(scenario.budgets))),
+        uncapped=np.zeros((count, scenario.num_sources * with_logs), dtype=UNCAPPED),
     )
 
 
@@ -129,7 +131,7 @@ def _play_compiled(rule: Rule, policy: Policy, job: Job, wide: Wide | None) -> I
             yield slot
     for share, part in zip(shares, parts, strict=True):
         job.tally.add(part.tally)
-        for name in ("qaoi", "costs", "states"):
+        for name in ("qaoi", "costs", "states", "uncapped"):
             getattr(runs, name)[share] = getattr(part.runs, name)[: len(share)]
 
 

@@ -16,6 +16,10 @@ _MARKS = (
 
 def read_text(path: Path, max_bytes: int) -> str:
     """Return the file's text with plain newlines, refusing a file above `max_bytes` before reading it."""
+    return as_text(read_bytes(path, max_bytes), path)
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         size = path.stat().st_size
         if size <= max_bytes:
@@ -26,6 +30,10 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
     if size > max_bytes:
         raise TooLargeError(f"{path} has {size:,} bytes; the limit is {max_bytes:,}, so pass a part of it")
+    return raw
+
+
+def as_text(raw: bytes, path: Path) -> str:
     try:
         text = _decode(raw)
     except UnicodeDecodeError:

@@ -1,1 +1,1 @@
-"""From log files to `Logs`, and from `Logs` to a scenario."""
+"""From log files to `Logs`."""

@@ -1,11 +1,12 @@
 """Read log files."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qaoi_gym.model.logs import Logs, by_source
-from qaoi_gym.support.errors import unknown
+from qaoi_gym.model.logs import ROLES, Log, Logs, by_source
+from qaoi_gym.support.errors import InputError, unknown
 from qaoi_gym.support.storage import PathLike
 from qaoi_gym.traces.options import ReadOptions
 
@@ -19,23 +20,48 @@ def read_logs(
 
     `options` are the fields of `ReadOptions`, such as `slot` (in seconds) and `success_column`.
     """
-    # These load Arrow, which `import qaoi_gym` should not wait for.
-    from qaoi_gym.traces.deliveries import read_deliveries
-    from qaoi_gym.traces.table import Table
-    from qaoi_gym.traces.times import read_events
-
     for name in options.keys() - vars(ReadOptions()).keys():
         raise unknown("option", name, vars(ReadOptions()))
-    how = ReadOptions(**options)
+    how, found = ReadOptions(**options), {}
+    for role, files in zip(ROLES, (deliveries, arrivals, queries), strict=True):
+        found[role] = {key: _read(Path(path), role, how) for key, path in by_source(role, files).items()}
+    if "slot" in options or found["arrivals"] or found["queries"]:
+        found["deliveries"] = {key: replace(log, slot_seconds=how.slot) for key, log in found["deliveries"].items()}
+    logs = Logs(found["deliveries"], found["arrivals"], found["queries"])
+    _check_used(how, [log for _, _, log in logs])
+    return _by_device(logs) if how.per_device else logs
 
-    def read(role: str, files: LogFiles) -> dict[int | None, Any]:
-        logs = {}
-        for source, path in by_source(role, files).items():
-            table = Table(Path(path))
-            if role == "deliveries":
-                logs[source] = read_deliveries(table, how)
-            else:
-                logs[source] = read_events(table, getattr(how, f"{role}_column"), f"--{role}-column", how)
-        return logs
 
-    return Logs(read("deliveries", deliveries), read("arrivals", arrivals), read("queries", queries))
+def _read(path: Path, role: str, options: ReadOptions) -> Log:
+    # These load Arrow, which `import qaoi_gym` should not wait for.
+    from qaoi_gym.traces.deliveries import read_deliveries
+    from qaoi_gym.traces.events import read_events
+    from qaoi_gym.traces.forms.files import open_table
+
+    table = open_table(path, options)
+    return read_deliveries(table, options) if role == "deliveries" else read_events(table, role, options)
+
+
+def _check_used(options: ReadOptions, logs: list[Log]) -> None:
+    notes = [note for log in logs for note in log.notes]
+    if (options.device is not None or options.per_device) and not any(log.device or log.devices for log in logs):
+        raise InputError("no log names its devices; give their column with --device-column")
+    if options.timezone is not None and not any(note.startswith("local times") for note in notes):
+        raise InputError("timezone has no effect, since no log has local dates and times that were read; leave it out")
+    if options.sheet is not None and not any(note.startswith("sheet") for note in notes):
+        raise InputError("sheet has no effect, since no log is a workbook; leave it out")
+
+
+def _by_device(logs: Logs) -> Logs:
+    """A file that names no devices serves them all."""
+    if any(key is not None for _, key, _ in logs):
+        raise InputError("per_device numbers the sources itself; give one file of each kind, with no source number")
+    names = sorted({part.device for _, _, log in logs for part in log.parts if part.device})
+    found: dict[str, Any] = {role: {} for role in ROLES}
+    for role, _, log in logs:
+        for index, part in enumerate(log.parts):
+            if log.devices:  # what was said of the whole file is said once
+                notes, warnings = (log.notes[:-1], log.warnings) if index == 0 else ((), ())
+                part = replace(part, notes=notes + part.notes, warnings=warnings, slot_seconds=log.slot_seconds)
+            found[role][names.index(part.device) + 1 if part.device else None] = part
+    return Logs(**found, devices=tuple(names))

@@ -1,145 +1,149 @@
-"""Read a delimited text file, however it was saved, into columns of text.
+"""A log file of any form as columns of text. Only the columns that are asked for are parsed."""
 
-Only the column that is asked for is parsed, by Arrow, so memory stays a small multiple of the file's size.
-"""
-
-import contextlib
-import csv
-import io
-import itertools
 import re
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv as arrow_csv
 
 from qaoi_gym.support.errors import InputError, unknown
-from qaoi_gym.support.text import read_text
-from qaoi_gym.traces.layout import BLANKS, HEAD_LINES, MISSING, NO, YES, find_layout, is_comment, is_value
 
-MAX_FILE_BYTES = 1_000_000_000
+MISSING = ("", "na", "n/a", "nan", "null", "none", "-", "#n/a")
+YES = ("1", "true", "yes", "y", "t", "ok", "success", "received", "delivered", "ack")
+NO = ("0", "false", "no", "n", "f", "fail", "failed", "failure", "lost", "nack")
+BLANKS = " \t\u00a0\u202f\u200b\ufeff"
+SAMPLED_ROWS = 300
+_MOST_LISTED = 25
 
 
-class Table:
-    """`names` are the header's cells, or "1", "2", ... where there is none."""
+class Table(ABC):
+    """`names` are the header's cells, the dotted paths of nested fields, or "1", "2", ... where there is no header.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._text = read_text(path, MAX_FILE_BYTES)
-        self.layout = find_layout([line.rstrip("\n") for line in itertools.islice(self._lines(), HEAD_LINES)], path)
-        self.names, self.delimiter = self.layout.names, self.layout.delimiter
+    `kept` marks the rows that count, where other events are mixed in. `notes` say how the file was read.
+    """
 
-    def place_of(self, name: str, option: str) -> int:
-        """The column with this name, whatever its case and spacing, or with this number from 1."""
-        places = [place for place, known in enumerate(self.names) if words(known) == words(name)]
-        if len(places) > 1:
-            raise InputError(f"{self.path} has {len(places)} columns named {name!r}; give {option} a number from 1")
-        if places:
-            return places[0]
-        if name.isdigit() and 1 <= int(name) <= len(self.names):
-            return int(name) - 1
-        raise InputError(f"{self.path}: {option}: {unknown('column', name, self.names)}")
+    delimiter, row_word = "", "line"
 
-    def sampled(self, place: int) -> list[str]:
-        """The column's first values, in lower case and without the missing ones."""
-        cells = (row[place].lower() for row in self.layout.sample if place < len(row))
-        return [cell for cell in cells if cell not in MISSING]
+    def __init__(self, path: Path, names: list[str]) -> None:
+        self.path, self.names = path, names
+        self.kept: np.ndarray | None = None
+        self.notes: list[str] = []
+        self.loaded: dict[int, pa.Array] = {}
 
-    def column(self, *places: int) -> "Column":
-        """A column, or several joined, trimmed and in lower case, with an entry for each row that is not empty."""
-        start = sum(map(len, itertools.islice(self._lines(), self.layout.first_line)))
-        body, comments = re.subn(r"\n#(?![nN]/[aA])[^\n]*", "", f"\n{self._text[start:]}\n")
-        body = re.sub(rf'\n[{BLANKS}"{re.escape(self.delimiter)}]*(?=\n)', "", body)
-        parts = []
-        for place in places:
-            try:
-                cells = self._parse_quickly(body, place)
-            except pa.ArrowInvalid:
-                cells = self._parse_ragged(body, place)
-            parts.append(pc.utf8_lower(pc.utf8_trim(cells, BLANKS + "\"'")))
-        passed = {"title line(s) above the table": self.layout.titles, "comment line(s) starting with #": comments}
-        notes = [f"{count:,} {what}" for what, count in passed.items() if count]
-        return Column(self, places, parts, notes)
+    @abstractmethod
+    def parse(self, indices: Sequence[int]) -> list[pa.Array]:
+        """Those columns as text, with a cell for each row."""
+
+    @abstractmethod
+    def first_cells(self, index: int) -> list[str]: ...
 
     def line_of(self, row: int) -> int:
-        """The line of the file on which a row of a column ends, or the last line if that row is never closed."""
-        lines = itertools.islice(self._lines(), self.layout.first_line, None)
-        reader = csv.reader(("" if is_comment(line) else line for line in lines), delimiter=self.delimiter)
-        with contextlib.suppress(csv.Error):
-            next(itertools.islice((cells for cells in reader if "".join(cells).strip(BLANKS)), row, None), None)
-        return self.layout.first_line + reader.line_num
+        return row + 1
 
-    def _lines(self) -> Iterator[str]:
-        return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", self._text))
+    def repeats_header(self, index: int) -> bool:
+        """Whether a cell that equals the column's name is the header again."""
+        return False
 
-    def _parse_quickly(self, body: str, place: int) -> pa.Array:
-        if body.count('"') % 2 or f'{self.delimiter} "' in body:
-            raise pa.ArrowInvalid("Arrow would misread these quotes")
-        names = [str(number) for number in range(len(self.names))]
-        table = arrow_csv.read_csv(
-            pa.BufferReader(body.encode()),
-            arrow_csv.ReadOptions(column_names=names),
-            arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values='"' in body),
-            arrow_csv.ConvertOptions(include_columns=[names[place]], column_types={names[place]: pa.string()}),
-        )
-        return table.column(0).combine_chunks()
-
-    def _parse_ragged(self, body: str, place: int) -> pa.Array:
-        """Rows may lack their last cells, as some writers leave them. A row with too many cannot be trusted."""
-        cells: list[str] = []
-        try:
-            for row in csv.reader(
-                io.StringIO(body.strip("\n")), delimiter=self.delimiter, skipinitialspace=True, strict=True
-            ):
-                if any(row[len(self.names) :]):
-                    raise csv.Error(f"it has {len(row)} cells, and other rows have {len(self.names)}")
-                cells.append(row[place] if place < len(row) else "")
-        except csv.Error as error:
+    def index_of(self, name: str, option: str) -> int:
+        """The column with this name, whatever its case and spacing, or with this number from 1."""
+        found = [index for index, known in enumerate(self.names) if words(known) == words(name)]
+        found = found or [index for index, known in enumerate(self.names) if last_words(known) == words(name)]
+        if len(found) > 1:
             raise InputError(
-                f"{self.path}, line {self.line_of(len(cells))}: {error}; close each quote, and quote a cell that "
-                f"holds {self.delimiter!r}"
-            ) from None
-        return pa.array(cells, pa.string())
+                f"{self.path} has {len(found)} columns named {name!r}; give {option} a whole path, or a number from 1"
+            )
+        if found:
+            return found[0]
+        if name.isdigit() and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        raise InputError(f"{self.path}: {option}: {unknown('column', name, self.names[:_MOST_LISTED])}")
+
+    def listed(self, indices: Sequence[int]) -> str:
+        """The names of some columns, or of all, for a message."""
+        names = [repr(self.names[index]) for index in indices or range(len(self.names))]
+        return ", ".join(names[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+
+    def sampled(self, index: int) -> list[str]:
+        """The column's first values, in lower case and without the missing ones."""
+        return [cell for cell in map(str.lower, self.first_cells(index)) if cell not in MISSING]
+
+    def load(self, *indices: int | None) -> None:
+        """Parse several columns in one pass over the file."""
+        if new := sorted({index for index in indices if index is not None} - self.loaded.keys()):
+            for index, cells in zip(new, self.parse(new), strict=True):
+                self.loaded[index] = pc.utf8_lower(pc.utf8_trim(pc.fill_null(cells, ""), BLANKS + "\"'"))
+
+    def cells(self, index: int) -> pa.Array:
+        """A whole column, trimmed and in lower case."""
+        self.load(index)
+        return self.loaded[index]
+
+    def filled(self, index: int) -> np.ndarray:
+        return ~flags(pc.is_in(self.cells(index), pa.array(MISSING)))
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.kept = rows if self.kept is None else self.kept & rows
+
+
+class ArrayTable(Table):
+    """A table whose columns are already in memory."""
+
+    def __init__(self, path: Path, columns: dict[str, pa.Array]) -> None:
+        super().__init__(path, list(columns))
+        self._columns = list(columns.values())
+
+    def parse(self, indices: Sequence[int]) -> list[pa.Array]:
+        return [self._columns[index].cast(pa.string()) for index in indices]
+
+    def first_cells(self, index: int) -> list[str]:
+        return self._columns[index].slice(0, SAMPLED_ROWS).drop_null().cast(pa.string()).to_pylist()
 
 
 class Column:
-    """One column's cells, without the missing ones and any repeated header. `rows` says where each came from."""
+    """One column's cells, or those of several joined, without the missing ones. `rows` says where each came from."""
 
-    def __init__(self, table: Table, places: Sequence[int], parts: list[pa.Array], notes: list[str]) -> None:
-        self.table, self.name = table, " ".join(table.names[place] for place in places)
+    def __init__(self, table: Table, *indices: int) -> None:
+        self.table, self.name = table, " ".join(table.names[index] for index in indices)
+        table.load(*indices)
+        parts = [table.cells(index) for index in indices]
         cells = pc.binary_join_element_wise(*parts, " ") if len(parts) > 1 else parts[0]
-        missing = np.any([flags(pc.is_in(part, pa.array(MISSING))) for part in parts], axis=0)
-        repeated = flags(pc.equal(cells, self.name.lower())) & (table.layout.header is not None)
-        # A column called "ok" may also hold that word as a value.
-        repeated &= self.name.lower() not in YES + NO or any(map(is_value, table.sampled(places[0])))
-        self.rows = np.flatnonzero(~missing & ~repeated)
+        counted = np.ones(len(cells), dtype=bool) if table.kept is None else table.kept
+        missing = counted & ~np.all([table.filled(index) for index in indices], axis=0)
+        repeated = flags(pc.equal(cells, self.name.lower())) & table.repeats_header(indices[0])
+        self.rows = np.flatnonzero(counted & ~missing & ~repeated)
         self.cells = cells if len(self.rows) == len(cells) else cells.take(self.rows)
-        self.notes = [f"column {self.name!r}", *notes]
+        self.notes = [f"column {self.name!r}", *table.notes]
         self.warnings = []
         if repeated.any():
             self.notes.append(f"{repeated.sum():,} repeated header line(s)")
+        if not counted.all():
+            self.notes.append(f"{(~counted).sum():,} other event(s) left out")
         if missing.any():
             self.warnings.append(
                 f"{table.path}: {missing.sum():,} row(s) have no value in column {self.name!r} and were left out; "
-                f"the first is on line {table.line_of(int(missing.argmax()))}"
+                f"the first is on {table.row_word} {table.line_of(int(missing.argmax()))}"
             )
         if not len(self.rows):
             raise InputError(f"{table.path}: column {self.name!r} has no values; name another column")
 
-    def error(self, place: int, problem: str, kind: type[InputError] = InputError) -> InputError:
-        line = self.table.line_of(int(self.rows[place]))
-        value = self.cells[int(place)].as_py()[:60]
-        return kind(f"{self.table.path}, line {line}, column {self.name!r}: {value!r} {problem}")
+    def error(self, index: int, problem: str, kind: type[InputError] = InputError) -> InputError:
+        line = f"{self.table.row_word} {self.table.line_of(int(self.rows[index]))}"
+        value = self.cells[int(index)].as_py()[:60]
+        return kind(f"{self.table.path}, {line}, column {self.name!r}: {value!r} {problem}")
 
     def require(self, good: np.ndarray, problem: str) -> None:
         if not good.all():
             raise self.error(int(good.argmin()), problem)
 
     def matches(self, pattern: str) -> np.ndarray:
-        return flags(pc.match_substring_regex(self.cells, f"^(?:{pattern})$"))
+        return matches(self.cells, pattern)
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return flags(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
 
 
 def flags(booleans: pa.Array) -> np.ndarray:
@@ -150,3 +154,8 @@ def words(name: str) -> tuple[str, ...]:
     """A column's name as lower-case words, split at punctuation and at the humps of camelCase."""
     humped = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name)
     return tuple(re.findall(r"[^\W_]+", humped.lower()))
+
+
+def last_words(name: str) -> tuple[str, ...]:
+    """The words of a nested field's own name, without its path."""
+    return words(re.split(r"\.(?=[A-Za-z_])", name)[-1])

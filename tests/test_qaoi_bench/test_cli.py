@@ -106,11 +106,25 @@ def test_from_logs_to_a_guarded_schedule(qaoi, tmp_path):
     result = json.loads(out)
     (record,) = result["policies"]
     assert "starts again" in err
+    assert [line.split(",")[0] for line in result["notes"] if "shared" in line] == ["sources 1"]
+    assert record["replayed"]["qaoi_ci"] is None
+    assert record["replayed"]["uncapped_age"] > 0
     assert record["predicted"]["method"] == "exact"
     assert record["guarded"]["transmissions"] <= 0.5 + 4 / result["slots"]
     assert record["guarded"]["guard_cost"] == pytest.approx(record["guarded"]["qaoi"] / record["replayed"]["qaoi"] - 1)
     assert "logs, guarded" in qaoi("replay", "mine.toml", *logs, "--policy", "index", "--burst", "4")[1]
     assert "one of the logs" in qaoi("fit", *logs, "--out", "a.csv")[2]
+
+
+def test_from_a_polled_log_to_laws_and_a_cap(qaoi, tmp_path):
+    (tmp_path / "polls.csv").write_text("time\n" + "\n".join(map(str, range(0, 12_000, 120))))
+    logs = ["--queries", "polls.csv", "--base", "small"]
+    code, out, _ = qaoi("fit", *logs, "--slot", "30", "--laws", "auto", "--max-age", "auto", "--out", "mine.toml")
+    assert code == 0
+    assert all(text in out for text in ("held-out loss", "queries = { period = 4 }", "1,440 messages"))
+    written = tomllib.loads((tmp_path / "mine.toml").read_text())
+    assert (written["slot_seconds"], written["max_age"] > 5) == (30, True)
+    assert "397 slots of logs" in qaoi("replay", "mine.toml", *logs[:2], "--policy", "greedy")[1]
 
 
 def test_plots_are_written(qaoi, tmp_path):

@@ -3,20 +3,19 @@
 import csv
 import re
 import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from qaoi_gym.support.errors import InputError
+from qaoi_gym.traces.dates import CLOCK, MOMENT
+from qaoi_gym.traces.table import BLANKS, MISSING, NO, SAMPLED_ROWS, YES
 
-HEAD_LINES = 300
-MISSING = ("", "na", "n/a", "nan", "null", "none", "-", "#n/a")
-YES = ("1", "true", "yes", "y", "t", "ok", "success", "received", "delivered", "ack")
-NO = ("0", "false", "no", "n", "f", "fail", "failed", "failure", "lost", "nack")
-BLANKS = " \t\u00a0\u202f\u200b\ufeff"
 _DELIMITERS = ("\t", ";", ",", "|")
 _ONE_COLUMN = "\x1f"
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'+\-tze]*([ap]m|utc|gmt)?|true|false|yes|no")
-_DAY_OR_MONTH = re.compile(r"^[a-z]{3}, |\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*(?=[-/. ]+\d.*\d:\d)")
+_GROUPED = re.compile(r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?")
+_SPACED_CELL = re.compile(rf'"[^"]*"|(?:{MOMENT}|{CLOCK})(?!\S)|\S+(?: [(\[]\S*[)\]])?', re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|[mun]?s|dbm?|%|-?")
 _COMMENT = re.compile(r"#(?!n/a)", re.IGNORECASE)
 
@@ -43,7 +42,7 @@ def find_layout(head: list[str], path: Path) -> Layout:
     width = min(statistics.multimode(map(len, body)))
     first = next((line for line in plain if _is_like(rows[line], body, could_be_header=line == plain[0])), None)
     if first is None:
-        raise InputError(f"{path} has no rows of numbers, times or yes/no values in its first {HEAD_LINES} lines")
+        raise InputError(f"{path} has no rows of numbers, times or yes/no values in its first {SAMPLED_ROWS} lines")
     worded = [line for line in filled if line < first and _could_be_names(rows[line], width)]
     header = max(
         reversed(worded), key=lambda line: (line in plain, min(width, sum(map(bool, rows[line])))), default=None
@@ -52,7 +51,7 @@ def find_layout(head: list[str], path: Path) -> Layout:
         # Whatever follows the header is data, sound or not, so that a bad first row is reported and not skipped.
         first = next(line for line in plain if line > header and not _is_units(rows[line]))
     cells = [] if header is None else rows[header]
-    names = [(cells[place] if place < len(cells) else "") or str(place + 1) for place in range(max(width, len(cells)))]
+    names = [(cells[index] if index < len(cells) else "") or str(index + 1) for index in range(max(width, len(cells)))]
     sample = [rows[line] for line in plain if line >= first and rows[line] != cells]
     titles = sum(line < first and line != header for line in filled)
     return Layout(delimiter, names, None if header is None else cells, first, titles, sample)
@@ -64,7 +63,26 @@ def is_comment(line: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, a time or a plain yes or no."""
-    return bool(_VALUE.fullmatch(_DAY_OR_MONTH.sub("1", cell.lower())))
+    return bool(_VALUE.fullmatch(cell.lower()) or re.fullmatch(MOMENT, cell.lower()))
+
+
+def is_spaced(head: list[str]) -> bool:
+    """Whether spaces are what separates the columns. Those within a date, or between thousands, do not."""
+    lines = [line.strip(BLANKS) for line in head if line.strip(BLANKS) and not is_comment(line)]
+    if not lines or _find_delimiter(head) != _ONE_COLUMN:
+        return False
+    body = lines[len(lines) // 2 :]
+    widths = [len(_SPACED_CELL.findall(line)) for line in body]
+    if all(_GROUPED.fullmatch(line) for line in body):
+        above = [line for line in lines if not _GROUPED.fullmatch(line)]
+        if above:
+            return len(_SPACED_CELL.findall(above[-1])) == min(widths) == max(widths) > 1
+        return 1 < min(widths) == max(widths) < 4  # a Unix time has four groups or more
+    return 2 * sum(width > 1 for width in widths) > len(widths)
+
+
+def with_tabs(lines: Iterable[str]) -> str:
+    return "\n".join("\t".join(_SPACED_CELL.findall(line)) for line in lines)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -82,7 +100,7 @@ def _find_delimiter(head: list[str]) -> str:
         rows = [_split(line, delimiter) for line in lines]
         if 2 * sum(len(row) > 1 for row in rows) < max(len(rows), 1):
             continue
-        first = next((place for place, row in enumerate(rows) if any(map(is_value, row))), 0)
+        first = next((index for index, row in enumerate(rows) if any(map(is_value, row))), 0)
         inside_numbers = all(re.fullmatch(r"[^,]*\d(,\d+|(,\d{3})+)?[^,]*", line) for line in lines[first:])
         if not (delimiter == "," and inside_numbers and first > 0 and len(rows[first - 1]) == 1):
             return delimiter
@@ -92,9 +110,9 @@ def _find_delimiter(head: list[str]) -> str:
 def _is_like(row: list[str], body: list[list[str]], could_be_header: bool) -> bool:
     """Whether the row has a value, or at least no other text, in each column where most of the body has one."""
     found = False
-    for place in range(max(map(len, body))):
-        column = [other[place] for other in body if place < len(other)]
-        cell = row[place].lower() if place < len(row) else ""
+    for index in range(max(map(len, body))):
+        column = [other[index] for other in body if index < len(other)]
+        cell = row[index].lower() if index < len(row) else ""
         if 2 * sum(map(is_value, column)) >= len(body):
             fits = is_value(cell) or (cell in YES + NO and len(cell) == 1 and not could_be_header)
         elif 2 * sum(other in YES + NO for other in column) > len(body):

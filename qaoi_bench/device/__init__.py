@@ -1,0 +1,1 @@
+"""The index policy and its guard as C for a device."""

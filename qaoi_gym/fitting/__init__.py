@@ -1,0 +1,1 @@
+"""From `Logs` to a scenario."""

@@ -1,0 +1,51 @@
+"""Turn a column of event times into one yes or no for each slot."""
+
+import numpy as np
+
+from qaoi_gym.model.logs import Log
+from qaoi_gym.support.errors import TooLargeError
+from qaoi_gym.traces.devices import pooled, rows_by_device
+from qaoi_gym.traces.known import recognise
+from qaoi_gym.traces.options import TIME_UNITS, ReadOptions
+from qaoi_gym.traces.table import Table
+from qaoi_gym.traces.times import Times, find_time_columns, read_times
+
+MAX_SLOTS = 200_000_000
+_SECOND = TIME_UNITS["s"]
+_MAX_SECONDS = 9e9  # which fit an int64 as nanoseconds
+
+
+def read_events(table: Table, role: str, options: ReadOptions) -> Log:
+    """Each device's slots count from its earliest time to its latest, and a slot with one event or more is a 1."""
+    fields = recognise(table, role, options)
+    indices = find_time_columns(table, getattr(options, f"{role}_column"), fields.time, f"--{role}-column")
+    table.load(*indices, fields.device, fields.address)
+    times = read_times(table, indices, options)
+    offsets, logs, room = times.offsets(), {}, MAX_SLOTS
+    for device, rows in rows_by_device(times.column, fields, offsets, options).items():
+        span = np.ptp(offsets[rows])
+        if span / options.slot >= room or span > _MAX_SECONDS:
+            raise times.column.error(
+                rows[np.abs(offsets[rows] - np.median(offsets[rows])).argmax()],
+                f"stretches the log to {MAX_SLOTS - room + span / options.slot:,.0f} slots of {options.slot:g} s, and "
+                f"the limit is {MAX_SLOTS:,}; correct or remove that row, or use a longer --slot",
+                TooLargeError,
+            )
+        logs[device] = _slotted(times, rows, options.slot)
+        room -= len(logs[device])
+    return pooled(logs, times.column)
+
+
+def _slotted(times: Times, rows: np.ndarray, slot: float) -> Log:
+    moments = (times.seconds[rows] - times.seconds[rows].min()) * _SECOND + times.nanos[rows]
+    slots = (moments - moments.min()) // round(slot * _SECOND)
+    events = np.zeros(slots.max() + 1, dtype=bool)
+    events[slots] = True
+    gaps = np.diff(filled := np.flatnonzero(events))
+    warnings = []
+    if len(gaps) >= 10 and 2 * gaps.max() > len(events):
+        edge = filled[gaps.argmax() + (2 * gaps.argmax() >= len(gaps))]
+        problem = "lies across a gap that is over half of the log; check it for a wrong time or an outage"
+        warnings.append(str(times.column.error(rows[np.argmax(slots == edge)], problem)))
+    summary = f"{len(slots):,} events in {events.sum():,} of {len(events):,} slots of {slot:g} s"
+    return Log(events, notes=(summary,), warnings=tuple(warnings), slot_seconds=slot)

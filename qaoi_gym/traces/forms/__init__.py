@@ -1,0 +1,1 @@
+"""The forms that a log file can have, each read into a `Table`."""
