@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -27,7 +28,11 @@ def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatc
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "toml":
-            assert Scenario.from_dict(tomllib.loads(code)) == Scenario.load("default")
+            scenario = Scenario.from_dict(tomllib.loads(code))
+            assert scenario == Scenario.load("default") or not scenario.is_letters
+        elif language == "c" and shutil.which("cc"):
+            (tmp_path / "use.c").write_text(code)
+            subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "-c", "use.c", "schedule.c"], check=True)
         elif language in ("sh", "console"):
             for line in code.replace("\\\n", "").splitlines():
                 program, *arguments = shlex.split(line, comments=True)

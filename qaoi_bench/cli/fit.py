@@ -1,5 +1,6 @@
 """`qaoi fit`."""
 
+import json
 from argparse import Namespace
 from typing import Any
 
@@ -84,7 +85,7 @@ def _evidence(result: Fit) -> str:
 def _laws(result: Fit) -> str:
     def shown(value: Any) -> str:
         is_long = isinstance(value, list | tuple) and len(value) > _CHANCES_SHOWN
-        return f"[{len(value)} numbers]" if is_long else to_json(value).replace("\n", "").replace("  ", " ")
+        return f"[{len(value)} numbers]" if is_long else json.dumps(value)
 
     return "\n".join(
         f"source {listed(sources)}: {key} = {{ {', '.join(f'{k} = {shown(v)}' for k, v in as_table(law).items())} }}"

@@ -2,12 +2,12 @@
 
 Each candidate is fitted on the first 70% of each device's log, and predicts every later entry from those before it. Its
 loss is the mean of -log2 of the chance that it gave to what happened. A candidate is as good as the best if it loses no
-more than two standard errors, taken over stretches of the held-out part so as to allow for bursts, or under 0.5% more.
+more than one standard error, taken over stretches of the held-out part so as to allow for bursts, or under 0.5% more.
 The one chosen is then fitted on the whole log.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from qaoi_gym.model.laws import Events, Fading
 from qaoi_gym.model.logs import Log
 
 _FITTED_SHARE = 0.7
-_STRETCHES, _STANDARD_ERRORS, _NEGLIGIBLE = 20, 2.0, 0.005
+_STRETCHES, _NEGLIGIBLE = 20, 0.005
 _LENGTHS = (2, 3, 4, 6, 8, 12, 16)
 _LONGEST_CHANCES = 400
 _FORGOTTEN = 0.01
@@ -70,7 +70,7 @@ def choose_law(role: str, log: Log, max_age: int) -> Choice:
     means = losses.mean(axis=1)
     excess = losses - losses[means.argmin()]
     errors = excess.std(axis=1, ddof=1) / math.sqrt(losses.shape[1])
-    chosen = int(np.argmax(means - means.min() <= np.maximum(_STANDARD_ERRORS * errors, _NEGLIGIBLE * means.min())))
+    chosen = int(np.argmax(means - means.min() <= np.maximum(errors, _NEGLIGIBLE * means.min())))
     evidence = tuple(
         Evidence(log.name, role, candidate.name, float(mean), float(error), index == chosen)
         for index, (candidate, mean, error) in enumerate(zip(candidates, means, errors, strict=True))
@@ -143,7 +143,7 @@ def _link(log: Log, max_age: int, evidence: tuple[Evidence, ...]) -> Choice:
     after_loss, after_success = table[:, 1] / table.sum(axis=1)
     persistence, slots = after_success - after_loss, log.slots_a_packet
     if persistence < 0 and slots != 1:
-        unchosen = tuple(Evidence(**vars(one) | {"chosen": index == 0}) for index, one in enumerate(evidence))
+        unchosen = tuple(replace(one, chosen=index == 0) for index, one in enumerate(evidence))
         return Choice(None, unchosen, "alternates in a way that no link can have between its packets")
     persistence = persistence if slots == 1 else persistence ** (1 / slots)
     stay_good, stay_bad = (round(float(np.clip(p + (1 - p) * persistence, 0, 1 - 1e-6)), 6) for p in (good, 1 - good))

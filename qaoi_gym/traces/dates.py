@@ -80,7 +80,7 @@ def _read_hours(texts: list[str], which: np.ndarray, column: Column, order: str 
 
     pairs = {n: (int(found[1]), int(found[2])) for n, text in enumerate(texts) if (found := _OPEN_ORDER.match(text))}
     if order is None and pairs:
-        day_first, month_first = (np.array(list(pairs.values())) > 12).any(axis=0)
+        day_first, month_first = (max(numbers) > 12 for numbers in zip(*pairs.values(), strict=True))
         unclear = [number for number, (first, second) in pairs.items() if first != second]
         if day_first == month_first and unclear:
             problem = "could have the day or the month first; say which with --date-order dmy|mdy"
