@@ -19,6 +19,7 @@ _PATHS = {
     "multipliers": "envs.multipliers",
     "policy": "policies.base",
     "scenario": "model.scenario",
+    "traces.fitting": "fitting.fit",
     "vector_env": "envs.vector",
     "wrappers": "envs.wrappers",
 }
@@ -54,4 +55,5 @@ def keep_old_paths() -> None:
         vars(modules[old]).update(names)
     for old, module in modules.items():
         sys.modules[f"qaoi_gym.{old}"] = module
-        setattr(sys.modules["qaoi_gym"], old, module)
+        package, _, name = f"qaoi_gym.{old}".rpartition(".")
+        setattr(import_module(package), name, module)

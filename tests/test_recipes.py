@@ -1,11 +1,16 @@
 """Each recipe of `docs/architecture.md`."""
 
+import ast
+from importlib import import_module
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import baselines
 import qaoi_bench
+import qaoi_gym
 from agents import training
 from agents.experience import batches, descend, means, value_loss
 from agents.learner import Learner
@@ -120,3 +125,11 @@ def test_a_tools_export_and_a_form_of_line(monkeypatch, tmp_path):
     monkeypatch.setattr("qaoi_gym.traces.forms.files.LINE_FORMS", (form, *lines.LINE_FORMS))
     (tmp_path / "b").write_text("got #1, fine\ngot #3, weak\n")
     assert read_logs(deliveries=tmp_path / "b").deliveries[None].events.tolist() == [1, 0, 1]
+
+
+def test_the_other_packages_use_only_declared_names():
+    for package in ("baselines", "agents", "qaoi_bench"):
+        for file in (Path(qaoi_gym.__file__).parents[1] / package).rglob("*.py"):
+            for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("qaoi_gym"):
+                    assert {one.name for one in node.names} <= set(import_module(node.module).__all__), file

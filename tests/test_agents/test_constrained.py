@@ -108,7 +108,11 @@ def test_the_calibration_steers_a_cost_that_no_shift_of_the_logits_can():
 @pytest.mark.parametrize("algorithm", NEW)
 def test_each_agent_solves_another_env_with_three_budgets(algorithm):
     envs, budgets = gym.vector.SyncVectorEnv([Menu] * 32), (0.3, 0.2, 0.1)
-    model = algorithm("MlpPolicy", envs, budgets=budgets, seed=0, width=16, n_steps=16, batch_size=256).learn(90_000)
+    # This env is linear in the policy, so FOCOPS's plain dual ascent circles the optimum unless it is damped.
+    settings = {"width": 16, "n_steps": 16, "batch_size": 256} | (
+        {"proportional_gain": 0.25} if algorithm is FOCOPS else {}
+    )
+    model = algorithm("MlpPolicy", envs, budgets=budgets, seed=0, **settings).learn(90_000)
     shares = np.bincount(model.predict(np.zeros((40_000, 1), np.float32))[0], minlength=4) / 40_000
     assert shares[:3] == pytest.approx(budgets, abs=0.025)
 
