@@ -91,15 +91,18 @@ class _Reader:
     def _column_and_times(self, index: int) -> tuple[Column, np.ndarray | None]:
         """With the seconds beside each cell, or NaN. Times are optional here, unless their column was named."""
         table, named = self.table, self.options.time_column
+        indices, times, problem = [], None, ""
         try:
             indices = find_time_columns(table, named, self.fields.time, "--time-column")
             table.load(index, *indices, self.fields.device, self.fields.address)
             times = None if index in indices else read_times(table, indices, self.options)
-        except InputError:
+        except InputError as error:
             if named is not None:
                 raise
-            times = None
+            problem = f"the log was read without its times: {error}"
         column = Column(table, index)
+        if indices and problem:
+            column.warnings.append(problem)
         if times is None:
             return column, None
         seconds = np.full(len(table.cells(index)), np.nan)

@@ -74,7 +74,10 @@ class Table(ABC):
         """Parse several columns in one pass over the file."""
         if new := sorted({index for index in indices if index is not None} - self.loaded.keys()):
             for index, cells in zip(new, self.parse(new), strict=True):
-                self.loaded[index] = pc.utf8_lower(pc.utf8_trim(pc.fill_null(cells, ""), BLANKS + "\"'"))
+                text = pc.fill_null(cells, "")
+                if not pc.all(pc.string_is_ascii(text)).as_py():
+                    text = pc.replace_substring_regex(text, "[\u00a0\u202f]", " ")
+                self.loaded[index] = pc.utf8_lower(pc.utf8_trim(text, BLANKS + "\"'"))
 
     def cells(self, index: int) -> pa.Array:
         """A whole column, trimmed and in lower case."""

@@ -142,6 +142,7 @@ def test_tables_of_times_and_counters(read, content):
         lambda count, moment: f"    {count + 1}   {count}.000000 192.0.2.1 → 192.0.2.2 UDP 60 1, 2",
         lambda count, moment: f"level,site=a\\ b value=1.5,ok=true {moment.timestamp():.0f}000000000",
         lambda count, moment: moment.ctime(),
+        lambda count, moment: f"{moment:%d %b %Y %I:%M:%S}\u202fAM",
         lambda count, moment: f"{moment:%a %b %d %H:%M:%S} CET 2025",
         lambda count, moment: f'"{moment:%a, %d %b %Y %H:%M:%S} GMT"',
         lambda count, moment: f"{moment + timedelta(hours=count):%a %b %d %Y %H:%M:%S} GMT+0{count}00 (Some Time)",
@@ -203,6 +204,7 @@ def as_zip(**members):
         (as_zip(**{"xl/workbook.xml": "<"}), "damaged workbook"),
         (as_workbook(a=[["seq"], [1]], b=[["seq"], [2]]), "--sheet"),
         (b'{"seq": 1}\n{"seq": 2\n{"seq": 3}', "line 3: the JSON is broken"),
+        (b'// exported\n{"seq": 1}', "JSON under a comment"),
         (b'[{"seq": 1}, {"seq": 2}', "cut short"),
         (b'{"seq": 1}\n{"seq": "x"}\n{"seq": 3}', "record 2"),
         (b"frame.number,tcp.seq\n1,1\n2,500\n", "--counter-column"),
@@ -212,6 +214,10 @@ def as_zip(**members):
 def test_anything_else_is_called_what_it_is(read, content, message):
     with pytest.raises(InputError, match=message):
         read("deliveries", content)
+
+
+def test_a_last_row_of_totals_is_no_packet(read):
+    assert read("deliveries", "time,fcnt\n1,10\n2,12\nTotal,22\n\n") == "101"
 
 
 def test_a_sheet_can_be_named(read):

@@ -16,6 +16,8 @@ from qaoi_gym.support.errors import InputError
 from qaoi_gym.traces.forms.layout import find_layout, is_comment, is_spaced, is_value, with_tabs
 from qaoi_gym.traces.table import BLANKS, NO, SAMPLED_ROWS, YES, Table
 
+_TOTALS = re.compile(r'"?(?:totals?|sum|average|mean):?"?[,;\t|]', re.IGNORECASE)
+
 
 class DelimitedTable(Table):
     def __init__(self, path: Path, text: str) -> None:
@@ -60,10 +62,14 @@ class DelimitedTable(Table):
     def _body(self) -> str:
         """The data, without comments and empty rows."""
         start = sum(map(len, itertools.islice(self._lines(), self.layout.first_line)))
-        body, comments = re.subn(r"\n#(?![nN]/[aA])[^\n]*", "", f"\n{self._text[start:]}\n")
+        body, comments = re.subn(r'\n"?#(?![nN]/[aA])[^\n]*', "", f"\n{self._text[start:]}\n")
         if comments:
             self.notes.append(f"{comments:,} comment line(s) starting with #")
-        return re.sub(rf'\n[{BLANKS}"{re.escape(self.delimiter)}]*(?=\n)', "", body)
+        body = re.sub(rf'\n[{BLANKS}"{re.escape(self.delimiter)}]*(?=\n)', "", body)
+        if _TOTALS.match(body, last := body.rfind("\n", 0, -1) + 1):
+            self.notes.append("a last row of totals left out")
+            return body[:last]
+        return body
 
     def _parse_quickly(self, indices: Sequence[int]) -> list[pa.Array]:
         if self._body.count('"') % 2 or f'{self.delimiter} "' in self._body:

@@ -41,6 +41,7 @@ _OTHER_FORMS = {
     rb"\x89PNG|\xff\xd8\xff": "a picture; pass the log itself",
     rb"\x89HDF|MATLAB|\x93NUMPY|ARROW1": "an HDF5, MATLAB, NumPy or Arrow file; export it as CSV or Parquet",
     rb"(?i:(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|\w+[ >]))": "HTML or XML; export the data as CSV or JSON",
+    rb'(?:(?:```|//|#)[^\n]*\n)+\s*[{\[]\s*["{]': "JSON under a comment or a Markdown fence; remove those lines",
     rb"version https://git-lfs": "a Git LFS pointer and not the log; fetch it with git lfs pull",
 }
 

@@ -17,7 +17,7 @@ _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'+\-tze]*([ap]m|utc|gmt)?|true|false|
 _GROUPED = re.compile(r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?")
 _SPACED_CELL = re.compile(rf'"[^"]*"|(?:{MOMENT}|{CLOCK})(?!\S)|\S+(?: [(\[]\S*[)\]])?', re.IGNORECASE)
 _UNIT = re.compile(r"[\[(].*[\])]|[mun]?s|dbm?|%|-?")
-_COMMENT = re.compile(r"#(?!n/a)", re.IGNORECASE)
+_COMMENT = re.compile(r'"?#(?!n/a)', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         cells = [line]
-    return [cell.strip(BLANKS + "\"'") for cell in cells]
+    return [cell.replace("\u00a0", " ").replace("\u202f", " ").strip(BLANKS + "\"'") for cell in cells]
 
 
 def _find_delimiter(head: list[str]) -> str:
