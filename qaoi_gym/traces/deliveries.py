@@ -10,7 +10,7 @@ from qaoi_gym.model.logs import Log
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.traces import meanings
 from qaoi_gym.traces.counters import MAX_PACKETS, Received, count_losses, packet_seconds
-from qaoi_gym.traces.devices import groups, pooled, rows_by_device
+from qaoi_gym.traces.devices import by_address, pooled, rows_by_device
 from qaoi_gym.traces.known import Fields, recognise
 from qaoi_gym.traces.numerals import read_numbers
 from qaoi_gym.traces.options import ReadOptions
@@ -131,8 +131,7 @@ class _Reader:
         column.require((fractions == 0) & (counters >= 0), "is not a frame counter; name another --counter-column")
         received, logs, room = Received(column, counters, _if_whole(times)), {}, MAX_PACKETS
         for device, rows in rows_by_device(column, self.fields, received.times, self.options).items():
-            address = self.fields.address
-            sessions = [rows] if address is None else list(groups(column, address, rows).values())
+            sessions = list(by_address(column, self.fields, rows).values())
             logs[device] = count_losses(received, sessions, self.options.counter_bits, room)
             room -= len(logs[device])
         return pooled(logs, column)

@@ -15,7 +15,7 @@ MAX_DEVICES = 10_000
 _MOST_WARNINGS = 5
 
 
-def groups(column: Column, index: int, rows: np.ndarray) -> dict[str, np.ndarray]:
+def _groups(column: Column, index: int, rows: np.ndarray) -> dict[str, np.ndarray]:
     """Some of the column's `rows`, by what another column holds beside them."""
     encoded = pc.dictionary_encode(column.table.cells(index).take(column.rows[rows]))
     if len(encoded.dictionary) > MAX_DEVICES:
@@ -28,6 +28,14 @@ def groups(column: Column, index: int, rows: np.ndarray) -> dict[str, np.ndarray
     return dict(zip(encoded.dictionary.to_pylist(), parts, strict=True))
 
 
+def by_address(column: Column, fields: Fields, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """The rows of each device address. If some have none, addresses cannot tell where one session ends."""
+    found = {} if fields.address is None else _groups(column, fields.address, rows)
+    if len(found) > 1 and (nameless := [own for name, own in found.items() if name in MISSING]):
+        raise column.error(nameless[0][0], "has no address beside it; fill it in, or give --device-column none")
+    return found if found and not found.keys() & set(MISSING) else {"": rows}
+
+
 def rows_by_device(
     column: Column, fields: Fields, times: np.ndarray | None, options: ReadOptions
 ) -> dict[str, np.ndarray]:
@@ -37,11 +45,11 @@ def rows_by_device(
     """
     found = {"": np.arange(len(column.rows))}
     if fields.device is not None:
-        found = groups(column, fields.device, found[""])
+        found = _groups(column, fields.device, found[""])
         if len(found) > 1 and (nameless := [rows for name, rows in found.items() if name in MISSING]):
             raise column.error(nameless[0][0], "has no device beside it; fill it in, or give --device-column none")
-    elif fields.address is not None:
-        addresses = groups(column, fields.address, found[""])
+    else:
+        addresses = by_address(column, fields, found[""])
         order = found[""] if times is None else times
         spans = np.array(sorted((order[rows].min(), order[rows].max()) for rows in addresses.values()))
         if len(addresses) == 1 or options.device is not None or (spans[1:, 0] < spans[:-1, 1]).any():

@@ -84,6 +84,7 @@ def test_devices_that_take_turns_are_counted_apart(logs, column, seed):
         ("device,seq\na,1\n", {"device": "b"}, "--device"),
         ("seq\n1\n", {"per_device": True}, "--device-column"),
         ("device,seq\na,1\n,2\nb,1\n", {}, "line 3"),
+        ("devaddr,seq\na,1\n,2\na,3\n", {}, "line 3.*no address"),
         ("seq\n1\n", {"timezone": "Europe/Paris"}, "no effect"),
         ("seq\n1\n", {"timezone": "Paris"}, "IANA"),
     ],
