@@ -65,8 +65,12 @@ def legend_on_top(figure: Any) -> None:
     entries = {
         label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    columns = min(len(entries), max(2, int(figure.get_figwidth() / 1.45)))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False, handlelength=3)
+    style = {"loc": "outside upper center", "frameon": False, "handlelength": 3}
+    for columns in range(len(entries), 0, -1):
+        legend = figure.legend(entries.values(), entries, ncols=columns, **style)
+        if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
+            return
+        legend.remove()
 
 
 def check_picture_path(path: PathLike) -> None:

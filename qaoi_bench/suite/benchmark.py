@@ -131,4 +131,6 @@ def _write(results: Results, rows: list[Any], table: Sequence[Standing], head: d
             {agent: [miss(row) for row in rows if row["policy"] == agent] for agent in agents}, folder / "profile.png"
         )
         for (task,), own in grouped(rows, "scenario").items():
-            plot_curves(own, agents, task, folder / f"curves_{task}.png")
+            plot_curves(
+                own, [one for one in agents if one not in VARIANTS] or agents, task, folder / f"curves_{task}.png"
+            )

@@ -6,6 +6,7 @@ import pytest
 from cases import SHORT_SIGHTED
 
 from qaoi_bench import plot_policies, sweep
+from qaoi_bench.plots import style
 from qaoi_bench.plots.style import series
 
 SCENARIO = SHORT_SIGHTED.replace(max_age=2)
@@ -56,3 +57,12 @@ def test_an_input_is_not_overwritten_through_a_hard_link(qaoi, tmp_path):
         os.link(tmp_path / name, tmp_path / f"{name}.link")
         code, _, error = qaoi(*command, tmp_path / name, "--out", tmp_path / f"{name}.link")
         assert (code, "another file" in error) == (1, True)
+
+
+def test_a_legend_of_long_names_fits_its_figure():
+    figure, axes = style.panels(1, 1, size=(6.0, 3.2))
+    for number in range(7):
+        axes[0, 0].plot([0, 1], label=f"an agent with a long name {number}")
+    style.legend_on_top(figure)
+    [legend] = figure.legends
+    assert figure.bbox.width / 2 < legend.get_window_extent().width <= figure.bbox.width
