@@ -26,7 +26,7 @@ def add_commands(commands: Any) -> None:
         "--steps",
         type=count,
         metavar="N",
-        help="env steps (default: 1.2e7, or 6e6 above two sources; 5e5 for ppo and dqn)",
+        help="env steps (default: 1e7, or 6e6 above two sources; 5e5 for ppo and dqn)",
     )
     parser.add_argument("--resume", action="store_true", help="carry on from the checkpoint in DIR, if there is one")
     parser.add_argument("--overwrite", action="store_true", help="replace the run that is in DIR")
