@@ -16,7 +16,9 @@ _FITTING_SHARE, _SETTLING_SHARE = 0.25, 0.4  # of the calibration's steps: befor
 # The fit says little of rare states, and budgets that pull against each other leave a direction with no linear effect.
 # Ridges and a trust region round the trained policy keep the search from running off along either.
 _FISHER_RIDGE, _RESPONSE_RIDGE = 0.1, 0.1
-_MAX_STEP_KL, _MAX_KL = 0.005, 0.03
+# That risk comes with a third budget. With fewer the region is wide, since a nearly deterministic policy may have to
+# move far to change its usage by one percent.
+_MAX_STEP_KL, _MAX_KL, _MAX_KL_OF_TWO = 0.005, 0.03, 0.3
 _MARGIN_IN_ERRORS, _TOLERATED, _MAX_MARGIN = 2.0, 0.005, 0.1
 
 
@@ -72,7 +74,8 @@ class Calibration:
             # Usage follows a change only some slots later, and is noisy, so the steps are part steps and shrink.
             target = before + max(0.15, 0.6 / (1 + self.moves / 6)) * np.linalg.solve(response, error)
             step = _nearest_above(target, floor, response) - before
-            self.extra = _within(before + _within(step, response, _MAX_STEP_KL), response, _MAX_KL)
+            max_kl = _MAX_KL if len(self.budgets) > 2 else _MAX_KL_OF_TWO
+            self.extra = _within(before + _within(step, response, _MAX_STEP_KL), response, max_kl)
             self.moves += 1
         return -directions @ (self.extra - before)
 

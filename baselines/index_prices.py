@@ -26,6 +26,7 @@ _ONLY_EXACT_STATES, _LAST_EXACT_STATES = 250_000, 2_000_000
 # prices, a search cannot follow them.
 _SPACING, _NOISY_SPACING, _WIDE_SPACING = 0.01, 0.06, 0.1
 _NOISY = 0.015  # the relative half-width of a first, short simulation
+_TILT = 0.015  # of the QAoI
 _EXACT_TOLERANCE, _TOLERANCE = 1e-4, 1e-3
 _PROMISED_SHARED, _PROMISED_OWN = 5e-3, 1e-2
 _FIRST_SLOTS, _MAX_SOURCE_SLOTS, _FEWEST_RUNS = 50_000, 130_000_000, 32
@@ -79,17 +80,17 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
     family, scenario = _Family(relaxed), relaxed.scenario
     promised = np.where(np.arange(len(family.budgets)) < 2, _PROMISED_SHARED, _PROMISED_OWN)
     states = state_count(scenario) if fits_exactly(scenario) else np.inf
-    if states > _LAST_EXACT_STATES:
+    found = None
+    if states > _LAST_EXACT_STATES and len(promised) == 2:  # more prices have wide ramps already
         trial = _Simulated(family, relaxed)
         if trial(family.start, trial.fewest_slots).noise.max() > _NOISY:
-            family = _Family(relaxed, _NOISY_SPACING)
-    search = PriceSearch(family.start, promised, family.banned)
-    if states <= _ONLY_EXACT_STATES:
-        tolerance = _EXACT_TOLERANCE if len(promised) == 2 else _TOLERANCE
-        measured = search.follow_signs(_Exactly(family), tolerance, 200, careful=True)
-    else:
-        finish = _Exactly(family) if states <= _LAST_EXACT_STATES else None
-        measured = _search_by_simulation(search, _Simulated(family, relaxed), finish)
+            wide = _Family(relaxed, _NOISY_SPACING)
+            steps, measured = _search(wide, relaxed, promised, states)
+            # A source that waits many slots to send meets the low price first, and one that must catch an arrival does
+            # not. Where that tilts the budget between them, only narrow ramps will do.
+            if _priced(wide, steps, relaxed) <= _priced(family, family.start, relaxed) + _TILT * relaxed.qaoi:
+                family, found = wide, (steps, measured)
+    steps, measured = found or _search(family, relaxed, promised, states)
     for index in np.flatnonzero(measured.excess > promised):
         reached = family.budgets[index] + measured.excess[index] * family.scale[index]
         warnings.warn(
@@ -97,7 +98,27 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
             f"reaches {reached:.4g}; loosen a budget, or use the optimal policy",
             stacklevel=2,
         )
-    return family.at(search.prices)
+    return family.at(steps)
+
+
+def _search(
+    family: _Family, relaxed: RelaxedSolution, promised: np.ndarray, states: float
+) -> tuple[np.ndarray, Measured]:
+    search = PriceSearch(family.start, promised, family.banned)
+    if states <= _ONLY_EXACT_STATES:
+        tolerance = _EXACT_TOLERANCE if len(promised) == 2 else _TOLERANCE
+        measured = search.follow_signs(_Exactly(family), tolerance, 200, careful=True)
+    else:
+        finish = _Exactly(family) if states <= _LAST_EXACT_STATES else None
+        measured = _search_by_simulation(search, _Simulated(family, relaxed), finish)
+    return search.prices, measured
+
+
+def _priced(family: _Family, steps: np.ndarray, relaxed: RelaxedSolution) -> float:
+    """QAoI with the overspend at its price, always on the same draws."""
+    simulated = _Simulated(family, relaxed)
+    measured = simulated(steps, 8 * simulated.fewest_slots)
+    return measured.qaoi + float(measured.excess * family.scale @ relaxed.prices)
 
 
 def _search_by_simulation(search: PriceSearch, simulated: "_Simulated", finish: Measure | None) -> Measured:

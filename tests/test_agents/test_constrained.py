@@ -189,3 +189,14 @@ def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
 def test_settings_of_another_algorithm_are_refused():
     with pytest.raises(InputError, match="unknown setting"):
         CPO("MlpPolicy", gym.make("QAoI-v0", scenario=SMALL), clip_range=0.1)
+
+
+def test_the_calibration_reaches_a_budget_that_is_far_from_the_trained_policy():
+    rng, logit, calibration = np.random.default_rng(0), 0.0, Calibration(np.array([0.27]))
+    for progress in np.linspace(0, 1, 100):
+        chance = 1 / (1 + np.exp(-logit))
+        actions = (rng.random((4000, 1)) < chance) * 1.0
+        if calibration.is_fitting(progress):
+            calibration.fit(actions - chance, actions - chance)
+        logit += calibration.update(actions.reshape(8, 500, 1), np.full(1, -9.0), progress, 4e5)[0]
+    assert 1 / (1 + np.exp(-logit - calibration.settle()[0][0])) == pytest.approx(0.27, rel=0.02)

@@ -5,10 +5,18 @@ import pytest
 from cases import DEFAULT, MIXED, wide_scenario
 from wider_optima import WIDER
 
-from baselines import evaluate_exact, find_max_age, fits_exactly, solve_exact, solve_plain_lp, solve_relaxed
+from baselines import (
+    evaluate_exact,
+    find_max_age,
+    fits_exactly,
+    index_policy,
+    solve_exact,
+    solve_plain_lp,
+    solve_relaxed,
+)
 from baselines.mdp.grid import table_shape
 from baselines.table import TablePolicy
-from qaoi_gym import InfeasibleError, Scenario, Source, TooLargeError
+from qaoi_gym import InfeasibleError, Scenario, Source, TooLargeError, simulate
 
 ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}
 
@@ -114,3 +122,12 @@ def test_a_cap_that_no_longer_matters():
     assert cap < 120
     # A source that nothing is lost by abandoning must not drive the cap up.
     assert find_max_age(Scenario([Source("at_will", penalty={"above": 30})], 5, transmission_budget=0)) == 31
+
+
+def test_the_index_policy_is_near_the_bound_at_a_duty_cycle_of_one_percent():
+    relaxed = solve_relaxed(
+        DEFAULT.replace(max_age=318, transmission_budget=0.01, sampling_budget=0.01, arrival_rate=0.05)
+    )
+    found = simulate(index_policy(relaxed))
+    assert found.qaoi < 1.01 * relaxed.qaoi
+    assert found.transmissions < 0.0101
