@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
-_FITTING_SHARE, _SETTLING_SHARE = 0.25, 0.4  # of the calibration's steps: before it moves, and before it averages
+_FITTING_SHARE, _ENOUGH_FITTED = 0.25, 150_000  # the fit ends after this share of the steps, or this many
+_SETTLING_MOVES, _SETTLING_SHARE = 4, 0.6  # the average leaves out the first, large moves, or this share if it is less
+_AVERAGED_SHARE = 0.7  # about so many of the steps are in the average
 # The fit says little of rare states, and budgets that pull against each other leave a direction with no linear effect.
 # Ridges and a trust region round the trained policy keep the search from running off along either.
 _FISHER_RIDGE, _RESPONSE_RIDGE = 0.1, 0.1
-# That risk comes with a third budget. With fewer the region is wide, since a nearly deterministic policy may have to
-# move far to change its usage by one percent.
-_MAX_STEP_KL, _MAX_KL, _MAX_KL_OF_TWO = 0.005, 0.03, 0.3
-_MARGIN_IN_ERRORS, _TOLERATED, _MAX_MARGIN = 2.0, 0.005, 0.1
+# The region is wide, since a nearly deterministic policy may have to move far to change its usage by one percent.
+_MAX_STEP_KL, _MAX_KL = 0.005, 0.3
+_MARGIN_IN_ERRORS, _TOLERATED, _MAX_MARGIN = 1.5, 0.001, 0.1
 
 
 class Calibration:
@@ -38,7 +39,7 @@ class Calibration:
         self.averaged, self.extra_sum, self.usage_sum = 0, np.zeros(count), np.zeros(count)
 
     def is_fitting(self, progress: float) -> bool:
-        return progress < _FITTING_SHARE or not self.fitted
+        return not self.fitted or (progress < _FITTING_SHARE and self.fitted < _ENOUGH_FITTED)
 
     def fit(self, scores: np.ndarray, advantages: np.ndarray) -> None:
         """Take in each sample's gradient of its log-probability, and its advantage in each cost."""
@@ -60,24 +61,19 @@ class Calibration:
         if self.copy_sums.shape != costs.shape[1:]:
             self.watched, self.copy_sums = 0, np.zeros(costs.shape[1:])
         self.watched, self.copy_sums = self.watched + len(costs), self.copy_sums + costs.sum(axis=0)
-        if progress >= _SETTLING_SHARE:
+        if self.moves >= _SETTLING_MOVES or progress >= _SETTLING_SHARE:
             self.averaged, self.extra_sum, self.usage_sum = (
                 self.averaged + 1,
                 self.extra_sum + before,
                 self.usage_sum + usage,
             )
-        directions = self._directions()
-        if progress >= _FITTING_SHARE:
-            response = self.gradients.T @ directions / self.fitted
-            response += np.diag(_RESPONSE_RIDGE * np.diag(response) + 1e-4 * self.budgets**2 + 1e-12)
-            error = usage - self.budgets + self._margins(steps * (1 - _SETTLING_SHARE))
+        if not self.is_fitting(progress):
             # Usage follows a change only some slots later, and is noisy, so the steps are part steps and shrink.
-            target = before + max(0.15, 0.6 / (1 + self.moves / 6)) * np.linalg.solve(response, error)
-            step = _nearest_above(target, floor, response) - before
-            max_kl = _MAX_KL if len(self.budgets) > 2 else _MAX_KL_OF_TWO
-            self.extra = _within(before + _within(step, response, _MAX_STEP_KL), response, max_kl)
+            share = max(0.15, 0.6 / (1 + self.moves / 6))
+            excess = usage - self.budgets + self._margins(steps * _AVERAGED_SHARE)
+            self.extra = self._newton_step(share * excess, floor)
             self.moves += 1
-        return -directions @ (self.extra - before)
+        return -self._directions() @ (self.extra - before)
 
     def settle(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the move to the average of the late prices, and the usage that was sampled with them."""
@@ -93,6 +89,13 @@ class Calibration:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if "fisher" in state:  # what release 0.1 had corrected is part of the actor already
             vars(self).update({name: state[name] for name in self.state_dict()})
+
+    def _newton_step(self, excess: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """The extra prices that would lower the usage by `excess`, as far as the trust regions let them move."""
+        response = self.gradients.T @ self._directions() / self.fitted
+        response += np.diag(_RESPONSE_RIDGE * np.diag(response) + 1e-4 * self.budgets**2 + 1e-12)
+        step = _nearest_above(self.extra + np.linalg.solve(response, excess), floor, response) - self.extra
+        return _within(self.extra + _within(step, response, _MAX_STEP_KL), response, _MAX_KL)
 
     def _directions(self) -> np.ndarray:
         ridge = _FISHER_RIDGE * np.trace(self.fisher) / len(self.fisher) + 1e-9

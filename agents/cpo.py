@@ -83,24 +83,23 @@ class CPO(Learner):
 
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
         samples, excess = self._samples(rollout, signals), signals[..., 1:].mean(axis=(0, 1))
-        deviation = float(samples.priced(self._controller.average).std(correction=0)) + 1e-8
-        self._temperature = max(self._ent_coef(), 1e-3) * deviation
-        bonus, max_kl = self._ent_coef() * deviation, self.settings.max_kl * max(self._current_progress_remaining, 1e-3)
-        surrogates, _ = self._surrogates(samples, bonus)
+        deviation = self._deviation(samples, self._controller.average)
+        max_kl = self.settings.max_kl * max(self._current_progress_remaining, 1e-3)
+        surrogates, _ = self._surrogates(samples, deviation)
         gradients = torch.stack([self._gradient(surrogate) for surrogate in surrogates])
         natural = conjugate_gradients(self._fisher_product(samples), gradients, self.settings.cg_steps)
         step = best_step((gradients @ natural.T).double().cpu().numpy(), excess, max_kl)
         if step.multipliers is not None:
             self._controller.adopt(step.multipliers)
-        share = self._search_line(natural.new_tensor(step.weights) @ natural, samples, bonus, excess, max_kl)
+        share = self._search_line(natural.new_tensor(step.weights) @ natural, samples, deviation, excess, max_kl)
         return {"step_share": share, "recovering": float(step.multipliers is None)} | self._fit_critics(samples)
 
-    def _surrogates(self, samples: Samples, bonus: float) -> tuple[Tensor, Tensor]:
+    def _surrogates(self, samples: Samples, deviation: float) -> tuple[Tensor, Tensor]:
         """How much each signal's mean would change under the present actor, and its divergence from the rollout's."""
         new = self.policy.picker.turns(self.policy.actor(samples.features), samples.actions)
         last = self.policy.picker.turns(samples.logits, samples.actions)
         changes = (new.log_prob() - last.log_prob()).exp() @ samples.advantages / len(samples.actions)
-        return torch.cat([changes[:1] + bonus * new.entropy().mean(), changes[1:]]), last.divergence(new).mean()
+        return torch.cat([changes[:1] + deviation * self._exploration(new), changes[1:]]), last.divergence(new).mean()
 
     def _gradient(self, output: Tensor, weights: Tensor | None = None, create_graph: bool = False) -> Tensor:
         parameters = list(self.policy.actor.parameters())
@@ -122,13 +121,15 @@ class CPO(Learner):
         return lambda vectors: torch.stack([multiply(vector) for vector in vectors])
 
     @torch.no_grad()
-    def _search_line(self, step: Tensor, samples: Samples, bonus: float, excess: np.ndarray, max_kl: float) -> float:
+    def _search_line(
+        self, step: Tensor, samples: Samples, deviation: float, excess: np.ndarray, max_kl: float
+    ) -> float:
         """Take the largest share of `step` that stays in the trust region and does no harm, and return it."""
         parameters = list(self.policy.actor.parameters())
-        start, (before, _) = parameters_to_vector(parameters), self._surrogates(samples, bonus)
+        start, (before, _) = parameters_to_vector(parameters), self._surrogates(samples, deviation)
         for share in _BACKTRACKING ** np.arange(_MAX_BACKTRACKS):
             vector_to_parameters(start + float(share) * step, parameters)
-            after, divergence = self._surrogates(samples, bonus)
+            after, divergence = self._surrogates(samples, deviation)
             gain, *cost_changes = (after - before).tolist()
             # The step lands on the linearised budgets, so the sampled costs fall on either side of them by a little.
             keeps_budgets = (excess + cost_changes <= np.maximum(excess, 0) + 1e-3 * np.array(self.budgets)).all()

@@ -6,7 +6,7 @@ temperature` over the states whose divergence is still within `max_kl`. The mult
 
 Departures. The paper has one constraint: here each has its own multiplier. Costs of different sizes cannot each be
 normalised and still be priced against each other, so the advantages are combined first and normalised once, and each
-moves by its budget's relative error. An entropy bonus is added, as for all our agents.
+moves by its budget's relative error. A bonus for exploring is added, as for all our agents.
 """
 
 from typing import ClassVar
@@ -33,10 +33,9 @@ class FOCOPS(Learner):
     settings_class: ClassVar = FOCOPSSettings
 
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        settings, policy, ent_coef = self.settings, self.policy, self._ent_coef()
+        settings, policy = self.settings, self.policy
         multipliers, samples, records = self._move_multipliers(signals), self._samples(rollout, signals), []
-        deviation = float(samples.priced(multipliers).std(correction=0)) + 1e-8
-        self._temperature = max(ent_coef, 1e-3) * deviation
+        deviation = self._deviation(samples, multipliers)
         for _ in range(settings.n_epochs):
             divergences = []
             for batch in batches(samples, settings, self._rng):
@@ -47,7 +46,7 @@ class FOCOPS(Learner):
                 )
                 policy_loss = projection_loss(new, last, advantages, settings.temperature, settings.max_kl)
                 entropy, critic_loss = new.entropy().mean(), value_loss(policy, batch)
-                bonus = ent_coef / settings.temperature * entropy
+                bonus = self._exploration(new) / settings.temperature
                 descend(policy, policy_loss - bonus + critic_loss, settings.max_grad_norm)
                 with torch.no_grad():
                     divergences.append(new.divergence(last).mean())

@@ -9,11 +9,13 @@ import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
+from torch import Tensor
 
 from agents.algorithm import ConstrainedAlgorithm
 from agents.calibration import Calibration
 from agents.experience import Samples, prepare
 from agents.networks import ROWS_A_PASS
+from agents.picks import Turns
 from agents.rollout import Rollout, take_step
 from qaoi_gym import MultiplierWarning
 from qaoi_gym.internal import whole_number
@@ -98,9 +100,26 @@ class Learner(ConstrainedAlgorithm):
         self._controller.update(usage, float(reward_size), pace=self._current_progress_remaining**0.5)
         return self._controller.multipliers
 
+    def _deviation(self, samples: Samples, multipliers: np.ndarray) -> float:
+        """The priced advantages' standard deviation, which an update divides them by. It sets `_temperature`."""
+        deviation = float(samples.priced(multipliers).std(correction=0)) + 1e-8
+        self._temperature = max(self._ent_coef(), 1e-3) * deviation
+        return deviation
+
     def _ent_coef(self) -> float:
         first, last = self.settings.ent_coef, self.settings.final_ent_coef
-        return last + self._current_progress_remaining * (first - last)
+        return last + self._current_progress_remaining**self.settings.ent_decay * (first - last)
+
+    def _barrier_coef(self) -> float:
+        return self.settings.barrier_coef * self._current_progress_remaining ** (2 * self.settings.ent_decay)
+
+    def _exploration(self, turns: Turns) -> Tensor:
+        """The bonus for trying actions, in standard deviations of the advantage.
+
+        An action may pay only once the rest of the policy has adapted to it, as resending does. The entropy lets it die
+        out before then, and the log barrier (Agarwal, Kakade, Lee and Mahajan, 2021) does not.
+        """
+        return (self._ent_coef() * turns.entropy() + self._barrier_coef() * turns.barrier()).mean()
 
     def _setup_learner(self) -> None:
         super()._setup_learner()

@@ -29,6 +29,11 @@ class Turns(NamedTuple):
     def entropy(self) -> Tensor:
         return -((self.log_probs.clamp(min=-60).exp() * self.log_probs).sum(0) * self.live).sum(0)
 
+    def barrier(self) -> Tensor:
+        """The mean log-probability of the allowed actions. Unlike the entropy, it keeps a slope as one nears 0."""
+        allowed = self.log_probs > BLOCKED / 2
+        return ((self.log_probs * allowed).sum(0) / allowed.sum(0) * self.live).sum(0)
+
     def divergence(self, other: "Turns") -> Tensor:
         """KL(self ‖ other) in each row."""
         return ((self.log_probs.clamp(min=-60).exp() * (self.log_probs - other.log_probs)).sum(0) * self.live).sum(0)

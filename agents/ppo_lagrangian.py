@@ -21,10 +21,9 @@ class PPOLagrangian(Learner):
     plays_channels = True
 
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        settings, policy, ent_coef = self.settings, self.policy, self._ent_coef()
+        settings, policy = self.settings, self.policy
         multipliers, samples, records = self._move_multipliers(signals), self._samples(rollout, signals), []
-        deviation = float(samples.priced(multipliers).std(correction=0)) + 1e-8
-        self._temperature = max(ent_coef, 1e-3) * deviation
+        deviation = self._deviation(samples, multipliers)
         for _ in range(settings.n_epochs):
             for batch in batches(samples, settings, self._rng):
                 turns = policy.picker.turns(policy.actor(batch.features), batch.actions)
@@ -33,7 +32,7 @@ class PPOLagrangian(Learner):
                 clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
                 policy_loss = -torch.minimum(ratio * advantages, clipped * advantages).mean()
                 entropy, critic_loss = turns.entropy().mean(), value_loss(policy, batch)
-                descend(policy, policy_loss - ent_coef * entropy + critic_loss, settings.max_grad_norm)
+                descend(policy, policy_loss - self._exploration(turns) + critic_loss, settings.max_grad_norm)
                 losses = {"policy_gradient_loss": policy_loss, "value_loss": critic_loss, "entropy": entropy}
                 records.append(losses | {"approx_kl": (ratio - 1 - log_ratio).detach().mean()})
         return means(records)

@@ -7,6 +7,7 @@ Departures. The paper has no constraints. Here each critic has an output for the
 replay keeps the raw costs, so old transitions are priced by the present multipliers. The lower twin is chosen by its
 priced value. The multipliers follow the latest rollout's costs by PI control. The temperature follows a schedule
 and is not tuned to a target entropy: the budgets decide how random the optimum is, so no target suits every problem.
+A saturated softmax has no gradient, so a log barrier keeps an early mistake from being final.
 """
 
 from typing import Any, ClassVar
@@ -18,13 +19,11 @@ from torch import Tensor
 from agents.actor_critic import TwinActionCritics
 from agents.experience import Samples, batch_size, descend, means
 from agents.learner import Learner
-from agents.networks import BLOCKED
 from agents.replay import Replay, Transitions
 from agents.rollout import Rollout
 from agents.settings import SACSettings
 
 _SCALING_SAMPLES = 4096
-_LOGIT_PENALTY = 1e-4  # a saturated softmax has no gradient, so without it an early mistake can be final
 
 
 def lower_twin(values: Tensor, prices: Tensor) -> Tensor:
@@ -67,10 +66,11 @@ class SACLagrangian(Learner):
             taken = values[:, torch.arange(size), batch.actions]
             critic_loss = (taken - self._targets(batch, prices)).square().mean()
             logits = policy.actor(batch.features)
-            log_probs, spread = logits.log_softmax(1), (logits.square() * (logits > BLOCKED / 2)).mean()
+            log_probs = logits.log_softmax(1)
             priced = lower_twin(values.detach(), prices) @ prices
             policy_loss = actor_loss(log_probs, priced - priced[:, :1], self._temperature) / policy.scale[0]
-            descend(policy, policy_loss + _LOGIT_PENALTY * spread + critic_loss, self.settings.max_grad_norm)
+            bonus = self._barrier_coef() * policy.picker.turns(logits, batch.actions[:, None]).barrier().mean()
+            descend(policy, policy_loss - bonus + critic_loss, self.settings.max_grad_norm)
             with torch.no_grad():
                 entropy = -(log_probs.exp() * log_probs).sum(1).mean()
                 torch._foreach_lerp_(

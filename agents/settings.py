@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from qaoi_gym import InputError
 from qaoi_gym.internal import number, unknown, whole_number
 
 NETWORKS = ("auto", "mlp", "shared")
+IF_NOT_STORED = {"ent_decay": 1.0, "barrier_coef": 0.0}  # a stored run that lacks these settings trained so
 _WANTED_ROLLOUTS = 250
 _WHOLE = ("n_envs", "n_steps", "batch_size", "n_epochs", "width", "cg_steps", "buffer_size")
 _OPTIONAL = ("n_steps", "batch_size", "width", "max_multiplier")
@@ -44,8 +45,12 @@ class _Clipping:
 @dataclass(frozen=True)
 class _Networks:
     ent_coef: float = 0.02
-    """The entropy's weight, in standard deviations of the advantage. It falls linearly to `final_ent_coef`."""
+    """The entropy's weight, in standard deviations of the advantage. It falls to `final_ent_coef`."""
     final_ent_coef: float = 0.003
+    ent_decay: float = field(default=3.0, kw_only=True)
+    """The entropy's weight falls as this power of the remaining progress, so 1 is linear."""
+    barrier_coef: float = field(default=0.03, kw_only=True)
+    """The weight of a log barrier that keeps every action in play at first. It falls to 0 at twice that power."""
     max_grad_norm: float = 1.0
     network: str = "auto"
     """`mlp`, or `shared` for weights shared between sources. `auto` takes `shared` above two sources."""
@@ -104,8 +109,9 @@ class Settings:
         return self.n_steps or min(max(steps // (_WANTED_ROLLOUTS * copies), shortest), longest)
 
     def replace(self, **changes: Any) -> Self:
-        for name in changes.keys() - vars(self).keys():
-            raise unknown("setting", name, vars(self))
+        names = vars(type(self)())
+        for name in changes.keys() - names.keys():
+            raise unknown("setting", name, names)
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
@@ -130,6 +136,9 @@ class FOCOPSSettings(_Calibration, _Multipliers, _Networks, _Advantages, _Batche
 class CPOSettings(_Calibration, _Networks, _Advantages, _Batches, Settings):
     """The settings of `CPO`. The learning rate, the epochs and the batch size are its critics'."""
 
+    ent_decay: float = 1.0
+    barrier_coef: float = 0.0
+    """Natural-gradient steps revive a rare action without it."""
     max_kl: float = 0.01
     """The trust region. It falls linearly to 0 over the training."""
     cg_steps: int = 10
@@ -141,7 +150,8 @@ class SACSettings(_Calibration, _Multipliers, _Networks, _Batches, Settings):
     """The settings of `SACLagrangian`."""
 
     ent_coef: float = 0.05
-    """The temperature, relative to the size of the reward. It falls linearly to `final_ent_coef`."""
+    """The temperature, relative to the size of the reward. It falls to `final_ent_coef`."""
     final_ent_coef: float = 0.005
+    barrier_coef: float = 0.15
     buffer_size: int = 100_000
     tau: float = 0.1

@@ -14,6 +14,7 @@ from agents.focops import FOCOPS
 from agents.learner import Learner
 from agents.ppo_lagrangian import PPOLagrangian
 from agents.sac_lagrangian import SACLagrangian
+from agents.settings import IF_NOT_STORED
 from qaoi_gym import Scenario, VectorDualAscent
 from qaoi_gym.internal import layers, unknown
 
@@ -46,10 +47,11 @@ def first_release_settings(name: str) -> dict[str, Any]:
 def make_agent(
     name: str, scenario: Scenario, seed: int, tensorboard_log: str | None = None, settings: dict[str, Any] | None = None
 ) -> BaseAlgorithm:
-    settings = default_settings(name) if settings is None else dict(settings)
+    settings = default_settings(name) if settings is None else settings
     shared: dict[str, Any] = {"seed": seed, "tensorboard_log": tensorboard_log, "device": "cpu"}
     if name not in LEARNERS:
         return stock.stock_agent(name, scenario, settings, **shared)
+    settings = IF_NOT_STORED | settings
     identity = settings.pop("identity", None)
     model = LEARNERS[name]("MlpPolicy", training_envs(scenario, settings["n_envs"]), **shared, **settings)
     if identity is not None:

@@ -99,6 +99,7 @@ def test_a_saved_model_scores_as_it_did_and_learns_on(name, scenario, qaoi, mult
     model = PPOLagrangian.load(V1 / "models" / f"{name}.zip")
     assert evaluate(model, scenario).qaoi == pytest.approx(qaoi, abs=2e-6)
     assert model.multipliers == pytest.approx(multipliers, abs=1e-7)
+    assert (model.settings.ent_decay, model.settings.barrier_coef) == (1, 0)
     model.set_env(gym.make("QAoI-v0", scenario=scenario))
     assert evaluate(model.learn(1024), scenario).qaoi != pytest.approx(qaoi, abs=2e-6)
 

@@ -31,7 +31,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--track", choices=TRACKS, default="1M", help="the step limit (default: 1M)")
     parser.add_argument("--tasks", nargs="+", metavar="TASK", help="only these tasks of the suite")
     parser.add_argument(
-        "--seeds", type=int, nargs="+", default=SEEDS, metavar="N", help="the seeds (default: 11 to 15)"
+        "--seeds", type=int, nargs="+", default=SEEDS, metavar="N", help="the seeds (default: 31 to 35)"
     )
     parser.add_argument("--name", help="your agent's name in the tables (default: that of its file or function)")
     parser.add_argument(

@@ -6,4 +6,4 @@ SUITES = {
     "crowds": ("crowd-10", "crowd-40", "crowd-mixed", "crowd-40x4"),
 }
 TRACKS = {"1M": 1_000_000, "10M": 10_000_000}
-SEEDS = (11, 12, 13, 14, 15)
+SEEDS = (31, 32, 33, 34, 35)

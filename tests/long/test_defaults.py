@@ -1,4 +1,4 @@
-"""`qaoi train`'s defaults on scenarios outside the suite, which no setting was tuned on. Run `make test-long`."""
+"""`qaoi train`'s defaults at full size. No setting was tuned on the held-out scenarios. Run `make test-long`."""
 
 import pytest
 from cases import harq
@@ -34,3 +34,10 @@ def test_the_default_agent_is_within_one_percent(name, tmp_path):
     print(f"{name}: gap {score.gap:.2%}, overshoot {score.overshoot:.2%}")
     assert score.gap <= 0.01
     assert score.overshoot <= 0.01
+
+
+@pytest.mark.parametrize("seed", [22, 23])
+def test_the_default_agent_learns_to_resend_when_polled(seed, tmp_path):
+    """Never resending is a local optimum, about 3% above the true one."""
+    qaoi_bench.train("polled", tmp_path, steps=1_000_000, seed=seed, curve=False)
+    assert qaoi_bench.evaluate(tmp_path, "polled").regret <= 0.015

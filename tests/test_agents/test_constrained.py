@@ -14,6 +14,7 @@ from agents import CPO, FOCOPS, PPOLagrangian, SACLagrangian
 from agents.calibration import Calibration
 from agents.cpo import best_step, conjugate_gradients
 from agents.focops import projection_loss
+from agents.networks import BLOCKED
 from agents.picks import Picker
 from agents.replay import Transitions
 from agents.sac_lagrangian import actor_loss, lower_twin
@@ -91,18 +92,46 @@ def test_the_sac_replay_keeps_raw_costs_and_its_targets_follow_the_bellman_equat
     assert torch.allclose(values, excess + torch.tensor([[0.5], [0]]) * policy.centre / 0.5, atol=1e-5)
 
 
-def test_the_calibration_steers_a_cost_that_no_shift_of_the_logits_can():
-    """Both states take action 1 half of the time. One cost counts it in the first state and one in the second."""
-    rng, weights, calibration = np.random.default_rng(0), np.zeros(2), Calibration(np.array([0.2, 0.3]))
+def test_the_barrier_keeps_every_allowed_action_in_play():
+    """At the optimum, a chance is nearly `weight / (allowed actions) / (best value + weight - its value)`."""
+    picker, values = Picker(1, np.arange(4)), torch.tensor([1.0, 0, -1, 5]).double()
+
+    def turns(logits):
+        return picker.turns((logits + torch.tensor([0, 0, 0, BLOCKED]))[None], torch.zeros((1, 1), dtype=torch.long))
+
+    def loss(logits):
+        return -turns(logits).log_probs.exp().flatten() @ values - 0.03 * turns(logits).barrier().sum()
+
+    chances = minimised(loss, 4)[:3]
+    assert chances[1:] / chances.sum() == pytest.approx([0.01 / 1.01, 0.01 / 2.01], rel=0.01)
+    saturated = torch.tensor([0.0, -50, -50, 0], requires_grad=True)
+    turns(saturated).barrier().sum().backward()
+    assert saturated.grad.tolist() == pytest.approx([-2 / 3, 1 / 3, 1 / 3, 0])
+
+
+def test_the_bonuses_for_exploring_follow_their_schedules():
+    settings = {"ent_coef": 0.09, "final_ent_coef": 0.01, "barrier_coef": 0.32, "ent_decay": 2}
+    model, weights = PPOLagrangian("MlpPolicy", Menu(), budgets=(0.3, 0.2, 0.1), **settings), []
+    for model._current_progress_remaining in (1, 0.5, 0):
+        weights += [model._ent_coef(), model._barrier_coef()]
+    assert weights == pytest.approx([0.09, 0.32, 0.03, 0.02, 0.01, 0])
+
+
+@pytest.mark.parametrize("shares", [[0.4, 0.6], [0.27], [0.3, 0.7, 0.28]], ids=["near", "far", "three-far"])
+def test_the_calibration_steers_costs_that_no_shift_of_the_logits_can(shares):
+    """Every state takes action 1 half of the time, and has its own cost, which allows it a share of its slots."""
+    count = len(shares)
+    rng, weights, calibration = np.random.default_rng(0), np.zeros(count), Calibration(np.array(shares) / count)
     for progress in np.linspace(0, 1, 100):
-        states = np.eye(2)[rng.integers(2, size=4000)]
+        states = np.eye(count)[rng.integers(count, size=4000)]
         chances = 1 / (1 + np.exp(-states @ weights))
         actions = rng.random(4000) < chances
         if calibration.is_fitting(progress):
             calibration.fit(states * (actions - chances)[:, None], states * (actions - chances)[:, None])
-        weights += calibration.update((states * actions[:, None]).reshape(8, 500, 2), np.full(2, -9.0), progress, 4e5)
+        costs = (states * actions[:, None]).reshape(8, 500, count)
+        weights += calibration.update(costs, np.full(count, -9.0), progress, 4e5)
     weights += calibration.settle()[0]
-    assert 0.5 / (1 + np.exp(-weights)) == pytest.approx([0.2, 0.3], rel=0.015)
+    assert 1 / (1 + np.exp(-weights)) == pytest.approx(shares, rel=0.015)
 
 
 @pytest.mark.parametrize("algorithm", NEW)
@@ -189,14 +218,3 @@ def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
 def test_settings_of_another_algorithm_are_refused():
     with pytest.raises(InputError, match="unknown setting"):
         CPO("MlpPolicy", gym.make("QAoI-v0", scenario=SMALL), clip_range=0.1)
-
-
-def test_the_calibration_reaches_a_budget_that_is_far_from_the_trained_policy():
-    rng, logit, calibration = np.random.default_rng(0), 0.0, Calibration(np.array([0.27]))
-    for progress in np.linspace(0, 1, 100):
-        chance = 1 / (1 + np.exp(-logit))
-        actions = (rng.random((4000, 1)) < chance) * 1.0
-        if calibration.is_fitting(progress):
-            calibration.fit(actions - chance, actions - chance)
-        logit += calibration.update(actions.reshape(8, 500, 1), np.full(1, -9.0), progress, 4e5)[0]
-    assert 1 / (1 + np.exp(-logit - calibration.settle()[0][0])) == pytest.approx(0.27, rel=0.02)
