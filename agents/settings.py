@@ -109,8 +109,8 @@ class Settings:
         return self.n_steps or min(max(steps // (_WANTED_ROLLOUTS * copies), shortest), longest)
 
     def replace(self, **changes: Any) -> Self:
-        names = vars(type(self)())
-        for name in changes.keys() - names.keys():
+        names = [setting.name for setting in dataclasses.fields(self)]  # type: ignore[arg-type]
+        for name in changes.keys() - names:
             raise unknown("setting", name, names)
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
