@@ -245,6 +245,7 @@ def test_scoring_leaves_the_env_and_the_training_as_they_were(tmp_path):
         env = wrappers.NormalizeObservation(Monitor(plain(max_episode_steps=7), str(tmp_path / "log")))
         model = A2C("MlpPolicy", env, seed=0).learn(40, callback)
         lines = (tmp_path / "log.monitor.csv").read_text().count("\n")
+        env.close()
         return pickle.dumps(model.policy.parameters_to_vector()), lines
 
     callback = gap_callback(SCENARIO, every=20)
