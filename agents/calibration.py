@@ -67,13 +67,14 @@ class Calibration:
                 self.extra_sum + before,
                 self.usage_sum + usage,
             )
+        directions = self._directions()
         if not self.is_fitting(progress):
             # Usage follows a change only some slots later, and is noisy, so the steps are part steps and shrink.
             share = max(0.15, 0.6 / (1 + self.moves / 6))
             excess = usage - self.budgets + self._margins(steps * _AVERAGED_SHARE)
-            self.extra = self._newton_step(share * excess, floor)
+            self.extra = self._newton_step(directions, share * excess, floor)
             self.moves += 1
-        return -self._directions() @ (self.extra - before)
+        return -directions @ (self.extra - before)
 
     def settle(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the move to the average of the late prices, and the usage that was sampled with them."""
@@ -90,9 +91,9 @@ class Calibration:
         if "fisher" in state:  # what release 0.1 had corrected is part of the actor already
             vars(self).update({name: state[name] for name in self.state_dict()})
 
-    def _newton_step(self, excess: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    def _newton_step(self, directions: np.ndarray, excess: np.ndarray, floor: np.ndarray) -> np.ndarray:
         """The extra prices that would lower the usage by `excess`, as far as the trust regions let them move."""
-        response = self.gradients.T @ self._directions() / self.fitted
+        response = self.gradients.T @ directions / self.fitted
         response += np.diag(_RESPONSE_RIDGE * np.diag(response) + 1e-4 * self.budgets**2 + 1e-12)
         step = _nearest_above(self.extra + np.linalg.solve(response, excess), floor, response) - self.extra
         return _within(self.extra + _within(step, response, _MAX_STEP_KL), response, _MAX_KL)

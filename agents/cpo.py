@@ -99,7 +99,8 @@ class CPO(Learner):
         new = self.policy.picker.turns(self.policy.actor(samples.features), samples.actions)
         last = self.policy.picker.turns(samples.logits, samples.actions)
         changes = (new.log_prob() - last.log_prob()).exp() @ samples.advantages / len(samples.actions)
-        return torch.cat([changes[:1] + deviation * self._exploration(new), changes[1:]]), last.divergence(new).mean()
+        bonus, _ = self._exploration(new)
+        return torch.cat([changes[:1] + deviation * bonus, changes[1:]]), last.divergence(new).mean()
 
     def _gradient(self, output: Tensor, weights: Tensor | None = None, create_graph: bool = False) -> Tensor:
         parameters = list(self.policy.actor.parameters())

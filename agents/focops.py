@@ -45,9 +45,9 @@ class FOCOPS(Learner):
                     batch.priced(multipliers) / deviation,
                 )
                 policy_loss = projection_loss(new, last, advantages, settings.temperature, settings.max_kl)
-                entropy, critic_loss = new.entropy().mean(), value_loss(policy, batch)
-                bonus = self._exploration(new) / settings.temperature
-                descend(policy, policy_loss - bonus + critic_loss, settings.max_grad_norm)
+                critic_loss = value_loss(policy, batch)
+                bonus, entropy = self._exploration(new)
+                descend(policy, policy_loss - bonus / settings.temperature + critic_loss, settings.max_grad_norm)
                 with torch.no_grad():
                     divergences.append(new.divergence(last).mean())
                 records.append(

@@ -113,13 +113,14 @@ class Learner(ConstrainedAlgorithm):
     def _barrier_coef(self) -> float:
         return self.settings.barrier_coef * self._current_progress_remaining ** (2 * self.settings.ent_decay)
 
-    def _exploration(self, turns: Turns) -> Tensor:
-        """The bonus for trying actions, in standard deviations of the advantage.
+    def _exploration(self, turns: Turns) -> tuple[Tensor, Tensor]:
+        """The bonus for trying actions, in standard deviations of the advantage, and the mean entropy.
 
         An action may pay only once the rest of the policy has adapted to it, as resending does. The entropy lets it die
         out before then, and the log barrier (Agarwal, Kakade, Lee and Mahajan, 2021) does not.
         """
-        return (self._ent_coef() * turns.entropy() + self._barrier_coef() * turns.barrier()).mean()
+        entropy = turns.entropy()
+        return (self._ent_coef() * entropy + self._barrier_coef() * turns.barrier()).mean(), entropy.mean()
 
     def _setup_learner(self) -> None:
         super()._setup_learner()

@@ -31,8 +31,9 @@ class PPOLagrangian(Learner):
                 ratio = log_ratio.exp()
                 clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
                 policy_loss = -torch.minimum(ratio * advantages, clipped * advantages).mean()
-                entropy, critic_loss = turns.entropy().mean(), value_loss(policy, batch)
-                descend(policy, policy_loss - self._exploration(turns) + critic_loss, settings.max_grad_norm)
+                critic_loss = value_loss(policy, batch)
+                bonus, entropy = self._exploration(turns)
+                descend(policy, policy_loss - bonus + critic_loss, settings.max_grad_norm)
                 losses = {"policy_gradient_loss": policy_loss, "value_loss": critic_loss, "entropy": entropy}
                 records.append(losses | {"approx_kl": (ratio - 1 - log_ratio).detach().mean()})
         return means(records)
