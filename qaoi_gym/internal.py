@@ -4,6 +4,7 @@ from qaoi_gym.envs.counting import StepCounter
 from qaoi_gym.envs.multipliers import MultiplierController
 from qaoi_gym.envs.signals import budgets_of, cost_names_of, own_budgets, penalty_to_clear, raw_signals, step_signals
 from qaoi_gym.envs.single import EPISODE_SLOTS
+from qaoi_gym.envs.wrappers import VectorSafetyCost
 from qaoi_gym.fitting.fit import LAW_CHOICES
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.intake.entry import take_in
@@ -19,6 +20,7 @@ from qaoi_gym.model.keys import as_table
 from qaoi_gym.model.laws import Events
 from qaoi_gym.model.logs import ROLES
 from qaoi_gym.model.scenario import PRESETS, Budget, ScenarioLike, env_id
+from qaoi_gym.model.slot import State, play_slot
 from qaoi_gym.model.source import CHAIN_COLUMNS
 from qaoi_gym.policies.base import (
     LikeliestAction,
@@ -78,7 +80,9 @@ __all__ = [
     "Predictor",
     "ReadOptions",
     "ScenarioLike",
+    "State",
     "StepCounter",
+    "VectorSafetyCost",
     "ViewPolicy",
     "WrapperWatch",
     "as_played",
@@ -110,6 +114,7 @@ __all__ = [
     "own_budgets",
     "penalty_to_clear",
     "play_runs",
+    "play_slot",
     "raw_signals",
     "read_all",
     "read_output",

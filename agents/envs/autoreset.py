@@ -12,6 +12,7 @@ from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
 from gymnasium.wrappers import vector as wrappers
 
 from qaoi_gym import InputError, VectorDualAscent
+from qaoi_gym.internal import VectorSafetyCost
 
 _KEEP_RECORDS = (wrappers.NormalizeObservation, wrappers.NormalizeReward, wrappers.RecordEpisodeStatistics)
 _NOT_ARRAYS = ("DictInfoToList", "ArrayConversion")
@@ -49,11 +50,11 @@ def reset_some(layer: Any, chosen: np.ndarray) -> tuple[Any, dict[str, Any]]:
         layer.accumulated_reward[chosen] = 0
         if hasattr(layer, "_prev_dones"):  # not in every version; a test compares the rewards with a plain reset's
             layer._prev_dones[chosen] = 0
-    elif isinstance(layer, VectorDualAscent):
+    elif isinstance(layer, VectorDualAscent | VectorSafetyCost):
         layer.note_reset(chosen)
     return observations, info
 
 
 def _has_own_reset(layer: VectorWrapper) -> bool:
-    known = (VectorWrapper, VectorObservationWrapper, VectorDualAscent, *_KEEP_RECORDS)
+    known = (VectorWrapper, VectorObservationWrapper, VectorDualAscent, VectorSafetyCost, *_KEEP_RECORDS)
     return all(type(layer).reset is not cls.reset for cls in known)

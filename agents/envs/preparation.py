@@ -1,5 +1,6 @@
 """The env that an agent trains on, and what the agent may know of it."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -9,7 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from agents.envs.adapter import VecEnvAdapter
 from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, SafetyCost, Scenario
-from qaoi_gym.internal import EPISODE_SLOTS, get_each, layers, observation_batches, scenario_inside
+from qaoi_gym.internal import EPISODE_SLOTS, VectorSafetyCost, get_each, layers, observation_batches, scenario_inside
 
 _STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 
@@ -29,7 +30,7 @@ def batched(env: Any, copies: int) -> Any:
     `training_envs`: `copies` of them for a single env. Any other vector env is adapted, and the rest is left as it is.
     """
     env = gym.make(env) if isinstance(env, str) else env
-    if any(isinstance(layer, SafetyCost) and layer.six_values for layer in layers(env)):
+    if any(isinstance(layer, SafetyCost | VectorSafetyCost) and layer.six_values for layer in layers(env)):
         raise InputError("stable-baselines3 needs five values from step; make SafetyCost with six_values=False")
     layer, limit = env, getattr(env, "max_episode_steps", EPISODE_SLOTS)
     while type(layer) in _STANDARD_WRAPPERS:
@@ -50,6 +51,12 @@ def scenario_of(env: VecEnv) -> Scenario | None:
         return None
     same_actions = env.action_space == scenario.action_layout.space()
     return scenario if same_actions and scenario.state_layout.observation_kind(env.observation_space) else None
+
+
+def shared_period(env: VecEnv) -> int:
+    """The slots after which polls with a phase repeat. All copies start together, so they meet those in step."""
+    scenario = scenario_inside(env)
+    return 1 if scenario is None else math.lcm(*(source.clock_period or 1 for source in scenario.sources))
 
 
 def shows_plainly(env: VecEnv, observations: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from qaoi_gym.support.errors import InputError, numbers
 from qaoi_gym.support.wrapper_stack import REMOTE, AnyEnv, call_each, get_each, layers, library_name
 
+ONE_CONSTRAINT = ("SafetyCost", "VectorSafetyCost")
 _PENALTY_KEYS = ("qaoi", "multipliers", "usage", "budget_slack")
 
 
@@ -71,7 +72,7 @@ def own_budgets(env: AnyEnv) -> list[float] | None:
         if library_name(layer) in REMOTE:
             found = get_each(layer, "budget" if "<SafetyCost<" in call_each(layer, "__str__")[0] else "budgets")
             return numbers("budgets", found[0]).tolist() if found else None
-        if library_name(layer) == "SafetyCost":
+        if library_name(layer) in ONE_CONSTRAINT:
             return [layer.budget]
         if "budgets" in vars(layer) or hasattr(type(layer), "budgets"):
             return numbers("budgets", layer.budgets).tolist()
@@ -82,7 +83,7 @@ def cost_names_of(env: AnyEnv, constraints: int) -> tuple[str, ...]:
     """The names of the costs that a learner with so many constraints is given, if the env has any."""
     names: tuple[str, ...] = next((getattr(scenario, "cost_names", ()) for scenario in get_each(env, "scenario")), ())
     if constraints == 1:
-        chosen = [layer.cost_name for layer in layers(env) if library_name(layer) == "SafetyCost"]
+        chosen = [layer.cost_name for layer in layers(env) if library_name(layer) in ONE_CONSTRAINT]
         return tuple(chosen or get_each(env, "cost_name") or ["the env's cost"])[:1]
     return names if len(names) == constraints else ()
 

@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from qaoi_gym.envs.multipliers import MultiplierController
 from qaoi_gym.envs.signals import budgets_of, cost_names_of, penalty_to_clear, raw_signals, step_signals
 from qaoi_gym.support.errors import InputError, unknown, whole_number
-from qaoi_gym.support.wrapper_stack import KEEP_REWARDS, layer_names, set_multipliers
+from qaoi_gym.support.wrapper_stack import KEEP_REWARDS, get_each, layer_names, set_multipliers
 
 CONSTRAINTS = ("transmission", "sampling")
 
@@ -144,7 +144,31 @@ class VectorDualAscent(VectorWrapper):
         self._ascent.load_state_dict(state)
 
 
-class SafetyCost(gym.Wrapper, RecordConstructorArgs):
+class _OneConstraint:
+    """What `SafetyCost` knows of its constraint, around a single env or a vector env."""
+
+    def _choose(self, env: Any, constraint: str, six_values: bool) -> None:
+        names = (*CONSTRAINTS, *_all_cost_names(env)[len(CONSTRAINTS) :])
+        if constraint not in names:
+            raise unknown("constraint", constraint, names)
+        self._place, self._six_values = names.index(constraint), six_values
+        stated = get_each(env, "budgets")
+        self.budget = float(budgets_of(env.unwrapped, stated[0] if stated else None)[self._place])
+
+    @property
+    def cost_name(self) -> str:
+        return _all_cost_names(self)[self._place]
+
+    @property
+    def six_values(self) -> bool:
+        return self._six_values
+
+
+def _all_cost_names(env: Any) -> Sequence[str]:
+    return next((getattr(scenario, "cost_names", CONSTRAINTS) for scenario in get_each(env, "scenario")), CONSTRAINTS)
+
+
+class SafetyCost(_OneConstraint, gym.Wrapper, RecordConstructorArgs):
     """Speak Safety-Gymnasium's convention for one constraint: `"transmission"`, `"sampling"`, or a source's own by its
     name in `scenario.cost_names`, such as `"late_share 2"`.
 
@@ -152,26 +176,19 @@ class SafetyCost(gym.Wrapper, RecordConstructorArgs):
     `six_values` is false; either way `info["cost"]` holds the cost. The chosen constraint's penalty is taken out of the
     reward, since the learner adds its own. The others stay, at the env's multipliers. `budget` is the allowed mean
     cost of a step.
+
+    Given a vector env, it returns a vector env whose cost is an array. A step that only resets a copy costs 0.
     """
 
-    def __init__(self, env: gym.Env, constraint: str = "transmission", *, six_values: bool = True) -> None:
-        scenario = getattr(env.unwrapped, "scenario", None)
-        names = (*CONSTRAINTS, *getattr(scenario, "cost_names", ())[len(CONSTRAINTS) :])
-        if constraint not in names:
-            raise unknown("constraint", constraint, names)
+    def __new__(cls, env: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        if isinstance(env, VectorEnv) and cls is SafetyCost:
+            return VectorSafetyCost(env, *arguments, **keywords)
+        return super().__new__(cls)
+
+    def __init__(self, env: Any, constraint: str = "transmission", *, six_values: bool = True) -> None:
+        self._choose(env, constraint, six_values)
         RecordConstructorArgs.__init__(self, constraint=constraint, six_values=six_values)
         gym.Wrapper.__init__(self, env)
-        self._place, self._six_values = names.index(constraint), six_values
-        self.budget = float(budgets_of(env.unwrapped, None)[self._place])
-
-    @property
-    def cost_name(self) -> str:
-        scenario = getattr(self.unwrapped, "scenario", None)
-        return getattr(scenario, "cost_names", CONSTRAINTS)[self._place]
-
-    @property
-    def six_values(self) -> bool:
-        return self._six_values
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
@@ -187,3 +204,42 @@ class SafetyCost(gym.Wrapper, RecordConstructorArgs):
         if self._six_values:
             return observation, reward, cost, terminated, truncated, info
         return observation, reward, terminated, truncated, info
+
+
+class VectorSafetyCost(_OneConstraint, VectorWrapper):
+    """What `SafetyCost` makes of a vector env."""
+
+    def __init__(self, env: VectorEnv, constraint: str = "transmission", *, six_values: bool = True) -> None:
+        self._choose(env, constraint, six_values)
+        VectorWrapper.__init__(self, env)
+        self._resetting = np.zeros(env.num_envs, dtype=bool)
+
+    def note_reset(self, copies: np.ndarray | slice) -> None:
+        """These copies have been reset, so their next step plays a slot."""
+        self._resetting[copies] = False
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self.note_reset((options or {}).get("reset_mask", slice(None)))
+        observations, info = self.env.reset(seed=seed, options=options)
+        return observations, info | {"cost": np.zeros(self.num_envs), "_cost": np.ones(self.num_envs, dtype=bool)}
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        costs, refunds = np.zeros((2, self.num_envs))
+        # A copy that resets in the same step reports its slot under `final_info`.
+        is_final = info.get("_final_info", np.zeros(self.num_envs, dtype=bool))
+        for part, played in ((info, ~is_final & ~self._resetting), (info.get("final_info", {}), is_final)):
+            if played.any():
+                multipliers = part["multipliers"][played, self._place]
+                if multipliers.any():  # refuse a reward from which the penalty cannot be taken
+                    raw_signals(rewards, part, part["costs"].shape[1], played)
+                costs[played] = part["costs"][played, self._place]
+                refunds[played] = multipliers * (costs[played] - self.budget)
+        if self.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP) is AutoresetMode.NEXT_STEP:
+            self._resetting = terminated | truncated
+        info = info | {"cost": costs, "_cost": np.ones(self.num_envs, dtype=bool)}
+        if "final_info" in info:
+            info["final_info"] = info["final_info"] | {"cost": costs.copy(), "_cost": info["_final_info"].copy()}
+        if self._six_values:
+            return observations, rewards + refunds, costs.copy(), terminated, truncated, info
+        return observations, rewards + refunds, terminated, truncated, info

@@ -21,7 +21,7 @@ _STEPPING = ("step", "reset", "step_async", "step_wait")
 _PASS_ON = (
     KEEP_REWARDS
     | {"Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper", "RewardWrapper", "VectorRewardWrapper"}
-    | {"DualAscent", "VectorDualAscent", "SafetyCost", "NormalizeReward", "ScaledRewards"}
+    | {"DualAscent", "VectorDualAscent", "SafetyCost", "VectorSafetyCost", "NormalizeReward", "ScaledRewards"}
 )
 _TRANSFORM = {
     "ObservationWrapper",

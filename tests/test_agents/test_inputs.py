@@ -221,3 +221,11 @@ def test_an_agent_learns_and_is_scored_on_the_further_laws(seed):
     policy = as_policy(model, scenario)
     played = simulate(policy, slots=100_000)
     assert evaluate(model, scenario).qaoi == pytest.approx(played.qaoi, abs=3 * played.qaoi_ci + 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:training ended")
+def test_an_agent_keeps_the_one_budget_of_a_vector_safety_cost():
+    envs = gym.make_vec("QAoI-v0", 64, scenario="small", multipliers=(0, 0), max_episode_steps=200)
+    model = PPOLagrangian("MlpPolicy", SafetyCost(envs, "transmission", six_values=False), seed=0).learn(60_000)
+    assert model.budgets == [0.5]
+    assert evaluate(model, "small").transmissions == pytest.approx(0.5, abs=0.03)

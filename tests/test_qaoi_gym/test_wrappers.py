@@ -58,3 +58,21 @@ def test_safety_cost_gives_six_values_and_takes_its_own_penalty_out():
     five = SafetyCost(gym.make("QAoI-v0"), six_values=False)
     five.reset(seed=0)
     assert five.step(1)[4]["cost"] == 1
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+@pytest.mark.parametrize("vectorization", ["vector_entry_point", "sync"])
+def test_safety_cost_takes_a_vector_env(mode, vectorization):
+    how = {"autoreset_mode": mode} if vectorization != "sync" else {"vector_kwargs": {"autoreset_mode": mode}}
+    plain, inner = (
+        gym.make_vec("QAoI-v0", 3, vectorization, multipliers=multipliers, max_episode_steps=2, **how)
+        for multipliers in ((2, 0), (2, 10))
+    )
+    safe = SafetyCost(inner, "sampling")
+    plain.reset(seed=0)
+    assert (safe.budget, safe.cost_name, safe.reset(seed=0)[1]["cost"].tolist()) == (0.3, "samples", [0, 0, 0])
+    for step in range(5):
+        _, rewards, costs, _, _, info = safe.step(np.array([3, 1, 3]))
+        only_resets = mode == "NextStep" and step == 2
+        assert costs.tolist() == info["cost"].tolist() == ([0, 0, 0] if only_resets else [1, 0, 1])
+        assert rewards == pytest.approx(plain.step(np.array([3, 1, 3]))[1])
