@@ -23,6 +23,7 @@ PRESETS = (
     *("default", "tight", "lossy", "small", "crowd-10", "crowd-40"),
     *("polled", "fading", "harvest", "deadline", "crowd-mixed", "crowd-40x4"),
     *("versions", "incorrect", "delayed", "crowd-polled"),
+    *("hard-three", "hard-tracked", "hard-delays", "hard-poller", "hard-deadlines", "hard-batteries"),
 )
 MAX_SOURCES = 10_000
 MAX_CHANNELS = 256
