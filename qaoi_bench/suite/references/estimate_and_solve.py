@@ -1,0 +1,121 @@
+"""A learner that knows the structure: it estimates the scenario's chances from random steps, and solves the estimate.
+
+It is told all of the scenario but its chances: the kinds of source and of law, periods, weights, penalties, budgets,
+and which sources are alike. A source's chances are those under which `play_slot` makes its counted moves likeliest.
+"""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from gymnasium.vector import VectorEnv
+
+import baselines
+from qaoi_gym import InputError, Policy, Scenario, Source
+from qaoi_gym.internal import State, as_table, play_slot
+
+_CHANCES = frozenset(
+    {"arrival_rate", "success_prob", "query_stay_on", "query_stay_off", "chances", "delay", "harvest_rate"}
+    | {"stay_good", "stay_bad", "success_good", "success_bad", "new_version", "stay"}
+)
+_EDGE = 1e-6  # no estimate is quite 0 or 1, so no counted move has a chance of 0
+
+
+class _Move(NamedTuple):
+    state: State
+    sends: bool
+    samples: bool
+    following: State
+
+
+def train(envs: VectorEnv, budgets: Sequence[float], seed: int, steps: int) -> tuple[Policy, dict[str, Any]]:
+    """`envs` resets an ended copy in the same step."""
+    guess = estimated_scenario(envs, seed, steps)
+    if baselines.fits_exactly(guess):
+        return baselines.solve_exact(guess).policy, {}
+    return baselines.index_policy(baselines.solve_relaxed(guess)), {}
+
+
+def estimated_scenario(envs: VectorEnv, seed: int, steps: int) -> Scenario:
+    scenario: Scenario = envs.unwrapped.scenario  # type: ignore[attr-defined]
+    moves = _counted_moves(envs, scenario, seed, steps)
+    fitted = {
+        source: _likeliest(_without_chances(as_table(source)), own, scenario.max_age) for source, own in moves.items()
+    }
+    return scenario.replace(sources=[fitted[source] for source in scenario.sources])
+
+
+def _counted_moves(envs: VectorEnv, scenario: Scenario, seed: int, steps: int) -> dict[Source, Counter[_Move]]:
+    """Each channel takes a random action, as often as the transmission budget allows."""
+    rng, layout, columns = np.random.default_rng([seed, 1]), scenario.action_layout, scenario.columns
+    shape, to_states = (envs.num_envs, scenario.channels), scenario.state_layout.to_states
+    sizes = [*(sizes := scenario.state_layout.largest.max(axis=0) + 1), 2, 2, *sizes]
+    states, codes = to_states(envs.reset(seed=seed)[0]), []
+    for _ in range(steps // envs.num_envs):
+        is_used = rng.random(shape) < scenario.transmission_budget / scenario.channels
+        actions = layout.carried_out(states, rng.integers(1, layout.count, shape) * is_used)
+        observations, _, _, truncated, _ = envs.step(layout.shaped(actions))
+        sends = layout.served[actions][:, :, None] == np.arange(scenario.num_sources)
+        samples, following = sends & (layout.samples[actions][:, :, None] > 0), to_states(observations)
+        digits = [*states.T, sends.any(axis=1).T, samples.any(axis=1).T, *following.T]
+        codes.append(np.ravel_multi_index(digits, sizes)[:, ~truncated])
+        states = following
+    moves: dict[Source, Counter[_Move]] = {source: Counter() for source in scenario.sources}
+    for source, own in zip(scenario.sources, np.hstack(codes), strict=True):
+        distinct, counts = np.unique(own, return_counts=True)
+        for row, count in zip(np.transpose(np.unravel_index(distinct, sizes)).tolist(), counts.tolist(), strict=True):
+            before, after = (State(**dict(zip(columns, part, strict=False))) for part in (row, row[len(columns) + 2 :]))
+            moves[source][_Move(before, *map(bool, row[len(columns) : len(columns) + 2]), after)] += count
+    return moves
+
+
+def _without_chances(table: Mapping[str, Any]) -> dict[str, Any]:
+    """A source's table with `None` in place of each chance."""
+    if "on_idle" in table:
+        raise InputError("a Chain's chances cannot be told from its structure; use the built-in laws")
+    blank = dict(table)
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            blank[key] = _without_chances(value)
+        elif key in _CHANCES:
+            blank[key] = [None] * len(value) if isinstance(value, list) else None
+    return blank
+
+
+def _filled(blank: Any, chances: list[float]) -> Any:
+    """Takes from the end of `chances`."""
+    if isinstance(blank, Mapping):
+        return {key: _filled(value, chances) for key, value in blank.items()}
+    if isinstance(blank, list):
+        return [_filled(value, chances) for value in blank]
+    return chances.pop() if blank is None else blank
+
+
+def _count_blanks(blank: Any) -> int:
+    if isinstance(blank, Mapping | list):
+        return sum(map(_count_blanks, blank.values() if isinstance(blank, Mapping) else blank))
+    return int(blank is None)
+
+
+def _likeliest(blank: dict[str, Any], moves: Counter[_Move], max_age: int) -> Source:
+    def chances_of(listed: Sequence[_Move], guess: np.ndarray) -> np.ndarray:
+        source = Source(**_filled(blank, guess.tolist()))
+        slots = {
+            move[:3]: play_slot(source, max_age, *move[:3]) for move in {move[:3]: move for move in listed}.values()
+        }
+        return np.array([slots[move[:3]].next_states.get(move.following, 0.0) for move in listed])
+
+    # Moves that are equally likely under arbitrary chances follow the same formula, so one stands for them all.
+    first, listed = np.random.default_rng(0).uniform(0.55, 0.9, _count_blanks(blank)), list(moves)
+    _, places, kinds = np.unique(np.log(chances_of(listed, first)).round(11), return_index=True, return_inverse=True)
+    examples, shares = [listed[place] for place in places], np.bincount(kinds, list(moves.values())) / moves.total()
+    found = scipy.optimize.minimize(
+        lambda guess: -shares @ np.log(chances_of(examples, guess)),
+        first,
+        method="L-BFGS-B",
+        bounds=[(_EDGE, 1 - _EDGE)] * len(first),
+        options={"ftol": 1e-13, "gtol": 1e-7},
+    )
+    return Source(**_filled(blank, found.x.tolist()))
