@@ -59,6 +59,13 @@ def from_model(model: Any, scenario: Scenario, env: Any = None) -> Policy | InEn
     return _as_arrays(network, scenario, agent.inputs) or agent
 
 
+def frozen_policy(model: BaseAlgorithm, scenario: Scenario) -> Policy:
+    """A copy of the present policy of a model from `make_agent`. It touches neither the model nor its env."""
+    policy = _as_arrays(model.policy, scenario, "observations")
+    assert policy is not None
+    return policy
+
+
 def _own_env(model: BaseAlgorithm, network: Any, scenario: Scenario) -> Any:
     """The env that the model learned in or, if it has none, the plain one that its spaces point to."""
     env = model.get_env() if isinstance(model, BaseAlgorithm) else None

@@ -109,7 +109,7 @@ def evaluate(
         play = partial(replace(agent, deterministic=deterministic).play_runs, progress=report_slots)
         averages = estimate(play, scenario, UNCOMPILED_SLOTS if slots is None else slots, seed, by_source=True)
     else:
-        played = _likeliest(agent, scenario) if deterministic else agent
+        played = likeliest(agent, scenario) if deterministic else agent
         if burst is not None:
             played = Guard(quick_to_play(played, scenario), burst, scenario)
         played_in = scenario
@@ -122,7 +122,7 @@ def evaluate(
     return replace(score, reference_kind="bound on the hidden link") if hidden_link else score
 
 
-def _likeliest(policy: Policy, scenario: Scenario) -> Policy:
+def likeliest(policy: Policy, scenario: Scenario) -> Policy:
     is_listed = scenario.channels == 1 or baselines.fits_exactly(scenario)  # its joint actions
     return LikeliestAction(policy) if is_stationary(policy) and is_listed else _NoDraws(policy)
 

@@ -8,8 +8,9 @@ from qaoi_bench.cli.arguments import Commands, add_cells, command
 from qaoi_bench.cli.output import say, table
 from qaoi_bench.cli.sweep import close
 from qaoi_bench.records import to_json
-from qaoi_bench.suite.benchmark import standings_table
-from qaoi_bench.suite.tasks import SEEDS, SUITES, TRACKS
+from qaoi_bench.suite.entrants import REFERENCES
+from qaoi_bench.suite.reports import standings_table
+from qaoi_bench.suite.tasks import KNOWLEDGE, SEEDS, SUITES, TRACKS
 from qaoi_bench.training import AGENTS
 
 
@@ -22,7 +23,7 @@ def add_commands(commands: Commands) -> None:
         required=True,
         metavar="AGENT",
         help=f"module:function or file.py:function, called with (env, budgets, seed, steps); "
-        f"or {', '.join(AGENTS)}, or all",
+        f"or {', '.join(AGENTS)}, or all of those; or {', '.join(REFERENCES)}, or references for those",
     )
     parser.add_argument(
         "--suite", choices=SUITES, default="exact", help="crowds are scored against the bound (default: exact)"
@@ -36,13 +37,15 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--num-envs", type=int, metavar="N", help="hand over a vector env of N copies, not a single env"
     )
+    parser.add_argument("--knows", choices=KNOWLEDGE, help="what your agent knows of a task (default: nothing)")
     add_cells(parser)
 
 
 def benchmark(arguments: Namespace) -> int:
     """Run an algorithm on the fixed suite, and set it beside ours."""
-    agents = [name for given in arguments.agent for name in (AGENTS if given == "all" else [given])]
-    names = ("suite", "track", "tasks", "seeds", "name", "num_envs", "workers", "scheduler", "redo_stale")
+    groups = {"all": AGENTS, "references": REFERENCES}
+    agents = [name for given in arguments.agent for name in groups.get(given, [given])]
+    names = ("suite", "track", "tasks", "seeds", "name", "num_envs", "workers", "scheduler", "redo_stale", "knows")
     results = qaoi_bench.benchmark(agents, arguments.out, **{name: getattr(arguments, name) for name in names})
     if arguments.json:
         say(to_json({"standings": [asdict(standing) for standing in results.standings], "rows": results.rows}))

@@ -26,6 +26,9 @@ _SERIES: dict[str, dict[str, Any]] = {
     "cpo": {"color": "#0072b2", "marker": "o", "linestyle": "-"},
     "focops": {"color": "#009e73", "marker": "s", "linestyle": "--"},
     "sac-lagrangian": {"color": "#d55e00", "marker": "^", "linestyle": "-."},
+    "count-table": {"color": "#8c564b", "marker": ">", "linestyle": (0, (2, 1))},
+    "estimate-and-solve": {"color": "#000000", "marker": "d", "linestyle": (0, (1, 1))},
+    "timer": {"color": "#e69f00", "marker": "p", "linestyle": (0, (7, 2))},
     "bound": {"color": "#000000", "marker": "", "linestyle": "-"},
 }
 _SPARE_COLOURS = ("#cc79a7", "#8c564b", "#17becf", "#e41a1c", "#4d9221", "#3f007d", "#e69f00")

@@ -9,6 +9,7 @@ from qaoi_bench.plots.style import legend_on_top, literal, panels, save, series
 from qaoi_gym.internal import PathLike
 
 _THRESHOLDS = np.geomspace(0.03, 100, 281)  # percent
+_SAMPLING_NOISE = 1.0  # percent
 
 
 def plot_profile(misses: Mapping[str, Sequence[float]], path: PathLike) -> None:
@@ -26,22 +27,29 @@ def plot_profile(misses: Mapping[str, Sequence[float]], path: PathLike) -> None:
 
 
 def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: PathLike) -> None:
-    """Regret and overshoot as sampled in training, exploration included: the median and the range of the seeds."""
+    """Regret and overshoot over the training: the median and the range of the seeds.
+
+    An agent with no exact curve has the one that its own steps sampled, exploration included. That is noise below 1%,
+    so it is drawn only above.
+    """
     figure, axes = panels(1, 2, size=(3.6, 2.7), sharex=True)
+    for agent in agents:
+        own = [row for row in rows if row["policy"] == agent]
+        is_exact = all("exact_curve" in row for row in own)
+        if not (curves := [row["exact_curve" if is_exact else "curve"] for row in own]):
+            continue
+        steps, style = np.array(max((curve["steps"] for curve in curves), key=len)), series(agent)
+        label = literal(agent) if is_exact else f"{literal(agent)} (sampled)"
+        for panel, name in zip(axes[0], ("regret", "overshoot"), strict=True):
+            values = 100 * np.array([np.interp(steps, curve["steps"], curve[name]) for curve in curves])
+            lowest, middle, highest = np.quantile(values, [0, 0.5, 1], axis=0)
+            if not is_exact:
+                lowest, middle = np.maximum(lowest, _SAMPLING_NOISE), np.where(middle < _SAMPLING_NOISE, np.nan, middle)
+            panel.plot(steps / 1e6, middle, label=label, markevery=1 if is_exact else 4, **style)
+            panel.fill_between(steps / 1e6, lowest, highest, ~np.isnan(middle), color=style["color"], alpha=0.12, lw=0)
     for panel, name in zip(axes[0], ("regret", "overshoot"), strict=True):
-        for agent in agents:
-            if curves := [row["curve"] for row in rows if row["policy"] == agent]:
-                steps = np.array(max((curve["steps"] for curve in curves), key=len))
-                values = 100 * np.array([np.interp(steps, curve["steps"], curve[name]) for curve in curves])
-                style = series(agent) | {"markevery": 4}
-                panel.plot(steps / 1e6, np.median(values, axis=0), label=literal(agent), **style)
-                panel.fill_between(
-                    steps / 1e6, values.min(axis=0), values.max(axis=0), color=style["color"], alpha=0.12, lw=0
-                )
         panel.set_yscale("symlog", linthresh=1)
         panel.yaxis.set_major_formatter("{x:g}")
-        panel.set(
-            xlabel="steps (millions)", ylabel=f"{name} on {task} (%)", ylim=(-0.5 if name == "regret" else -0.05, None)
-        )
+        panel.set(xlabel="steps (millions)", ylabel=f"{name} on {task} (%)", ylim=(-0.05, None))
     legend_on_top(figure)
     save(figure, path)

@@ -47,11 +47,23 @@ class Standing:
     """What it is ranked by: the mean over tasks of a run's larger figure of gap and overshoot."""
     improvement: dict[str, float] | None = field(default=None, kw_only=True)
     """For each other agent, the chance that a run of this one misses by less, on a task drawn from those of both."""
+    knows: str = field(default="nothing", kw_only=True)
+    """What it knows of a task beside its own steps: `nothing`, the `structure` or the `model`."""
 
 
 def miss(row: Row) -> float:
     """How far a run is from the optimum on the worse of its two counts."""
     return float(max(row["gap"], row["overshoot"]))
+
+
+def before_calibration(rows: Sequence[Row]) -> list[Row]:
+    """The runs of the agents that end with a calibration, each with the figures of its policy just before that."""
+    calibrating = {row["policy"] for row in rows if "uncalibrated_gap" in row}
+    return [
+        {**row, **{name.removeprefix("uncalibrated_"): row[name] for name in row if name.startswith("uncalibrated_")}}
+        for row in rows
+        if row["policy"] in calibrating and ("uncalibrated_gap" in row or row.get("status", "done") != "done")
+    ]
 
 
 def interquartile_mean(values: np.ndarray) -> np.ndarray:
@@ -108,6 +120,7 @@ def standings(rows: Sequence[Row]) -> tuple[Standing, ...]:
             complete=is_whole and min(counts) == max(counts) >= len(SEEDS),
             miss=mean_over_tasks(own_misses),
             improvement={other: _chance_of_less(misses[agent], misses[other]) for other in others},
+            knows=next(iter(own.values()))[0].get("knows", "nothing"),
         )
         found.append(standing)
     return tuple(sorted(found, key=lambda standing: (not standing.complete, standing.miss.value)))

@@ -13,7 +13,7 @@ from cases import SHORT_SIGHTED
 import qaoi_bench
 from qaoi_bench.suite.benchmark import published
 from qaoi_bench.suite.cells import BenchmarkCell
-from qaoi_bench.suite.entrants import entrant
+from qaoi_bench.suite.entrants import REFERENCES, entrant
 from qaoi_bench.suite.statistics import mean_over_tasks, standings
 from qaoi_bench.suite.tasks import SEEDS, SUITES, VERSION
 from qaoi_bench.sweeps.cells import run_cells
@@ -34,11 +34,13 @@ def outcome(train, steps=100, num_envs=None):
     return run_cells([BenchmarkCell({}, SHORT_SIGHTED, agent.name, 0, steps, entrant=agent)])[0]
 
 
-def test_the_suite_is_frozen():
-    content = json.dumps(
-        {suite: {task: Scenario.load(task).to_dict() for task in tasks} for suite, tasks in SUITES.items()}
-    )
-    assert (VERSION, hashlib.sha256(content.encode()).hexdigest()[:16]) == (1, "53b07ace21428bad")
+@pytest.mark.parametrize(
+    ("suites", "digest"),
+    [(("exact", "crowds"), "53b07ace21428bad"), (("crowds-v2",), "1c046b1378c22eb8"), (("hard",), "49dfe571b812907a")],
+)
+def test_the_suites_are_frozen(suites, digest):
+    content = json.dumps({suite: {task: Scenario.load(task).to_dict() for task in SUITES[suite]} for suite in suites})
+    assert (VERSION, hashlib.sha256(content.encode()).hexdigest()[:16]) == (1, digest)
 
 
 def test_the_env_counts_the_steps_and_the_overspend():
@@ -87,14 +89,16 @@ def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code
         return out, err
 
     out, err = run(1)
-    assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS}
+    assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS, *REFERENCES}
     assert ("ran 2 of 2" in err, "ran 0 of 2" in run(1)[1], "ran 2 of 2" in run(0)[1]) == (True, True, True)
     assert {"profile.png", "curves_default.png", "leaderboard.md", "results.csv"} <= {
         p.name for p in (tmp_path / "out").iterdir()
     }
 
 
-@pytest.mark.parametrize("options", [{"track": "2M"}, {"tasks": ["small"]}, {"seeds": []}, {"name": "x"}])
+@pytest.mark.parametrize(
+    "options", [{"track": "2M"}, {"tasks": ["small"]}, {"seeds": []}, {"name": "x"}, {"knows": "model"}]
+)
 def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
     with pytest.raises(InputError):
         qaoi_bench.benchmark("cpo", tmp_path / "out", **options)

@@ -1,0 +1,98 @@
+"""The tables, pictures and records that a benchmark leaves in its folder."""
+
+import itertools
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from qaoi_bench.plots.results import Row, grouped
+from qaoi_bench.plots.suite import plot_curves, plot_profile
+from qaoi_bench.records import write_csv
+from qaoi_bench.suite.cells import FINAL_FIGURES
+from qaoi_bench.suite.entrants import VARIANTS
+from qaoi_bench.suite.statistics import Interval, Standing, before_calibration, miss, standings
+from qaoi_bench.sweeps.running import Results
+from qaoi_bench.sweeps.summary import markdown, percent
+from qaoi_gym.internal import FORMAT_VERSION, write_text
+
+_CURVES = ("curve", "exact_curve")
+_KEPT = (
+    *("scenario", "policy", "knows", "seed", *FINAL_FIGURES, "overspend", "steps", "train_seconds", *_CURVES),
+    *(f"uncalibrated_{name}" for name in FINAL_FIGURES),
+)
+
+
+def standings_table(table: Sequence[Standing]) -> list[list[str]]:
+    def shown(figure: Interval, digits: int) -> str:
+        value, *ends = (f"{round(100 * part, digits) + 0:.{digits}f}" for part in figure if part is not None)
+        return f"{value} ({' to '.join(ends)})" if ends else value
+
+    lines = [
+        [
+            "agent",
+            "knows",
+            "miss %",
+            "beats the next",
+            "regret %",
+            "gap %",
+            "overshoot %",
+            "overspend %",
+            "within 1%",
+            "runs",
+        ]
+    ]
+    for one, below in itertools.zip_longest(table, table[1:]):
+        chance = (one.improvement or {}).get(below.agent) if below is not None and below.complete else None
+        ranking = [one.agent, one.knows, shown(one.miss, 2), "" if chance is None else f"{chance:.0%}"]
+        figures = [*(shown(figure, 2) for figure in (one.regret, one.gap, one.overshoot)), shown(one.overspend, 1)]
+        lines.append(
+            [*ranking, *figures, f"{one.within.value:.0%}", f"{one.runs}{'' if one.complete else ', incomplete'}"]
+        )
+    return lines
+
+
+def _marked(standing: Standing) -> str:
+    return standing.agent if standing.complete else f"{standing.agent} (incomplete)"
+
+
+def _by_task(rows: Sequence[Row], table: Sequence[Standing]) -> list[list[str]]:
+    lines = [["task", *map(_marked, table)]]
+    for (task,), own in grouped(rows, "scenario").items():
+        misses = [[miss(row) for row in own if row["policy"] == one.agent] for one in table]
+        lines.append([task, *(f"{percent(median(runs))} / {percent(max(runs))}" if runs else "" for runs in misses)])
+    return lines
+
+
+def write_runs(results: Results, table: Sequence[Standing], head: dict[str, Any], folder: Path) -> None:
+    """This call's own runs."""
+    write_csv(folder / "results.csv", [{key: row[key] for key in row if key not in _CURVES} for row in results.rows])
+    summary = {
+        "format_version": FORMAT_VERSION,
+        **head,
+        "versions": {key: value for row in results.done for key, value in row.items() if key.endswith("_version")},
+        "standings": [asdict(one) for one in table],
+        "runs": [{key: row[key] for key in _KEPT if key in row} for row in results.done],
+    }
+    write_text(folder / "runs.json", json.dumps(summary, separators=(",", ":")) + "\n")
+
+
+def write_leaderboard(rows: Sequence[Row], table: Sequence[Standing], folder: Path) -> None:
+    """`rows` are all runs in `table`, ours and the failed ones included."""
+    done = [row for row in rows if row.get("status", "done") == "done"]
+    failed = grouped([row for row in rows if row.get("status") == "failed"], "policy")
+    parts = [markdown(standings_table(table))]
+    parts += [f"{len(own)} run(s) of {agent} failed.\n" for (agent,), own in failed.items()]
+    if uncalibrated := before_calibration(rows):
+        parts += ["The same runs, just before their closing calibration:\n"]
+        parts += [markdown(standings_table(standings(uncalibrated)))]
+    parts += ["The larger of gap and overshoot, for the median and the worst seed:\n", markdown(_by_task(done, table))]
+    write_text(folder / "leaderboard.md", "\n".join(parts))
+    if done:
+        misses = {_marked(one): [miss(row) for row in done if row["policy"] == one.agent] for one in table}
+        plot_profile(misses, folder / "profile.png")
+    agents = [one.agent for one in table]
+    for (task,), own in grouped([row for row in done if "curve" in row], "scenario").items():
+        plot_curves(own, [one for one in agents if one not in VARIANTS] or agents, task, folder / f"curves_{task}.png")
