@@ -15,6 +15,8 @@ from torch import Tensor
 
 from agents.neural.networks import BLOCKED
 
+_FEW_ACTIONS, _IDLING_SHARE = 8, 0.1
+
 
 class Turns(NamedTuple):
     """The distributions that some actions were drawn from. Actions come first, so that a softmax vectorises."""
@@ -30,9 +32,15 @@ class Turns(NamedTuple):
         return -((self.log_probs.clamp(min=-60).exp() * self.log_probs).sum(0) * self.live).sum(0)
 
     def barrier(self) -> Tensor:
-        """The mean log-probability of the allowed actions. Unlike the entropy, it keeps a slope as one nears 0."""
+        """The mean log-probability of the allowed actions. Unlike the entropy, it keeps a slope as one nears 0.
+
+        Idling is the only way to send less, so among a crowd's many actions it keeps a share of the mean.
+        """
         allowed = self.log_probs > BLOCKED / 2
-        return ((self.log_probs * allowed).sum(0) / allowed.sum(0) * self.live).sum(0)
+        mean = (self.log_probs * allowed).sum(0) / allowed.sum(0)
+        if len(self.log_probs) > _FEW_ACTIONS:
+            mean = torch.lerp(mean, self.log_probs[0], _IDLING_SHARE)
+        return (mean * self.live).sum(0)
 
     def divergence(self, other: "Turns") -> Tensor:
         """KL(self ‖ other) in each row."""

@@ -11,6 +11,7 @@ from qaoi_gym.support.errors import number, numbers
 _CAP_IN_UNITS = 30.0
 _STUCK_AFTER = 10  # updates in a row
 _SMALLEST_BUDGET = 0.01
+_USUAL_ROOM, _MAX_MAGNIFICATION = 0.2, 10.0  # the room is the largest relative error that a step can have
 _RECENCY = 4  # in the average, the nth update weighs about n**3
 
 
@@ -53,11 +54,17 @@ class MultiplierController:
     def relative_error(self, usage: np.ndarray) -> np.ndarray:
         return (usage - self.budgets) / np.maximum(self.budgets, _SMALLEST_BUDGET)
 
-    def update(self, usage: np.ndarray, reward_size: float, pace: float = 1.0) -> None:
-        """Take in the mean costs of a batch of steps. `pace` scales the integral gain, for annealing."""
+    def update(
+        self, usage: np.ndarray, reward_size: float, pace: float = 1.0, highest: np.ndarray | None = None
+    ) -> None:
+        """Take in the mean costs of a batch of steps. `pace` scales the integral gain, for annealing.
+
+        `highest` is each cost's largest in a step. A budget just below that can only be overspent by a little, however
+        low its price, so its error is magnified.
+        """
         unit = (reward_size or 1.0) / np.maximum(self.budgets, _SMALLEST_BUDGET)
         cap = _CAP_IN_UNITS * unit if self.cap is None else np.full_like(unit, self.cap)
-        error = np.clip(self.relative_error(usage), -1, 1)
+        error = np.clip(self.relative_error(usage) * self._magnification(highest), -1, 1)
         self.integral = np.clip(self.integral + pace * self.integral_gain * unit * error, 0, cap)
         self.multipliers = np.clip(self.integral + self.proportional_gain * unit * error, 0, cap)
         self._enter_average()
@@ -69,6 +76,12 @@ class MultiplierController:
                 MultiplierWarning,
                 stacklevel=2,
             )
+
+    def _magnification(self, highest: np.ndarray | None) -> np.ndarray | float:
+        if highest is None:
+            return 1.0
+        room = np.where(highest > self.budgets, self.relative_error(highest), np.inf)
+        return np.clip(_USUAL_ROOM / room, 1, _MAX_MAGNIFICATION)
 
     def adopt(self, multipliers: np.ndarray) -> None:
         """Take multipliers that were found in another way."""
