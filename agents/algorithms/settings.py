@@ -19,11 +19,14 @@ class Settings:
     """What the settings mean, and their checks. Each agent's class lists all that it takes.
 
     - `n_envs`: how many copies to train on when given a plain `QAoI-v0`.
-    - `n_steps`: steps of each copy in a rollout. By default 32, or what gives it 2,048 steps; fewer in a short run.
+    - `n_steps`: steps of each copy in a rollout. By default 32, or what gives it 2,048 steps; fewer in a short run,
+      and whole periods of polls that have a phase.
     - `batch_size`: by default an eighth of a rollout.
     - `n_epochs`: passes over a rollout. An off-policy agent draws as many samples from its replay.
     - `learning_rate`: a number falls linearly to 0. A function of the remaining progress is used as it is.
     - `gamma`: the critics' horizon. A scenario's discount is used where it is lower.
+    - `gae_lambda`: the advantage estimate's decay in a step. Where polls have a phase, it is the decay in half their
+      period, since an action shows in no reward before the next poll, and critics that bridge that alone go astray.
     - `ent_coef`: the entropy's weight, in standard deviations of the advantage. It falls to `final_ent_coef` as the
       power `ent_decay` of the remaining progress, so 1 is linear.
     - `barrier_coef`: the weight of a log barrier that keeps every action in play. It falls to 0 at twice that power.
@@ -61,10 +64,14 @@ class Settings:
         if self.network not in NETWORKS:
             raise unknown("network", self.network, NETWORKS)
 
-    def rollout_length(self, copies: int, steps: int) -> int:
-        """Multipliers move once a rollout, so a short run takes shorter rollouts to have enough of them."""
+    def rollout_length(self, copies: int, steps: int, period: int = 1) -> int:
+        """Multipliers move once a rollout, so a short run takes shorter rollouts to have enough of them.
+
+        Where all copies go through a `period` in step, a rollout covers whole ones, or its means would swing with it.
+        """
         shortest, longest = max(4, -(-512 // copies)), max(32, -(-2048 // copies))
-        return self.n_steps or min(max(steps // (_WANTED_ROLLOUTS * copies), shortest), longest)
+        length = min(max(steps // (_WANTED_ROLLOUTS * copies), shortest), longest)
+        return self.n_steps or (period * -(-length // period) if period <= 2 * longest else length)
 
     def replace(self, **changes: Any) -> Self:
         names = [setting.name for setting in dataclasses.fields(self)]  # type: ignore[arg-type]

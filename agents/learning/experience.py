@@ -12,7 +12,7 @@ from agents.learning.rollout import Rollout, advantages
 from agents.neural.actor_critic import ConstrainedActorCritic
 from qaoi_gym.internal import observation_batches
 
-_BATCHES_A_ROLLOUT = 8
+_BATCHES_A_ROLLOUT, _MANY_COPIES = 8, 16
 
 
 class Samples(NamedTuple):
@@ -33,8 +33,16 @@ class Samples(NamedTuple):
 
 @torch.no_grad()
 def prepare(
-    policy: ConstrainedActorCritic, rollout: Rollout, signals: np.ndarray, gamma: float, gae_lambda: float
+    policy: ConstrainedActorCritic,
+    rollout: Rollout,
+    signals: np.ndarray,
+    gamma: float,
+    gae_lambda: float,
+    in_step: bool = False,
 ) -> Samples:
+    """Where many copies go through a period `in_step`, the critics' error at each time of it is the same for all of
+    them, and can dwarf what an action changes. So each step's advantages are then centred by themselves.
+    """
     features, ended, truncated = torch.cat(rollout.features), rollout.stacked("ended"), rollout.stacked("truncated")
     values = policy.values(features, gamma).reshape(signals.shape)
     last_values = policy.values(policy.features(rollout.steps[-1].observations), gamma)
@@ -46,7 +54,11 @@ def prepare(
     estimates = advantages(signals, values, next_values, ended, gamma, gae_lambda).reshape(len(features), -1)
     offset = policy.centre.cpu().numpy().astype(float) / (1 - gamma)
     targets = (estimates + values.reshape(estimates.shape) - offset) / policy.scale.cpu().numpy()
-    floats = (np.concatenate(rollout.logits), estimates - estimates.mean(axis=0), targets)
+    centred = estimates - estimates.mean(axis=0)
+    if in_step and ended.shape[1] >= _MANY_COPIES:
+        by_step = estimates.reshape(signals.shape)
+        centred = (by_step - by_step.mean(axis=1, keepdims=True)).reshape(estimates.shape)
+    floats = (np.concatenate(rollout.logits), centred, targets)
     logits, *tensors = [torch.as_tensor(array, dtype=torch.float32, device=policy.device) for array in floats]
     actions = torch.as_tensor(np.concatenate(rollout.actions), device=policy.device)
     return Samples(features, actions, logits, policy.picker.turns(logits, actions).log_prob(), *tensors)

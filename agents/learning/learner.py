@@ -11,6 +11,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
+from agents.envs.preparation import shared_period
 from agents.learning.algorithm import ConstrainedAlgorithm
 from agents.learning.calibration import Calibration
 from agents.learning.experience import Samples, prepare
@@ -92,12 +93,15 @@ class Learner(ConstrainedAlgorithm):
         """
 
     def _samples(self, rollout: Rollout, signals: np.ndarray) -> Samples:
-        return prepare(self.policy, rollout, signals, self.gamma, self.settings.gae_lambda)
+        period = 1 if self.env is None else shared_period(self.env)
+        gae_lambda = self.settings.gae_lambda ** min(1.0, 2 / period)
+        return prepare(self.policy, rollout, signals, self.gamma, gae_lambda, in_step=period > 1)
 
     def _move_multipliers(self, signals: np.ndarray) -> np.ndarray:
         """One step of the PI controller. Returns the multipliers."""
         usage, reward_size = signals[..., 1:].mean(axis=(0, 1)) + self.budgets, np.sqrt(np.mean(signals[..., 0] ** 2))
-        self._controller.update(usage, float(reward_size), pace=self._current_progress_remaining**0.5)
+        highest = signals[..., 1:].max(axis=(0, 1)) + self.budgets
+        self._controller.update(usage, float(reward_size), self._current_progress_remaining**0.5, highest)
         return self._controller.multipliers
 
     def _deviation(self, samples: Samples, multipliers: np.ndarray) -> float:
@@ -131,7 +135,7 @@ class Learner(ConstrainedAlgorithm):
         assert self.env is not None
         calibration_steps = (end - start) * self.settings.calibration_share
         training_steps, iteration = end - start - calibration_steps, 0
-        usual_length = self.settings.rollout_length(self.n_envs, end - start)
+        usual_length = self.settings.rollout_length(self.n_envs, end - start, shared_period(self.env))
         while self.num_timesteps < end:
             done, left = self.num_timesteps - start, -(-(end - self.num_timesteps) // self.n_envs)
             length = min(usual_length, left) if done and self.settings.n_steps is None else usual_length

@@ -25,6 +25,24 @@ HELD_OUT = {
         0.3,
     ),
 }
+POLL = {"period": 8, "phase": 3}
+HELD_OUT_CROWDS = {
+    "three-channels": Scenario(
+        [Source("at_will", success_prob=0.6)] * 9 + [Source("random_arrival", 0.3, weight=2)] * 9,
+        30,
+        0.99999,
+        2.9,
+        1,
+        3,
+    ),
+    "one-poller": Scenario(
+        [Source("at_will", queries=POLL, weight=2)] * 4 + [Source("random_arrival", queries=POLL)] * 4,
+        30,
+        0.99999,
+        0.85,
+        0.5,
+    ),
+}
 
 
 @pytest.mark.parametrize("name", HELD_OUT)
@@ -34,6 +52,15 @@ def test_the_default_agent_is_within_one_percent(name, tmp_path):
     print(f"{name}: gap {score.gap:.2%}, overshoot {score.overshoot:.2%}")
     assert score.gap <= 0.01
     assert score.overshoot <= 0.01
+
+
+@pytest.mark.parametrize("name", HELD_OUT_CROWDS)
+def test_the_default_agent_keeps_a_crowds_budgets_at_a_million_steps(name, tmp_path):
+    qaoi_bench.train(HELD_OUT_CROWDS[name], tmp_path, steps=1_000_000, seed=24, curve=False)
+    score, index = (qaoi_bench.evaluate(policy, HELD_OUT_CROWDS[name]) for policy in (tmp_path, "index"))
+    print(f"{name}: gap {score.gap:.2%}, overshoot {score.overshoot:.2%}, the index policy's gap {index.gap:.2%}")
+    assert score.overshoot <= 0.01
+    assert score.gap <= index.gap + 0.05
 
 
 @pytest.mark.parametrize("seed", [22, 23])

@@ -4,9 +4,10 @@ import pytest
 from cases import SHORT_SIGHTED, SMALL, SMALL_TIGHT, THREE, Menu
 
 import qaoi_bench
-from agents import PPOLagrangian
+from agents import PPOLagrangian, PPOSettings
 from agents.neural.networks import SharedActor, SourceFeatures
 from qaoi_gym import MultiplierWarning, SafetyCost, Scenario, Source
+from qaoi_gym.internal import MultiplierController
 
 
 @pytest.mark.parametrize("scenario", [SMALL_TIGHT, SHORT_SIGHTED])
@@ -80,3 +81,15 @@ def test_a_budget_that_ends_unmet_is_named(make):
     )
     with pytest.warns(MultiplierWarning, match="training ended with duty_cycle 2 at"):
         model.learn(40 * model.n_envs)
+
+
+def test_a_budget_just_below_the_most_that_can_be_spent_moves_its_multiplier_faster():
+    plain, told = (MultiplierController([3.8, 0.8], 0.05) for _ in range(2))
+    plain.update(np.array([3.9, 0.9]), 1.0)
+    told.update(np.array([3.9, 0.9]), 1.0, highest=np.array([4.0, 1.0]))
+    assert told.multipliers / plain.multipliers == pytest.approx([3.8, 1])
+
+
+def test_rollouts_cover_whole_periods_unless_their_length_is_set():
+    lengths = [PPOSettings().rollout_length(512, 1_000_000, period) for period in (1, 12, 1000)]
+    assert (lengths, PPOSettings(n_steps=5).rollout_length(512, 1_000_000, 12)) == ([7, 12, 7], 5)
