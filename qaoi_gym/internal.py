@@ -15,7 +15,7 @@ from qaoi_gym.intake.policy_outputs import read_output
 from qaoi_gym.intake.scoring_env import has_masks, required_scenario, scenario_inside
 from qaoi_gym.intake.views import view_of
 from qaoi_gym.intake.wrapper_watch import WrapperWatch
-from qaoi_gym.model.hidden_links import forgotten_shares, with_told_links
+from qaoi_gym.model.hidden_links import forgotten_shares, is_hidden, on_hidden_link, with_told_links
 from qaoi_gym.model.keys import as_table
 from qaoi_gym.model.laws import Events
 from qaoi_gym.model.logs import ROLES
@@ -101,6 +101,7 @@ __all__ = [
     "half_widths",
     "has_masks",
     "hidden_share",
+    "is_hidden",
     "is_same_file",
     "is_stationary",
     "keep_paths",
@@ -109,6 +110,7 @@ __all__ = [
     "number",
     "numbers",
     "observation_batches",
+    "on_hidden_link",
     "on_true_links",
     "open_archive",
     "own_budgets",

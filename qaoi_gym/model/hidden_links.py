@@ -36,6 +36,13 @@ def with_true_links(scenario: Scenario) -> Scenario:
     return _with_links(scenario, _true_chain)
 
 
+def on_hidden_link(source: Source) -> Source:
+    """The source with the true link alone, for a policy that looks at no link's state."""
+    if not is_hidden(source):
+        return source
+    return source.replace(link=Fading(source.link.stay_good, source.link.stay_bad, "state").chain())
+
+
 def as_seen(states: np.ndarray, scenario: Scenario) -> np.ndarray:
     """States of `with_true_links(scenario)` as those of `scenario`."""
     seen, hidden = states.copy(), [is_hidden(source) for source in scenario.sources]
