@@ -1,0 +1,145 @@
+"""The timer: a fixed cycle of sends, which needs no acks and sees no ages."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.policies.compiled import CompiledPolicy, act_in_each, remember_in_each
+from qaoi_gym import InputError
+from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.kernels import NONE, Basics, Job, LawTables, Picks, Rule, Stream, helper, kernel, play
+
+CYCLE, POSITION = range(2)  # the memory
+
+
+class _Tables(NamedTuple):
+    cycles: np.ndarray
+    timed: np.ndarray  # the sources whose polls the cycles are timed to
+    periods: np.ndarray
+    poll_slots: np.ndarray  # (cycles, timed sources)
+    column: int  # of the query state
+
+
+@helper
+def _fits(tables: _Tables, state: np.ndarray, cycle: int, position: int) -> bool:
+    """Whether each timed source's last poll was as long ago as it is at that position of that cycle."""
+    for index in range(len(tables.timed)):
+        own, period = state[tables.timed[index]], tables.periods[index]
+        since_poll = own[tables.column] if period > 2 else 1 - own[0]
+        if (position - tables.poll_slots[cycle, index] - since_poll) % period != 0:
+            return False
+    return True
+
+
+@helper
+def _choose(
+    tables: _Tables,
+    basics: Basics,
+    law_tables: LawTables | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    count, length, channels = tables.cycles.shape
+    if not _fits(tables, state, int(memory[CYCLE]), int(memory[POSITION])):
+        for attempt in range(count * length):
+            cycle, position = attempt % count, (int(memory[POSITION]) + attempt // count) % length
+            if _fits(tables, state, cycle, position):
+                memory[CYCLE], memory[POSITION] = cycle, position
+                break
+    for channel in range(channels):
+        picks.actions[channel] = tables.cycles[int(memory[CYCLE]), int(memory[POSITION]), channel]
+    return stream
+
+
+@helper
+def _remember(
+    tables: _Tables, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray
+) -> None:
+    memory[POSITION] = memory[POSITION] + 1 if memory[POSITION] + 1 < tables.cycles.shape[1] else 0
+
+
+@kernel
+def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
+    play(_choose, _remember, tables, job, policy_law_tables, law_tables)
+
+
+@kernel
+def _act(
+    tables: _Tables,
+    basics: Basics,
+    law_tables: LawTables | None,
+    states: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> None:
+    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
+
+
+@kernel
+def _remember_all(
+    tables: _Tables, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray
+) -> None:
+    remember_in_each(_remember, tables, basics, law_tables, memory, actions)
+
+
+class TimerPolicy(CompiledPolicy):
+    """Repeat a cycle of actions. Build it with `timer_policy`.
+
+    `cycles` is actions (cycles, slots, channels). `poll_slots` (cycles, sources) has a slot of each cycle in which the
+    source is polled, or -1 if the cycle is not timed to it. Polls with no `phase` start at random, so the timer sets
+    its clock by them in its first slot. There are several cycles only where those polls can lie against each other in
+    several ways. On a log whose polls slip, it sets its clock again.
+    """
+
+    act_kernel, remember_kernel = _act, _remember_all
+
+    def __init__(self, scenario: ScenarioLike, cycles: np.ndarray, poll_slots: np.ndarray | None = None) -> None:
+        super().__init__(scenario)
+        scenario, cycles = self.scenario, np.asarray(cycles)
+        if cycles.ndim != 3 or not cycles.size or cycles.shape[2] != scenario.channels:
+            raise InputError(f"cycles has shape {cycles.shape}; give actions (cycles, slots, {scenario.channels})")
+        layout, shape = scenario.action_layout, (len(cycles), scenario.num_sources)
+        slots = layout.shaped(cycles.reshape(-1, scenario.channels))
+        self.cycles = layout.carried_out(None, layout.checked(slots, len(slots))).reshape(cycles.shape)
+        self.poll_slots = np.full(shape, NONE) if poll_slots is None else np.asarray(poll_slots, dtype=np.int64)
+        if self.poll_slots.shape != shape or ((self.poll_slots < 0) != (self.poll_slots[0] < 0)).any():
+            raise InputError(f"poll_slots must have shape {shape}, and -1 for the same sources in every cycle")
+        if any(period < 2 or cycles.shape[1] % period for period in self.periods.values()):
+            raise InputError("poll_slots times a source whose polls do not repeat with the cycle; give it -1")
+
+    @property
+    def periods(self) -> dict[int, int]:
+        """The polls' period for each source, from 0, that the cycles are timed to."""
+        timed = np.flatnonzero(self.poll_slots[0] >= 0).tolist()
+        return {index: getattr(self.scenario.sources[index].queries, "period", None) or 0 for index in timed}
+
+    def least_burst(self) -> np.ndarray:
+        """For each budget but the late shares, the most by which any window exceeds budget × (length - 1)."""
+        layout, bursts = self.scenario.action_layout, []
+        twice = np.concatenate([self.cycles, self.cycles], axis=1)
+        for budget in self.scenario.budget_list:
+            if budget.key != "late_share":
+                spends = layout.samples > 0 if budget.key == "sampling_budget" else layout.served >= 0
+                spends = spends if budget.source is None else layout.served == budget.source
+                debts = np.cumsum(np.pad(spends[twice].sum(axis=2) - budget.limit, ((0, 0), (1, 0))), axis=1)
+                bursts.append((debts[:, 1:] - np.minimum.accumulate(debts, axis=1)[:, :-1]).max() + budget.limit)
+        return np.round(bursts, 9)
+
+    def initial_memory(self, batch: int) -> np.ndarray:
+        return np.zeros((batch, 2))
+
+    def make_tables(self) -> _Tables:
+        timed, periods = (np.array(list(values), dtype=np.int64) for values in (self.periods, self.periods.values()))
+        column = self.scenario.state_layout.column_of.get("queries", 0)
+        return _Tables(self.cycles, timed, periods, np.ascontiguousarray(self.poll_slots[:, timed]), column)
+
+    def compiled_rule(self) -> Rule:
+        return Rule(_play, self._tables)
+
+    def _checked(self, memory: np.ndarray, batch: int) -> np.ndarray:
+        if not ((super()._checked(memory, batch) >= 0) & (memory < self.cycles.shape[:2])).all():
+            raise InputError(f"memory is no place in a cycle; start from initial_memory({batch})")
+        return memory
