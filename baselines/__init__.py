@@ -13,6 +13,7 @@ from baselines.policies.max_weight import MaxWeightPolicy
 from baselines.policies.round_robin import RoundRobinPolicy
 from baselines.tuning.index_prices import index_policy
 from baselines.tuning.random_shares import random_policy
+from baselines.tuning.timer.search import timer_policy
 from baselines.tuning.whittle_prices import whittle_policy
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "solve_plain_lp",
     "solve_relaxed",
     "state_count",
+    "timer_policy",
     "whittle_indices",
     "whittle_policy",
 ]

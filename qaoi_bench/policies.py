@@ -35,8 +35,10 @@ BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
     "round-robin": baselines.RoundRobinPolicy,
     "random": solutions.random,
     "whittle": solutions.whittle,
+    "timer": solutions.timer,
 }
 FIRST_FOUR = tuple(BUILT_IN)[:4]
+_SLOW_TO_MAKE = ("whittle", "timer")
 _QUICK_STATES = 1_000_000  # a table of this size is filled, or evaluated, in about a second
 
 
@@ -91,8 +93,12 @@ def as_agent(
 
 
 def usual_policies(scenario: Scenario) -> list[str]:
-    """The built-in policies that exist for the scenario, but for `whittle`, which takes longest to make."""
-    return [name for name in BUILT_IN if name != "whittle" and (name != "optimal" or baselines.fits_exactly(scenario))]
+    """The built-in policies that exist for the scenario, but for those that take longest to make."""
+    return [
+        name
+        for name in BUILT_IN
+        if name not in _SLOW_TO_MAKE and (name != "optimal" or baselines.fits_exactly(scenario))
+    ]
 
 
 def is_quick(scenario: Scenario) -> bool:

@@ -8,6 +8,7 @@ from baselines.mdp.occupancy import tabulate
 from baselines.policies.index import IndexPolicy
 from baselines.policies.randomised import RandomPolicy
 from baselines.policies.table import TablePolicy
+from baselines.policies.timer import TimerPolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import Guard, InputError, Policy, Scenario
 from qaoi_gym.internal import (
@@ -57,6 +58,8 @@ def _content(policy: Policy) -> dict[str, Any]:
         if type(policy) is cls:
             arrays = {name: getattr(policy, name) for name in _KINDS[kind].array_shapes(policy.scenario)}
             return {"kind": kind, **scenario, **arrays}
+    if type(policy) is TimerPolicy:
+        return {"kind": "timer", **scenario, "cycles": policy.cycles, "poll_slots": policy.poll_slots}
     if type(policy) is Guard:
         return {"kind": "guard", **scenario, "burst": policy.burst, "policy": _content(policy.policy)}
     if (type(policy).__module__, type(policy).__name__) == _NETWORK:
@@ -74,6 +77,11 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
     if kind == "guard":
         burst = content["burst"].read("burst", (sum(budget.key != "late_share" for budget in scenario.budget_list),))
         return Guard(_build(content["policy"], scenario), burst, scenario)
+    if kind == "timer":  # its length is its own
+        cycles = content["cycles"].read("cycles", (*content["cycles"].shape[:2], scenario.channels))
+        return TimerPolicy(
+            scenario, cycles, content["poll_slots"].read("poll_slots", (len(cycles), scenario.num_sources))
+        )
     if kind == "network":
         from agents.neural.network_policy import NetworkPolicy, weight_shapes
 

@@ -8,6 +8,7 @@ import baselines
 from baselines.lp.solvers import RelaxedSolution
 from baselines.mdp.limits import check_exact, check_relaxed
 from baselines.policies.index import IndexPolicy
+from baselines.policies.timer import TimerPolicy
 from qaoi_bench.progress import report
 from qaoi_gym import InputError, Policy, Scenario
 from qaoi_gym.internal import unknown
@@ -43,6 +44,12 @@ def random(scenario: Scenario) -> Policy:
 def whittle(scenario: Scenario) -> IndexPolicy:
     report("computing Whittle's indices, and fitting their threshold to the budgets")
     return baselines.whittle_policy(scenario)
+
+
+@lru_cache(maxsize=4)
+def timer(scenario: Scenario) -> TimerPolicy:
+    report("searching for the timer's cycle")
+    return baselines.timer_policy(scenario)
 
 
 def reference(scenario: Scenario, against: str | None = None) -> baselines.Solution:

@@ -27,7 +27,7 @@ def add_commands(commands: Commands) -> None:
     one = command(commands, "evaluate", evaluate, "qaoi evaluate tight --policy index --burst 5")
     one.add_argument("--policy", required=True, help=POLICY_HELP)
     many = command(commands, "compare", compare, "qaoi compare default --policy optimal greedy runs/ppo")
-    add_policies(many, "every built-in one")
+    add_policies(many, "every built-in one but whittle and timer")
     for parser in (one, many):
         parser.add_argument("--simulate", action="store_true", help="simulate even where exact evaluation is possible")
         parser.add_argument("--deterministic", action="store_true", help="take the likeliest action in place of a draw")

@@ -1,0 +1,52 @@
+"""Which polls a timer is timed to, and the ways in which they can lie against each other."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qaoi_gym import Scenario, Source
+from qaoi_gym.kernels import NONE
+
+_MOST_CYCLES = 12
+
+
+class Timing(NamedTuple):
+    """A cycle's length is a multiple of `period`. `poll_slots` is as in `TimerPolicy`, with a row for each cycle.
+
+    The timer starts in one of a cycle's first `starts` slots, each as likely as another.
+    """
+
+    period: int
+    poll_slots: np.ndarray
+    starts: int
+
+
+def poll_period(source: Source) -> int:
+    """The period of the source's queries, or 1 if they have none."""
+    return getattr(source.queries, "period", None) or 1
+
+
+def timing_of(scenario: Scenario, longest: int) -> Timing:
+    """Polls with a phase come first, and then the heaviest, while the cycles stay few and within `longest` slots."""
+    sources, timed = scenario.sources, []
+    polled = [
+        index
+        for index, source in enumerate(sources)
+        if poll_period(source) > 1 and source.weight + (source.late_share is not None)
+    ]
+    period, ways, has_clock = 1, 1, False
+    for index in sorted(polled, key=lambda index: (not sources[index].clock_period, -sources[index].weight)):
+        own, has_phase = poll_period(sources[index]), bool(sources[index].clock_period)
+        # With no clock to keep to, the cycle can start anywhere, which leaves only the remainder by the shared factor.
+        own_ways = 1 if has_phase else own if has_clock else math.gcd(own, period)
+        if math.lcm(period, own) <= longest and ways * own_ways <= _MOST_CYCLES:
+            timed.append((index, [sources[index].queries.phase] if has_phase else range(own_ways)))
+            period, ways, has_clock = math.lcm(period, own), ways * own_ways, has_clock or has_phase
+    poll_slots = np.full((ways, len(sources)), NONE)
+    poll_slots[:, [index for index, _ in timed]] = list(itertools.product(*(slots for _, slots in timed)))
+    starts = 1 if has_clock else period
+    for own in sorted({getattr(source.arrivals, "period", None) or 1 for source in sources}) if starts == 1 else ():
+        period = math.lcm(period, own) if math.lcm(period, own) <= longest else period
+    return Timing(period, poll_slots, starts)

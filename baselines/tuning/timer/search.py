@@ -1,0 +1,131 @@
+"""Choose a timer's length, and improve its cycle by simulated annealing. The draws are seeded, so a search repeats."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.mdp.open_loop import OpenLoop
+from baselines.policies.timer import TimerPolicy
+from baselines.tuning.timer.cycles import Cycles
+from baselines.tuning.timer.polls import Timing, timing_of
+from baselines.tuning.timer.spreading import first_cycle
+from qaoi_gym import Scenario, Source
+from qaoi_gym.internal import ScenarioLike, on_hidden_link, whole_number
+
+LONGEST = 100_000
+_SHORT, _SENDS_A_SOURCE, _FEW_PERIODS = (
+    12,
+    6,
+    4,
+)  # every short length is tried, and some long enough for either of those
+_LENGTHS_A_DOUBLING, _IMPROVED_LENGTHS = 3, 3
+_TRIES_A_CHOICE, _FEWEST_TRIES, _MOST_TRIES, _MOST_WORK = 40, 100, 6000, 5e8
+_FIRST_HEAT, _LAST_HEAT = 0.1, 0.001  # of the cost, over the number of sends
+_LATE_FINE = 100.0  # times the QAoI of never sending
+_SAME = 1e-7  # of the cost: a longer cycle must win by more
+
+
+class _Found(NamedTuple):
+    cost: float
+    cycles: Cycles
+    cycle: np.ndarray
+
+
+def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST) -> TimerPolicy:
+    """The best fixed cycle of sends that the search finds, within the shared budgets and the duty cycles.
+
+    The cycle has at most `longest` slots, and is timed to polls that have a `period`. It is chosen for its long-run
+    QAoI, and on the true link where that is hidden. Late shares are kept where a cycle is found that can, and are
+    otherwise left aside.
+    """
+    scenario, longest = Scenario.load(scenario), whole_number("longest", longest, high=LONGEST)
+    models = {source: OpenLoop(on_hidden_link(source), scenario.max_age) for source in set(scenario.sources)}
+    timing = timing_of(scenario, longest)
+    never = Cycles(scenario, models, timing.period, timing.poll_slots[0], timing.starts, 0.0)
+    late_fine = _LATE_FINE * (never.costs(np.zeros((timing.period, 1), dtype=int)).sum() or 1.0)
+    found = _best_cycles(scenario, models, timing, longest, late_fine)
+    if any(one.cycles.is_late(one.cycle) for one in found):
+        found = _best_cycles(scenario, models, timing, longest, 0.0)
+    return TimerPolicy(scenario, np.array([one.cycle for one in found]), timing.poll_slots)
+
+
+def _best_cycles(
+    scenario: Scenario, models: dict[Source, OpenLoop], timing: Timing, longest: int, late_fine: float
+) -> list[_Found]:
+    """One for each row of `timing.poll_slots`, all of the length that is best for the first."""
+
+    def spread(length: int, poll_slots: np.ndarray) -> _Found:
+        cycles = Cycles(scenario, models, length, poll_slots, timing.starts, late_fine)
+        cycle = first_cycle(cycles)
+        return _Found(float(cycles.costs(cycle).sum()), cycles, cycle)
+
+    firsts = [spread(length, timing.poll_slots[0]) for length in _lengths(scenario, timing.period, longest)]
+    promising = sorted(firsts, key=lambda one: one.cost)[:_IMPROVED_LENGTHS]
+    # A short cycle of few sources is cheap to search through, and a first one says little of it.
+    is_small = scenario.num_sources * scenario.channels <= _SHORT / 3
+    improved = [
+        _annealed(one)
+        for one in firsts
+        if any(one is other for other in promising) or (is_small and one.cycles.length <= _SHORT)
+    ]
+    best = next(one for one in improved if one.cost <= min(other.cost for other in improved) * (1 + _SAME))
+    return [best, *(_annealed(spread(best.cycles.length, slots)) for slots in timing.poll_slots[1:])]
+
+
+def _lengths(scenario: Scenario, period: int, longest: int) -> list[int]:
+    """The short ones, and in each stretch of longer ones that which leaves least of the budgets unspent."""
+    sampled = sum(not source.has_arrivals for source in scenario.sources)
+    rates = [(scenario.transmission_budget, scenario.num_sources), (scenario.sampling_budget, sampled)]
+    rates += [(source.duty_cycle, 1) for source in set(scenario.sources) if source.duty_cycle]
+    enough = max(2 * _SHORT, _FEW_PERIODS * period, *(_SENDS_A_SOURCE * count / rate for rate, count in rates if rate))
+    lengths = np.arange(period, max(period, min(longest, enough)) + 1, period).astype(int)
+    unspent = sum(1 - np.floor(rate * lengths + 1e-9) / (rate * lengths) for rate, _ in rates if rate) + 0.0 * lengths
+    stretches = np.where(lengths <= _SHORT, -lengths, np.floor(_LENGTHS_A_DOUBLING * np.log2(lengths)))
+    order = np.lexsort((lengths, unspent.round(6)))
+    return sorted(lengths[order[np.unique(stretches[order], return_index=True)[1]]].tolist())
+
+
+def _annealed(first: _Found) -> _Found:
+    cycles, cycle, rng = first.cycles, first.cycle, np.random.default_rng(0)
+    scenario, served = cycles.scenario, cycles.scenario.action_layout.served
+    work = np.mean([model.work for model in cycles.models.values()]) * (2 * cycles.length + scenario.max_age)
+    tries = min(_TRIES_A_CHOICE * cycle.size * scenario.num_actions, _MOST_TRIES, _MOST_WORK / work)
+    best, costs = first, cycles.costs(cycle)
+    for heat in np.geomspace(_FIRST_HEAT, _LAST_HEAT, max(int(tries), _FEWEST_TRIES)):
+        other = _changed(cycles, cycle, rng)
+        differs = other != cycle
+        sources = [source for source in {*served[cycle[differs]], *served[other[differs]]} if source >= 0]
+        parts = [cycles.part_of(other, source) for source in sources]
+        if not (
+            sources and all(cycles.keeps_shared_budgets(other)) and all(map(cycles.keeps_duty_cycle, sources, parts))
+        ):
+            continue
+        own_costs = list(map(cycles.part_cost, sources, parts))
+        allowed = -math.log1p(-rng.random()) * heat * best.cost / max(1, np.count_nonzero(cycle)) / len(costs) ** 0.5
+        if sum(own_costs) - costs[sources].sum() <= allowed:
+            cycle, costs[sources] = other, own_costs
+            if costs.sum() < best.cost * (1 - _SAME):
+                best = _Found(float(costs.sum()), cycles, cycle)
+    return best
+
+
+def _changed(cycles: Cycles, cycle: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Swap two places, or give one another action and make room for that."""
+    other, layout, (length, channels) = cycle.copy(), cycles.scenario.action_layout, cycle.shape
+    kind, sends = rng.random(), np.flatnonzero(cycle)
+    place = rng.choice(sends) if len(sends) and kind < 0.8 else rng.integers(cycle.size)
+    if kind < 0.6:
+        distance = rng.choice([-1, 1]) * rng.geometric(0.5) if kind < 0.45 else rng.integers(length)
+        partner = (place // channels + distance) % length * channels + rng.integers(channels)
+        other.flat[place], other.flat[partner] = cycle.flat[partner], cycle.flat[place]
+    else:
+        other.flat[place] = rng.integers(layout.count)
+        keeps_sends, keeps_samples = cycles.keeps_shared_budgets(other)
+        if not keeps_samples and len(samples := np.flatnonzero(layout.samples[cycle])):
+            given_up = rng.choice(samples)
+            can_resend = cycles.scenario.sources[layout.served[cycle.flat[given_up]]].at_will
+            other.flat[given_up] = cycle.flat[given_up] - 1 if can_resend and keeps_sends else 0
+        elif not keeps_sends and len(sends):
+            other.flat[rng.choice(sends)] = 0
+    return layout.carried_out(None, other)
