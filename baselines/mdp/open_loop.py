@@ -40,7 +40,7 @@ class OpenLoop:
             for rows in (process.moves if process else (growing, growing, []))
         ]
         ages = np.array(process.ages) if process else buffer_ages
-        late = np.zeros(len(ages)) if source.late_share is None else (ages > source.deadline) / source.query_prob
+        late = np.zeros(len(ages)) if source.late_share is None else (ages > (source.deadline or 0)) / source.query_prob
         chances = np.take(source.arrival_chances, buffer_ages, mode="clip")
         self._tables = _Tables(
             *_end_to_end(steps, _STEP),
@@ -73,7 +73,7 @@ class OpenLoop:
         return found / len(deeds)
 
 
-def _steps(link: Chain, battery: Chain, deed: int) -> list[tuple[int, int, int, int, float]]:
+def _steps(link: Chain, battery: Chain, deed: int) -> list[tuple[int, int, int, bool, float]]:
     assert link.on_new_packet and battery.on_new_packet
     found = []
     for rest, (link_state, charge) in enumerate(np.ndindex(len(link), len(battery))):

@@ -39,7 +39,7 @@ from qaoi_gym.kernels import (
 LOW, HIGH, HIGH_CHANCE = range(3)  # the columns of `price_draws`
 
 
-class _Tables(NamedTuple):
+class IndexTables(NamedTuple):
     first_rows: np.ndarray
     savings: np.ndarray
     late_savings: np.ndarray
@@ -47,7 +47,7 @@ class _Tables(NamedTuple):
 
 
 @helper
-def _price(tables: _Tables, budget: int, draw: float) -> float:
+def _price(tables: IndexTables, budget: int, draw: float) -> float:
     row = tables.price_draws[budget]
     return select(draw < row[HIGH_CHANCE], row[HIGH], row[LOW])
 
@@ -61,7 +61,7 @@ def _own_draw(law_tables: LawTables | None, stream: Stream) -> tuple[float, Stre
 
 @helper
 def _savings(
-    tables: _Tables, law_tables: LawTables | None, state: np.ndarray, source: int, row: Any, draw: float
+    tables: IndexTables, law_tables: LawTables | None, state: np.ndarray, source: int, row: Any, draw: float
 ) -> tuple[float, float]:
     """What sending and sampling save, at the prices of the source's own budgets."""
     send, sample = tables.savings[row, SEND], tables.savings[row, SAMPLE]
@@ -80,8 +80,8 @@ def _savings(
 
 
 @helper
-def _choose(
-    tables: _Tables,
+def choose_by_index(
+    tables: IndexTables,
     basics: Basics,
     law_tables: LawTables | None,
     state: np.ndarray,
@@ -110,13 +110,13 @@ def _choose(
 
 
 @kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, forget, tables, job, policy_law_tables, law_tables)
+def _play(tables: IndexTables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
+    play(choose_by_index, forget, tables, job, policy_law_tables, law_tables)
 
 
 @kernel
 def _act(
-    tables: _Tables,
+    tables: IndexTables,
     basics: Basics,
     law_tables: LawTables | None,
     states: np.ndarray,
@@ -124,7 +124,7 @@ def _act(
     picks: Picks,
     stream: Stream,
 ) -> None:
-    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
+    act_in_each(choose_by_index, tables, basics, law_tables, states, memory, picks, stream)
 
 
 class IndexPolicy(CompiledPolicy, StationaryPolicy):
@@ -173,9 +173,9 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
             found[np.arange(len(states)), layout.joint_index(actions)] += math.prod(length for length, _ in stretches)
         return found
 
-    def make_tables(self) -> _Tables:
+    def make_tables(self) -> IndexTables:
         late = np.zeros((0, 2)) if self.late_savings is None else self.late_savings.reshape(-1, 2)
-        return _Tables(first_rows(self.scenario), self.savings.reshape(-1, 2), late, self.price_draws)
+        return IndexTables(first_rows(self.scenario), self.savings.reshape(-1, 2), late, self.price_draws)
 
     def compiled_rule(self) -> Rule:
         return Rule(_play, self._tables)

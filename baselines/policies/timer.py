@@ -103,7 +103,7 @@ class TimerPolicy(CompiledPolicy):
             raise InputError(f"cycles has shape {cycles.shape}; give actions (cycles, slots, {scenario.channels})")
         layout, shape = scenario.action_layout, (len(cycles), scenario.num_sources)
         slots = layout.shaped(cycles.reshape(-1, scenario.channels))
-        self.cycles = layout.carried_out(None, layout.checked(slots, len(slots))).reshape(cycles.shape)
+        self.cycles: np.ndarray = layout.carried_out(None, layout.checked(slots, len(slots))).reshape(cycles.shape)
         self.poll_slots = np.full(shape, NONE) if poll_slots is None else np.asarray(poll_slots, dtype=np.int64)
         if self.poll_slots.shape != shape or ((self.poll_slots < 0) != (self.poll_slots[0] < 0)).any():
             raise InputError(f"poll_slots must have shape {shape}, and -1 for the same sources in every cycle")

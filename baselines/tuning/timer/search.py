@@ -23,7 +23,7 @@ _LENGTHS_A_DOUBLING, _IMPROVED_LENGTHS = 3, 3
 _TRIES_A_CHOICE, _FEWEST_TRIES, _MOST_TRIES, _MOST_WORK = 40, 100, 6000, 5e8
 _FIRST_HEAT, _LAST_HEAT = 0.1, 0.001  # of the cost, over the number of sends
 _LATE_FINE = 100.0  # times the QAoI of never sending
-_SAME = 1e-7  # of the cost: a longer cycle must win by more
+_SAME, _WORTH_A_SEND, _WORTH_A_LENGTH = 1e-7, 1e-4, 3e-4  # of the cost
 
 
 class _Found(NamedTuple):
@@ -69,8 +69,20 @@ def _best_cycles(
         for one in firsts
         if any(one is other for other in promising) or (is_small and one.cycles.length <= _SHORT)
     ]
-    best = next(one for one in improved if one.cost <= min(other.cost for other in improved) * (1 + _SAME))
-    return [best, *(_annealed(spread(best.cycles.length, slots)) for slots in timing.poll_slots[1:])]
+    best = next(one for one in improved if one.cost <= min(other.cost for other in improved) * (1 + _WORTH_A_LENGTH))
+    others = (_annealed(spread(best.cycles.length, slots)) for slots in timing.poll_slots[1:])
+    return [_without_idle_sends(one) for one in (best, *others)]
+
+
+def _without_idle_sends(found: _Found) -> _Found:
+    """Drop the sends that hardly lower their source's cost, such as a twentieth repeat."""
+    cycles, cycle, costs = found.cycles, found.cycle.copy(), found.cycles.costs(found.cycle)
+    for place in np.flatnonzero(cycle):
+        action, cycle.flat[place] = cycle.flat[place], 0
+        source = cycles.scenario.action_layout.served[action]
+        if cycles.part_cost(source, cycles.part_of(cycle, source)) > costs[source] * (1 + _WORTH_A_SEND):
+            cycle.flat[place] = action
+    return found._replace(cycle=cycle)
 
 
 def _lengths(scenario: Scenario, period: int, longest: int) -> list[int]:

@@ -67,7 +67,7 @@ def _counted_moves(envs: VectorEnv, scenario: Scenario, seed: int, steps: int) -
         distinct, counts = np.unique(own, return_counts=True)
         for row, count in zip(np.transpose(np.unravel_index(distinct, sizes)).tolist(), counts.tolist(), strict=True):
             before, after = (State(**dict(zip(columns, part, strict=False))) for part in (row, row[len(columns) + 2 :]))
-            moves[source][_Move(before, *map(bool, row[len(columns) : len(columns) + 2]), after)] += count
+            moves[source][_Move(before, bool(row[len(columns)]), bool(row[len(columns) + 1]), after)] += count
     return moves
 
 

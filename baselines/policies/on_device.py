@@ -1,0 +1,190 @@
+"""The index policy as a device runs it: on the true links, and with only what its acks have told it.
+
+A link that is seen through acks is then good or bad all the while, however short the device's memory of it. A lost ack
+makes the device take a delivery for a loss, so it thinks the monitor older than it is.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.policies.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.policies.index import IndexPolicy, IndexTables, choose_by_index
+from qaoi_gym import Chain, InputError, Scenario, Source
+from qaoi_gym.internal import number, on_hidden_link
+from qaoi_gym.kernels import (
+    BUFFER_AGE,
+    DELIVERED,
+    IDLE,
+    LOST,
+    MONITOR_AGE,
+    NONE,
+    Basics,
+    Job,
+    LawTables,
+    Picks,
+    Rule,
+    Stream,
+    helper,
+    kernel,
+    play,
+)
+
+_KEPT = 3
+AGE, LINK, LAST = range(_KEPT)  # a source's memory: the monitor age and link state that it believes, and its deed
+NOT_STARTED, IDLED, SENT, SAMPLED = range(4)
+
+
+def follows_link(source: Source) -> bool:
+    """Whether a device can work out the link's state from its own sends and acks."""
+    chain = source.chain("link")
+    if chain is None:
+        return False
+    return max(chain.start) == 1 and all(max(p for _, p in row) == 1 for rows in chain.moves for row in rows)
+
+
+def as_deployed(scenario: Scenario, ack_loss: float = 0.0) -> Scenario:
+    """The scenario on its true links. A link's state is doubled, and is odd if the last slot's ack was heard."""
+    ack_loss = number("ack_loss", ack_loss, high=1)
+    for index, source in enumerate(scenario.sources, 1):
+        if ack_loss and (source.is_tracked or source.has_delay):
+            raise InputError(
+                f"ack_loss is set, but source {index} is tracked or has a delay, and what a device then believes "
+                "after a lost ack is not modelled; leave ack_loss out"
+            )
+    changed = {source: source.replace(link=_with_acks(source, ack_loss)) for source in set(scenario.sources)}
+    return dataclasses.replace(scenario, sources=[changed[source] for source in scenario.sources])
+
+
+def _with_acks(source: Source, ack_loss: float) -> Chain:
+    link = on_hidden_link(source).chain("link") or Chain([source.success_prob])
+    on_idle, on_lost, on_delivered = (
+        [
+            [(2 * to + heard, chance * share) for to, chance in row for heard, share in enumerate(heard_shares)]
+            for row in rows
+            for _ in range(2)
+        ]
+        for rows, heard_shares in zip(link.moves, ([1.0], [1.0], [ack_loss, 1 - ack_loss]), strict=True)
+    )
+    renewed = [2 * state + heard for state in link.on_new_packet or () for heard in range(2)]
+    start, in_flight = np.outer(link.start, [1, 0]).ravel(), link.in_flight and np.repeat(link.in_flight, 2).tolist()
+    return Chain(np.repeat(link.chances, 2).tolist(), on_idle, on_lost, on_delivered, renewed, start, None, in_flight)
+
+
+class _Tables(NamedTuple):
+    own: IndexTables
+    basics: Basics
+    law_tables: LawTables
+    columns: np.ndarray  # where each of the policy's columns is in a deployed state
+    link_column: int  # in a deployed state
+    is_followed: np.ndarray  # each source's link
+    knows_age: np.ndarray  # without acks that can be lost
+    believed: np.ndarray  # a state, to work in
+
+
+@helper
+def _followed_link(tables: _Tables, source: int, own: np.ndarray, kept: np.ndarray, heard: bool) -> int:
+    first, link = tables.law_tables.laws[source].link.first, int(kept[LINK])
+    if kept[LAST] != NOT_STARTED:
+        if kept[LAST] == SAMPLED:
+            link = tables.law_tables.chain_states[first + link].on_new_packet
+        event = IDLE if kept[LAST] == IDLED else DELIVERED if heard else LOST
+        link = tables.law_tables.moves[first + link, event, 0].target
+        if own[BUFFER_AGE] == 0 and not tables.basics.sources[source].only_samples:
+            link = tables.law_tables.chain_states[first + link].on_new_packet
+    return link
+
+
+@helper
+def _choose(
+    tables: _Tables,
+    basics: Basics,
+    law_tables: LawTables | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    for source in range(len(state)):
+        own, believed, kept = state[source], tables.believed[source], memory[_KEPT * source :]
+        link, heard = own[tables.link_column] >> 1, own[tables.link_column] & 1 == 1
+        is_known = heard or tables.knows_age[source] or kept[LAST] == NOT_STARTED
+        kept[AGE] = own[MONITOR_AGE] if is_known else min(kept[AGE] + 1, basics.max_age)
+        kept[LINK] = _followed_link(tables, source, own, kept, heard) if tables.is_followed[source] else link
+        for column in range(len(believed)):
+            believed[column] = own[tables.columns[column]]
+        believed[MONITOR_AGE] = kept[AGE]
+        if tables.law_tables.laws[source].link.first != NONE:
+            believed[tables.law_tables.laws[source].link.column] = kept[LINK]
+    return choose_by_index(tables.own, tables.basics, tables.law_tables, tables.believed, memory, picks, stream)
+
+
+@helper
+def _remember(
+    tables: _Tables, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray
+) -> None:
+    for source in range(len(basics.sources)):
+        memory[_KEPT * source + LAST] = IDLED
+    for action in actions:
+        if action > 0:
+            memory[_KEPT * basics.actions[action].source + LAST] = SAMPLED if basics.actions[action].samples else SENT
+
+
+@kernel
+def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
+    play(_choose, _remember, tables, job, policy_law_tables, law_tables)
+
+
+@kernel
+def _act(
+    tables: _Tables,
+    basics: Basics,
+    law_tables: LawTables | None,
+    states: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> None:
+    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
+
+
+@kernel
+def _remember_all(
+    tables: _Tables, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray
+) -> None:
+    remember_in_each(_remember, tables, basics, law_tables, memory, actions)
+
+
+class IndexOnDevice(CompiledPolicy):
+    """`policy` as a policy of `as_deployed(policy.scenario, ack_loss)`."""
+
+    act_kernel, remember_kernel = _act, _remember_all
+
+    def __init__(self, policy: IndexPolicy, ack_loss: float = 0.0) -> None:
+        super().__init__(as_deployed(policy.scenario, ack_loss))
+        self.policy = policy
+
+    def initial_memory(self, batch: int) -> np.ndarray:
+        kept = np.zeros((self.scenario.num_sources, _KEPT))
+        for own, source in zip(kept, self.policy.scenario.sources, strict=True):
+            own[LINK] = np.argmax(link.start) if (link := source.chain("link")) else 0
+        return np.tile(kept.ravel(), (batch, 1))
+
+    def make_tables(self) -> _Tables:
+        modelled = self.policy.scenario
+        return _Tables(
+            self.policy.make_tables(),
+            Basics.of(modelled),
+            LawTables.of(modelled),
+            np.array([self.scenario.columns.index(name) for name in modelled.columns]),
+            self.scenario.state_layout.column_of["link"],
+            np.array([follows_link(source) and not source.has_delay for source in modelled.sources]),
+            np.array([source.is_tracked or source.has_delay for source in modelled.sources]),
+            np.zeros(modelled.state_layout.shape, dtype=np.int32),
+        )
+
+    def compiled_rule(self) -> Rule:
+        return Rule(
+            _play, self._tables, lambda own: own._replace(believed=np.pad(own.believed, ((0, 16), (0, 0)))[:-16])
+        )
