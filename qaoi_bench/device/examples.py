@@ -1,0 +1,173 @@
+"""What a device's tables must get right: the states that each source meets, and what a wrong answer there would cost.
+
+The index policy holds savings for every state. But savings matter only through the choice that they lead to, against
+the prices and the other sources' claims. So a few states' savings serve as the *answers* for all, and an answer's loss
+in a state is the saving that its choices forgo there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.mdp.grid import digit_sizes, own_shape, pairs
+from baselines.mdp.source_tables import SAMPLE, SEND, distinct_sources, source_row_numbers, source_rows, table_places
+from baselines.policies.index import HIGH, HIGH_CHANCE, LOW, IndexPolicy
+from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
+from qaoi_gym.kernels import SAMPLES, TRANSMISSIONS
+
+_SOURCES_A_STEP, _FEWEST_COPIES, _KEPT_STEPS = 4096, 32, 200
+_DRAWN_SITUATIONS, _SITUATIONS = 4096, 192
+_MOST_STATES, _MOST_ANSWERS = 20_000, 256
+_UNMET_STATES, _UNMET_SHARE = (
+    2000,
+    0.002,
+)  # an outage or lost acks can lead to any state
+# Near its price a choice costs nothing, but many such choices in one direction would miss a budget.
+# That holds for a slack budget too, whose price is 0, so all of a budget is also taken to be worth a share of the QAoI.
+_SPENDING_LOSS, _BUDGETS_WORTH, _LEAST_LATE = 0.05, 0.2, 0.01
+_ROUNDING = 1e-9  # of the QAoI: a smaller gain is no cause to send
+
+
+class Examples(NamedTuple):
+    """One distinct source's. `losses` (states, answers) is in QAoI a slot, and `answers` are rows of the savings."""
+
+    features: np.ndarray
+    losses: np.ndarray
+    answers: np.ndarray
+
+
+class _Situations(NamedTuple):
+    """What a source is up against in a slot. Each field has an entry for each slot."""
+
+    to_beat: np.ndarray  # the price of a send, or the claim that would otherwise get the last channel
+    send_price: np.ndarray
+    sample_price: np.ndarray
+    duty_price: np.ndarray
+    late_price: np.ndarray
+
+
+def features_of(source: Source, max_age: int, rows: np.ndarray) -> np.ndarray:
+    """For rows of the source's own table: the buffer age, the monitor age, their difference, and each law's state."""
+    pair, phase = np.divmod(rows, own_shape(source, max_age)[1])
+    buffer_age, monitor_age = (ages[pair] for ages in pairs(0 if source.is_tracked else max_age))
+    digits = np.unravel_index(phase, digit_sizes(source, max_age))
+    return np.column_stack([buffer_age, monitor_age, monitor_age - buffer_age, *digits])
+
+
+def examples_of(policy: IndexPolicy, burst: np.ndarray, qaoi: float) -> list[Examples]:
+    """For each distinct source, from slots played under the guard. `qaoi` is the policy's, and sets the scale."""
+    scenario, rng = policy.scenario, np.random.default_rng(0)
+    states = _met_states(Guard(policy, burst.tolist()), rng)
+    rows, firsts = source_row_numbers(scenario, states), source_rows(scenario)
+    can_send = scenario.action_layout.masks(states)[:, scenario.action_layout.first]
+    shares, found = np.bincount(rows[can_send], minlength=firsts[-1]) / len(states), []
+    for place, source in enumerate(distinct_sources(scenario)):
+        slots = rng.integers(len(states), size=_DRAWN_SITUATIONS)
+        who = rng.choice(np.flatnonzero(table_places(scenario) == place), len(slots))
+        situations = _situations(policy, rows[slots], can_send[slots], who, rng)
+        own = shares[firsts[place] : firsts[place + 1]]
+        met = np.argsort(-own, kind="stable")[: min(_MOST_STATES, np.count_nonzero(own))]
+        chosen = np.concatenate([met, rng.choice(len(own), min(len(own), _UNMET_STATES), replace=False)])
+        gains = _gains(policy, source, firsts[place] + chosen, situations) - _ROUNDING * qaoi * np.arange(3)
+        spending = _spending(situations, scenario, qaoi) + _lateness(policy, source, firsts[place] + chosen, qaoi)
+        losses, answers = _losses(gains, own[chosen], spending)
+        highest = losses.max(axis=1)
+        unmet = _UNMET_SHARE * (own[met] @ highest[: len(met)]) / (len(chosen) - len(met))
+        weights = np.concatenate([own[met], unmet / np.where(highest > 0, highest, 1)[len(met) :]])
+        features = features_of(source, scenario.max_age, chosen)
+        found.append(Examples(features, weights[:, None] * losses, firsts[place] + chosen[answers]))
+    return found
+
+
+def _met_states(guard: Guard, rng: np.random.Generator) -> np.ndarray:
+    scenario = guard.scenario
+    copies = max(_FEWEST_COPIES, _SOURCES_A_STEP // scenario.num_sources)
+    envs = QAoIVectorEnv(copies, scenario, observation="discrete", max_episode_steps=None)
+    # The first slots count under a low discount, and a period must be seen whole.
+    steps = _KEPT_STEPS + 4 * scenario.max_age + int(scenario.state_layout.largest.max())
+    is_kept = np.isin(np.arange(steps), rng.choice(steps, _KEPT_STEPS, replace=False))
+    observations, memory, kept = envs.reset(seed=0)[0], guard.initial_memory(copies), []
+    for step in range(steps):
+        states = scenario.state_layout.to_states(observations)
+        actions = guard.act(states, memory, rng)
+        guard.remember(memory, actions)
+        observations = envs.step(actions)[0]
+        kept += [states] if is_kept[step] else []
+    return np.concatenate(kept)
+
+
+def _own_prices(scenario: Scenario, prices: np.ndarray, key: str) -> np.ndarray:
+    """(slots, sources), with 0 for a source that has no such budget."""
+    found = np.zeros((len(prices), scenario.num_sources))
+    for index, budget in enumerate(scenario.budget_list):
+        if budget.key == key:
+            found[:, budget.source] = prices[:, index]
+    return found
+
+
+def _savings(policy: IndexPolicy, rows: np.ndarray, late_price: np.ndarray) -> np.ndarray:
+    """The last axis is to send and to sample."""
+    late = 0.0 if policy.late_savings is None else policy.late_savings.reshape(-1, 2)[rows]
+    return policy.savings.reshape(-1, 2)[rows] + late_price[..., None] * late
+
+
+def _situations(
+    policy: IndexPolicy, rows: np.ndarray, can_send: np.ndarray, who: np.ndarray, rng: np.random.Generator
+) -> _Situations:
+    """A few that span those of the source `who` in the slots of `rows` (slots, sources)."""
+    scenario, draws, slots = policy.scenario, policy.price_draws, np.arange(len(rows))
+    is_high = rng.random((len(rows), 3))[:, np.minimum(np.arange(len(draws)), 2)] < draws[:, HIGH_CHANCE]
+    prices = np.where(is_high, draws[:, HIGH], draws[:, LOW])
+    duty, late = (_own_prices(scenario, prices, key) for key in ("duty_cycle", "late_share"))
+    savings, sample_price = _savings(policy, rows, late), prices[:, SAMPLES, None]
+    send = savings[..., SEND] - sample_price * [source.is_tracked for source in scenario.sources]
+    sample = np.where([source.at_will for source in scenario.sources], savings[..., SAMPLE] - sample_price, -np.inf)
+    claims = np.where(can_send, np.maximum(send, sample) - duty, -np.inf)
+    claims[slots, who] = -np.inf
+    rival = np.sort(claims, axis=1)[:, -min(scenario.channels, scenario.num_sources)]
+    send_price = prices[:, TRANSMISSIONS]
+    drawn = _Situations(
+        np.maximum(send_price, rival), send_price, sample_price[:, 0], duty[slots, who], late[slots, who]
+    )
+    spanning = np.lexsort(drawn[::-1])[np.linspace(0, len(rows) - 1, _SITUATIONS).astype(int)]
+    return _Situations._make(field[spanning] for field in drawn)
+
+
+def _gains(policy: IndexPolicy, source: Source, rows: np.ndarray, situations: _Situations) -> np.ndarray:
+    """What idling, a plain send and a sample gain, as (states, situations, 3)."""
+    savings = _savings(policy, rows[:, None], situations.late_price)
+    savings -= (situations.to_beat + situations.duty_price)[:, None]
+    impossible = np.full(savings.shape[:2], -np.inf)
+    send = impossible if source.is_tracked else savings[..., SEND]
+    sample = savings[..., SEND] if source.is_tracked else savings[..., SAMPLE] if source.at_will else impossible
+    return np.stack([np.zeros_like(send), send, sample - situations.sample_price], axis=2)
+
+
+def _spending(situations: _Situations, scenario: Scenario, qaoi: float) -> np.ndarray:
+    """The worth of what idling, a plain send and a sample spend, as (situations, 3)."""
+    worth = _BUDGETS_WORTH * qaoi / np.where(scenario.budgets[:2], scenario.budgets[:2], 1.0)
+    send = situations.send_price + situations.duty_price + worth[TRANSMISSIONS]
+    return np.column_stack([0 * send, send, send + situations.sample_price + worth[SAMPLES]])
+
+
+def _lateness(policy: IndexPolicy, source: Source, rows: np.ndarray, qaoi: float) -> np.ndarray:
+    """The worth of what each of those saves of a late share, as (states, 1, 3)."""
+    if policy.late_savings is None or source.late_share is None:
+        return np.zeros((len(rows), 1, 3))
+    saved = np.abs(policy.late_savings.reshape(-1, 2)[rows][:, [SEND, SAMPLE if source.at_will else SEND]])
+    return np.pad(saved, ((0, 0), (1, 0)))[:, None] * _BUDGETS_WORTH * qaoi / max(source.late_share, _LEAST_LATE)
+
+
+def _losses(gains: np.ndarray, shares: np.ndarray, spending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's mean loss under each answer, and the states that the answers are taken from.
+
+    States that choose alike in every situation need one answer, which is taken from the commonest.
+    """
+    choices = gains.argmax(axis=2).astype(np.int8)
+    _, firsts, kinds = np.unique(choices.view(f"V{choices.shape[1]}").ravel(), return_index=True, return_inverse=True)
+    answers = firsts[np.argsort(-np.bincount(kinds, shares + 1e-12), kind="stable")[:_MOST_ANSWERS]]
+    is_taken = choices[answers, :, None] == np.arange(3)
+    is_ever_taken = is_taken.any(axis=0)
+    forgone = gains.max(axis=2, keepdims=True) - gains
+    forgone += _SPENDING_LOSS * np.abs(spending - np.take_along_axis(spending, choices[..., None], axis=2))
+    return forgone[:, is_ever_taken] @ is_taken[:, is_ever_taken].T.astype(float) / choices.shape[1], answers

@@ -1,0 +1,86 @@
+"""What a schedule achieves on a device: on the true links, under its guard, and with any acks lost."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from baselines.policies.index import IndexPolicy
+from baselines.policies.on_device import IndexOnDevice, as_deployed
+from baselines.policies.timer import TimerPolicy
+from qaoi_bench.progress import report_slots
+from qaoi_gym import Averages, Guard, Policy, Scenario, simulate
+from qaoi_gym.internal import half_widths, is_hidden
+
+Burst = float | Sequence[float] | None
+_MAX_MORE_LATE = 0.01  # of a late share
+_SEEDS, _SOURCE_SLOTS, _MOST_SOURCE_SLOTS = 8, 8_000_000, 100_000_000  # for each seed; for one figure
+_SECONDS_A_DAY = 86_400
+
+
+def on_device(policy: IndexPolicy | TimerPolicy, burst: Burst = None, ack_loss: float = 0.0) -> Policy:
+    played: Policy = policy
+    if ack_loss or any(map(is_hidden, policy.scenario.sources)):
+        if isinstance(policy, TimerPolicy):
+            played = TimerPolicy(as_deployed(policy.scenario), policy.cycles, policy.poll_slots)
+        else:
+            played = IndexOnDevice(policy, ack_loss)
+    return played if burst is None else Guard(played, burst)
+
+
+def measured(policy: Policy) -> Averages:
+    slots = min(20_000_000, _MOST_SOURCE_SLOTS // policy.scenario.num_sources)
+    return simulate(policy, slots=slots, seed=_SEEDS, progress=report_slots, by_source=True)
+
+
+class Cost(NamedTuple):
+    """Against the unrounded policy: the share of QAoI that is added, its 95% half-width, and whether the late shares,
+    which no guard holds, are kept as well.
+    """
+
+    share: float
+    half_width: float
+    is_in_time: bool
+
+
+class Comparison:
+    """Two policies given one seed meet the same events, so their difference is sharp."""
+
+    def __init__(self, unrounded: IndexPolicy, burst: Burst, effort: int = 1) -> None:
+        self.burst, self.slots = burst, effort * _SOURCE_SLOTS // unrounded.scenario.num_sources
+        self.scenario, self._reference = unrounded.scenario, self._by_seed(unrounded)
+
+    @property
+    def qaoi(self) -> float:
+        return float(self._reference[:, 0].mean())
+
+    def cost_of(self, policy: IndexPolicy) -> Cost:
+        changes, before = self._by_seed(policy) - self._reference, self._reference.mean(axis=0)
+        change, noise = changes.mean(axis=0), half_widths(changes)
+        is_in_time = all(
+            before[index] + change[index] - noise[index] <= max(before[index], budget.limit) * (1 + _MAX_MORE_LATE)
+            for index, budget in enumerate(self.scenario.budget_list, 1)
+            if budget.key == "late_share"
+        )
+        scale = self.qaoi or 1.0
+        return Cost(float(change[0] / scale), float(noise[0] / scale), is_in_time)
+
+    def _by_seed(self, policy: IndexPolicy) -> np.ndarray:
+        played = on_device(policy, self.burst)
+        runs = (simulate(played, slots=self.slots, seed=seed) for seed in range(_SEEDS))
+        return np.array([[averages.qaoi, *averages.usage] for averages in runs])
+
+
+def acks_a_day(averages: Averages, scenario: Scenario) -> float | None:
+    """Each of the index policy's sends asks for one."""
+    return None if scenario.slot_seconds is None else averages.transmissions * _SECONDS_A_DAY / scenario.slot_seconds
+
+
+def warn_of_lateness(averages: Averages, scenario: Scenario, when: str, fix: str) -> None:
+    own = zip(scenario.budget_list[2:], averages.own_usage, averages.own_usage_ci or (), strict=True)
+    for budget, used, half_width in own:
+        if budget.key == "late_share" and used - half_width > budget.limit * (1 + _MAX_MORE_LATE):
+            warnings.warn(
+                f"{when}, {budget.name} is {used:.3g}, above its budget {budget.limit:g}; {fix}", stacklevel=3
+            )
