@@ -1,0 +1,44 @@
+"""A timer as C."""
+
+import numpy as np
+
+from baselines.policies.timer import TimerPolicy
+from qaoi_bench.device import c_source
+from qaoi_bench.device.c_source import Code, Names
+
+_CODE_BYTES, _CROWD_CODE_BYTES = 1728, 2304  # with one source, the compiler drops the loops over channels and cycles
+_STACK_BYTES, _STATE_BYTES = 192, 12
+
+
+def timer_code(timer: TimerPolicy, names: Names) -> Code:
+    scenario, periods, layout = timer.scenario, timer.periods, timer.scenario.action_layout
+    cycle, slot, channel = np.nonzero(timer.cycles)
+    actions, length = timer.cycles[cycle, slot, channel], timer.cycles.shape[1]
+    sends = np.column_stack([cycle * length + slot, layout.served[actions], layout.samples[actions], actions]).tolist()
+    sends.append([len(timer.cycles) * length, 0, 0, 0])
+    drifting = [source for source in periods if not scenario.sources[source].clock_period]
+    polls = [[source, periods[source], *timer.poll_slots[:, source]] for source in periods]
+    listed = ", ".join(map(str, drifting))
+    needs = (f"queried and query_state, in the first call only: source {listed}",) if drifting else ()
+    timing = [
+        f"source {source} is polled every {period} slots, from slot {' or '.join(map(str, slots))}"
+        + (", by cycle" if len(slots) > 1 else "")
+        for source, period, *slots in polls
+    ]
+    phases = [int(source not in drifting) for source in periods]
+    entry_bytes = c_source.bytes_for(max(sends[-1][0], layout.count))
+    values = {
+        "needs": c_source.comment_lines(needs or ["none"]),
+        "timing": c_source.comment_lines(timing or ["no polls"]),
+        "cycle_slots": length,
+        "cycle_count": len(timer.cycles),
+        "entry_bits": 8 * entry_bytes,
+        "sends": c_source.rows(sends),
+        "send_count": len(sends) - 1,
+        "polls": c_source.rows([*([phase, *row] for phase, row in zip(phases, polls, strict=True)), [0]]),
+    }
+    table_bytes = entry_bytes * (4 * len(sends) + (len(polls) + 1) * (3 + len(timer.cycles)))
+    ram_bytes = _STATE_BYTES + c_source.seen_and_action_bytes(scenario) + _STACK_BYTES
+    source, header = c_source.filled("timer", scenario, names, values)
+    flash_bytes = table_bytes + (_CODE_BYTES if scenario.num_sources == scenario.channels == 1 else _CROWD_CODE_BYTES)
+    return Code(source, header, table_bytes, flash_bytes, _STATE_BYTES, ram_bytes, needs)
