@@ -2,53 +2,99 @@
 
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import qaoi_bench
+from baselines.policies.index import IndexPolicy
 from qaoi_bench import scoring
-from qaoi_bench.cli.arguments import Commands, burst, command, load_scenario
+from qaoi_bench.cli.arguments import Commands, burst, capped, command, count
 from qaoi_bench.cli.output import note, say, table, with_interval
 from qaoi_bench.cli.tables import in_real_units, usage_cells, usage_header, warn_of_cap
+from qaoi_bench.device import figures
+from qaoi_bench.device.export import Export
 from qaoi_bench.records import to_json
-from qaoi_gym import InputError, simulate
-from qaoi_gym.internal import is_same_file
+from qaoi_gym import Averages, Guard, InputError, Scenario
+from qaoi_gym.internal import is_hidden, is_same_file
 
 
 def add_commands(commands: Commands) -> None:
-    parser = command(commands, "export", export, "qaoi export mine.toml --policy index --burst 20 --out schedule.c")
-    parser.add_argument("--policy", default="index", help="index, whittle, or the file of either (default: index)")
+    parser = command(commands, "export", export, "qaoi export mine.toml --policy timer --out schedule.c")
+    parser.add_argument("--policy", default="index", help="index, whittle, timer, or the file of one (default: index)")
     parser.add_argument(
         "--burst",
         type=burst,
-        required=True,
         metavar="N[,N]",
-        help="the guard holds every window to budget × length + N actions; "
-        "two numbers set transmissions and samples apart",
+        help="the guard holds every window to budget × length + N actions; two numbers set transmissions and samples "
+        "apart. Only a timer can do without it",
     )
     parser.add_argument("--out", required=True, metavar="FILE.c", help="the C file; its header is written beside it")
+    parser.add_argument("--prefix", default="qaoi", help="the start of every name in the header (default: qaoi)")
+    parser.add_argument("--max-flash", type=count, metavar="BYTES", help="write the best schedule that fits in this")
+    parser.add_argument("--ack-loss", type=float, metavar="P", help="also measure with this share of the acks lost")
 
 
 def export(arguments: Namespace) -> None:
     """Write a schedule as C99 for a device."""
-    scenario, out = load_scenario(arguments), Path(arguments.out)
+    scenario, out = capped(Scenario.load(arguments.scenario), arguments), Path(arguments.out)
     for written in (out, out.parent / f"{out.stem}.h"):
         if any(is_same_file(given, written) for given in (arguments.scenario, arguments.policy)):
             raise InputError(f"{written} is an input; write the schedule to another file")
-    name = Path(arguments.scenario).name
-    result = qaoi_bench.export(scenario, out, burst=arguments.burst, policy=arguments.policy, name=name)
-    played = {"exported": result.policy, "with no guard": result.policy.policy}
-    found = {label: simulate(policy, by_source=True) for label, policy in played.items()}
+    options = {name: getattr(arguments, name) for name in ("burst", "policy", "prefix", "max_flash", "ack_loss")}
+    result = qaoi_bench.export(scenario, out, name=Path(arguments.scenario).name, **options)
+    exported = result.index if isinstance(result.policy, Guard) else result.timer
+    assert exported is not None
     note(f"wrote {result.source} and {result.header}")
     if arguments.json:
-        sizes = {key: str(value) if isinstance(value, Path) else value for key, value in vars(result).items()}
-        say(to_json(sizes | {"policy": scoring.record(found["exported"])}))
+        say(to_json({key: _as_json(value) for key, value in (vars(result) | {"policy": exported}).items()}))
     else:
         lines = [["policy", "QAoI", *usage_header(scenario)]]
-        for label, one in found.items():
+        for label, one in _rows(result, arguments.ack_loss).items():
             lines.append([label, with_interval(one.qaoi, one.qaoi_ci), *usage_cells(one.usage, scenario)])
-        say(
-            f"{table(lines)}\n\nRounding the tables costs {result.cost:+.2%} ±{result.cost_ci:.2%} of QAoI."
-            f"\nFlash: about {result.flash_bytes:,} bytes, of which {result.table_bytes:,} are tables. "
-            f"RAM: {result.ram_bytes:,} bytes, beside the stack."
-            f"\nThe device reports, with sources from 0: {'; '.join(result.needs)}.{in_real_units(scenario)}"
+        say(f"{table(lines)}\n\n{_what_acks_buy(result, scenario)}\n{_sizes(result)}{in_real_units(scenario)}")
+    warn_of_cap({"the exported policy": exported.sources}, scenario)
+
+
+def _as_json(value: object) -> Any:
+    if isinstance(value, Averages):
+        return scoring.record(value)
+    return str(value) if isinstance(value, Path) else value
+
+
+def _rows(result: Export, ack_loss: float | None) -> dict[str, Averages]:
+    lost = {f"  with {ack_loss or 0:.0%} of acks lost": result.with_lost_acks}
+    if isinstance(result.policy, Guard) and isinstance(result.policy.policy, IndexPolicy):
+        free = figures.measured(figures.on_device(result.policy.policy))
+        rows = {"exported": result.index, **lost, "  with no guard": free, "timer": result.timer}
+    else:
+        rows = {"exported": result.timer, "index": result.index, **lost}
+    return {label: averages for label, averages in rows.items() if averages is not None}
+
+
+def _what_acks_buy(result: Export, scenario: Scenario) -> str:
+    text = f"The exported schedule is the {'index policy' if isinstance(result.policy, Guard) else 'timer'}."
+    if any(map(is_hidden, scenario.sources)):
+        text += " Figures are on the true links, which forget nothing."
+    if result.index is None or result.timer is None:
+        return text
+    acks = f"{1000 * result.index.transmissions:,.1f} acks in 1,000 slots (set slot_seconds for acks a day)"
+    acks = (
+        acks
+        if result.acks_a_day is None
+        else f"{result.acks_a_day:,.{0 if result.acks_a_day >= 10 else 1}f} acks a day"
+    )
+    change = scoring.guard_cost(result.timer, result.index)
+    difference = f"{abs(change):.1%} {'higher' if change >= 0 else 'lower'}"
+    return f"{text}\nThe index policy needs {acks}. The timer needs none, and its QAoI is {difference}."
+
+
+def _sizes(result: Export) -> str:
+    lines = [
+        f"Flash: about {result.flash_bytes:,} bytes, of which {result.table_bytes:,} are tables. "
+        f"RAM: {result.total_ram_bytes:,} bytes with the stack, of which {result.ram_bytes:,} are kept through sleep.",
+        f"The device reports, with sources from 0: {'; '.join(result.needs) or 'nothing'}.",
+    ]
+    if isinstance(result.policy, Guard) or result.cost:
+        lines.insert(
+            0, f"Against the full index policy, this size costs {result.cost:+.2%} ±{result.cost_ci:.2%} of QAoI."
         )
-    warn_of_cap({"the exported policy": found["exported"].sources}, scenario)
+    return "\n".join(lines)

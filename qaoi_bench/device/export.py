@@ -1,124 +1,215 @@
-"""Find the smallest tables that cost next to nothing, and write them out as C."""
+"""Choose a schedule for a device, measure it beside its rival, and write it out as C."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from baselines.mdp.grid import own_shape
-from baselines.mdp.source_tables import distinct_sources
+import baselines
 from baselines.policies.index import IndexPolicy
-from qaoi_bench.device.c_source import CODE_BYTES, needs, write_code
-from qaoi_bench.device.rounding import knots_of, rounded
+from baselines.policies.on_device import as_deployed
+from baselines.policies.timer import TimerPolicy
+from qaoi_bench import solutions
+from qaoi_bench.device import figures
+from qaoi_bench.device.c_source import Code, Names
+from qaoi_bench.device.index_code import index_code
+from qaoi_bench.device.shrinking import Shrinker
+from qaoi_bench.device.timer_code import timer_code
 from qaoi_bench.policies import BUILT_IN, as_policy
-from qaoi_bench.progress import report
-from qaoi_gym import Guard, InputError, NotConvergedError, Policy, Scenario, simulate
-from qaoi_gym.internal import PathLike, ScenarioLike, atomic_file, check_writable, half_widths
+from qaoi_gym import Averages, Guard, InfeasibleError, InputError, Scenario, TooLargeError
+from qaoi_gym.internal import PathLike, ScenarioLike, atomic_file, check_writable, whole_number
 
-MAX_COST = 0.005
-_MAX_MORE_LATE = 0.01  # of a late share
-_MAX_TABLE_BYTES = 16_000_000
-_SEEDS, _SOURCE_SLOTS = 8, 8_000_000  # for each seed
+LARGE_FLASH = 32_768  # all that a small microcontroller has
+_NO_BURST = "burst is missing; say by how many actions a window may exceed its budget, as in --burst 10"
 
 
 @dataclass(frozen=True)
 class Export:
-    """`policy` decides as the C does, guard included, so it can be scored and replayed.
+    """`policy` decides as the C does, the index policy's guard included, so it can be scored and replayed.
 
-    `cost` is the share of QAoI that rounding adds under the same guard, and `cost_ci` its 95% half-width. `flash_bytes`
-    is the tables and an allowance for the code. `needs` lists what the device must report.
+    `cost` is the share of QAoI that the small tables add under the same guard, and `cost_ci` its 95% half-width.
+    `flash_bytes` is the tables and an allowance for the code. `ram_bytes` is the schedule's state, and
+    `total_ram_bytes` adds what the device reports and an allowance for the stack. `needs` lists what it must report.
+
+    The averages are measured on the true links. `index` or `timer` is the exported schedule's, and the other its
+    rival's; `index` is `None` if the scenario has no index policy.
     """
 
     source: Path
     header: Path
-    policy: Guard
+    policy: Guard | TimerPolicy
     cost: float
     cost_ci: float
     table_bytes: int
     flash_bytes: int
     ram_bytes: int
     needs: tuple[str, ...]
+    total_ram_bytes: int | None = field(default=None, kw_only=True)
+    index: Averages | None = field(default=None, kw_only=True)
+    timer: Averages | None = field(default=None, kw_only=True)
+    with_lost_acks: Averages | None = field(default=None, kw_only=True)
+    """The index policy's, if `ack_loss` was given."""
+    acks_a_day: float | None = field(default=None, kw_only=True)
+    """What the index policy asks for, if the scenario has `slot_seconds`."""
+
+
+class _Schedule(NamedTuple):
+    policy: IndexPolicy | TimerPolicy
+    code: Code
+    cost: float = 0.0
+    cost_ci: float = 0.0
+    burst: Sequence[float] = ()  # of the index policy's guard
+
+    @property
+    def played(self) -> Guard | TimerPolicy:
+        return self.policy if isinstance(self.policy, TimerPolicy) else Guard(self.policy, self.burst)
 
 
 def export(
     scenario: ScenarioLike,
     out: PathLike,
     *,
-    burst: float | Sequence[float],
+    burst: float | Sequence[float] | None = None,
     policy: object = "index",
     name: str | None = None,
+    prefix: str = "qaoi",
+    max_flash: int | None = None,
+    ack_loss: float | None = None,
 ) -> Export:
-    """Write the index policy and its guard as C99 to `out`, with a header beside it. `name` goes in their comments."""
+    """Write the index policy or the timer as C99 to `out`, with a header beside it. `name` goes in their comments.
+
+    - `burst`: the index policy's guard holds every window to budget × length + `burst`. A timer needs no guard, and is
+      refused if its cycle does not keep to a `burst` that is given.
+    - `prefix` starts every name in the header, so that several schedules can share a firmware.
+    - `max_flash`: write the best schedule of at most so many bytes. That is the timer if no index policy that fits is
+      better, and a warning then says so.
+    - `ack_loss`: also measure the index policy when each ack is lost with this chance.
+    """
     source = Path(out)
     if not re.fullmatch(r"\w[\w.+-]*\.c", source.name, re.ASCII):
         raise InputError(f"out is {source.name!r}; use letters, digits, _ and -, and end it in .c, as in schedule.c")
     header = source.with_suffix(".h")
     for path in (source, header):
         check_writable(path)
-    name = name or (Path(scenario).name if isinstance(scenario, str | Path) else "a scenario")
-    scenario = Scenario.load(scenario)
-    exact = _index_policy(policy, scenario)
-    reference = _measured(Guard(exact, burst))
-    for fineness, bits in _ladder(scenario):
-        report(f"trying tables of {len(knots_of(scenario.max_age, fineness))} knots and {bits} bits")
-        tables = rounded(exact, fineness, bits)
-        guard = Guard(tables.policy(), burst)
-        cost, cost_ci, is_in_time = _compared(_measured(guard), reference, scenario)
-        if cost + cost_ci <= MAX_COST and is_in_time:
-            break
-    else:
-        raise NotConvergedError(
-            f"no tables of up to {_MAX_TABLE_BYTES:,} bytes were shown to cost under {MAX_COST:.1%} of QAoI; "
-            "lower max_age, or use laws with fewer states"
+    title = name or (Path(scenario).name if isinstance(scenario, str | Path) else "a scenario")
+    names, scenario = Names(title, header.name, prefix), Scenario.load(scenario)
+    max_flash = None if max_flash is None else whole_number("max_flash", max_flash)
+    if ack_loss is not None:
+        as_deployed(scenario, ack_loss)  # refuses one that cannot be measured, before the long work
+    chosen = _chosen_policy(policy, scenario, burst)
+    if isinstance(chosen, TimerPolicy):
+        schedule = _timer_schedule(
+            chosen, names, burst, max_flash, may_shorten=isinstance(policy, str) and policy == "timer"
         )
-    code = write_code(tables, guard, header.name, name)
+    elif burst is None:
+        raise InputError(_NO_BURST)
+    else:
+        schedule = _index_schedule(chosen, names, Guard(chosen, burst), max_flash)
+    result = _described(schedule, chosen, source, burst, ack_loss)
     with atomic_file(source) as source_file, atomic_file(header) as header_file:
-        source_file.write(code.source.encode("ascii"))
-        header_file.write(code.header.encode("ascii"))
-    sizes = code.table_bytes, code.table_bytes + CODE_BYTES, code.ram_bytes
-    return Export(source, header, guard, cost, cost_ci, *sizes, tuple(needs(scenario)))
+        source_file.write(schedule.code.source.encode("ascii"))
+        header_file.write(schedule.code.header.encode("ascii"))
+    if max_flash is None and result.flash_bytes > LARGE_FLASH:
+        warnings.warn(
+            f"the schedule takes {result.flash_bytes:,} bytes of flash, more than a small microcontroller has; "
+            "set --max-flash (max_flash) for the best one that fits",
+            stacklevel=2,
+        )
+    return result
 
 
-def _index_policy(given: object, scenario: Scenario) -> IndexPolicy:
-    is_other = isinstance(given, str) and given in BUILT_IN and given not in ("index", "whittle")
+def _chosen_policy(given: object, scenario: Scenario, burst: figures.Burst) -> IndexPolicy | TimerPolicy:
+    is_other = isinstance(given, str) and given in BUILT_IN and given not in ("index", "whittle", "timer")
+    if burst is None and isinstance(given, str) and given in ("index", "whittle"):  # before the solve
+        raise InputError(_NO_BURST)
     policy = None if is_other else as_policy(given, scenario)
-    if type(policy) is not IndexPolicy:
-        raise InputError("policy must be index, whittle, or a file of an index policy; no other has a form for devices")
+    if type(policy) is not IndexPolicy and type(policy) is not TimerPolicy:
+        raise InputError("policy must be index, whittle, timer, or a file of one; no other has a form for devices")
     if policy.scenario.replace(slot_seconds=scenario.slot_seconds) != scenario:
         raise InputError("policy was made for another scenario; export it with its own, or use --policy index")
+    if isinstance(policy, TimerPolicy):
+        return TimerPolicy(scenario, policy.cycles, policy.poll_slots)
     return IndexPolicy(scenario, policy.savings, policy.price_draws, policy.late_savings)
 
 
-def _ladder(scenario: Scenario) -> Iterator[tuple[int, int]]:
-    """Each (fineness, bits) from the smallest tables up to those with every age."""
-    values = {one: own_shape(one, scenario.max_age)[1] * (1 + one.at_will) for one in distinct_sources(scenario)}
-    finest = max(1, scenario.max_age.bit_length() - 1)
-    rungs = [(fineness, bits) for fineness in range(1, finest + 1) for bits in (16, 32)]
-    sizes = {}
-    for fineness, bits in rungs:
-        knots = len(knots_of(scenario.max_age, fineness)) ** 2
-        sizes[fineness, bits] = (
-            sum(count * (1 if one.is_tracked else knots) for one, count in values.items()) * bits // 8
-        )
-    return (rung for rung in sorted(rungs, key=sizes.__getitem__) if sizes[rung] <= _MAX_TABLE_BYTES)
+def _timer_schedule(
+    timer: TimerPolicy, names: Names, burst: figures.Burst, max_flash: int | None, may_shorten: bool
+) -> _Schedule:
+    while max_flash is not None and (size := timer_code(timer, names).flash_bytes) > max_flash:
+        if not may_shorten or timer.cycles.shape[1] == 1:
+            raise TooLargeError(f"max_flash is {max_flash:,}, but the timer takes {size:,} bytes; allow at least that")
+        timer = baselines.timer_policy(timer.scenario, longest=max(1, 2 * timer.cycles.shape[1] // 3))
+    if burst is not None and (timer.least_burst() > Guard(timer, burst).burst).any():
+        needed = ",".join(f"{size:g}" for size in np.maximum(np.ceil(100 * timer.least_burst()) / 100, 1))
+        raise InputError(f"burst is {burst!r}, but the timer's cycle needs {needed}; allow that, or leave burst out")
+    return _Schedule(timer, timer_code(timer, names))
 
 
-def _measured(policy: Policy) -> np.ndarray:
-    """QAoI and usage for each seed. Two policies given one seed meet the same events, so their difference is sharp."""
-    slots = _SOURCE_SLOTS // policy.scenario.num_sources
-    runs = (simulate(policy, slots=slots, seed=seed) for seed in range(_SEEDS))
-    return np.array([[averages.qaoi, *averages.usage] for averages in runs])
+def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: int | None) -> _Schedule:
+    shrinker, burst = Shrinker(policy, guard.burst), guard.burst.tolist()
+    if max_flash is None:
+        tables, cost = shrinker.smallest()
+        return _Schedule(tables.policy(), index_code(tables, guard, names), cost.share, cost.half_width, burst)
+    fitting: list[_Schedule] = []
+    if found := shrinker.best_that(lambda tables: index_code(tables, guard, names).flash_bytes <= max_flash):
+        tables, cost = found
+        fitting.append(_Schedule(tables.policy(), index_code(tables, guard, names), cost.share, cost.half_width, burst))
+    try:
+        timer = _timer_schedule(solutions.timer(policy.scenario), names, burst, max_flash, may_shorten=True)
+    except InputError:  # it does not fit either, or needs a larger burst
+        if not fitting:
+            raise
+        return fitting[0]
+    with_timer = figures.measured(figures.on_device(timer.policy))
+    unrounded = figures.measured(figures.on_device(policy, burst))
+    scale, half_width = unrounded.qaoi or 1.0, np.hypot(with_timer.qaoi_ci or 0, unrounded.qaoi_ci or 0)
+    timer = timer._replace(cost=(with_timer.qaoi - unrounded.qaoi) / scale, cost_ci=float(half_width) / scale)
+    if fitting and fitting[0].cost <= timer.cost:
+        return fitting[0]
+    warnings.warn(f"the timer is the best schedule that fits in {max_flash:,} bytes, so it is written", stacklevel=3)
+    return timer
 
 
-def _compared(found: np.ndarray, reference: np.ndarray, scenario: Scenario) -> tuple[float, float, bool]:
-    """The relative cost with its half-width, and whether late shares, which no guard holds, are kept as well."""
-    change, noise, before = (found - reference).mean(axis=0), half_widths(found - reference), reference.mean(axis=0)
-    is_in_time = all(
-        before[index] + change[index] - noise[index] <= max(before[index], budget.limit) * (1 + _MAX_MORE_LATE)
-        for index, budget in enumerate(scenario.budget_list, 1)
-        if budget.key == "late_share"
+def _described(
+    schedule: _Schedule, chosen: IndexPolicy | TimerPolicy, source: Path, burst: figures.Burst, ack_loss: float | None
+) -> Export:
+    written, code, scenario = schedule.policy, schedule.code, schedule.policy.scenario
+    timer_policy = written if isinstance(written, TimerPolicy) else solutions.timer(scenario)
+    index_policy = next((one for one in (written, chosen) if isinstance(one, IndexPolicy)), None) or _rival(scenario)
+    timer, index, with_lost_acks = figures.measured(figures.on_device(timer_policy)), None, None
+    if index_policy is not None:
+        index = figures.measured(figures.on_device(index_policy, burst))
+        if ack_loss is not None:
+            with_lost_acks = figures.measured(figures.on_device(index_policy, burst, ack_loss))
+    if isinstance(written, TimerPolicy):
+        figures.warn_of_lateness(timer, scenario, "under the timer", "use the index policy, or raise the budgets")
+    elif index is not None:
+        figures.warn_of_lateness(index, scenario, "under the guard", "raise burst or the budgets")
+    return Export(
+        source,
+        source.with_suffix(".h"),
+        schedule.played,
+        schedule.cost,
+        schedule.cost_ci,
+        code.table_bytes,
+        code.flash_bytes,
+        code.state_bytes,
+        code.needs,
+        total_ram_bytes=code.ram_bytes,
+        index=index,
+        timer=timer,
+        with_lost_acks=with_lost_acks,
+        acks_a_day=None if index is None else figures.acks_a_day(index, scenario),
     )
-    scale = before[0] or 1.0
-    return float(change[0] / scale), float(noise[0] / scale), is_in_time
+
+
+def _rival(scenario: Scenario) -> IndexPolicy | None:
+    try:
+        return solutions.index(scenario)
+    except (InfeasibleError, TooLargeError) as error:
+        warnings.warn(f"there is no index policy to set beside the timer: {error}", stacklevel=4)
+        return None

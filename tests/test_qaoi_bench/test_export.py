@@ -1,6 +1,5 @@
 """The exported C, compiled and played against the env."""
 
-import importlib
 import re
 import shutil
 import subprocess
@@ -11,13 +10,15 @@ import pytest
 import qaoi_bench
 from qaoi_bench import solutions
 from qaoi_bench.cli import main
+from qaoi_bench.device import figures, shrinking
 from qaoi_bench.device.c_source import as_comment
-from qaoi_bench.device.rounding import CHANCE_STEPS, rounded
+from qaoi_bench.device.rounding import CHANCE_STEPS
 from qaoi_gym import Chain, Guard, InputError, QAoIEnv, Scenario, Source, simulate
 
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
 needs_compiler = pytest.mark.skipif(COMPILER is None, reason="there is no C compiler")
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
+pytestmark = pytest.mark.filterwarnings("ignore:under the guard")
 SEED = 12345
 DRIVER = rf"""
 #include <stdio.h>
@@ -38,6 +39,7 @@ int main(void) {{
             seen[i] = (qaoi_seen){{v[0], v[1], v[2], v[3], v[4], v[5]}};
 #endif
         }}
+        printf("%u ", (unsigned)qaoi_idle_slots(&state, seen, 50));
         qaoi_action action = qaoi_step(&state, seen);
         for (int c = 0; c < QAOI_CHANNELS; c++) printf("%u ", (unsigned)action.channel[c].code);
         for (int i = 0; i < QAOI_SOURCES; i++) printf("%u %u ", state.source[i].buffer_age,
@@ -142,9 +144,13 @@ def test_the_compiled_code_plays_the_env_as_the_measured_policy_does(exported):
     }
     with subprocess.Popen([folder / "play"], **pipes) as device:
         assert int(device.stdout.readline()) == result.ram_bytes
+        asleep_until = 0
         for slot in range(1500):
             print(*what_is_seen(scenario, state, acked, slot == 0), file=device.stdin, flush=True)
-            actions, ages = np.split(np.array(device.stdout.readline().split(), dtype=int), [scenario.channels])
+            answer = np.array(device.stdout.readline().split(), dtype=int)
+            (idle_slots,), actions, ages = np.split(answer, [1, 1 + scenario.channels])
+            asleep_until = max(asleep_until, slot + idle_slots)
+            assert slot >= asleep_until or not actions.any()
             followed = [not source.is_tracked for source in scenario.sources]
             assert ages.reshape(-1, 2)[followed].tolist() == state[followed, 1:3].tolist()
             prices, (send, sample, own) = twin.price_draws.copy(), (next(drawn), next(drawn), next(drawn))
@@ -176,7 +182,7 @@ def test_it_is_as_small_as_it_says_and_needs_no_library(exported):
     text, data, zeroed = map(int, sizes.splitlines()[1].split()[:3])
     assert 0.9 * result.table_bytes < text <= result.flash_bytes
     assert data == zeroed == 0
-    assert result.flash_bytes + result.ram_bytes < {"default": 8000, "crowd-10": 64_000}.get(name, np.inf)
+    assert result.table_bytes + result.ram_bytes < {"default": 2000, "crowd-10": 8000}.get(name, np.inf)
     assert not subprocess.run(["nm", "-u", "schedule.o"], cwd=folder, check=True, capture_output=True).stdout
 
 
@@ -217,17 +223,16 @@ def test_tables_that_answer_more_queries_late_are_passed_over(tmp_path, monkeypa
     """Source 2 adds nothing to the QAoI, so only its late share can show that the first tables neglect it."""
     sources = [Source("at_will"), Source("at_will", weight=0, deadline=3, late_share=0.2)]
     scenario, tried = Scenario(sources, 8, 0.99, 0.6, 0.6), []
-    module = importlib.import_module("qaoi_bench.device.export")
+    measured = shrinking.Shrinker._measured
 
-    def neglectful_at_first(policy, fineness, bits):
-        tried.append(bits)
-        tables = rounded(policy, fineness, bits)
+    def neglectful_at_first(shrinker, tables):
+        tried.append(tables)
         if len(tried) == 1:
             tables.prices[-1] = 0
-        return tables
+        return measured(shrinker, tables)
 
-    monkeypatch.setattr(module, "rounded", neglectful_at_first)
-    monkeypatch.setattr(module, "_SOURCE_SLOTS", 1_000_000)
+    monkeypatch.setattr(shrinking.Shrinker, "_measured", neglectful_at_first)
+    monkeypatch.setattr(figures, "_SOURCE_SLOTS", 1_000_000)
     result = qaoi_bench.export(scenario, tmp_path / "schedule.c", burst=50)
     assert len(tried) > 1
     assert simulate(result.policy, slots=1_000_000).own_usage[0] < 0.22
