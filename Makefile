@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-clients test-long lint bench leaderboard clean
+.PHONY: install demo test test-clients test-devices test-long lint bench leaderboard clean
 
 install: .venv/.installed
 
@@ -22,6 +22,10 @@ test: install
 test-clients: install
 	$(PIP) --editable '.[clients]'
 	$(BIN)/pytest --quiet tests/clients/*.py
+
+# Exported schedules on real cross compilers: apt install gcc-avr avr-libc gcc-arm-none-eabi libnewlib-arm-none-eabi
+test-devices: install
+	$(BIN)/pytest --quiet -rP tests/devices/*.py
 
 # Learning checks of a minute or two each.
 test-long: install
