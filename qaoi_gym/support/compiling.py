@@ -1,34 +1,51 @@
 """How kernels are compiled: on first call, cached on disk, and free of the interpreter lock."""
 
-import contextlib
 import hashlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels work in the caller's arrays and allocate nothing, so numba's reference counting can be left out of the loops.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
-_helper_sources = hashlib.sha256()
-
-
-def _note_source(path: str) -> None:
-    with contextlib.suppress(OSError):  # with no source to edit, nothing can go stale
-        _helper_sources.update(Path(path).read_bytes())
+_OWN_PACKAGES = ("qaoi_gym", "baselines", "agents", "qaoi_bench")
 
 
-_note_source(__file__)
+def _files_behind(names: dict[str, Any], found: set[str]) -> set[str]:
+    """The files of the compiled functions that a module's `names` lead to, in any number of steps."""
+    for value in list(names.values()):
+        if isinstance(value, ModuleType) and value.__name__.startswith(_OWN_PACKAGES):
+            path, further = value.__file__, vars(value)
+        elif is_jitted(value):
+            path, further = value.py_func.__code__.co_filename, value.py_func.__globals__
+        else:
+            continue
+        if path is not None and path not in found:
+            found.add(path)
+            _files_behind(further, found)
+    return found
+
+
+@cache
+def _file_digest(path: str) -> bytes:
+    try:
+        return hashlib.sha256(Path(path).read_bytes()).digest()
+    except OSError:  # with no source to edit, nothing can go stale
+        return b""
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile `function`. It checks no index, so its caller must."""
     # numba checks a cached kernel against its own file only. The name of the cache entry covers the helpers' files.
-    function.__qualname__ += f"_{_helper_sources.hexdigest()[:8]}"
+    files = _files_behind(function.__globals__, {__file__, function.__code__.co_filename})
+    function.__qualname__ += f"_{hashlib.sha256(b''.join(sorted(map(_file_digest, files)))).hexdigest()[:8]}"
     try:
         return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
@@ -42,14 +59,12 @@ def vectorised_kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A piece of a kernel, which the compiler copies into each caller."""
-    _note_source(function.__code__.co_filename)
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """A piece of a kernel, which the compiler copies into each caller. Python cannot call it."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def template(function: Function) -> Function:
     """A loop that takes a helper as an argument. numba can cache its callers only if it is copied in before typing."""
-    _note_source(function.__code__.co_filename)
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 

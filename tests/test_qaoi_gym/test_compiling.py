@@ -14,3 +14,10 @@ def test_a_cached_kernel_follows_a_change_to_a_helper_in_another_file(tmp_path):
         return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, text=True).split()
 
     assert [result_and_cache_hits(value) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+
+def test_a_kernels_name_in_the_cache_does_not_depend_on_what_was_imported_first(tmp_path):
+    (tmp_path / "other.py").write_text("from qaoi_gym.kernels import helper\n@helper\ndef one(): return 1")
+    (tmp_path / "loop.py").write_text("from qaoi_gym.kernels import kernel\n@kernel\ndef run(): return 1")
+    codes = [f"{first}from loop import run; print(run.py_func.__qualname__)" for first in ("", "import other; ")]
+    assert len({subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path) for code in codes}) == 1
