@@ -1,5 +1,7 @@
 """Compiled passes forwards in time: where a policy spends its slots. `occupancy` calls these."""
 
+from typing import Any
+
 import numpy as np
 
 from baselines.mdp.model import Moves
@@ -8,10 +10,13 @@ from baselines.mdp.sweep_parts import (
     FAILED,
     FEEDBACK,
     Tables,
+    count_outcomes,
     count_phases,
     count_sources,
+    drift_target,
     drift_weight,
     exchange_carry,
+    first_outcome,
     is_queried,
     monitor_age,
     move_queries,
@@ -23,17 +28,36 @@ from qaoi_gym.kernels import helper, kernel
 
 
 @helper
-def _jump(moves: Moves, tables: Tables, after: np.ndarray, cell: int, phase: int, action: int, mass: float) -> None:
-    jumps = moves.jumps[cell, unsigned(action)]
+def _jump(
+    moves: Moves, tables: Tables, after: np.ndarray, cell: int, phase: int, action: int, mass: float, outcomes: int
+) -> None:
+    """`outcomes` is the number that an action has. Where that is a constant, the compiler drops the loop over them."""
+    landed, jumps, first = after.flat, moves.jumps.flat, first_outcome(moves, cell, action, outcomes)
     if tables is None:
-        phases, entries, success = count_phases(moves, tables), after.flat, moves.success[unsigned(action)]
-        entries[jumps[FAILED] * phases + phase] += mass * (1 - success)
-        entries[jumps[DELIVERED] * phases + phase] += mass * success
+        phases, success = unsigned(count_phases(moves, tables)), moves.success.flat[unsigned(action)]
+        landed[jumps[first + FAILED] * phases + unsigned(phase)] += mass * (1 - success)
+        landed[jumps[first + DELIVERED] * phases + unsigned(phase)] += mass * success
     else:
-        landings, probs = tables.landings[phase, unsigned(action)], tables.outcome_probs[phase, unsigned(action)]
-        after[jumps[FAILED], landings[FAILED]] += mass * probs[FAILED]
-        for outcome in range(1, len(jumps) if action > 0 or tables.has_flights else 0):
-            after[jumps[outcome], landings[outcome]] += mass * probs[outcome]
+        landings, probs, width = tables.landings.flat, tables.outcome_probs.flat, unsigned(after.shape[1])
+        own = first_outcome(moves, phase, action, outcomes)
+        for outcome in range(unsigned(outcomes)):
+            landed[jumps[first + outcome] * width + landings[own + outcome]] += mass * probs[own + outcome]
+
+
+@helper
+def _jump_all(moves: Moves, tables: Tables, work: Any, policy: np.ndarray, cell: int, outcomes: int) -> None:
+    """Move the mass that waits in a cell by the policy's actions."""
+    (waiting, after, _, _), phases = work, count_phases(moves, tables)
+    for phase in range(phases):
+        state = cell * phases + phase
+        mass = waiting.flat[state]
+        if policy.ndim == 2:
+            _jump(moves, tables, after, cell, phase, policy.flat[state], mass, outcomes)
+        else:
+            for action in range(policy.shape[-1]):
+                share = mass * policy.flat[state * policy.shape[-1] + action]
+                if share != 0:
+                    _jump(moves, tables, after, cell, phase, action, share, outcomes)
 
 
 @helper
@@ -44,7 +68,7 @@ def _drift(moves: Moves, tables: Tables, waiting: np.ndarray, after: np.ndarray,
         landed, coming = after.flat, waiting.flat
         move_queries(landed, cell * phases, moves.query_laws, True)
         for arrival in range(moves.drifts.shape[1]):
-            weight, target = drift_weight(moves, cell, arrival), moves.drifts[cell, arrival] * phases
+            weight, target = drift_weight(moves, cell, arrival), drift_target(moves, cell, arrival) * phases
             for phase in range(phases):
                 coming[target + phase] += weight * landed[cell * phases + phase]
         for phase in range(phases):
@@ -54,7 +78,7 @@ def _drift(moves: Moves, tables: Tables, waiting: np.ndarray, after: np.ndarray,
         for landing in range(after.shape[1]):
             after[cell, landing] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight, target = drift_weight(moves, cell, arrival), waiting[moves.drifts[cell, arrival]]
+            weight, target = drift_weight(moves, cell, arrival), waiting[drift_target(moves, cell, arrival)]
             if tables.takes_packets:
                 for phase in range(phases):
                     target[tables.renewed[arrival, phase]] += weight * given[phase]
@@ -90,28 +114,27 @@ def sweep_mass(
     `policy` holds allowed actions (cells, phases) or their probabilities (cells, phases, joint actions). With
     `with_start`, `visits` takes the mass that passed through each state.
     """
-    moves, (waiting, after, visits, totals), (shares, first_shares, entry) = Moves(*fields), work, start
-    phases, coming = count_phases(moves, tables), waiting.flat
+    moves, (waiting, after, visits, sums), (shares, first_shares, entry) = Moves(*fields), work, start
+    phases, outcomes, coming = count_phases(moves, tables), count_outcomes(moves, tables), waiting.flat
     exchange_carry(fields, waiting, after, carry, True)
-    for pattern in range(len(totals)):
-        totals[pattern] = 0.0
+    by_phase, totals = sums[0], sums[1]  # the second is by pattern
+    for phase in range(phases):
+        by_phase[phase] = totals[phase] = 0.0
     for cell in range(len(waiting) - 1, -1, -1):
         for phase in range(phases if with_start else 0):
             visits.flat[cell * phases + phase] = coming[cell * phases + phase]
         if not _holds_mass(moves, tables, waiting, after, cell):
             continue
+        if outcomes == 2:
+            _jump_all(moves, tables, work, policy, cell, 2)
+        else:
+            _jump_all(moves, tables, work, policy, cell, outcomes)
         for phase in range(phases):
-            state = cell * phases + phase
-            mass, coming[state] = coming[state], 0.0
-            totals[pattern_at(moves, tables, phase)] += mass
-            if policy.ndim == 2:
-                _jump(moves, tables, after, cell, phase, policy.flat[state], mass)
-            else:
-                for action in range(policy.shape[-1]):
-                    _jump(
-                        moves, tables, after, cell, phase, action, mass * policy.flat[state * policy.shape[-1] + action]
-                    )
+            by_phase[phase] += coming[cell * phases + phase]
+            coming[cell * phases + phase] = 0.0
         _drift(moves, tables, waiting, after, cell)
+    for phase in range(phases):
+        totals[pattern_at(moves, tables, phase)] += by_phase[phase]
     for phase in range(phases):
         pattern = moves.pattern_of[phase]
         wanted = with_start * ((1 - moves.discount) * first_shares[pattern] + FEEDBACK * shares[pattern])

@@ -1,5 +1,6 @@
 """A scenario's transition model and costs, as the sweeps read them. The package's docstring explains the words."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -73,6 +74,13 @@ class Model:
         self.fields = tuple(self.moves)  # numba takes a plain tuple faster than a named one
         self.carry_size = len(ages.drifted_up) * self.shape[1] + len(ages.jumped_up) * self.phases.landing_count
         self.start_in_carry = (len(ages.drifted_up) - 1) * self.shape[1] + np.arange(self.shape[1])
+
+    def for_thread(self) -> "Model":
+        """The same model with scratch space of its own."""
+        other = copy.copy(self)
+        if self.phase_tables is not None:
+            other.phase_tables = self.phase_tables._replace(scratch=np.zeros_like(self.phase_tables.scratch))
+        return other
 
     def workspace(self) -> tuple[np.ndarray, np.ndarray]:
         """Zeros over the states, and over where a jump can land."""

@@ -23,7 +23,7 @@ from qaoi_gym.kernels import DELIVERED, IDLE, LOST
 # An error in each slot adds up over 1 / (1 - discount) slots, as it does between recurrent classes.
 _WANTED_ERROR, _ALLOWED_ERROR = 1e-8, 1e-7
 _SLOT_ERROR_RANGE = (5e-15, 1e-13)
-_ROUGHER = 1e5
+SEARCH_ERROR = 1e-8
 _STATES_A_CALL = 32_768
 _COLD_BELOW = 1e-8  # an average this far below its highest cost may be nothing but a warm start's leavings
 _UNRESOLVED = 1e-15
@@ -33,22 +33,32 @@ _TINY = 1e-290
 class Occupancy:
     """`visits` is the discounted share of time in each state, under a table of actions or of their probabilities.
 
-    The `carry` of a similar policy is a warm start. With `rough`, the result serves a search and is not checked.
+    The `carry` of a similar policy is a warm start. With a `rough_error`, which is relative and for each slot,
+    the result serves a search and is not checked. A state with less than `least_mass` is then only as exact as one with
+    that much.
     """
 
-    def __init__(self, model: Model, policy: np.ndarray, carry: np.ndarray | None = None, rough: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        policy: np.ndarray,
+        carry: np.ndarray | None = None,
+        rough_error: float = 0.0,
+        least_mass: float = 0.0,
+    ) -> None:
         self.model, self.policy = model, policy if policy.ndim == 2 else model.carried_out(policy)
+        self._least_mass = least_mass
         self.visits, leak = np.empty(model.shape), 1 - model.scenario.discount
         is_taken = (
             np.bincount(policy.ravel(), minlength=len(model.costs)) if policy.ndim == 2 else self.policy.any((0, 1))
         )
         self._highest = np.append(model.highest_age_costs, model.costs[is_taken > 0].max(axis=0))
-        slot_error = float(np.clip(_WANTED_ERROR * leak, *_SLOT_ERROR_RANGE)) * (_ROUGHER if rough else 1)
+        slot_error = max(float(np.clip(_WANTED_ERROR * leak, *_SLOT_ERROR_RANGE)), rough_error)
         if carry is not None:
             reached = self._solve(carry, slot_error, _COLD_BELOW)
         if carry is None or self.least_share < _COLD_BELOW:
             reached = self._solve(np.zeros(model.carry_size), slot_error, 0.0)
-        if not (rough or reached <= _ALLOWED_ERROR * leak):
+        if not (rough_error or reached <= _ALLOWED_ERROR * leak):
             raise NotConvergedError(
                 f"a policy's evaluation stopped at a relative error of {reached:.1e} a slot, too large for discount "
                 f"{model.scenario.discount}; use a discount further from 1, such as {max(0.5, 1 - 100 * leak):.12g}"
@@ -77,7 +87,7 @@ class Occupancy:
         """Return the relative error that was reached."""
         model, phases = self.model, self.model.phases
         work, start = (
-            (*model.workspace(), self.visits, np.empty(len(phases.shares))),
+            (*model.workspace(), self.visits, np.empty((2, model.shape[1]))),
             (phases.shares, phases.first_shares, phases.entry),
         )
         # What enters at the start is a small difference between masses of the patterns' size.
@@ -91,7 +101,10 @@ class Occupancy:
 
         def tolerances(sizes: np.ndarray) -> np.ndarray:
             self._ages, self._taken = _sums(model, self.visits, self.policy)
-            return slot_error * (sizes + entering + max(self.least_share, share_floor) / len(sizes)) + _TINY
+            return (
+                slot_error * (sizes + entering + self._least_mass + max(self.least_share, share_floor) / len(sizes))
+                + _TINY
+            )
 
         self.carry, error = fixed_point(apply, guess, tolerances)
         return error * slot_error

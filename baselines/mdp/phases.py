@@ -45,8 +45,6 @@ class PhaseTables(NamedTuple):
     queried: np.ndarray  # (phases, sources)
     ages: np.ndarray  # (phases, sources): a tracked source's monitor age, and 0 for any other
     times: np.ndarray  # (phases,): the time on the clock, or 0 with none
-    has_processes: bool
-    has_flights: bool
     scratch: np.ndarray  # (3, the largest size between stages)
 
 
@@ -200,6 +198,8 @@ class Phases:
         for index, actions in enumerate(layout.joint):
             for outcome in range(2 ** len(outcome_bits(self.scenario, actions))):
                 landings[:, index, outcome], probs[:, index, outcome] = self._land(actions, outcome)
+            # An outcome that cannot happen adds 0 somewhere, and if all added it in one place they would have to queue.
+            landings[:, index, outcome + 1 :] = landings[:, index, :1]
         columns, entries = zip(
             *map(_padded, [*matrices, *(matrix.T.tocsr() for matrix in reversed(matrices))]), strict=True
         )
@@ -220,8 +220,6 @@ class Phases:
             queried=self.queried,
             ages=self.ages,
             times=self.times.astype(np.uint32),
-            has_processes=bool(self.ages.any()),
-            has_flights=bool(self.in_flight.any()),
             scratch=np.zeros((3, max(max(matrix.shape) for matrix in matrices))),
         )
 

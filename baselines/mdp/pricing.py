@@ -13,6 +13,7 @@ the bound. So evaluation shrinks each slot's result by a tiny share. That raises
 more than its rounding error, and it costs the bound only that share of h in the states that the policy does meet.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,14 @@ from baselines.mdp.krylov import fixed_point
 from baselines.mdp.model import Model
 from baselines.mdp.sweep_parts import exchange_carry
 from baselines.mdp.value_sweeps import fill_savings, improve, sweep_values
+from baselines.mdp.warm_starts import WarmStarts
 
 _QUICK_STEPS, _QUICK_REDUCTION = 12, 0.1
 _MAX_STEPS, _MAX_STALLS = 200, 3
 _SHRINK_A_LEAK, _SHRINK_RANGE = 5e-9, (2e-14, 1e-13)  # h can reach the optimum over (1 - discount)
+_WARM_STATES = 20_000  # a smaller problem is solved before a better start would pay
 _TINY = 1e-300
+_NOT_KEPT = np.empty((0, 0))
 
 
 class Values(NamedTuple):
@@ -55,7 +59,7 @@ class PricedProblem:
         self.actions = np.zeros(model.shape, dtype=model.action_type)
         self.forbidden = (model.costs[:, np.array(model.scenario.budgets) == 0] > 0).any(axis=1)
         self._carry = np.zeros(model.carry_size)
-        discount = model.scenario.discount
+        self._warm_starts, discount = WarmStarts(), model.scenario.discount
         self._shrink = max(float(np.clip(_SHRINK_A_LEAK * (1 - discount), *_SHRINK_RANGE)), 8 * model.rounding)
         self._shrunk_fields = tuple(model.moves._replace(discount=discount * (1 - self._shrink)))
 
@@ -67,20 +71,23 @@ class PricedProblem:
         self._improve(work, self._costs(prices))
         exchange_carry(model.fields, work.states, work.after, self._carry, False)
 
-    def solve(self, prices: np.ndarray, tolerance: float) -> tuple[float, Values]:
+    def solve(self, prices: np.ndarray, tolerance: float, residuals: np.ndarray = _NOT_KEPT) -> tuple[float, Values]:
         """Return a lower bound on the priced optimum, and leave in `actions` a policy meant to be within `tolerance`.
 
         `prices` weigh the QAoI and then each cost. The bound is valid even where rounding keeps the tolerance out of
-        reach.
+        reach. `residuals`, if given, takes each state's r.
         """
         model, work, shares = self.model, self._workspace(), self.model.phases.shares
         costs, shrunk_costs = self._costs(prices), self._costs(prices * (1 - self._shrink))
         narrowest, stalls = np.inf, 0
+        if not self._warm_starts.is_last(prices) and (guess := self._warm_starts.guess(prices)) is not None:
+            self._carry = guess
+            self._sweep_with_best(work, costs)
         for step in range(_MAX_STEPS):
             # Rough evaluations are enough for most problems, but only exact ones are sure not to cycle.
             is_quick = step < _QUICK_STEPS
             self._evaluate(work, shrunk_costs, tolerance / 4 if is_quick else 0.0, _QUICK_REDUCTION * is_quick)
-            least, greatest, least_value = self._improve(work, costs)
+            least, greatest, least_value = self._improve(work, costs, residuals)
             spread, depth = shares @ np.maximum(greatest - least, 0), shares @ np.maximum(-least_value, 0)
             if spread <= tolerance:
                 break
@@ -94,7 +101,19 @@ class PricedProblem:
         )
         # A backup's margin went by the size of its result, which negative values among its terms can hide.
         rounding = model.rounding * (2 * depth + np.abs(terms).sum())
+        if self.actions.size >= _WARM_STATES:
+            self._warm_starts.note(prices, self._carry, float(spread / (abs(terms.sum()) + spread + _TINY)))
         return float(terms.sum() - rounding), work
+
+    def average(self, values: Values, residuals: np.ndarray, visits: np.ndarray) -> float:
+        """The priced average of the last solve's policy. An error in its `visits` counts only times the spread of r."""
+        model, phases = self.model, self.model.phases
+        sums, masses = (
+            np.bincount(phases.pattern_of, by_phase)
+            for by_phase in (np.einsum("cp,cp->p", visits, residuals), visits.sum(axis=0))
+        )
+        at_start = (1 - model.scenario.discount) * values.states[model.start_cell] @ phases.start
+        return float(at_start + phases.shares @ (sums / np.maximum(masses, _TINY)))
 
     def savings(self, values: Values) -> np.ndarray:
         """How much each action lowers the priced future against idling, before its own price: (states, actions)."""
@@ -112,20 +131,38 @@ class PricedProblem:
         charges = charges + np.outer(by_time if len(by_time) else [0.0], model.costs[:, 0])
         return _Costs(charges, np.einsum("c,csa->sa", prices, model.age_costs), model.phases.entry, self.busy)
 
-    def _improve(self, work: Values, costs: _Costs) -> np.ndarray:
+    def _sweep_with_best(self, work: Values, costs: _Costs) -> None:
+        exchange_carry(self.model.fields, work.states, work.after, self._carry, True)
+        self._improve(work, costs, in_turn=True)
+
+    def _improve(
+        self, work: Values, costs: _Costs, residuals: np.ndarray = _NOT_KEPT, in_turn: bool = False
+    ) -> np.ndarray:
         """The least residual allows for rounding. The greatest, which only tells when to stop, for the shrinking."""
-        model, extremes = self.model, np.empty((3, len(work.gains)))
+        model, rows = self.model, np.empty((5, self.model.shape[1]))
         margins = model.rounding, 2 * self._shrink
-        improve(model.fields, model.phase_tables, tuple(work), self.actions, tuple(costs), margins, extremes)
+        improve(
+            model.fields,
+            model.phase_tables,
+            tuple(work),
+            self.actions,
+            tuple(costs),
+            margins,
+            (rows, residuals),
+            in_turn,
+        )
+        extremes = np.outer([np.inf, -np.inf, np.inf], np.ones(len(work.gains)))
+        for extreme, by_pattern, by_phase in zip((np.minimum, np.maximum, np.minimum), extremes, rows[2:], strict=True):
+            extreme.at(by_pattern, model.phases.pattern_of, by_phase)
         return extremes
 
-    def _evaluate(self, work: Values, costs: _Costs, tolerance: float, reduction: float) -> None:
-        model, fields, arrays, plain_costs = self.model, self._shrunk_fields, tuple(work), tuple(costs)
+    def _sweep(self, work: Values, costs: _Costs, carry: np.ndarray, affine: bool) -> np.ndarray:
+        image, tables = np.empty_like(carry), self.model.phase_tables
+        sweep_values(self._shrunk_fields, tables, tuple(work), self.actions, tuple(costs), carry, image, affine)
+        return image
 
-        def apply(carry: np.ndarray, affine: bool) -> np.ndarray:
-            image = np.empty_like(carry)
-            sweep_values(fields, model.phase_tables, arrays, self.actions, plain_costs, carry, image, affine)
-            return image
+    def _evaluate(self, work: Values, costs: _Costs, tolerance: float, reduction: float) -> None:
+        model, apply = self.model, partial(self._sweep, work, costs)
 
         def tolerances(sizes: np.ndarray) -> np.ndarray:
             level = float(model.phases.shares @ np.abs(work.gains))

@@ -16,8 +16,8 @@ from qaoi_gym.kernels import helper, kernel
 Tables = PhaseTables | None
 FEEDBACK = 0.25
 """How much of a pattern's level, or of its missing mass, a sweep takes out. See `pricing` and `occupancy`."""
-FAILED, DELIVERED = range(2)  # the outcomes of one channel
-unsigned: Any = np.uint64  # an unsigned index spares the test for a negative one
+unsigned: Any = np.uint64  # an unsigned index spares the test for a negative one, and so does `flat`
+FAILED, DELIVERED = unsigned(0), unsigned(1)  # the outcomes of one channel
 
 
 @helper
@@ -28,10 +28,23 @@ def count_phases(moves: Moves, tables: Tables) -> int:
 
 
 @helper
+def count_outcomes(moves: Moves, tables: Tables) -> int:
+    if tables is None:
+        return 2
+    return moves.jumps.shape[2]
+
+
+@helper
+def first_outcome(moves: Moves, row: int, action: int, outcomes: int) -> Any:
+    """Where an action's outcomes start in a flattened table (cells or phases, actions, outcomes)."""
+    return unsigned((row * moves.jumps.shape[1] + action) * outcomes)
+
+
+@helper
 def pattern_at(moves: Moves, tables: Tables, phase: int) -> int:
     if tables is None:
         return unsigned(phase)
-    return unsigned(moves.pattern_of[phase])
+    return unsigned(moves.pattern_of.flat[phase])
 
 
 @helper
@@ -45,15 +58,15 @@ def count_sources(moves: Moves, tables: Tables) -> int:
 def is_queried(moves: Moves, tables: Tables, phase: int, source: int) -> float:
     if tables is None:
         return float(phase >> (len(moves.query_laws) - 1 - source) & 1)
-    return tables.queried[phase, source]
+    return tables.queried.flat[phase * count_sources(moves, tables) + source]
 
 
 @helper
-def monitor_age(moves: Moves, tables: Tables, cell: int, phase: int, source: int) -> int:
-    if tables is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
-        if tables.has_processes:
-            return moves.monitors[cell, source] + tables.ages[phase, source]
-    return moves.monitors[cell, source]
+def monitor_age(moves: Moves, tables: Tables, cell: int, phase: int, source: int) -> Any:
+    sources = count_sources(moves, tables)
+    if tables is None:
+        return np.int64(moves.monitors.flat[cell * sources + source])
+    return np.int64(moves.monitors.flat[cell * sources + source] + tables.ages.flat[phase * sources + source])
 
 
 @helper
@@ -74,7 +87,13 @@ def move_queries(row: Any, start: int, laws: Any, forward: bool) -> None:
 
 @helper
 def drift_weight(moves: Moves, cell: int, arrival: int) -> float:
-    return moves.discount * moves.drift_probs[unsigned(min(cell, len(moves.drift_probs) - 1)), arrival]
+    row = min(cell, len(moves.drift_probs) - 1)
+    return moves.discount * moves.drift_probs.flat[row * moves.drifts.shape[1] + arrival]
+
+
+@helper
+def drift_target(moves: Moves, cell: int, arrival: int) -> int:
+    return moves.drifts.flat[cell * moves.drifts.shape[1] + arrival]
 
 
 @helper

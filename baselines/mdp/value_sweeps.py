@@ -10,10 +10,13 @@ from baselines.mdp.sweep_parts import (
     FAILED,
     FEEDBACK,
     Tables,
+    count_outcomes,
     count_phases,
     count_sources,
+    drift_target,
     drift_weight,
     exchange_carry,
+    first_outcome,
     is_queried,
     monitor_age,
     move_queries,
@@ -33,7 +36,7 @@ def _look_ahead(moves: Moves, tables: Tables, values: np.ndarray, after: np.ndar
         for phase in range(phases):
             means[cell * phases + phase] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight, target = drift_weight(moves, cell, arrival), moves.drifts[cell, arrival] * phases
+            weight, target = drift_weight(moves, cell, arrival), drift_target(moves, cell, arrival) * phases
             for phase in range(phases):
                 means[cell * phases + phase] += weight * following[target + phase]
         move_queries(means, cell * phases, moves.query_laws, False)
@@ -42,7 +45,7 @@ def _look_ahead(moves: Moves, tables: Tables, values: np.ndarray, after: np.ndar
         for phase in range(phases):
             given[phase] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight, row = drift_weight(moves, cell, arrival), values[moves.drifts[cell, arrival]]
+            weight, row = drift_weight(moves, cell, arrival), values[drift_target(moves, cell, arrival)]
             if tables.takes_packets:
                 for phase in range(phases):
                     given[phase] += weight * row[tables.renewed[arrival, phase]]
@@ -53,18 +56,22 @@ def _look_ahead(moves: Moves, tables: Tables, values: np.ndarray, after: np.ndar
 
 
 @helper
-def _after_action(moves: Moves, tables: Tables, after: np.ndarray, cell: int, phase: int, action: int) -> float:
-    jumps = moves.jumps[cell, unsigned(action)]
+def _after_action(
+    moves: Moves, tables: Tables, after: np.ndarray, cell: int, phase: int, action: int, outcomes: int
+) -> float:
+    """`outcomes` is the number that an action has. Where that is a constant, the compiler drops the loop over them."""
+    means, jumps, first = after.flat, moves.jumps.flat, first_outcome(moves, cell, action, outcomes)
     if tables is None:
-        phases, entries = count_phases(moves, tables), after.flat
-        failed, delivered = entries[jumps[FAILED] * phases + phase], entries[jumps[DELIVERED] * phases + phase]
-        success = moves.success[unsigned(action)]
+        phases, success = unsigned(count_phases(moves, tables)), moves.success.flat[unsigned(action)]
+        failed = means[jumps[first + FAILED] * phases + unsigned(phase)]
+        delivered = means[jumps[first + DELIVERED] * phases + unsigned(phase)]
         # A send that changes nothing must tie with idling, to the last digit.
         return select(failed == delivered, failed, (1 - success) * failed + success * delivered)
-    landings, probs = tables.landings[phase, unsigned(action)], tables.outcome_probs[phase, unsigned(action)]
-    total = probs[0] * after[jumps[0], landings[0]] + probs[1] * after[jumps[1], landings[1]]
-    for outcome in range(2, len(jumps)):
-        total += probs[outcome] * after[jumps[outcome], landings[outcome]]
+    landings, probs, width = tables.landings.flat, tables.outcome_probs.flat, unsigned(after.shape[1])
+    own = first_outcome(moves, phase, action, outcomes)
+    total = probs[own] * means[jumps[first] * width + landings[own]]
+    for outcome in range(unsigned(1), unsigned(outcomes)):
+        total += probs[own + outcome] * means[jumps[first + outcome] * width + landings[own + outcome]]
     return total
 
 
@@ -72,25 +79,64 @@ def _after_action(moves: Moves, tables: Tables, after: np.ndarray, cell: int, ph
 def _is_allowed(tables: Tables, phase: int, action: int) -> bool:
     if tables is None:
         return True
-    return tables.allowed[phase, action]
+    return tables.allowed.flat[phase * tables.allowed.shape[1] + action]
 
 
 @helper
-def _time(tables: Tables, phase: int) -> int:
+def _charge(tables: Tables, charges: np.ndarray, phase: int, action: int) -> float:
     if tables is None:
-        return 0
-    return tables.times[phase]
+        return charges.flat[action]
+    return charges.flat[tables.times.flat[phase] * charges.shape[1] + action]
 
 
 @helper
-def _query_cost(moves: Moves, tables: Tables, age_costs: np.ndarray, cell: int, phase: int) -> float:
-    total = 0.0
+def _follow_actions(moves: Moves, tables: Tables, work: Any, actions: np.ndarray, cell: int, outcomes: int) -> None:
+    """A cell's values before any cost. Most of a solve is spent here, so nothing else is in this loop."""
+    (values, after, gains), phases = work, count_phases(moves, tables)
+    for phase in range(phases):
+        state = cell * phases + phase
+        following = _after_action(moves, tables, after, cell, phase, actions.flat[state], outcomes)
+        values.flat[state] = following - gains.flat[pattern_at(moves, tables, phase)]
+
+
+@helper
+def _choose_actions(
+    moves: Moves,
+    tables: Tables,
+    after: np.ndarray,
+    charges: np.ndarray,
+    actions: np.ndarray,
+    rows: np.ndarray,
+    cell: int,
+    outcomes: int,
+) -> None:
+    """Set the cell's best actions. `rows` takes each one's charge with what follows it, and what follows idling."""
+    phases, lowest, idle = count_phases(moves, tables), rows[0].flat, rows[1].flat
+    for phase in range(phases):
+        lowest[phase] = idle[phase] = _after_action(moves, tables, after, cell, phase, 0, outcomes)
+        actions.flat[cell * phases + phase] = 0
+    for action in range(1, charges.shape[1]):
+        for phase in range(phases):
+            value = _after_action(moves, tables, after, cell, phase, action, outcomes)
+            value += _charge(tables, charges, phase, action)
+            if value < lowest[phase] and _is_allowed(tables, phase, action):
+                lowest[phase], actions.flat[cell * phases + phase] = value, action
+
+
+@helper
+def _add_query_costs(moves: Moves, tables: Tables, age_costs: np.ndarray, cell: int, row: np.ndarray) -> None:
     for source in range(count_sources(moves, tables)):
-        total += (
-            is_queried(moves, tables, phase, source)
-            * age_costs[source, unsigned(monitor_age(moves, tables, cell, phase, source))]
-        )
-    return total
+        for phase in range(count_phases(moves, tables)):
+            cost = age_costs.flat[source * age_costs.shape[1] + monitor_age(moves, tables, cell, phase, source)]
+            row.flat[phase] += is_queried(moves, tables, phase, source) * cost
+
+
+@helper
+def _set_gains(pattern_of: np.ndarray, entry: np.ndarray, at_start: np.ndarray, gains: np.ndarray) -> None:
+    for pattern in range(len(gains)):
+        gains[pattern] = 0.0
+    for phase in range(len(pattern_of)):
+        gains[pattern_of[phase]] += FEEDBACK * entry[phase] * at_start[phase]
 
 
 @kernel
@@ -108,69 +154,82 @@ def sweep_values(
     moves, (values, after, gains), (charges, age_costs, entry, busy) = Moves(*fields), work, costs
     phases, chosen, entries = count_phases(moves, tables), actions.flat, values.flat
     exchange_carry(fields, values, after, carry, True)
-    for pattern in range(len(gains)):
-        gains[pattern] = 0.0
-    for phase in range(phases):
-        gains[moves.pattern_of[phase]] += FEEDBACK * entry[phase] * values[-1, phase]
+    _set_gains(moves.pattern_of, entry, values[-1], gains)
+    outcomes = count_outcomes(moves, tables)
     for cell in range(len(values)):
         _look_ahead(moves, tables, values, after, cell)
-        for phase in range(phases):
-            action = chosen[cell * phases + phase]
-            value = _after_action(moves, tables, after, cell, phase, action)
-            if with_costs:
-                value += charges[_time(tables, phase), action]
-            if busy > 0:
-                value = (1 - busy) * value + busy * _after_action(moves, tables, after, cell, phase, 0)
-            if with_costs:
-                value += _query_cost(moves, tables, age_costs, cell, phase)
-            entries[cell * phases + phase] = value - gains[pattern_at(moves, tables, phase)]
+        if outcomes == 2:
+            _follow_actions(moves, tables, work, actions, cell, 2)
+        else:
+            _follow_actions(moves, tables, work, actions, cell, outcomes)
+        for phase in range(phases if busy > 0 else 0):
+            idle = (
+                _after_action(moves, tables, after, cell, phase, 0, outcomes) - gains[pattern_at(moves, tables, phase)]
+            )
+            entries[cell * phases + phase] = (1 - busy) * entries[cell * phases + phase] + busy * idle
+        if with_costs:
+            for phase in range(phases):
+                state = cell * phases + phase
+                entries[state] += (1 - busy) * _charge(tables, charges, phase, chosen[state])
+            _add_query_costs(moves, tables, age_costs, cell, values[cell])
     exchange_carry(fields, values, after, image, False)
 
 
 @kernel
 def improve(
-    fields: Any, tables: Tables, work: Any, actions: np.ndarray, costs: Any, margins: Any, extremes: np.ndarray
+    fields: Any, tables: Tables, work: Any, actions: np.ndarray, costs: Any, margins: Any, found: Any, in_turn: bool
 ) -> None:
     """Set `actions` to the best under the values, the earliest among equals.
 
-    `extremes` (3, patterns) takes each pattern's least and greatest Bellman residual, and its least value. Each of the
-    two residuals is first lowered by its entry of `margins` times the size of the state's value.
+    `found` is (rows, residuals). The last three of five rows take each phase's least and greatest Bellman residual, and
+    its least value. Each of those two residuals is first lowered by its entry of `margins` times the size of the
+    state's value. `residuals` takes each state's own, unless it is empty.
+
+    With `in_turn`, it is a sweep from the carry that is in the arrays: each cell takes the value of its best action,
+    and later cells choose under those new values. `found` then means nothing.
     """
-    moves, (values, after, _), (charges, age_costs, _, busy) = Moves(*fields), work, costs
-    phases, least, greatest, least_value = count_phases(moves, tables), extremes[0], extremes[1], extremes[2]
-    for pattern in range(len(least)):
-        least[pattern], greatest[pattern], least_value[pattern] = np.inf, -np.inf, np.inf
-    for cell in range(len(values)):
-        _look_ahead(moves, tables, values, after, cell)
-    for cell in range(len(values)):
-        for phase in range(phases):
-            best, lowest = 0, _after_action(moves, tables, after, cell, phase, 0)
-            for action in range(1, charges.shape[1]):
-                value = charges[_time(tables, phase), action] + _after_action(moves, tables, after, cell, phase, action)
-                best, lowest = (
-                    (action, value) if (value < lowest) & _is_allowed(tables, phase, action) else (best, lowest)
-                )
-            actions.flat[cell * phases + phase] = best
-            if busy > 0:
-                lowest = (1 - busy) * lowest + busy * _after_action(moves, tables, after, cell, phase, 0)
-            before, backed_up = (
-                values.flat[cell * phases + phase],
-                lowest + _query_cost(moves, tables, age_costs, cell, phase),
-            )
-            residual, size = backed_up - before, max(abs(backed_up), abs(before))
-            pattern = pattern_at(moves, tables, phase)
-            least[pattern] = min(least[pattern], residual - margins[0] * size)
-            greatest[pattern] = max(greatest[pattern], residual - margins[1] * size)
-            least_value[pattern] = min(least_value[pattern], before)
+    moves, (values, after, gains), (charges, age_costs, entry, busy) = Moves(*fields), work, costs
+    phases, outcomes, entries = count_phases(moves, tables), count_outcomes(moves, tables), values.flat
+    rows, residuals = found
+    backed_up, idle, least, greatest, least_value = rows[0], rows[1], rows[2], rows[3], rows[4]
+    for phase in range(phases):
+        least[phase], greatest[phase], least_value[phase] = np.inf, -np.inf, np.inf
+    if in_turn:
+        _set_gains(moves.pattern_of, entry, values[-1], gains)
+    # Unless in turn, a first pass over the cells only looks ahead.
+    for step in range(len(values) * in_turn, 2 * len(values)):
+        cell = step if step < len(values) else step - len(values)
+        if in_turn or step < len(values):
+            _look_ahead(moves, tables, values, after, cell)
+        if step < len(values):
+            continue
+        if outcomes == 2:
+            _choose_actions(moves, tables, after, charges, actions, rows, cell, 2)
+        else:
+            _choose_actions(moves, tables, after, charges, actions, rows, cell, outcomes)
+        for phase in range(phases if busy > 0 else 0):
+            backed_up[phase] = (1 - busy) * backed_up[phase] + busy * idle[phase]
+        _add_query_costs(moves, tables, age_costs, cell, backed_up)
+        for phase in range(phases if in_turn else 0):
+            entries[cell * phases + phase] = backed_up[phase] - gains.flat[pattern_at(moves, tables, phase)]
+        for phase in range(0 if in_turn else phases):
+            before = entries[cell * phases + phase]
+            residual, size = backed_up[phase] - before, max(abs(backed_up[phase]), abs(before))
+            least[phase] = min(least[phase], residual - margins[0] * size)
+            greatest[phase] = max(greatest[phase], residual - margins[1] * size)
+            least_value[phase] = min(least_value[phase], before)
+        for phase in range(phases if len(residuals) else 0):
+            residuals.flat[cell * phases + phase] = backed_up[phase] - entries[cell * phases + phase]
 
 
 @kernel
 def fill_savings(fields: tuple, tables: Tables, after: np.ndarray, savings: np.ndarray) -> None:
     """How much each allowed action lowers the priced future against idling: (cells, phases, joint actions)."""
     moves = Moves(*fields)
+    outcomes = count_outcomes(moves, tables)
     for cell in range(len(after)):
         for phase in range(count_phases(moves, tables)):
-            idle = _after_action(moves, tables, after, cell, phase, 0)
+            idle = _after_action(moves, tables, after, cell, phase, 0, outcomes)
             for action in range(savings.shape[2]):
-                saving = idle - _after_action(moves, tables, after, cell, phase, action)
+                saving = idle - _after_action(moves, tables, after, cell, phase, action, outcomes)
                 savings[cell, phase, action] = saving if _is_allowed(tables, phase, action) else 0.0

@@ -6,7 +6,7 @@ from baselines.lp.solvers import RelaxedSolution
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly
 from baselines.mdp.model import Model
-from baselines.mdp.occupancy import Occupancy, tabulate
+from baselines.mdp.occupancy import SEARCH_ERROR, Occupancy, tabulate
 from baselines.mdp.source_tables import source_rows, table_places
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.price_search import Measured
@@ -18,6 +18,7 @@ from qaoi_gym.kernels import QUERY
 # rounding would decide there.
 _SPACING, NOISY_SPACING, _WIDE_SPACING = 1 / 100.4, 0.06, 1 / 10.4
 _PROMISED_SHARED, _PROMISED_OWN = 5e-3, 1e-2
+_MILD, _MILD_ERROR, _LEAST_MASS = 100.0, 3e-7, 1e-3
 _FIRST_SLOTS, _FEWEST_RUNS = 50_000, 32
 _SEED = 20_230_301  # unlike any that a user would score with
 
@@ -65,10 +66,15 @@ class Exactly:
     def __init__(self, family: Family) -> None:
         self._family, self._model = family, Model(family.scenario)
         self._carry: np.ndarray | None = None
+        # Rare states need no digits of their own, unless a steep penalty or a tiny budget makes them count.
+        is_mild = (
+            self._model.highest_age_costs[0].max() <= _MILD * family.relaxed.qaoi and family.scale.min() >= 1 / _MILD
+        )
+        self._accuracy = (_MILD_ERROR, _LEAST_MASS) if is_mild else (SEARCH_ERROR, 0.0)
 
     def __call__(self, steps: np.ndarray) -> Measured:
         table = tabulate(self._family.at(steps), self._family.scenario)
-        occupancy = Occupancy(self._model, table, self._carry, rough=True)
+        occupancy = Occupancy(self._model, table, self._carry, *self._accuracy)
         self._carry, averages = occupancy.carry, occupancy.averages()
         return self._family.measured(averages, 0 * averages)
 

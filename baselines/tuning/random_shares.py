@@ -13,7 +13,7 @@ import scipy
 
 from baselines.mdp.limits import check_relaxed
 from baselines.mdp.model import Model
-from baselines.mdp.occupancy import Occupancy
+from baselines.mdp.occupancy import SEARCH_ERROR, Occupancy
 from baselines.mdp.source_tables import alone, distinct_sources, table_places
 from baselines.policies.randomised import RandomPolicy
 from qaoi_gym import NotConvergedError, Scenario, Source
@@ -39,7 +39,7 @@ class _Tried:
         point = sent, min(sampled, sent) * self.source.at_will
         if point not in self.averages:
             chances = [1 - sent, sent - point[SAMPLED], point[SAMPLED]][: len(self.model.costs)]
-            occupancy = Occupancy(self.model, np.tile(chances, (*self.model.shape, 1)), self._carry, rough=True)
+            occupancy = Occupancy(self.model, np.tile(chances, (*self.model.shape, 1)), self._carry, SEARCH_ERROR)
             self.averages[point], self._carry = occupancy.averages(), occupancy.carry
         return self.averages[point]
 
