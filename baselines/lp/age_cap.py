@@ -2,7 +2,7 @@
 
 import math
 
-from baselines.lp.solvers import Solution, solve_exact, solve_relaxed
+from baselines.lp.solvers import Sketch, Solution, sketch_relaxed, solve_exact
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly
 from qaoi_gym import Scenario, Source, SourceReport, TooLargeError
@@ -22,23 +22,25 @@ def find_max_age(scenario: ScenarioLike) -> int:
     """
     scenario = Scenario.load(scenario)
     low = scenario.max_age
-    smaller, larger = _relaxed(scenario, low), _relaxed(scenario, math.ceil(_GROWTH * low))
+    smaller = _relaxed(scenario, low, None)
+    larger = _relaxed(scenario, math.ceil(_GROWTH * low), smaller)
     while not _is_enough(larger, larger) or not _has_settled(smaller, larger):
-        if _is_enough(larger, larger):  # only a little more is needed to show that the bound has settled
-            smaller, larger = larger, _relaxed(scenario, math.ceil(1.3 * larger.scenario.max_age))
-        else:
-            smaller, larger = larger, _relaxed(scenario, math.ceil(_GROWTH * larger.scenario.max_age))
+        # Once the cap hides little, only a little more is needed to show that the bound has settled.
+        growth = 1.3 if _is_enough(larger, larger) else _GROWTH
+        smaller, larger = larger, _relaxed(scenario, math.ceil(growth * larger.scenario.max_age), larger)
     cap = max(low, min(max(map(_least_cap, scenario.sources, larger.sources)), smaller.scenario.max_age))
-    while cap < larger.scenario.max_age and not _is_enough(_relaxed(scenario, cap), larger):
+    while cap < larger.scenario.max_age:
+        if _is_enough(smaller if cap == smaller.scenario.max_age else _relaxed(scenario, cap, larger), larger):
+            break
         cap = min(math.ceil(_FINE_GROWTH * cap), larger.scenario.max_age)
     while _is_quick(capped := scenario.replace(max_age=cap)) and not _hides_little(solve_exact(capped)):
         cap = math.ceil(_FINE_GROWTH * cap)
     return cap
 
 
-def _relaxed(scenario: Scenario, max_age: int) -> Solution:
+def _relaxed(scenario: Scenario, max_age: int, similar: Sketch | None) -> Sketch:
     try:
-        return solve_relaxed(scenario.replace(max_age=max_age))
+        return sketch_relaxed(scenario.replace(max_age=max_age), similar)
     except TooLargeError as error:
         raise TooLargeError(
             f"max_age still matters below {max_age:,}, and there {str(error).partition(';')[0]}; raise the budgets, "
@@ -56,14 +58,14 @@ def _least_cap(source: Source, report: SourceReport) -> int:
     return int(min((report.quantile(1 - _NEGLIGIBLE) or 0) + 1, flat_from))
 
 
-def _hides_little(solution: Solution) -> bool:
+def _hides_little(solution: Solution | Sketch) -> bool:
     is_rarely_met = all(report.capped_share <= _NEGLIGIBLE for report in solution.sources)
     return is_rarely_met and hidden_share(solution.sources) <= _NEGLIGIBLE
 
 
-def _has_settled(solution: Solution, larger: Solution) -> bool:
+def _has_settled(solution: Sketch, larger: Sketch) -> bool:
     return abs(larger.qaoi - solution.qaoi) <= _NEGLIGIBLE * larger.qaoi
 
 
-def _is_enough(solution: Solution, larger: Solution) -> bool:
+def _is_enough(solution: Sketch, larger: Sketch) -> bool:
     return _hides_little(solution) and _has_settled(solution, larger)

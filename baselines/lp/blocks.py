@@ -1,6 +1,7 @@
 """A block: sources that are solved jointly. The exact LP has one, and the relaxed LP one for each distinct source."""
 
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,14 @@ from baselines.lp.feasibility import make_feasible
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, source_reports
 from baselines.mdp.pricing import PricedProblem
+from baselines.mdp.warm_starts import WarmStarts
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
-from qaoi_gym.internal import Budget
+from qaoi_gym.internal import Budget, threads
 
 SHARED = 3  # a column starts with the QAoI and the two shared budgets
 _UNSEEN = 1e-10  # of any average: what the actions given to unvisited states may change
+_EARLY, _DOUBT = 40.0, 0.3  # in tolerances
+_USAGE_ERROR, _ROUGHEST, _LEAST_MASS = 0.1, 1e-2, 1e-2
 _TINY = 1e-300
 
 
@@ -56,7 +60,7 @@ class Block:
         table = np.zeros((len(states), len(model.costs)))
         least_share = 1.0
         for number, weight in recipe.items():
-            actions = np.frombuffer(zlib.decompress(packed[number]), model.action_type).reshape(model.shape).copy()
+            actions = _unpacked(packed[number], model)
             occupancy = Occupancy(model, actions, self._carries[number])
             visits, least_share = weight * occupancy.visits, min(least_share, weight * occupancy.least_share)
             table[states, actions.ravel()] += visits.ravel()
@@ -67,15 +71,63 @@ class Block:
         by_cell = table.reshape(*model.shape, -1)
         return by_cell, source_reports(model, total, by_cell, least_share)
 
+    def add(self, policies: list[tuple[bytes, np.ndarray]]) -> None:
+        """Evaluate packed policies, each from a carry near its own."""
+
+        def evaluated(packed: bytes, carry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            occupancy = Occupancy(self.model.for_thread(), _unpacked(packed, self.model), carry)
+            return occupancy.averages(), occupancy.carry
+
+        new = {packed: carry for packed, carry in policies if packed not in self._numbers}
+        with ThreadPoolExecutor(threads()) as pool:
+            for packed, (averages, carry) in zip(new, pool.map(evaluated, new, new.values()), strict=True):
+                self._keep(packed, averages, carry)
+
     def _column_of(self, actions: np.ndarray) -> Column:
-        packed = zlib.compress(actions.tobytes(), 1)
-        if packed not in self._numbers:
+        if (packed := _packed(actions)) not in self._numbers:
             # Idling ends at the cap, far from where any other policy spends its time.
             occupancy = Occupancy(self.model, actions, self._carries[-1] if len(self._carries) > 1 else None)
-            self._numbers[packed] = len(self.columns)
-            self.columns.append(Column(occupancy.averages(), {len(self.columns): 1.0}))
-            self._carries.append(occupancy.carry)
+            self._keep(packed, occupancy.averages(), occupancy.carry)
         return self.columns[self._numbers[packed]]
+
+    def _keep(self, packed: bytes, averages: np.ndarray, carry: np.ndarray) -> None:
+        self._numbers[packed] = len(self.columns)
+        self.columns.append(Column(averages, {len(self.columns): 1.0}))
+        self._carries.append(carry)
+
+
+def _packed(actions: np.ndarray) -> bytes:
+    return zlib.compress(actions.tobytes(), 1)
+
+
+def _unpacked(packed: bytes, model: Model) -> np.ndarray:
+    return np.frombuffer(zlib.decompress(packed), model.action_type).reshape(model.shape).copy()
+
+
+class RoughBlock:
+    """A block's oracle for a quick search. Its bounds and its columns are estimates, whose errors are of second order.
+
+    A true bound must hold in every state, but a policy's average hangs only on those that it visits. So each solve
+    stops early. Its values and a rough occupancy together give the priced average far more exactly than either, and an
+    error in the usage counts only as far as the prices then move. A column's recipe is as `Block.add` takes it.
+    """
+
+    def __init__(self, block: Block, value: float) -> None:
+        self._priced, self._value = block.priced, value
+        self._warm_starts, self._residuals = WarmStarts(), np.empty(block.model.shape)
+
+    def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
+        priced, error = self._priced, tolerance / (self._value + _TINY)
+        _, values = priced.solve(weights, _EARLY * tolerance, self._residuals)
+        slot_error = float(np.clip(_USAGE_ERROR * error**0.5, _TINY, _ROUGHEST))
+        occupancy = Occupancy(priced.model, priced.actions, self._warm_starts.guess(weights), slot_error, _LEAST_MASS)
+        self._warm_starts.note(weights, occupancy.carry, slot_error)
+        average, averages = priced.average(values, self._residuals, occupancy.visits), occupancy.averages()
+        averages[0] = (average - weights[1:] @ averages[1:]) / weights[0]
+        return average - _DOUBT * tolerance, Column(averages, (_packed(priced.actions), occupancy.carry))
+
+    def recombined(self, weights: np.ndarray) -> None:
+        return None
 
 
 def mixed_recipe(mix: list[tuple[float, dict[int, float]]]) -> dict[int, float]:

@@ -26,15 +26,24 @@ def scale_of(scenario: Scenario, value: float) -> float:
     return float(costs[costs > 0].min()) if costs.any() else 1.0
 
 
+def wanted_gap(value: float) -> float:
+    return _WANTED_GAP * value
+
+
 def final_tolerance(scenario: Scenario, optimum: Optimum) -> float:
     """For the last solve, which gives the savings and the actions of unvisited states."""
     return _WANTED_GAP * scale_of(scenario, optimum.value)
 
 
 def solve_certified(
-    problem: Problem, columns: list[Column], scenario: Scenario, guess: Guess | None, progress: GapProgress | None
+    problem: Problem,
+    columns: list[Column],
+    scenario: Scenario,
+    guess: Guess | None,
+    progress: GapProgress | None,
+    earlier: Optimum | None = None,
 ) -> Optimum:
-    optimum = generate_columns(problem, columns, lambda value: _WANTED_GAP * value, guess, progress)
+    optimum = generate_columns(problem, columns, wanted_gap, guess, progress, earlier)
     if not abs(optimum.value - optimum.lower_bound) <= ALLOWED_GAP * min(optimum.value, optimum.lower_bound):
         raise NotConvergedError(
             f"after {optimum.rounds} rounds the optimum is only known to lie between {optimum.lower_bound:.9g} and "

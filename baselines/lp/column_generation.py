@@ -57,6 +57,10 @@ class Problem:
         weights[self.rows] += prices
         return weights
 
+    def bound_at(self, prices: np.ndarray, priced_bound: float) -> float:
+        """The lower bound that follows from one on the priced problem."""
+        return priced_bound - float((prices * self.budgets).sum()) * (1 + _ROUNDING * (len(prices) + 2))
+
     def for_master(self, column: Column) -> np.ndarray:
         return np.array([(self.objective * column.averages).sum(), *column.averages[self.rows]])
 
@@ -112,10 +116,12 @@ def generate_columns(
     allowed_gap: Callable[[float], float],
     guess: Guess | None = None,
     progress: GapProgress | None = None,
+    earlier: Optimum | None = None,
 ) -> Optimum:
     """Go on from `columns`, which gains the new ones, until the gap is at most `allowed_gap(value)`.
 
-    Without fines, some mix of `columns` must keep the budgets. The caller judges the gap that was reached.
+    Without fines, some mix of `columns` must keep the budgets. The caller judges the gap that was reached. An
+    `earlier` search of the same problem lends its bound, and its count of rounds.
     """
     known = np.array([problem.for_master(column) for column in columns])
     master, box = Master(problem.budgets, known, problem.fines), None if guess is None else _Box(problem, known, guess)
@@ -128,10 +134,20 @@ def generate_columns(
 
     lower, best_prices, rounds, idle_rounds = 0.0, np.zeros(len(problem.budgets)), 0, 0
     prices, local_gap = (master.prices, master.value) if guess is None else (guess.prices, _FIRST_GAP * guess.value)
+    if earlier is not None:
+        lower, best_prices, rounds = earlier.lower_bound, earlier.prices, earlier.rounds
+        local_gap = min(local_gap, master.value - lower)
+
+    def result() -> Optimum:
+        mix = [(weight, columns[index]) for index, weight in master.weights.items()]
+        return Optimum(master.value, lower, best_prices, rounds, mix, float(master.prices @ problem.budgets))
+
+    if earlier is not None and master.value - lower <= allowed_gap(master.value):
+        return result()
     while True:
         tolerance = max(_GAP_SHARE * local_gap, allowed_gap(min(master.value, 2 * lower)) / 4)
         bound, column = problem.oracle.best(problem.weights_at(prices), tolerance)
-        bound -= float((prices * problem.budgets).sum()) * (1 + _ROUNDING * (len(prices) + 2))
+        bound = problem.bound_at(prices, bound)
         improved, before = bound > lower, masters[-1].value
         if improved:
             lower, best_prices = bound, prices
@@ -148,8 +164,7 @@ def generate_columns(
         if progress is not None:
             progress(rounds, max(gap, 0.0) / (master.value or 1.0))
         if gap <= allowed_gap(master.value) or rounds >= MAX_ROUNDS or idle_rounds >= _MAX_IDLE_ROUNDS:
-            mix = [(weight, columns[index]) for index, weight in master.weights.items()]
-            return Optimum(master.value, lower, best_prices, rounds, mix, float(master.prices @ problem.budgets))
+            return result()
         prices, local_gap = masters[-1].prices, max(masters[-1].value - lower, 0.0)
 
 

@@ -1,13 +1,13 @@
 """The exact and the relaxed LP, solved with a certificate."""
 
 import contextlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from baselines.lp.blocks import SHARED, Block, budget_name, mixed_recipe
-from baselines.lp.certified import ban_prices, final_tolerance, scale_of, solve_certified
+from baselines.lp.blocks import SHARED, Block, RoughBlock, budget_name, mixed_recipe
+from baselines.lp.certified import ban_prices, final_tolerance, scale_of, solve_certified, wanted_gap
 from baselines.lp.clock import clock_budgets, clock_length, without_clock
 from baselines.lp.column_generation import GapProgress, Guess, Optimum, Problem, generate_columns
 from baselines.lp.crowd import Crowd
@@ -77,10 +77,11 @@ def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) 
     block, budgets = Block(scenario), np.array(scenario.budgets)
     problem = Problem(block, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
     problem = make_feasible(problem, list(block.columns), [budget_name(budget) for budget in scenario.budget_list])
-    guess = None
+    guess, rough = None, None
     if scenario.num_sources > 1 and state_count(scenario) >= _GUESSED_STATES:
-        guess = _start_from_relaxed(block, problem)
-    optimum = solve_certified(problem, list(block.columns), scenario, guess, progress)
+        rough = _search_roughly(block, problem, _start_from_relaxed(block, problem), progress)
+        guess = Guess(rough.prices, rough.value)
+    optimum = solve_certified(problem, list(block.columns), scenario, guess, progress, rough)
     _, values = block.priced.solve(problem.weights_at(optimum.prices), final_tolerance(scenario, optimum))
     prices = optimum.prices
     if not budgets.all():
@@ -89,6 +90,24 @@ def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) 
     table, reports = block.table(mixed_recipe([(weight, column.recipe) for weight, column in optimum.mix]))
     figures = _figures(scenario, optimum, optimum.averages, prices)
     return Solution(scenario, "exact", policy=TablePolicy(scenario, table), sources=reports, **figures)
+
+
+def _search_roughly(block: Block, problem: Problem, guess: Guess, progress: GapProgress | None) -> Optimum:
+    """Search with roughly evaluated policies, and give the block those that the search ends on.
+
+    The result's lower bound is proved at its prices. Its value and its mix are estimates.
+    """
+    known = list(block.columns)
+    rough = generate_columns(
+        replace(problem, oracle=RoughBlock(block, guess.value)),
+        known,
+        lambda value: wanted_gap(value) / 2,
+        guess,
+        progress,
+    )
+    block.add([column.recipe for _, column in rough.mix if not isinstance(column.recipe, dict)])
+    bound, _ = block.priced.solve(problem.weights_at(rough.prices), wanted_gap(rough.value) / 8)
+    return replace(rough, lower_bound=problem.bound_at(rough.prices, bound))
 
 
 def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
@@ -120,6 +139,32 @@ def _crowd_problem(scenario: Scenario, clock: int = 1) -> tuple[Crowd, Problem, 
 def _rough_optimum(scenario: Scenario) -> tuple[Crowd, Optimum]:
     crowd, problem, columns = _crowd_problem(scenario)
     return crowd, generate_columns(problem, columns, lambda value: _ROUGH_GAP * value)
+
+
+class Sketch(NamedTuple):
+    """The relaxed LP's optimum to about 1e-5, with no certificate and no policy."""
+
+    scenario: Scenario
+    qaoi: float
+    prices: np.ndarray
+    sources: tuple[SourceReport, ...]
+
+
+def sketch_relaxed(scenario: Scenario, similar: Sketch | None = None) -> Sketch:
+    """The search starts at the prices of a `similar` scenario's sketch."""
+    clock = clock_length(scenario)
+    check_relaxed(scenario, clock)
+    crowd, problem, columns = _crowd_problem(scenario, clock)
+    is_usable = similar is not None and len(similar.prices) == len(problem.budgets) and similar.qaoi > 0
+    guess = Guess(similar.prices, similar.qaoi) if similar is not None and is_usable else None
+    optimum = generate_columns(problem, columns, lambda value: _ROUGH_GAP * value, guess)
+    if optimum.value - optimum.lower_bound > _ROUGH_GAP * optimum.value:  # the full solve gets there, or says why not
+        solution = solve_relaxed(scenario)
+        return Sketch(scenario, solution.qaoi, optimum.prices, solution.sources)
+    reports = crowd.for_each(
+        lambda index: crowd.parts[index].block.table(crowd.share_of(index, optimum.mix).recipe)[1][0]
+    )
+    return Sketch(scenario, optimum.value, optimum.prices, tuple(reports[place] for place in table_places(scenario)))
 
 
 def _guess_from_sample(scenario: Scenario) -> Guess | None:
