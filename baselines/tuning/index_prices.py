@@ -25,7 +25,7 @@ _NOISY = 0.015  # the relative half-width of a first, short simulation
 _TILT = 0.015  # of the QAoI
 _EXACT_TOLERANCE, _TOLERANCE = 1e-4, 1e-3
 _MAX_SOURCE_SLOTS = 130_000_000
-_FEW_PRICES = 4
+_FEW_PRICES, _SLOTS_A_STAGE = 4, 20_000_000
 _BUSY_CHANCES, _FEW_SOURCES = (0.02, 0.12), 3
 _CROWDED_CHANCE, _CROWDED_PRICES = 0.4, 0.5
 _NOTABLE, _FAR = 0.01, 0.2  # of the QAoI
@@ -152,7 +152,8 @@ def _search_by_simulation(search: PriceSearch, simulated: Simulated, finish: Mea
             measured = search.follow_slopes(measure, probe, _TOLERANCE, 2 if is_last else 5, careful=is_last)
         else:
             search.strides, rounds = 2 * search.strides, max(6, rounds // 2)
-            measured = search.follow_signs(measure, _TOLERANCE, rounds, careful=is_last)
+            affordable = max(3, _SLOTS_A_STAGE // slots)
+            measured = search.follow_signs(measure, _TOLERANCE, min(rounds, affordable), careful=is_last)
         binds = (search.prices > 0) | (measured.excess + 3 * measured.noise > 0)
         is_near = (np.abs(measured.excess) + measured.noise <= search.promised / 2)[binds & ~search.fixed].all()
         if is_last or (is_near and finish is None):
