@@ -7,8 +7,9 @@ from collections.abc import Sequence
 
 import qaoi_gym
 from qaoi_bench.cli import benchmark, export, fit, plot, replay, score, solve, sweep, train
+from qaoi_bench.cli.activity import showing_progress
 from qaoi_bench.cli.arguments import Parser
-from qaoi_bench.cli.output import note, showing_progress
+from qaoi_bench.cli.output import note
 
 
 def build_parser() -> Parser:

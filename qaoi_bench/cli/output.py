@@ -1,62 +1,22 @@
 """Results go to standard output. Progress, notes and errors go to standard error."""
 
 import sys
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
-from qaoi_bench.progress import listening
+from qaoi_bench.cli.activity import progress_aside
 from qaoi_bench.training import AGENTS, Run
-
-_SECONDS_A_LINE = 5.0
-_bars: list[Progress] = []
-
-
-@contextmanager
-def showing_progress() -> Iterator[None]:
-    """A bar on a terminal, and otherwise a plain line every few seconds."""
-    console, last_line = Console(stderr=True), time.monotonic()
-    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4)
-    tasks = {known: bar.add_task("", total=1 if known else None, visible=False) for known in (True, False)}
-
-    def show(activity: str, share: float | None) -> None:
-        nonlocal last_line
-        if console.is_terminal:
-            for known, task in tasks.items():
-                bar.update(task, description=activity, completed=share or 0, visible=known == (share is not None))
-            bar.start()
-        elif time.monotonic() - last_line >= _SECONDS_A_LINE:
-            last_line = time.monotonic()
-            note(activity if share is None else f"{activity} [{'#' * round(20 * share):.<20}] {share:.0%}")
-
-    _bars.append(bar)
-    try:
-        with listening(show):
-            yield
-    finally:
-        _clear_bar()
-        _bars.pop()
-
-
-def _clear_bar() -> None:
-    if _bars and _bars[-1].live.is_started:
-        _bars[-1].stop()
 
 
 def say(text: str) -> None:
-    _clear_bar()
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    with progress_aside():
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
 def note(text: str) -> None:
-    _clear_bar()
-    print(text, file=sys.stderr, flush=True)
+    with progress_aside():
+        print(text, file=sys.stderr, flush=True)
 
 
 def table(lines: Sequence[Sequence[str]]) -> str:

@@ -1,14 +1,18 @@
 import json
 import subprocess
 import sys
+import time
 import tomllib
 
+import numba
 import numpy as np
 import pytest
 from cases import MIXED, SMALL
 
 from qaoi_bench import as_policy
+from qaoi_bench.cli import activity
 from qaoi_bench.plots.map_slices import Slices
+from qaoi_bench.progress import report
 from qaoi_gym import Scenario, Source
 
 
@@ -199,3 +203,20 @@ def test_laws_and_own_budgets_reach_tables_csv_and_plots(qaoi, tmp_path):
     )
     assert (code, out.count("exact")) == (0, 1)
     assert "skipped: scenario s.toml, battery.harvest_rate 0.01, policy optimal, seed 0: no policy" in err
+
+
+def test_a_slow_step_says_what_it_is_doing_without_being_asked_again(capsys, monkeypatch):
+    def wait_for(text):
+        seen = ""
+        for _ in range(600):
+            if text in (seen := seen + capsys.readouterr().err):
+                return True
+            time.sleep(0.05)
+        return False
+
+    monkeypatch.setattr(activity, "_FIRST_SECONDS", 0)
+    with activity.showing_progress():
+        report("solving")
+        assert wait_for("solving")
+        with numba.core.event.trigger_event("numba:compile"):
+            assert wait_for("compiling")

@@ -1,0 +1,86 @@
+"""Show on standard error what a command is doing, whenever that takes a while."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from numba.core import event
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from qaoi_bench.progress import listening
+
+_FIRST_SECONDS, _SECONDS_A_LINE, _SECONDS_A_LOOK = 1.5, 5.0, 0.25
+_COMPILING = "compiling, which is needed only once"
+_displays: list["_Display"] = []
+
+
+class _Display(event.Listener):
+    """A bar on a terminal, and otherwise a plain line now and then. A thread of its own keeps it up to date."""
+
+    def __init__(self) -> None:
+        self.console, self.lock, self.stopped = Console(stderr=True), threading.Lock(), threading.Event()
+        columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+        self.bar = Progress(*columns, console=self.console, transient=True, redirect_stdout=False, auto_refresh=False)
+        self.tasks = {known: self.bar.add_task("", total=1 if known else None) for known in (True, False)}
+        self.doing: tuple[str, float | None] = ("working", None)
+        self.compilations, self.said, self.said_at = 0, "", time.monotonic()
+
+    def hear(self, activity: str, share: float | None) -> None:
+        self.doing = activity, share
+
+    def on_start(self, _: event.Event) -> None:
+        self.compilations += 1
+
+    def on_end(self, _: event.Event) -> None:
+        self.compilations -= 1
+
+    def run(self) -> None:
+        while not self.stopped.wait(_SECONDS_A_LOOK):
+            with self.lock:
+                self._show(*((_COMPILING, None) if self.compilations else self.doing))
+
+    def clear(self) -> None:
+        self.said_at = time.monotonic()
+        if self.bar.live.is_started:
+            self.bar.stop()
+
+    def _show(self, activity: str, share: float | None) -> None:
+        kind, waited = activity.partition(":")[0], time.monotonic() - self.said_at
+        if self.console.is_terminal and waited >= _SECONDS_A_LOOK:
+            for known, task in self.tasks.items():
+                self.bar.update(task, description=activity, completed=share or 0, visible=known == (share is not None))
+            self.bar.start()
+            self.bar.refresh()
+        elif not self.console.is_terminal and waited >= (_SECONDS_A_LINE if kind == self.said else _FIRST_SECONDS):
+            line = activity if share is None else f"{activity} [{'#' * round(20 * share):.<20}] {share:.0%}"
+            print(line, file=sys.stderr, flush=True)
+            self.said, self.said_at = kind, time.monotonic()
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    display = _Display()
+    thread = threading.Thread(target=display.run, daemon=True)
+    _displays.append(display)
+    thread.start()
+    try:
+        with listening(display.hear), event.install_listener("numba:compile", display):
+            yield
+    finally:
+        display.stopped.set()
+        thread.join()
+        _displays.pop().clear()
+
+
+@contextmanager
+def progress_aside() -> Iterator[None]:
+    """While something else is printed."""
+    if not _displays:
+        yield
+        return
+    with _displays[-1].lock:
+        _displays[-1].clear()
+        yield
