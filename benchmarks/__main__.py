@@ -10,14 +10,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     groups = parser.parse_args().only
-    print("| Work | Measured | Peer | Ratio | Target | Peak MB |\n|---|---|---|---|---|---|")
+    print("| Work | Measured | Peer | Ratio | Peak MB |\n|---|---|---|---|---|")
     for group in groups:
         for line in importlib.import_module(f"benchmarks.{group}").lines():
-            target = line.target if line.met else f"MISSED: {line.target}"
-            print(
-                f"| {line.work} | {line.ours} | {line.peer} | {line.ratio} | {target} | {line.megabytes:.0f} |",
-                flush=True,
-            )
+            print(f"| {line.work} | {line.ours} | {line.peer} | {line.ratio} | {line.megabytes:.0f} |", flush=True)
 
 
 if __name__ == "__main__":

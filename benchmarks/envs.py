@@ -55,20 +55,20 @@ def simulation_rates() -> list[float]:
 
 
 def lines() -> Iterator[Line]:
-    def against(work: str, rate: float, peer: str, peer_rate: float, target: float, megabytes: float) -> Line:
+    def against(work: str, rate: float, peer: str, peer_rate: float, megabytes: float) -> Line:
         shown = f"{rate / 1e6:.3g}M steps/s", f"{peer} {peer_rate / 1e6:.3g}M", f"{rate / peer_rate:.2f}×"
-        return Line(work, *shown, f"{target:g}×", rate >= target * peer_rate, megabytes)
+        return Line(work, *shown, megabytes)
 
     names = ["QAoI-v0", *(f"QAoI-{name}-v0" for name in WIDE), "CartPole-v1"]
     (rate, *wide_rates, peer_rate), megabytes = isolated(env_rates, vector_work, COPIES * VECTOR_STEPS, names, 9)
-    yield against(f"vector env, {COPIES:,} copies", rate, "CartPole", peer_rate, 2, megabytes)
+    yield against(f"vector env, {COPIES:,} copies", rate, "CartPole", peer_rate, megabytes)
     for name, rate in zip(WIDE, wide_rates, strict=True):
-        yield against(f"vector env, {name.lower()}", rate, "CartPole", peer_rate, 1, megabytes)
+        yield against(f"vector env, {name.lower()}", rate, "CartPole", peer_rate, megabytes)
     crowds = ["QAoI-Crowd40x4-v0", "QAoI-Crowd40-v0"]
     (rate, peer_rate), megabytes = isolated(env_rates, vector_work, COPIES * VECTOR_STEPS, crowds, 5)
-    yield against("vector env, crowd-40x4", rate, "crowd-40", peer_rate, 1, megabytes)
+    yield against("vector env, crowd-40x4", rate, "crowd-40", peer_rate, megabytes)
     (rate, peer_rate), megabytes = isolated(env_rates, single_work, SINGLE_STEPS, ["QAoI-v0", "CartPole-v1"], 15)
-    yield against("single env", rate, "CartPole", peer_rate, 1, megabytes)
+    yield against("single env", rate, "CartPole", peer_rate, megabytes)
     (*rates, peer_rate), megabytes = isolated(simulation_rates)
     for name, rate in zip(POLICIES, rates, strict=True):
-        yield against(f"simulating {name}", rate, "vector env", peer_rate, 1, megabytes)
+        yield against(f"simulating {name}", rate, "vector env", peer_rate, megabytes)

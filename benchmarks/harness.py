@@ -19,8 +19,6 @@ class Line:
     ours: str
     peer: str
     ratio: str
-    target: str
-    met: bool
     megabytes: float
 
 

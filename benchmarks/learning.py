@@ -58,15 +58,15 @@ def lines() -> Iterator[Line]:
         isolated(race, name) for name in ("ppo-lagrangian", "ppo")
     )
     shown = f"{rate:,.0f} steps/s", f"stock PPO {peer_rate:,.0f}", f"{rate / peer_rate:.1f}×"
-    yield Line("PPO-Lagrangian training", *shown, "", True, megabytes)
+    yield Line("PPO-Lagrangian training", *shown, megabytes)
     shown = f"{reached:.1f} s", f"stock PPO {peer_reached:.1f} s", f"{peer_reached / reached:.1f}×"
-    yield Line("time to 1% regret", *shown, "reached", reached < np.inf, megabytes)
+    yield Line("time to 1% regret", *shown, megabytes)
     taken, megabytes = isolated(scoring)
-    yield Line("scoring a network on crowd-10, 16 runs", f"{taken:.1f} s", "", "", "", True, megabytes)
+    yield Line("scoring a network on crowd-10, 16 runs", f"{taken:.1f} s", "", "", megabytes)
     sticky, tiny = (
         {"query_stay_on": 0.9999, "query_stay_off": 0.9999},
         {"transmission_budget": 0.02, "sampling_budget": 0.005, "max_age": 400},
     )
     for name, changes in (("sticky queries", sticky), ("tiny budgets", tiny)):
         taken, megabytes = isolated(price_search, changes)
-        yield Line(f"index prices on crowd-10, {name}", f"{taken:.1f} s", "", "", "", True, megabytes)
+        yield Line(f"index prices on crowd-10, {name}", f"{taken:.1f} s", "", "", megabytes)

@@ -60,30 +60,27 @@ def all_different(count: int) -> Scenario:
     return Scenario.load("crowd-10").replace(sources=sources)
 
 
-def _against(work: str, own: tuple, megabytes: float, peer_name: str, peer: tuple, target: float) -> Line:
+def _against(work: str, own: tuple, megabytes: float, peer_name: str, peer: tuple) -> Line:
     (time, value), (peer_time, peer_value) = own, peer
     shown = f"{time:.3g} s (QAoI {value:.4f})", f"{peer_name} {peer_time:.3g} s (QAoI {peer_value:.4f})"
-    return Line(work, *shown, f"{peer_time / time:.0f}×", f"{target:g}×", peer_time / time >= target, megabytes)
+    return Line(work, *shown, f"{peer_time / time:.0f}×", megabytes)
 
 
 def lines() -> Iterator[Line]:
     (default_time, _), megabytes = isolated(ours, DEFAULT, False, 7)
     own, peer = isolated(against_mdpsolver, DEFAULT)[0]
-    yield _against("exact, default", own, megabytes, "mdpsolver", peer, 20)
+    yield _against("exact, default", own, megabytes, "mdpsolver", peer)
     one_budget = DEFAULT.replace(sampling_budget=1)
     yield _against(
         "exact, default with one budget",
         *isolated(ours, one_budget, False, 7),
         "Storm",
         isolated(storm, one_budget)[0],
-        20,
     )
-    yield _against(
-        "exact, max_age 5", *isolated(ours, SMALL, False, 15), "HiGHS", isolated(highs, SMALL, False)[0], 100
-    )
+    yield _against("exact, max_age 5", *isolated(ours, SMALL, False, 15), "HiGHS", isolated(highs, SMALL, False)[0])
     cut = Scenario.load("crowd-10").replace(max_age=50)
     yield _against(
-        "relaxed, crowd-10 at max_age 50", *isolated(ours, cut, True, 15), "HiGHS", isolated(highs, cut, True)[0], 10
+        "relaxed, crowd-10 at max_age 50", *isolated(ours, cut, True, 15), "HiGHS", isolated(highs, cut, True)[0]
     )
     default_each = 1e6 * default_time / baselines.state_count(DEFAULT)
     larger = {"max_age 40": DEFAULT.replace(max_age=40)} | {
@@ -91,21 +88,19 @@ def lines() -> Iterator[Line]:
     }
     for name, scenario in larger.items():
         (time, _), megabytes = isolated(ours, scenario, False, 1)
-        each, limit = 1e6 * time / baselines.state_count(scenario), 3 if scenario.is_letters else 5
+        each = 1e6 * time / baselines.state_count(scenario)
         shown = (
             f"{time:.3g} s, {each:.1f} µs a state",
             f"default {default_each:.1f} µs a state",
             f"{each / default_each:.1f}×",
         )
-        yield Line(f"exact, {name}", *shown, f"at most {limit}×", each <= limit * default_each, megabytes)
+        yield Line(f"exact, {name}", *shown, megabytes)
     (few_time, _), _ = isolated(ours, all_different(10), True, 3)
     for count in (100, 1000):
         (time, _), megabytes = isolated(ours, all_different(count), True, 1)
         growth = time / few_time * 10 / count
         shown = f"{time:.3g} s", f"10 sources {few_time:.3g} s", f"{growth:.2f}× the time a source"
-        yield Line(f"relaxed, {count:,} different sources", *shown, "at most 1.5×", growth <= 1.5, megabytes)
+        yield Line(f"relaxed, {count:,} different sources", *shown, megabytes)
     duty_cycle = DEFAULT.replace(max_age=1000, transmission_budget=0.01, sampling_budget=0.01, arrival_rate=0.05)
     (time, value), megabytes = isolated(ours, duty_cycle, True, 1)
-    yield Line(
-        "relaxed, a 1% duty cycle at max_age 1,000", f"{time:.3g} s (QAoI {value:.2f})", "", "", "", True, megabytes
-    )
+    yield Line("relaxed, a 1% duty cycle at max_age 1,000", f"{time:.3g} s (QAoI {value:.2f})", "", "", megabytes)

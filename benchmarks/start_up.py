@@ -39,13 +39,12 @@ def lines() -> Iterator[Line]:
         peer = _run("", "import gymnasium, numba", cache)[0]
         for name, work in _IDLE.items():
             time, megabytes, torch = _run("", work, cache)
-            clean = not torch and not any(Path(cache).rglob("*.nbi"))
+            if torch or any(Path(cache).rglob("*.nbi")):
+                raise RuntimeError(f"{name} loaded torch or compiled a kernel")
             shown = f"{time:.2f} s", f"gymnasium and numba {peer:.2f} s", f"{time / peer:.1f}× the time"
-            yield Line(name, *shown, "no torch, no compiling", clean, megabytes)
+            yield Line(name, *shown, megabytes)
         for name, work in _FIRST_USES.items():
             (cold, megabytes, _), (warm, _, _) = (
                 _run("import gymnasium as gym, qaoi_gym, baselines", work, cache) for _ in "12"
             )
-            yield Line(
-                f"compiling {name}", f"{cold - warm:.1f} s, once", f"cached {warm:.1f} s", "", "", True, megabytes
-            )
+            yield Line(f"compiling {name}", f"{cold - warm:.1f} s, once", f"cached {warm:.1f} s", "", megabytes)
