@@ -180,9 +180,11 @@ class SafetyCost(_OneConstraint, gym.Wrapper, RecordConstructorArgs):
     Given a vector env, it returns a vector env whose cost is an array. A step that only resets a copy costs 0.
     """
 
-    def __new__(cls, env: Any = None, *arguments: Any, **keywords: Any) -> Any:
+    def __new__(
+        cls, env: Any = None, constraint: str = "transmission", *more: Any, six_values: bool = True, **others: Any
+    ) -> Any:
         if isinstance(env, VectorEnv) and cls is SafetyCost:
-            return VectorSafetyCost(env, *arguments, **keywords)
+            return VectorSafetyCost(env, constraint, *more, six_values=six_values, **others)
         return super().__new__(cls)
 
     def __init__(self, env: Any, constraint: str = "transmission", *, six_values: bool = True) -> None:

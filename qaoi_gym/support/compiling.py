@@ -22,7 +22,8 @@ def _files_behind(names: dict[str, Any], found: set[str]) -> set[str]:
     """The files of the compiled functions that a module's `names` lead to, in any number of steps."""
     for value in list(names.values()):
         if isinstance(value, ModuleType) and value.__name__.startswith(_OWN_PACKAGES):
-            path, further = value.__file__, vars(value)
+            # What a package holds depends on what has been imported, so only plain modules are followed.
+            path, further = None if hasattr(value, "__path__") else vars(value).get("__file__"), vars(value)
         elif is_jitted(value):
             path, further = value.py_func.__code__.co_filename, value.py_func.__globals__
         else:

@@ -216,7 +216,7 @@ def test_episode_statistics_and_attributes_get_through():
 
 @pytest.mark.parametrize("seed", [0, 3, 5])
 def test_an_agent_learns_and_is_scored_on_the_further_laws(seed):
-    scenario = further_scenario(seed).replace(late_share=None)
+    scenario = further_scenario(seed).replace(late_share=None, discount=0.99)
     model = PPOLagrangian("MlpPolicy", make(scenario), seed=0, n_envs=16, width=16).learn(2_000)
     policy = as_policy(model, scenario)
     played = simulate(policy, slots=100_000)

@@ -13,7 +13,7 @@ from cases import SHORT_SIGHTED
 import qaoi_bench
 from qaoi_bench.suite.benchmark import published
 from qaoi_bench.suite.cells import BenchmarkCell
-from qaoi_bench.suite.entrants import REFERENCES, entrant
+from qaoi_bench.suite.entrants import entrant
 from qaoi_bench.suite.statistics import mean_over_tasks, standings
 from qaoi_bench.suite.tasks import SEEDS, SUITES, VERSION
 from qaoi_bench.sweeps.cells import run_cells
@@ -89,7 +89,7 @@ def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code
         return out, err
 
     out, err = run(1)
-    assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS, *REFERENCES}
+    assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS}
     assert ("ran 2 of 2" in err, "ran 0 of 2" in run(1)[1], "ran 2 of 2" in run(0)[1]) == (True, True, True)
     assert {"profile.png", "curves_default.png", "leaderboard.md", "results.csv"} <= {
         p.name for p in (tmp_path / "out").iterdir()

@@ -120,7 +120,9 @@ def acks(scenario, before, actions, after):
 @pytest.fixture(scope="module", params=["default", "crowd-10", *OWN_SCENARIOS])
 def exported(request, tmp_path_factory):
     scenario = Scenario.load(OWN_SCENARIOS.get(request.param, request.param))
-    return request.param, qaoi_bench.export(scenario, tmp_path_factory.mktemp("c") / "schedule.c", burst=[4, 2.5])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)  # the figures that are only shown play no part here
+        return request.param, qaoi_bench.export(scenario, tmp_path_factory.mktemp("c") / "schedule.c", burst=[4, 2.5])
 
 
 @needs_compiler
