@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test test-clients test-devices test-long lint bench leaderboard clean
+.PHONY: install demo test test-clients test-devices test-long lint docs bench leaderboard clean
 
 install: .venv/.installed
 
@@ -37,15 +37,24 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The manual as a site, in build/docs. A warning or a broken link fails it.
+docs: install
+	$(PIP) --editable '.[docs]'
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+
 bench: install
 	$(PIP) --editable '.[bench]'
 	$(BIN)/python -m benchmarks
 
-# The runs that `qaoi benchmark` sets a user's beside.
+# The runs that `qaoi benchmark` sets a user's beside. Each command resumes, and all take most of a day on two cores.
 leaderboard: install
-	$(BIN)/qaoi benchmark --agent all ppo-lagrangian-uncalibrated --out runs/exact-1M
+	$(BIN)/qaoi benchmark --agent all references --out runs/exact-1M
+	$(BIN)/qaoi benchmark --agent all references --track 100k --out runs/exact-100k
 	$(BIN)/qaoi benchmark --agent ppo-lagrangian --track 10M --out runs/exact-10M
-	for name in exact-1M exact-10M; do cp runs/$$name/runs.json qaoi_bench/suite/published/$$name.json; done
+	$(BIN)/qaoi benchmark --agent all references --suite hard --out runs/hard-1M
+	$(BIN)/qaoi benchmark --agent all references --suite crowds-v2 --out runs/crowds-v2-1M
+	for name in exact-1M exact-100k exact-10M hard-1M crowds-v2-1M; do \
+		cp runs/$$name/runs.json qaoi_bench/suite/published/$$name.json; done
 	cp runs/exact-1M/profile.png runs/exact-1M/curves_*.png docs/images/
 
 # Compiled kernels and tool caches only: the venv and runs/ stay.
