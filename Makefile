@@ -46,7 +46,7 @@ bench: install
 	$(PIP) --editable '.[bench]'
 	$(BIN)/python -m benchmarks
 
-# The runs that `qaoi benchmark` sets a user's beside. Each command resumes, and all take most of a day on two cores.
+# The runs that `qaoi benchmark` sets a user's beside. Each command resumes, and together they take many hours.
 leaderboard: install
 	$(BIN)/qaoi benchmark --agent all references --out runs/exact-1M
 	$(BIN)/qaoi benchmark --agent all references --track 100k --out runs/exact-100k

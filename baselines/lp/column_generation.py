@@ -138,6 +138,8 @@ def generate_columns(
         lower, best_prices, rounds = earlier.lower_bound, earlier.prices, earlier.rounds
         local_gap = min(local_gap, master.value - lower)
 
+    last_round = rounds + MAX_ROUNDS
+
     def result() -> Optimum:
         mix = [(weight, columns[index]) for index, weight in master.weights.items()]
         return Optimum(master.value, lower, best_prices, rounds, mix, float(master.prices @ problem.budgets))
@@ -163,7 +165,7 @@ def generate_columns(
         idle_rounds, gap = 0 if moved else idle_rounds + 1, master.value - lower
         if progress is not None:
             progress(rounds, max(gap, 0.0) / (master.value or 1.0))
-        if gap <= allowed_gap(master.value) or rounds >= MAX_ROUNDS or idle_rounds >= _MAX_IDLE_ROUNDS:
+        if gap <= allowed_gap(master.value) or rounds >= last_round or idle_rounds >= _MAX_IDLE_ROUNDS:
             return result()
         prices, local_gap = masters[-1].prices, max(masters[-1].value - lower, 0.0)
 

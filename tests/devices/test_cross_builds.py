@@ -7,6 +7,7 @@ import pytest
 
 import qaoi_bench
 from qaoi_bench.device import figures
+from qaoi_gym import Scenario, Source
 
 MAIN = """
 #include "s.h"
@@ -26,7 +27,8 @@ TARGETS = {
 }
 LIBRARY_STACK = 64  # bytes, for the compiler's own arithmetic
 CASES = [(name, "index") for name in ("polled", "fading", "harvest", "deadline", "delayed", "versions", "crowd-40x4")]
-CASES += [(name, "timer") for name in ("small", "polled", "crowd-40x4")]
+CASES += [(name, "timer") for name in ("small", "polled", "crowd-40x4")] + [("sensor", "timer")]
+SENSOR = Scenario([Source("at_will", queries={"period": 5})], 20, transmission_budget=0.137, sampling_budget=0.1)
 
 
 def deepest_stack(folder):
@@ -52,7 +54,9 @@ def exported(request, tmp_path_factory):
     name, policy = request.param
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)  # the figures that are only shown play no part here
-        return qaoi_bench.export(name, tmp_path_factory.mktemp("c") / "s.c", policy=policy, burst=20)
+        return qaoi_bench.export(
+            SENSOR if name == "sensor" else name, tmp_path_factory.mktemp("c") / "s.c", policy=policy, burst=20
+        )
 
 
 @pytest.mark.filterwarnings("ignore:under the guard")
