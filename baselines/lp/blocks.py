@@ -75,7 +75,7 @@ class Block:
         """Evaluate packed policies, each from a carry near its own."""
 
         def evaluated(packed: bytes, carry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            occupancy = Occupancy(self.model.for_thread(), _unpacked(packed, self.model), carry)
+            occupancy = Occupancy(self.model.for_thread(), _unpacked(packed, self.model), carry.astype(float))
             return occupancy.averages(), occupancy.carry
 
         new = {packed: carry for packed, carry in policies if packed not in self._numbers}
@@ -124,7 +124,9 @@ class RoughBlock:
         self._warm_starts.note(weights, occupancy.carry, slot_error)
         average, averages = priced.average(values, self._residuals, occupancy.visits), occupancy.averages()
         averages[0] = (average - weights[1:] @ averages[1:]) / weights[0]
-        return average - _DOUBT * tolerance, Column(averages, (_packed(priced.actions), occupancy.carry))
+        return average - _DOUBT * tolerance, Column(
+            averages, (_packed(priced.actions), occupancy.carry.astype(np.float32))
+        )
 
     def recombined(self, weights: np.ndarray) -> None:
         return None
