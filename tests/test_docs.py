@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from qaoi_bench.cli import build_parser
+from qaoi_bench.device import figures
 from qaoi_gym import Scenario
 
 ROOT = Path(__file__).parent.parent
@@ -23,6 +24,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)  # an export's figures need not be sharp here
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":

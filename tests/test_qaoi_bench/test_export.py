@@ -80,6 +80,11 @@ FURTHER_LAWS = Scenario(
 OWN_SCENARIOS = {"every law": EVERY_LAW, "further laws": FURTHER_LAWS}
 
 
+@pytest.fixture(autouse=True)
+def short_figures(monkeypatch):
+    monkeypatch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)
+
+
 def draws():
     value = SEED
     while True:
@@ -122,6 +127,7 @@ def exported(request, tmp_path_factory):
     scenario = Scenario.load(OWN_SCENARIOS.get(request.param, request.param))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)  # the figures that are only shown play no part here
+        patch.setattr(figures, "_SOURCE_SLOTS", 3_000_000)
         return request.param, qaoi_bench.export(scenario, tmp_path_factory.mktemp("c") / "schedule.c", burst=[4, 2.5])
 
 
