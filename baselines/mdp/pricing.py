@@ -27,7 +27,7 @@ from baselines.mdp.warm_starts import WarmStarts
 _QUICK_STEPS, _QUICK_REDUCTION = 12, 0.1
 _MAX_STEPS, _MAX_STALLS = 200, 3
 _SHRINK_A_LEAK, _SHRINK_RANGE = 5e-9, (2e-14, 1e-13)  # h can reach the optimum over (1 - discount)
-_WARM_STATES = 20_000  # a smaller problem is solved before a better start would pay
+_WARM_STATES = 100_000  # on one source of a crowd, the extra pass costs more than it saves
 _TINY = 1e-300
 _NOT_KEPT = np.empty((0, 0))
 
