@@ -5,13 +5,12 @@ import math
 import numpy as np
 
 from baselines.mdp.open_loop import SAMPLE, SEND, WAIT, OpenLoop
-from baselines.tuning.timer.polls import poll_period
+from baselines.tuning.timer.polls import period_of
 from qaoi_gym import Scenario, Source
 from qaoi_gym.kernels import NONE
 
-_DISCOUNT_TOLERANCE = (
-    1e-3  # of a budget: under a discount, a cycle's early sends weigh a little more than its late ones
-)
+# Of a budget: under a discount, a cycle's early sends weigh a little more than its late ones.
+_DISCOUNT_TOLERANCE = 1e-3
 _LATE_TOLERANCE = 1e-6
 
 
@@ -40,7 +39,7 @@ class Cycles:
             numbers.setdefault(key, len(numbers)) for key in zip(scenario.sources, self.poll_slots, strict=True)
         ]
         self._asked = [
-            np.full(length, source.query_prob) if slot == NONE else (slots % poll_period(source) == slot) * 1.0
+            np.full(length, source.query_prob) if slot == NONE else (slots % period_of(source.queries) == slot) * 1.0
             for source, slot in numbers
         ]
         self._known: dict[tuple[int, bytes], tuple[float, float]] = {}
@@ -65,7 +64,7 @@ class Cycles:
         key = self.kinds[source], part.tobytes()
         if key not in self._known:
             own = self.scenario.sources[source]
-            starts_fresh = self.starts == 1 and self.length % (getattr(own.arrivals, "period", None) or 1) == 0
+            starts_fresh = self.starts == 1 and self.length % period_of(own.arrivals) == 0
             qaoi, late = self.models[own].averages(part, self._asked[self.kinds[source]], starts_fresh).tolist()
             excess = 0.0 if own.late_share is None else (late - own.late_share) / (own.late_share or 1e-3)
             self._known[key] = qaoi, excess if excess > _LATE_TOLERANCE else 0.0

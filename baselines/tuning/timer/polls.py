@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qaoi_gym import Scenario, Source
+from qaoi_gym import Scenario
 from qaoi_gym.kernels import NONE
 
 _MOST_CYCLES = 12
@@ -23,9 +23,9 @@ class Timing(NamedTuple):
     starts: int
 
 
-def poll_period(source: Source) -> int:
-    """The period of the source's queries, or 1 if they have none."""
-    return getattr(source.queries, "period", None) or 1
+def period_of(law: object) -> int:
+    """The period of a source's queries or arrivals, or 1 if they have none."""
+    return getattr(law, "period", None) or 1
 
 
 def timing_of(scenario: Scenario, longest: int) -> Timing:
@@ -34,11 +34,11 @@ def timing_of(scenario: Scenario, longest: int) -> Timing:
     polled = [
         index
         for index, source in enumerate(sources)
-        if poll_period(source) > 1 and source.weight + (source.late_share is not None)
+        if period_of(source.queries) > 1 and source.weight + (source.late_share is not None)
     ]
     period, ways, has_clock = 1, 1, False
     for index in sorted(polled, key=lambda index: (not sources[index].clock_period, -sources[index].weight)):
-        own, has_phase = poll_period(sources[index]), bool(sources[index].clock_period)
+        own, has_phase = period_of(sources[index].queries), bool(sources[index].clock_period)
         # With no clock to keep to, the cycle can start anywhere, which leaves only the remainder by the shared factor.
         own_ways = 1 if has_phase else own if has_clock else math.gcd(own, period)
         if math.lcm(period, own) <= longest and ways * own_ways <= _MOST_CYCLES:
@@ -47,6 +47,6 @@ def timing_of(scenario: Scenario, longest: int) -> Timing:
     poll_slots = np.full((ways, len(sources)), NONE)
     poll_slots[:, [index for index, _ in timed]] = list(itertools.product(*(slots for _, slots in timed)))
     starts = 1 if has_clock else period
-    for own in sorted({getattr(source.arrivals, "period", None) or 1 for source in sources}) if starts == 1 else ():
+    for own in sorted({period_of(source.arrivals) for source in sources}) if starts == 1 else ():
         period = math.lcm(period, own) if math.lcm(period, own) <= longest else period
     return Timing(period, poll_slots, starts)

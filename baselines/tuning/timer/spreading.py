@@ -8,7 +8,7 @@ import numpy as np
 
 from baselines.mdp.open_loop import SAMPLE, SEND, WAIT
 from baselines.tuning.timer.cycles import Cycles
-from baselines.tuning.timer.polls import poll_period
+from baselines.tuning.timer.polls import period_of
 from qaoi_gym.kernels import NONE
 
 _LEADS = 8  # slots before a poll that a send with a delay is tried at
@@ -46,7 +46,7 @@ class _Spreader:
         for bursts in sorted({share.sends, share.samples or share.sends}):
             yield _in_bursts(length, share, (1 + np.arange(bursts)) * length // bursts)
         if poll_slot != NONE:
-            polls = length // (period := poll_period(own))
+            polls = length // (period := period_of(own.queries))
             for bursts in sorted(
                 {min(polls, count) for count in (share.sends, share.samples or 1, -(-share.sends // 2))}
             ):
@@ -114,7 +114,7 @@ def _on_channels(cycles: Cycles, parts: list[np.ndarray]) -> np.ndarray:
     order = [(not is_timed[i], -np.count_nonzero(parts[i]), -own.weight) for i, own in enumerate(scenario.sources)]
     for source in sorted(range(len(parts)), key=order.__getitem__):
         own, slots = scenario.sources[source], np.flatnonzero(parts[source])
-        step = poll_period(own) if is_timed[source] else getattr(own.arrivals, "period", None) or 1
+        step = period_of(own.queries) if is_timed[source] else period_of(own.arrivals)
         turns = np.arange(0, length, step)
         turn = turns[(used[(slots + turns[:, None]) % length] >= scenario.channels).sum(axis=1).argmin()]
         is_free = used < scenario.channels
