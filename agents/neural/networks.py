@@ -69,13 +69,14 @@ class _SharedLayers(nn.Module):
         identities = self.identity(self.parameters_of_sources)
         if self.embedding is not None:
             identities = identities + self.embedding
-        return self.first(features).add_(identities)
+        # Not in place: a layer's output is a view here, whose whole gradient autograd would copy for each change.
+        return self.first(features) + identities
 
     def hidden(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Each source's last hidden layer, and the summary of all."""
         own = self.entering(features).relu_()
         summary = own.mean(1)
-        return self.second(own).add_(self.context(summary)[:, None]).relu_(), summary
+        return (self.second(own) + self.context(summary)[:, None]).relu_(), summary
 
 
 class SharedActor(_SharedLayers):
