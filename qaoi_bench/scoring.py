@@ -93,46 +93,77 @@ def evaluate(
     if scenario is None:
         scenario = policy.scenario if env is None else required_scenario(env)
     scenario = Scenario.load(scenario)
-    compared_in = with_told_links(scenario) if hidden_link else scenario
-    solutions.check_reference(compared_in, against)
-    if not hidden_link:
-        warn_of_memory(scenario)
+    scoring = Scoring(scenario, simulate, deterministic, burst, seed, slots, against, hidden_link)
+    scoring.check()
     agent = as_agent(policy, scenario, env, takes, gives)
     if simulate and burst is None and not hidden_link and agent is not policy and isinstance(agent, ViewPolicy):
         agent = agent.in_env or agent
-    best = solutions.reference(compared_in, against)
-    if isinstance(agent, InEnv):
-        if burst is not None:
+    scoring.reference()  # if there is none, say so before anything is played
+    return scoring.score(scoring.averages(agent), agent.inputs)
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """`evaluate`'s two steps under its keywords: finding a policy's averages, and setting them against the best."""
+
+    scenario: Scenario
+    simulate: bool = False
+    deterministic: bool = False
+    burst: float | Sequence[float] | None = None
+    seed: int = 0
+    slots: int | None = None
+    against: str | None = None
+    hidden_link: bool = False
+
+    def check(self) -> None:
+        """Refuse a scenario that is too large to have a reference, and warn if its links forget too soon."""
+        solutions.check_reference(self._compared_in, self.against)
+        if not self.hidden_link:
+            warn_of_memory(self.scenario)
+
+    def averages(self, agent: Policy | InEnv) -> Averages:
+        if isinstance(agent, InEnv):
+            return self._played_in_env(agent)
+        policy, scenario = likeliest(agent, self.scenario) if self.deterministic else agent, self.scenario
+        if self.burst is not None:
+            policy = Guard(quick_to_play(policy, scenario), self.burst, scenario)
+        if self.hidden_link:
+            policy = on_true_links(policy, scenario)
+            scenario = policy.scenario
+        if is_stationary(policy) and not self.simulate and baselines.fits_exactly(scenario):
+            report("evaluating exactly")
+            return baselines.evaluate_exact(policy, scenario)
+        policy = quick_to_play(policy, scenario)
+        return qaoi_gym.simulate(
+            policy, scenario, slots=self.slots, seed=self.seed, progress=report_slots, by_source=True
+        )
+
+    def reference(self) -> baselines.Solution:
+        return solutions.reference(self._compared_in, self.against)
+
+    def score(self, averages: Averages, inputs: str) -> Score:
+        best = self.reference()
+        _check_against(best, averages)
+        score = score_of(averages, best, inputs)
+        return replace(score, reference_kind="bound on the hidden link") if self.hidden_link else score
+
+    @property
+    def _compared_in(self) -> Scenario:
+        return with_told_links(self.scenario) if self.hidden_link else self.scenario
+
+    def _played_in_env(self, agent: InEnv) -> Averages:
+        if self.burst is not None:
             raise InputError("a guard cannot be put between an agent and its wrappers; leave burst out")
-        if hidden_link:
+        if self.hidden_link:
             raise InputError("an agent that is played in its env meets that env's link; leave hidden_link out")
-        play = partial(replace(agent, deterministic=deterministic).play_runs, progress=report_slots)
-        averages = estimate(play, scenario, UNCOMPILED_SLOTS if slots is None else slots, seed, by_source=True)
-    else:
-        played = likeliest(agent, scenario) if deterministic else agent
-        if burst is not None:
-            played = Guard(quick_to_play(played, scenario), burst, scenario)
-        played_in = scenario
-        if hidden_link:
-            played = on_true_links(played, scenario)
-            played_in = played.scenario
-        averages = _averages(played, played_in, simulate, slots, seed)
-    _check_against(best, averages)
-    score = score_of(averages, best, agent.inputs)
-    return replace(score, reference_kind="bound on the hidden link") if hidden_link else score
+        play = partial(replace(agent, deterministic=self.deterministic).play_runs, progress=report_slots)
+        slots = UNCOMPILED_SLOTS if self.slots is None else self.slots
+        return estimate(play, self.scenario, slots, self.seed, by_source=True)
 
 
 def likeliest(policy: Policy, scenario: Scenario) -> Policy:
     is_listed = scenario.channels == 1 or baselines.fits_exactly(scenario)  # its joint actions
     return LikeliestAction(policy) if is_stationary(policy) and is_listed else _NoDraws(policy)
-
-
-def _averages(policy: Policy, scenario: Scenario, simulate: bool, slots: int | None, seed: int) -> Averages:
-    if is_stationary(policy) and not simulate and baselines.fits_exactly(scenario):
-        report("evaluating exactly")
-        return baselines.evaluate_exact(policy, scenario)
-    policy = quick_to_play(policy, scenario)
-    return qaoi_gym.simulate(policy, scenario, slots=slots, seed=seed, progress=report_slots, by_source=True)
 
 
 def _check_against(best: baselines.Solution, averages: Averages) -> None:

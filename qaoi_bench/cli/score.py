@@ -15,12 +15,13 @@ from qaoi_bench.cli.arguments import (
 )
 from qaoi_bench.cli.output import labelled, say
 from qaoi_bench.cli.tables import reference_reports, score_table, source_table, warn_of_cap
-from qaoi_bench.policies import as_policy, usual_policies
+from qaoi_bench.comparison import compared
+from qaoi_bench.policies import usual_policies
 from qaoi_bench.records import to_json
-from qaoi_bench.solutions import REFERENCES, check_reference
+from qaoi_bench.solutions import REFERENCES
 from qaoi_gym import Scenario
 
-_OPTIONS = ("simulate", "deterministic", "seed", "slots", "against", "hidden_link")
+_OPTIONS = ("simulate", "deterministic", "burst", "seed", "slots", "against", "hidden_link")
 
 
 def add_commands(commands: Commands) -> None:
@@ -59,13 +60,9 @@ def compare(arguments: Namespace) -> None:
 def _score(arguments: Namespace, scenario: Scenario, names: list[str]) -> list[dict[str, Any]]:
     """Show the tables, and return the JSON records. With a guard, a record is the guarded score and holds both."""
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    check_reference(scenario, arguments.against)
-    scores, records, reports = [], [], {}
-    for label, policy in {label: as_policy(name, scenario) for label, name in labelled(names).items()}.items():
-        guarded = (
-            None if arguments.burst is None else scoring.evaluate(policy, scenario, burst=arguments.burst, **options)
-        )
-        free = scoring.evaluate(policy, scenario, **options)
+    labels, scores, records, reports = labelled(names), [], [], {}
+    found = compared(list(labels.values()), scoring.Scoring(scenario, **options))
+    for label, (free, guarded) in zip(labels, found, strict=True):
         scores.append((label, free))
         reports[label] = free.sources
         records.append(

@@ -1,30 +1,23 @@
 """Where a sweep's tasks run. Both executors yield each task with its outcomes as it ends, and survive a dead worker."""
 
-import signal
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from qaoi_bench.sweeps.cells import Cell, Outcome, run_cells
+from qaoi_bench.workers import new_worker
 from qaoi_gym import InputError
 from qaoi_gym.internal import threads
 
 Task = Sequence[Cell]
 Finished = Generator[tuple[Task, list[Outcome]], None, None]
 _CONNECT_SECONDS = 10
-_IDLE_SECONDS = 30  # after which a worker whose parent was killed gives up
 
 
 def run_locally(tasks: Sequence[Task], workers: int) -> Finished:
     """Each worker is a pool of its own, so that a worker that dies takes only its own task with it."""
-    from loky import ProcessPoolExecutor
-
-    def new_pool() -> Any:
-        share = str(max(1, threads() // min(workers, len(tasks))))
-        limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), share)
-        return ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=_leave_interrupts_to_parent, env=limits)
-
-    waiting, pools = list(reversed(tasks)), [new_pool() for _ in tasks[:workers]]
+    share = max(1, threads() // min(workers, len(tasks)))
+    waiting, pools = list(reversed(tasks)), [new_worker(share) for _ in tasks[:workers]]
     running: dict[Future, tuple[Task, int]] = {}
     try:
         while waiting or running:
@@ -36,7 +29,7 @@ def run_locally(tasks: Sequence[Task], workers: int) -> Finished:
                 task, place = running.pop(future)
                 if future.exception() is not None:
                     pools[place].shutdown(kill_workers=True)
-                    pools[place] = new_pool()
+                    pools[place] = new_worker(share)
                 yield task, _outcomes(future, task)
     finally:
         for pool in pools:
@@ -66,7 +59,3 @@ def _outcomes(future: Any, task: Task) -> list[Outcome]:
         return future.result()
     except Exception as error:  # the worker died, or the cluster gave the task up
         return [Outcome.of_error(error)] * len(task)
-
-
-def _leave_interrupts_to_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)

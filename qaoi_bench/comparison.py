@@ -1,0 +1,112 @@
+"""Score several policies on one scenario, in two processes where there is a second core.
+
+Compiling takes most of a first run and solving most of a later one, and each keeps one core busy. So while this
+process solves for the reference, a worker starts on the policies that do not need it. Who scores a policy changes no
+digit.
+"""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import NamedTuple
+
+import baselines
+from qaoi_bench.policies import BUILT_IN, as_policy
+from qaoi_bench.progress import report
+from qaoi_bench.scoring import Score, Scoring
+from qaoi_bench.workers import new_worker
+from qaoi_gym import Averages, Policy
+from qaoi_gym.internal import threads
+
+# The worker starts with those that share no kernel with the solver, which this process is compiling meanwhile.
+_NEED_NO_LP = ("greedy", "max-weight", "round-robin")
+_NEED_RELAXED_LP = ("index", "truncated")
+
+
+class Compared(NamedTuple):
+    """`guarded` is the score under a guard, if one was asked for."""
+
+    free: Score
+    guarded: Score | None
+
+
+class _Measured(NamedTuple):
+    inputs: str
+    free: Averages
+    guarded: Averages | None
+    warned: tuple[Warning | str, ...] = ()
+
+
+def compared(names: Sequence[str], scoring: Scoring) -> list[Compared]:
+    """The scores of built-in policies or policy files, in the order of their distinct `names`."""
+    scoring.check()
+    loaded = {name: as_policy(name, scoring.scenario) for name in names if name not in BUILT_IN}
+    unclaimed, measured = dict.fromkeys(names, True), {}
+    with _worker_claiming(unclaimed, scoring) as claimed:
+        scoring.reference()
+        for name in names:
+            if unclaimed.pop(name, False):
+                measured[name] = _measure(loaded.get(name, name), scoring)
+        for name in names:
+            if name not in measured:
+                report(f"scoring {name}")
+                # If the worker failed, the same work here gives either the result or the error.
+                measured[name] = claimed[name].result() or _measure(name, scoring)
+    return [_scored(measured[name], scoring) for name in names]
+
+
+def _measure(candidate: Policy | str, scoring: Scoring) -> _Measured:
+    policy = as_policy(candidate, scoring.scenario)
+    guarded = None if scoring.burst is None else scoring.averages(policy)
+    return _Measured(policy.inputs, replace(scoring, burst=None).averages(policy), guarded)
+
+
+def _measure_with_warnings(name: str, scoring: Scoring) -> _Measured:
+    with warnings.catch_warnings(record=True) as caught:
+        measured = _measure(name, scoring)
+    return measured._replace(warned=tuple(warning.message for warning in caught))
+
+
+def _scored(measured: _Measured, scoring: Scoring) -> Compared:
+    for warning in measured.warned:
+        warnings.warn(warning, stacklevel=1)
+    guarded = None if measured.guarded is None else scoring.score(measured.guarded, measured.inputs)
+    return Compared(scoring.score(measured.free, measured.inputs), guarded)
+
+
+@contextlib.contextmanager
+def _worker_claiming(unclaimed: dict[str, bool], scoring: Scoring) -> Iterator[dict[str, Future[_Measured | None]]]:
+    """While this lasts, a worker takes policies out of `unclaimed`. Their results come in the futures."""
+    # Where the relaxed LP is the reference, it is costly, and this process has it at hand.
+    is_cheap_to_relax = scoring.against != "bound" and baselines.fits_exactly(scoring.scenario)
+    offered = (*_NEED_NO_LP, *(_NEED_RELAXED_LP if is_cheap_to_relax else ()), "random")
+    results: dict[str, Future[_Measured | None]] = {name: Future() for name in offered if name in unclaimed}
+    if threads() == 1 or len(unclaimed) == 1 or not results:
+        yield results
+        return
+    worker = new_worker(threads())
+
+    def ask(function: Callable[..., _Measured | None], *arguments: object) -> _Measured | None:
+        with contextlib.suppress(Exception):  # an error in the work, a dead worker, or one that is no longer wanted
+            return worker.submit(function, *arguments).result()
+        return None
+
+    def keep_busy() -> None:
+        ask(_start)  # a quick comparison is over before the worker is up, and must not wait for it
+        for name, result in results.items():
+            if unclaimed.pop(name, False):
+                result.set_result(ask(_measure_with_warnings, name, scoring))
+
+    threading.Thread(target=keep_busy, daemon=True).start()
+    try:
+        yield results
+    finally:
+        unclaimed.clear()
+        worker.shutdown(kill_workers=True)
+
+
+def _start() -> None:
+    """To call this, a worker has to import the product."""
