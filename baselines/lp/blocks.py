@@ -1,8 +1,8 @@
 """A block: sources that are solved jointly. The exact LP has one, and the relaxed LP one for each distinct source."""
 
 import zlib
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from baselines.lp.feasibility import make_feasible
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, source_reports
 from baselines.mdp.pricing import PricedProblem
-from baselines.mdp.warm_starts import WarmStarts
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
-from qaoi_gym.internal import Budget, threads
+from qaoi_gym.internal import Budget
 
 SHARED = 3  # a column starts with the QAoI and the two shared budgets
 _UNSEEN = 1e-10  # of any average: what the actions given to unvisited states may change
-_EARLY, _DOUBT = 40.0, 0.3  # in tolerances
-_USAGE_ERROR, _ROUGHEST, _LEAST_MASS = 0.1, 1e-2, 1e-2
 _TINY = 1e-300
 
 
@@ -29,6 +26,19 @@ def budget_name(budget: Budget, source: int | None = None) -> str:
         if budget.source is None
         else f"sources.{(budget.source if source is None else source) + 1}.{budget.key}"
     )
+
+
+class SketchedPolicy(NamedTuple):
+    """A policy's `packed_actions`, and a carry near that of its occupancy."""
+
+    packed: bytes
+    carry: np.ndarray
+
+
+class Evaluated(NamedTuple):
+    packed: bytes
+    averages: np.ndarray
+    carry: np.ndarray
 
 
 class Block:
@@ -71,65 +81,33 @@ class Block:
         by_cell = table.reshape(*model.shape, -1)
         return by_cell, source_reports(model, total, by_cell, least_share)
 
-    def add(self, policies: list[tuple[bytes, np.ndarray]]) -> None:
-        """Evaluate packed policies, each from a carry near its own."""
+    def evaluated(self, sketch: SketchedPolicy) -> Evaluated:
+        """Several threads may call this at once."""
+        actions = _unpacked(sketch.packed, self.model)
+        occupancy = Occupancy(self.model.for_thread(), actions, sketch.carry.astype(float))
+        return Evaluated(sketch.packed, occupancy.averages(), occupancy.carry)
 
-        def evaluated(packed: bytes, carry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            occupancy = Occupancy(self.model.for_thread(), _unpacked(packed, self.model), carry.astype(float))
-            return occupancy.averages(), occupancy.carry
-
-        new = {packed: carry for packed, carry in policies if packed not in self._numbers}
-        with ThreadPoolExecutor(threads()) as pool:
-            for packed, (averages, carry) in zip(new, pool.map(evaluated, new, new.values()), strict=True):
-                self._keep(packed, averages, carry)
+    def keep(self, policy: Evaluated) -> None:
+        """Add the policy's column, unless it is there already."""
+        if policy.packed not in self._numbers:
+            self._numbers[policy.packed] = len(self.columns)
+            self.columns.append(Column(policy.averages, {len(self.columns): 1.0}))
+            self._carries.append(policy.carry)
 
     def _column_of(self, actions: np.ndarray) -> Column:
-        if (packed := _packed(actions)) not in self._numbers:
+        if (packed := packed_actions(actions)) not in self._numbers:
             # Idling ends at the cap, far from where any other policy spends its time.
             occupancy = Occupancy(self.model, actions, self._carries[-1] if len(self._carries) > 1 else None)
-            self._keep(packed, occupancy.averages(), occupancy.carry)
+            self.keep(Evaluated(packed, occupancy.averages(), occupancy.carry))
         return self.columns[self._numbers[packed]]
 
-    def _keep(self, packed: bytes, averages: np.ndarray, carry: np.ndarray) -> None:
-        self._numbers[packed] = len(self.columns)
-        self.columns.append(Column(averages, {len(self.columns): 1.0}))
-        self._carries.append(carry)
 
-
-def _packed(actions: np.ndarray) -> bytes:
+def packed_actions(actions: np.ndarray) -> bytes:
     return zlib.compress(actions.tobytes(), 1)
 
 
 def _unpacked(packed: bytes, model: Model) -> np.ndarray:
     return np.frombuffer(zlib.decompress(packed), model.action_type).reshape(model.shape).copy()
-
-
-class RoughBlock:
-    """A block's oracle for a quick search. Its bounds and its columns are estimates, whose errors are of second order.
-
-    A true bound must hold in every state, but a policy's average hangs only on those that it visits. So each solve
-    stops early. Its values and a rough occupancy together give the priced average far more exactly than either, and an
-    error in the usage counts only as far as the prices then move. A column's recipe is as `Block.add` takes it.
-    """
-
-    def __init__(self, block: Block, value: float) -> None:
-        self._priced, self._value = block.priced, value
-        self._warm_starts, self._residuals = WarmStarts(), np.empty(block.model.shape)
-
-    def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
-        priced, error = self._priced, tolerance / (self._value + _TINY)
-        _, values = priced.solve(weights, _EARLY * tolerance, self._residuals)
-        slot_error = float(np.clip(_USAGE_ERROR * error**0.5, _TINY, _ROUGHEST))
-        occupancy = Occupancy(priced.model, priced.actions, self._warm_starts.guess(weights), slot_error, _LEAST_MASS)
-        self._warm_starts.note(weights, occupancy.carry, slot_error)
-        average, averages = priced.average(values, self._residuals, occupancy.visits), occupancy.averages()
-        averages[0] = (average - weights[1:] @ averages[1:]) / weights[0]
-        return average - _DOUBT * tolerance, Column(
-            averages, (_packed(priced.actions), occupancy.carry.astype(np.float32))
-        )
-
-    def recombined(self, weights: np.ndarray) -> None:
-        return None
 
 
 def mixed_recipe(mix: list[tuple[float, dict[int, float]]]) -> dict[int, float]:

@@ -1,7 +1,8 @@
 """The top of a solve: column generation to the certificate, and prices for the budgets that forbid an action.
 
-The bounds are brought within 1e-8 of each other, relative to the optimum. The solve fails if they stay over 1e-7 apart.
-No cost is negative, so an optimum of 0 is certified by a policy that costs exactly nothing.
+The bounds are brought within 1e-8 of each other, relative to the optimum, or within 5e-8 after a rough search, where
+each further round is costly. The solve fails if they stay over 1e-7 apart. No cost is negative, so an optimum of 0 is
+certified by a policy that costs exactly nothing.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from baselines.lp import column_generation
 from baselines.lp.column_generation import Column, GapProgress, Guess, Optimum, Problem, generate_columns
 from qaoi_gym import NotConvergedError, Scenario
 
-_WANTED_GAP, ALLOWED_GAP = 1e-8, 1e-7
+_WANTED_GAP, _ENOUGH_GAP, ALLOWED_GAP = 1e-8, 5e-8, 1e-7
 _SENSITIVE = 1e4  # a relative change in the budgets, magnified in the optimum
 _NEAR_ONE = 1e-5  # 1 - discount
 
@@ -43,7 +44,8 @@ def solve_certified(
     progress: GapProgress | None,
     earlier: Optimum | None = None,
 ) -> Optimum:
-    optimum = generate_columns(problem, columns, wanted_gap, guess, progress, earlier)
+    gap = _WANTED_GAP if earlier is None else _ENOUGH_GAP
+    optimum = generate_columns(problem, columns, lambda value: gap * value, guess, progress, earlier)
     if not abs(optimum.value - optimum.lower_bound) <= ALLOWED_GAP * min(optimum.value, optimum.lower_bound):
         raise NotConvergedError(
             f"after {optimum.rounds} rounds the optimum is only known to lie between {optimum.lower_bound:.9g} and "

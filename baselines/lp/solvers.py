@@ -1,17 +1,19 @@
 """The exact and the relaxed LP, solved with a certificate."""
 
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from baselines.lp.blocks import SHARED, Block, RoughBlock, budget_name, mixed_recipe
+from baselines.lp.blocks import SHARED, Block, SketchedPolicy, budget_name, mixed_recipe
 from baselines.lp.certified import ban_prices, final_tolerance, scale_of, solve_certified, wanted_gap
 from baselines.lp.clock import clock_budgets, clock_length, without_clock
 from baselines.lp.column_generation import GapProgress, Guess, Optimum, Problem, generate_columns
 from baselines.lp.crowd import Crowd
 from baselines.lp.feasibility import make_feasible
+from baselines.lp.rough_block import RoughBlock
 from baselines.lp.savings import SavingsTables, source_savings
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import check_exact, check_relaxed
@@ -19,13 +21,14 @@ from baselines.mdp.source_tables import distinct_sources, source_rows, source_ta
 from baselines.policies.table import TablePolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
-from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.internal import ScenarioLike, threads
 
 SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy)
 
 _GUESSED_STATES = 20_000  # below this, the exact solve is over before the relaxed one would have paid
 _GUESSED_BLOCKS, _SAMPLED_BLOCKS = 100, 40
 _ROUGH_GAP = 1e-5
+_START_GAP = 3e-4  # the relaxed prices are some percent off the exact ones anyway
 
 
 @dataclass(frozen=True)
@@ -99,26 +102,27 @@ def _search_roughly(block: Block, problem: Problem, guess: Guess, progress: GapP
     """
     known = list(block.columns)
     rough = generate_columns(
-        replace(problem, oracle=RoughBlock(block, guess.value)),
-        known,
-        lambda value: wanted_gap(value) / 2,
-        guess,
-        progress,
+        replace(problem, oracle=RoughBlock(block, guess.value)), known, wanted_gap, guess, progress
     )
-    block.add([column.recipe for _, column in rough.mix if not isinstance(column.recipe, dict)])
-    bound, _ = block.priced.solve(problem.weights_at(rough.prices), wanted_gap(rough.value) / 8)
+    with ThreadPoolExecutor(threads()) as pool:
+        policies = [column.recipe for _, column in rough.mix if isinstance(column.recipe, SketchedPolicy)]
+        evaluated = pool.map(block.evaluated, policies)
+        proof = pool.submit(block.priced.solve, problem.weights_at(rough.prices), wanted_gap(rough.value))
+        for policy in evaluated:
+            block.keep(policy)
+    bound, _ = proof.result()
     return replace(rough, lower_bound=problem.bound_at(rough.prices, bound))
 
 
 def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
     """Give the block the sum of the sources' own values, and return the relaxed LP's prices."""
     scenario = block.model.scenario
-    crowd, optimum = _rough_optimum(scenario)
+    crowd, optimum = _rough_optimum(scenario, _START_GAP)
     values, own_prices = np.zeros((1, 1)), []
     for place in table_places(scenario):
         part, weights = crowd.parts[place], np.array([1, *optimum.prices])
-        part.best(weights, _ROUGH_GAP * optimum.value)
-        own = part.block.priced.solve(part.all_weights(weights), _ROUGH_GAP * optimum.value)[1].states
+        part.best(weights, _START_GAP * optimum.value)
+        own = part.block.priced.solve(part.all_weights(weights), _START_GAP * optimum.value)[1].states
         values = (values[:, None, :, None] + own[None, :, None, :]).reshape(len(values) * len(own), -1)
         own_prices += part.prices.tolist()
     prices = np.array([*optimum.prices, *own_prices])
@@ -136,9 +140,9 @@ def _crowd_problem(scenario: Scenario, clock: int = 1) -> tuple[Crowd, Problem, 
     return crowd, make_feasible(problem, columns, names, others), columns
 
 
-def _rough_optimum(scenario: Scenario) -> tuple[Crowd, Optimum]:
+def _rough_optimum(scenario: Scenario, gap: float) -> tuple[Crowd, Optimum]:
     crowd, problem, columns = _crowd_problem(scenario)
-    return crowd, generate_columns(problem, columns, lambda value: _ROUGH_GAP * value)
+    return crowd, generate_columns(problem, columns, lambda value: gap * value)
 
 
 class Sketch(NamedTuple):
@@ -175,7 +179,8 @@ def _guess_from_sample(scenario: Scenario) -> Guess | None:
     share = _SAMPLED_BLOCKS / scenario.num_sources
     budgets = {budget.key: share * budget.limit for budget in scenario.budget_list[: SHARED - 1]}
     with contextlib.suppress(InfeasibleError):
-        _, optimum = _rough_optimum(scenario.replace(sources=[scenario.sources[index] for index in chosen], **budgets))
+        sample = scenario.replace(sources=[scenario.sources[index] for index in chosen], **budgets)
+        _, optimum = _rough_optimum(sample, _ROUGH_GAP)
         return Guess(optimum.prices, optimum.value / share)
     return None
 

@@ -29,41 +29,50 @@ from qaoi_gym.kernels import helper, kernel
 
 @helper
 def _jump(
-    moves: Moves, tables: Tables, after: np.ndarray, cell: int, phase: int, action: int, mass: float, outcomes: int
+    moves: Moves, tables: Tables, work: Any, cell: int, phase: int, action: int, mass: float, outcomes: int
 ) -> None:
     """`outcomes` is the number that an action has. Where that is a constant, the compiler drops the loop over them."""
+    _, after, _, _, reached = work
     landed, jumps, first = after.flat, moves.jumps.flat, first_outcome(moves, cell, action, outcomes)
     if tables is None:
         phases, success = unsigned(count_phases(moves, tables)), moves.success.flat[unsigned(action)]
-        landed[jumps[first + FAILED] * phases + unsigned(phase)] += mass * (1 - success)
-        landed[jumps[first + DELIVERED] * phases + unsigned(phase)] += mass * success
+        failed, delivered = jumps[first + FAILED], jumps[first + DELIVERED]
+        landed[failed * phases + unsigned(phase)] += mass * (1 - success)
+        landed[delivered * phases + unsigned(phase)] += mass * success
+        reached[failed] = reached[delivered] = True
     else:
         landings, probs, width = tables.landings.flat, tables.outcome_probs.flat, unsigned(after.shape[1])
         own = first_outcome(moves, phase, action, outcomes)
         for outcome in range(unsigned(outcomes)):
-            landed[jumps[first + outcome] * width + landings[own + outcome]] += mass * probs[own + outcome]
+            target = jumps[first + outcome]
+            landed[target * width + landings[own + outcome]] += mass * probs[own + outcome]
+            reached[target] = True
 
 
 @helper
 def _jump_all(moves: Moves, tables: Tables, work: Any, policy: np.ndarray, cell: int, outcomes: int) -> None:
     """Move the mass that waits in a cell by the policy's actions."""
-    (waiting, after, _, _), phases = work, count_phases(moves, tables)
+    waiting, phases = work[0], count_phases(moves, tables)
     for phase in range(phases):
         state = cell * phases + phase
         mass = waiting.flat[state]
+        if mass == 0:
+            continue
         if policy.ndim == 2:
-            _jump(moves, tables, after, cell, phase, policy.flat[state], mass, outcomes)
+            _jump(moves, tables, work, cell, phase, policy.flat[state], mass, outcomes)
         else:
             for action in range(policy.shape[-1]):
                 share = mass * policy.flat[state * policy.shape[-1] + action]
                 if share != 0:
-                    _jump(moves, tables, after, cell, phase, action, share, outcomes)
+                    _jump(moves, tables, work, cell, phase, action, share, outcomes)
 
 
 @helper
-def _drift(moves: Moves, tables: Tables, waiting: np.ndarray, after: np.ndarray, cell: int) -> None:
+def _drift(moves: Moves, tables: Tables, work: Any, cell: int) -> None:
     """Hand the mass that has landed in a cell on to the next slot."""
-    phases = count_phases(moves, tables)
+    (waiting, after, _, _, reached), phases = work, count_phases(moves, tables)
+    for arrival in range(moves.drifts.shape[1]):
+        reached[drift_target(moves, cell, arrival)] = True
     if tables is None:
         landed, coming = after.flat, waiting.flat
         move_queries(landed, cell * phases, moves.query_laws, True)
@@ -88,13 +97,10 @@ def _drift(moves: Moves, tables: Tables, waiting: np.ndarray, after: np.ndarray,
 
 
 @helper
-def _holds_mass(moves: Moves, tables: Tables, waiting: np.ndarray, after: np.ndarray, cell: int) -> bool:
-    phases, found = count_phases(moves, tables), False
-    for phase in range(phases):
-        found |= waiting.flat[cell * phases + phase] != 0
-    landings = phases if tables is None else after.shape[1]
-    for landing in range(landings):
-        found |= after.flat[cell * landings + landing] != 0
+def _holds_mass(array: np.ndarray, cell: int) -> bool:
+    found = False
+    for place in range(array.shape[1]):
+        found |= array.flat[cell * array.shape[1] + place] != 0
     return found
 
 
@@ -112,18 +118,24 @@ def sweep_mass(
     """Push the mass in `carry` through one pass, and leave in `image` what runs against the order of cells.
 
     `policy` holds allowed actions (cells, phases) or their probabilities (cells, phases, joint actions). With
-    `with_start`, `visits` takes the mass that passed through each state.
+    `with_start`, `visits` takes the mass that passed through each state. A policy with few random choices reaches only
+    a few percent of the states, so the rest are passed over.
     """
-    moves, (waiting, after, visits, sums), (shares, first_shares, entry) = Moves(*fields), work, start
+    moves, (waiting, after, visits, sums, reached), (shares, first_shares, entry) = Moves(*fields), work, start
     phases, outcomes, coming = count_phases(moves, tables), count_outcomes(moves, tables), waiting.flat
-    exchange_carry(fields, waiting, after, carry, True)
+    exchange_carry(moves.drifted_up, moves.jumped_up, waiting, after, carry, True)
+    for cell in range(len(reached)):
+        reached[cell] = False
+    for cells, array in ((moves.drifted_up, waiting), (moves.jumped_up, after)):
+        for cell in cells:
+            reached[cell] |= _holds_mass(array, cell)
     by_phase, totals = sums[0], sums[1]  # the second is by pattern
     for phase in range(phases):
         by_phase[phase] = totals[phase] = 0.0
     for cell in range(len(waiting) - 1, -1, -1):
         for phase in range(phases if with_start else 0):
-            visits.flat[cell * phases + phase] = coming[cell * phases + phase]
-        if not _holds_mass(moves, tables, waiting, after, cell):
+            visits.flat[cell * phases + phase] = coming[cell * phases + phase] if reached[cell] else 0.0
+        if not reached[cell]:
             continue
         if outcomes == 2:
             _jump_all(moves, tables, work, policy, cell, 2)
@@ -132,14 +144,15 @@ def sweep_mass(
         for phase in range(phases):
             by_phase[phase] += coming[cell * phases + phase]
             coming[cell * phases + phase] = 0.0
-        _drift(moves, tables, waiting, after, cell)
+        if _holds_mass(after, cell):
+            _drift(moves, tables, work, cell)
     for phase in range(phases):
         totals[pattern_at(moves, tables, phase)] += by_phase[phase]
     for phase in range(phases):
         pattern = moves.pattern_of[phase]
         wanted = with_start * ((1 - moves.discount) * first_shares[pattern] + FEEDBACK * shares[pattern])
         waiting[-1, phase] += entry[phase] * (wanted - FEEDBACK * totals[pattern])
-    exchange_carry(fields, waiting, after, image, False)
+    exchange_carry(moves.drifted_up, moves.jumped_up, waiting, after, image, False)
 
 
 @kernel

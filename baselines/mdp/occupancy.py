@@ -86,10 +86,8 @@ class Occupancy:
     def _solve(self, guess: np.ndarray, slot_error: float, share_floor: float) -> float:
         """Return the relative error that was reached."""
         model, phases = self.model, self.model.phases
-        work, start = (
-            (*model.workspace(), self.visits, np.empty((2, model.shape[1]))),
-            (phases.shares, phases.first_shares, phases.entry),
-        )
+        work = (*model.workspace(), self.visits, np.empty((2, model.shape[1])), np.empty(model.shape[0], dtype=bool))
+        start = phases.shares, phases.first_shares, phases.entry
         # What enters at the start is a small difference between masses of the patterns' size.
         entering = np.zeros(model.carry_size)
         entering[model.start_in_carry] = phases.shares[phases.pattern_of] * phases.entry

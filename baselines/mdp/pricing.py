@@ -25,11 +25,11 @@ from baselines.mdp.value_sweeps import fill_savings, improve, sweep_values
 from baselines.mdp.warm_starts import WarmStarts
 
 _QUICK_STEPS, _QUICK_REDUCTION = 12, 0.1
+_ROUGH_REDUCTION = 0.1
 _MAX_STEPS, _MAX_STALLS = 200, 3
 _SHRINK_A_LEAK, _SHRINK_RANGE = 5e-9, (2e-14, 1e-13)  # h can reach the optimum over (1 - discount)
 _WARM_STATES = 100_000  # on one source of a crowd, the extra pass costs more than it saves
 _TINY = 1e-300
-_NOT_KEPT = np.empty((0, 0))
 
 
 class Values(NamedTuple):
@@ -38,6 +38,18 @@ class Values(NamedTuple):
     states: np.ndarray
     after: np.ndarray
     gains: np.ndarray
+
+
+class RoughStep(NamedTuple):
+    """With the carry m of the policy's occupancy, its priced average is `level + m · mismatch`.
+
+    Both factors are small errors, so the average is far more exact than either. The improved policy is better by about
+    `m · improvement`.
+    """
+
+    level: float
+    mismatch: np.ndarray
+    improvement: np.ndarray
 
 
 class _Costs(NamedTuple):
@@ -65,29 +77,27 @@ class PricedProblem:
 
     def start_from(self, values: np.ndarray, prices: np.ndarray) -> None:
         """Begin with the actions that are best under a guess of the values."""
-        model, work = self.model, self._workspace()
+        model, work = self.model, self.workspace()
         at_start = np.bincount(model.phases.pattern_of, model.phases.entry * values[model.start_cell])
         work.states[...] = values - at_start[model.phases.pattern_of]
         self._improve(work, self._costs(prices))
-        exchange_carry(model.fields, work.states, work.after, self._carry, False)
+        self._carry = self._carry_in(work)
 
-    def solve(self, prices: np.ndarray, tolerance: float, residuals: np.ndarray = _NOT_KEPT) -> tuple[float, Values]:
+    def solve(self, prices: np.ndarray, tolerance: float) -> tuple[float, Values]:
         """Return a lower bound on the priced optimum, and leave in `actions` a policy meant to be within `tolerance`.
 
         `prices` weigh the QAoI and then each cost. The bound is valid even where rounding keeps the tolerance out of
-        reach. `residuals`, if given, takes each state's r.
+        reach.
         """
-        model, work, shares = self.model, self._workspace(), self.model.phases.shares
+        model, work, shares = self.model, self.workspace(), self.model.phases.shares
         costs, shrunk_costs = self._costs(prices), self._costs(prices * (1 - self._shrink))
         narrowest, stalls = np.inf, 0
-        if not self._warm_starts.is_last(prices) and (guess := self._warm_starts.guess(prices)) is not None:
-            self._carry = guess
-            self._sweep_with_best(work, costs)
+        self.guess_actions(prices, work)
         for step in range(_MAX_STEPS):
             # Rough evaluations are enough for most problems, but only exact ones are sure not to cycle.
             is_quick = step < _QUICK_STEPS
             self._evaluate(work, shrunk_costs, tolerance / 4 if is_quick else 0.0, _QUICK_REDUCTION * is_quick)
-            least, greatest, least_value = self._improve(work, costs, residuals)
+            least, greatest, least_value = self._improve(work, costs)
             spread, depth = shares @ np.maximum(greatest - least, 0), shares @ np.maximum(-least_value, 0)
             if spread <= tolerance:
                 break
@@ -105,15 +115,22 @@ class PricedProblem:
             self._warm_starts.note(prices, self._carry, float(spread / (abs(terms.sum()) + spread + _TINY)))
         return float(terms.sum() - rounding), work
 
-    def average(self, values: Values, residuals: np.ndarray, visits: np.ndarray) -> float:
-        """The priced average of the last solve's policy. An error in its `visits` counts only times the spread of r."""
-        model, phases = self.model, self.model.phases
-        sums, masses = (
-            np.bincount(phases.pattern_of, by_phase)
-            for by_phase in (np.einsum("cp,cp->p", visits, residuals), visits.sum(axis=0))
-        )
-        at_start = (1 - model.scenario.discount) * values.states[model.start_cell] @ phases.start
-        return float(at_start + phases.shares @ (sums / np.maximum(masses, _TINY)))
+    def guess_actions(self, prices: np.ndarray, work: Values) -> None:
+        """Take the actions that are best under the values that earlier solves suggest for these prices."""
+        if not self._warm_starts.is_last(prices) and (guess := self._warm_starts.guess(prices)) is not None:
+            self._carry = guess
+            self._sweep_with_best(work, self._costs(prices))
+
+    def step_roughly(self, prices: np.ndarray, tolerance: float, work: Values) -> RoughStep:
+        """One step of policy iteration: evaluate `actions` roughly, and then improve them."""
+        model, costs = self.model, self._costs(prices)
+        self._evaluate(work, costs, tolerance, _ROUGH_REDUCTION)
+        at_start = self._carry[model.start_in_carry] @ model.phases.start
+        level = (1 - model.scenario.discount) * at_start + model.phases.shares @ work.gains
+        own = self._carry_in(work)
+        self._sweep_with_best(work, costs)
+        self._warm_starts.note(prices, self._carry, tolerance / (abs(level) + tolerance + _TINY))
+        return RoughStep(float(level), own - self._carry, own - self._carry_in(work))
 
     def savings(self, values: Values) -> np.ndarray:
         """How much each action lowers the priced future against idling, before its own price: (states, actions)."""
@@ -121,7 +138,7 @@ class PricedProblem:
         fill_savings(self.model.fields, self.model.phase_tables, values.after, savings)
         return savings.reshape(self.actions.size, -1)
 
-    def _workspace(self) -> Values:
+    def workspace(self) -> Values:
         return Values(*self.model.workspace(), np.zeros(len(self.model.phases.shares)))
 
     def _costs(self, prices: np.ndarray) -> _Costs:
@@ -131,26 +148,21 @@ class PricedProblem:
         charges = charges + np.outer(by_time if len(by_time) else [0.0], model.costs[:, 0])
         return _Costs(charges, np.einsum("c,csa->sa", prices, model.age_costs), model.phases.entry, self.busy)
 
+    def _carry_in(self, work: Values) -> np.ndarray:
+        ages, carry = self.model.ages, np.empty(self.model.carry_size)
+        exchange_carry(ages.drifted_up, ages.jumped_up, work.states, work.after, carry, False)
+        return carry
+
     def _sweep_with_best(self, work: Values, costs: _Costs) -> None:
-        exchange_carry(self.model.fields, work.states, work.after, self._carry, True)
+        ages = self.model.ages
+        exchange_carry(ages.drifted_up, ages.jumped_up, work.states, work.after, self._carry, True)
         self._improve(work, costs, in_turn=True)
 
-    def _improve(
-        self, work: Values, costs: _Costs, residuals: np.ndarray = _NOT_KEPT, in_turn: bool = False
-    ) -> np.ndarray:
+    def _improve(self, work: Values, costs: _Costs, in_turn: bool = False) -> np.ndarray:
         """The least residual allows for rounding. The greatest, which only tells when to stop, for the shrinking."""
         model, rows = self.model, np.empty((5, self.model.shape[1]))
         margins = model.rounding, 2 * self._shrink
-        improve(
-            model.fields,
-            model.phase_tables,
-            tuple(work),
-            self.actions,
-            tuple(costs),
-            margins,
-            (rows, residuals),
-            in_turn,
-        )
+        improve(model.fields, model.phase_tables, tuple(work), self.actions, tuple(costs), margins, rows, in_turn)
         extremes = np.outer([np.inf, -np.inf, np.inf], np.ones(len(work.gains)))
         for extreme, by_pattern, by_phase in zip((np.minimum, np.maximum, np.minimum), extremes, rows[2:], strict=True):
             extreme.at(by_pattern, model.phases.pattern_of, by_phase)

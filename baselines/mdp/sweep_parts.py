@@ -126,10 +126,12 @@ def _multiply(
 
 
 @kernel
-def exchange_carry(fields: tuple, first: np.ndarray, second: np.ndarray, carry: np.ndarray, store: bool) -> None:
+def exchange_carry(
+    drifted_up: np.ndarray, jumped_up: np.ndarray, first: np.ndarray, second: np.ndarray, carry: np.ndarray, store: bool
+) -> None:
     """Copy `carry` into its places in the two arrays if `store`, and else out of them."""
-    moves, start = Moves(*fields), 0
-    for cells, array in ((moves.drifted_up, first), (moves.jumped_up, second)):
+    start = 0
+    for cells, array in ((drifted_up, first), (jumped_up, second)):
         for cell in cells:
             row, part = array[cell], carry[start : start + array.shape[1]]
             source, target = (part, row) if store else (row, part)

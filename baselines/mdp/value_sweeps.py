@@ -153,7 +153,7 @@ def sweep_values(
     """One pass of policy evaluation from `carry` to `image`. Each pattern's gain is taken off each slot's cost."""
     moves, (values, after, gains), (charges, age_costs, entry, busy) = Moves(*fields), work, costs
     phases, chosen, entries = count_phases(moves, tables), actions.flat, values.flat
-    exchange_carry(fields, values, after, carry, True)
+    exchange_carry(moves.drifted_up, moves.jumped_up, values, after, carry, True)
     _set_gains(moves.pattern_of, entry, values[-1], gains)
     outcomes = count_outcomes(moves, tables)
     for cell in range(len(values)):
@@ -172,25 +172,30 @@ def sweep_values(
                 state = cell * phases + phase
                 entries[state] += (1 - busy) * _charge(tables, charges, phase, chosen[state])
             _add_query_costs(moves, tables, age_costs, cell, values[cell])
-    exchange_carry(fields, values, after, image, False)
+    exchange_carry(moves.drifted_up, moves.jumped_up, values, after, image, False)
 
 
 @kernel
 def improve(
-    fields: Any, tables: Tables, work: Any, actions: np.ndarray, costs: Any, margins: Any, found: Any, in_turn: bool
+    fields: Any,
+    tables: Tables,
+    work: Any,
+    actions: np.ndarray,
+    costs: Any,
+    margins: Any,
+    rows: np.ndarray,
+    in_turn: bool,
 ) -> None:
     """Set `actions` to the best under the values, the earliest among equals.
 
-    `found` is (rows, residuals). The last three of five rows take each phase's least and greatest Bellman residual, and
-    its least value. Each of those two residuals is first lowered by its entry of `margins` times the size of the
-    state's value. `residuals` takes each state's own, unless it is empty.
+    The last three of the five `rows` take each phase's least and greatest Bellman residual, and its least value. Each
+    of those two residuals is first lowered by its entry of `margins` times the size of the state's value.
 
     With `in_turn`, it is a sweep from the carry that is in the arrays: each cell takes the value of its best action,
-    and later cells choose under those new values. `found` then means nothing.
+    and later cells choose under those new values. `rows` then mean nothing.
     """
     moves, (values, after, gains), (charges, age_costs, entry, busy) = Moves(*fields), work, costs
     phases, outcomes, entries = count_phases(moves, tables), count_outcomes(moves, tables), values.flat
-    rows, residuals = found
     backed_up, idle, least, greatest, least_value = rows[0], rows[1], rows[2], rows[3], rows[4]
     for phase in range(phases):
         least[phase], greatest[phase], least_value[phase] = np.inf, -np.inf, np.inf
@@ -218,8 +223,6 @@ def improve(
             least[phase] = min(least[phase], residual - margins[0] * size)
             greatest[phase] = max(greatest[phase], residual - margins[1] * size)
             least_value[phase] = min(least_value[phase], before)
-        for phase in range(phases if len(residuals) else 0):
-            residuals.flat[cell * phases + phase] = backed_up[phase] - entries[cell * phases + phase]
 
 
 @kernel

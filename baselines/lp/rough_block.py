@@ -1,0 +1,54 @@
+"""A block's oracle for a quick search. Its bounds and its columns are estimates, whose errors are of second order.
+
+A true bound must hold in every state, but a policy's average hangs only on those that it visits. So policy iteration
+stops once a step gains little in the visited states. A policy's rough values and its rough occupancy are found side by
+side, on two cores. Together they give its priced average far more exactly than either, and an error in its usage counts
+only as far as the prices then move.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from baselines.lp.blocks import Block, SketchedPolicy, packed_actions
+from baselines.lp.column_generation import Column
+from baselines.mdp.occupancy import Occupancy
+from baselines.mdp.warm_starts import WarmStarts
+from qaoi_gym.internal import threads
+
+_VALUE_ERROR, _SMALL_GAIN, _DOUBT = 10.0, 0.5, 0.1  # in tolerances
+_USAGE_ERROR, _ROUGHEST, _LEAST_MASS = 0.3, 1e-2, 1e-2
+_LEFT_OVER = 0.03  # of an occupancy's tolerance
+_MAX_STEPS = 12
+_TINY = 1e-300
+
+
+class RoughBlock:
+    """`value` is about the optimum. A column's recipe is a `SketchedPolicy`."""
+
+    def __init__(self, block: Block, value: float) -> None:
+        self._priced, self._value, self._warm_starts = block.priced, value, WarmStarts()
+        self._work, self._model = block.priced.workspace(), block.model.for_thread()
+
+    def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
+        slot_error = float(np.clip(_USAGE_ERROR * (tolerance / (self._value + _TINY)) ** 0.5, _TINY, _ROUGHEST))
+        self._priced.guess_actions(weights, self._work)
+        carry = self._warm_starts.guess(weights)
+        with ThreadPoolExecutor(min(2, threads())) as pool:
+            for _ in range(_MAX_STEPS):
+                actions = self._priced.actions.copy()
+                occupied = pool.submit(Occupancy, self._model, actions, carry, slot_error, _LEAST_MASS)
+                step = pool.submit(self._priced.step_roughly, weights, _VALUE_ERROR * tolerance, self._work).result()
+                packed, occupancy = packed_actions(actions), occupied.result()
+                carry = occupancy.carry
+                if (gain := float(np.einsum("i,i", carry, step.improvement))) <= _SMALL_GAIN * tolerance:
+                    break
+        average, averages = step.level + float(np.einsum("i,i", carry, step.mismatch)), occupancy.averages()
+        averages[0] = (average - weights[1:] @ averages[1:]) / weights[0]
+        # What is left in the states of earlier policies would have to be swept, though this one never reaches them.
+        carry = np.where(carry > _LEFT_OVER * slot_error * _LEAST_MASS, carry, 0.0)
+        self._warm_starts.note(weights, carry, slot_error)
+        return average - gain - _DOUBT * tolerance, Column(averages, SketchedPolicy(packed, carry.astype(np.float32)))
+
+    def recombined(self, weights: np.ndarray) -> None:
+        return None
