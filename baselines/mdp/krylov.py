@@ -19,6 +19,7 @@ _MAX_BASIS = 1536
 _MAX_BASIS_ENTRIES = 200_000_000
 _MAX_RESTARTS, _MAX_FRUITLESS = 80, 2
 _CYCLE_REDUCTION = 1e-11  # rounding keeps one cycle from doing much better
+_LONG, _SPARSE_SHARE = 10_000, 0.25
 
 Sweep = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -56,22 +57,54 @@ def fixed_point(
             basis_size = min(2 * basis_size, largest_basis)
 
 
+class _Support:
+    """The entries that a cycle works on, so that its basis need not hold the others.
+
+    Where few entries of a long residual are not 0, it is those that have been so far, in their order of appearance.
+    """
+
+    def __init__(self, residual: np.ndarray, units: np.ndarray) -> None:
+        self._all_units = units
+        self.is_whole = len(residual) < _LONG or np.count_nonzero(residual) > _SPARSE_SHARE * len(residual)
+        if not self.is_whole:
+            self._places, self._is_outside = np.zeros(0, dtype=np.intp), np.ones(len(residual), dtype=bool)
+            self._units, self._spread = np.zeros(0), np.zeros(len(residual))
+
+    def scaled(self, vector: np.ndarray) -> np.ndarray:
+        """A vector's entries in their units. The support grows to hold them."""
+        if self.is_whole:
+            return vector / self._all_units
+        if len(new := np.flatnonzero((vector != 0) & self._is_outside)):
+            self._places, self._is_outside[new] = np.append(self._places, new), False
+            self._units = self._all_units[self._places]
+        return vector[self._places] / self._units
+
+    def unscaled(self, entries: np.ndarray) -> np.ndarray:
+        """The whole vector, which the next call may write over."""
+        if self.is_whole:
+            return entries * self._all_units
+        self._spread[self._places] = entries[: len(self._places)] * self._units
+        return self._spread
+
+
 def _cycle(
     apply: Sweep, residual: np.ndarray, units: np.ndarray, reduction: float, size: int
 ) -> tuple[np.ndarray, bool]:
     """The best correction from at most `size` steps, and whether it lowers the residual's norm by `reduction`."""
-    basis, triangle = np.empty((size + 1, len(residual))), np.empty((size, size + 1))
-    rotations, rhs = np.empty((size, 2)), np.zeros(size + 1)
-    scaled = residual / units
+    support = _Support(residual, units)
+    basis = (np.empty if support.is_whole else np.zeros)((size + 1, len(residual)))
+    triangle, rotations, rhs = np.empty((size, size + 1)), np.empty((size, 2)), np.zeros(size + 1)
+    scaled = support.scaled(residual)
     norm = math.sqrt(_dot(scaled, scaled))
-    basis[0], rhs[0] = scaled / norm, norm
+    basis[0, : len(scaled)], rhs[0] = scaled / norm, norm
     steps = 0
     while steps < size and abs(rhs[steps]) > reduction * norm:
-        _extend(basis, apply(basis[steps] * units, False) / units, steps, triangle[steps], rotations, rhs)
+        scaled = support.scaled(apply(support.unscaled(basis[steps]), False))
+        _extend(basis, scaled, steps, triangle[steps], rotations, rhs)
         steps += 1
     reached = abs(rhs[steps]) <= reduction * norm
     _combine(basis, triangle, rhs, steps, scaled)
-    return scaled * units, reached
+    return support.unscaled(scaled), reached
 
 
 @vectorised_kernel
@@ -93,7 +126,7 @@ def _extend(
     basis: np.ndarray, image: np.ndarray, step: int, column: np.ndarray, rotations: np.ndarray, rhs: np.ndarray
 ) -> None:
     """Add the next orthonormal vector, and keep the least-squares problem triangular by a Givens rotation."""
-    last, vector = basis[step], basis[step + 1]
+    last, vector = basis[step], basis[step + 1, : len(image)]
     for place in range(len(vector)):
         vector[place] = last[place] - image[place]
     for row in range(step + 1):
