@@ -26,6 +26,7 @@ _TILT = 0.015  # of the QAoI
 _EXACT_TOLERANCE, _TOLERANCE = 1e-4, 1e-3
 _MAX_SOURCE_SLOTS = 130_000_000
 _FEW_PRICES, _SLOTS_A_STAGE = 4, 20_000_000
+_FINISHING_STRIDE = 1 / 16
 _BUSY_CHANCES, _FEW_SOURCES = (0.02, 0.12), 3
 _CROWDED_CHANCE, _CROWDED_PRICES = 0.4, 0.5
 _NOTABLE, _FAR = 0.01, 0.2  # of the QAoI
@@ -147,6 +148,8 @@ def _search_by_simulation(search: PriceSearch, simulated: Simulated, finish: Mea
             partial(simulated, slots=max(slots // 16, 2 * simulated.fewest_slots), seed=1),
         )
         if is_last and finish is not None:
+            if len(search.prices) <= _FEW_PRICES:  # the strides are those of the probes, which move the usage by 3%
+                search.strides = search.strides * _FINISHING_STRIDE
             return search.follow_signs(finish, _TOLERANCE, 20, careful=True)
         if len(search.prices) <= _FEW_PRICES:
             measured = search.follow_slopes(measure, probe, _TOLERANCE, 2 if is_last else 5, careful=is_last)
