@@ -36,6 +36,7 @@ class CompiledPolicy(Policy):
         if isinstance(self, StationaryPolicy) and not uses_rule:
             return StationaryPolicy.act(self, states, memory, rng)
         stream = NO_DRAWS if rng is None else rng.integers(1, 2**64, dtype=np.uint64)
+        states = self.scenario.state_layout.checked(states)
         return self.scenario.action_layout.shaped(self._apply_rule(self._tables, states, memory, stream))
 
     def remember(self, memory: np.ndarray, actions: np.ndarray) -> None:
@@ -58,12 +59,11 @@ class CompiledPolicy(Policy):
         return Basics.of(self.scenario), LawTables.if_needed(self.scenario)
 
     def _apply_rule(self, tables: Any, states: np.ndarray, memory: np.ndarray | None, stream: Stream) -> np.ndarray:
-        states = self.scenario.state_layout.checked(states)
-        memory = (
-            np.zeros((len(states), 0))
-            if memory is None or self.remember_kernel is None
-            else self._checked(memory, len(states))
-        )
+        """`states` must have been checked."""
+        if memory is None or self.remember_kernel is None:
+            memory = np.zeros((len(states), 0))
+        else:
+            memory = self._checked(memory, len(states))
         picks = Picks(np.empty((len(states), self.scenario.channels), dtype=np.int64), np.empty(self.scenario.channels))
         type(self).act_kernel(tables, *self._system, states, memory, picks, stream)
         return picks.actions

@@ -164,13 +164,15 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         layout, chances = self.scenario.action_layout, self.price_draws[:, HIGH_CHANCE]
+        states = self.scenario.state_layout.checked(states)
         found = np.zeros((len(states), len(layout.joint)))
+        row_starts = np.arange(0, found.size, len(layout.joint))
         groups = [_stretches(part) for part in (chances[:1], chances[1:2], chances[2:])]
         for stretches in itertools.product(*groups):
             fixed = self.price_draws.copy()
             fixed[:, HIGH_CHANCE] = np.concatenate([is_high for _, is_high in stretches])
             actions = self._apply_rule(self._tables._replace(price_draws=fixed), states, None, NO_DRAWS)
-            found[np.arange(len(states)), layout.joint_index(actions)] += math.prod(length for length, _ in stretches)
+            found.ravel()[row_starts + layout.joint_index(actions)] += math.prod(length for length, _ in stretches)
         return found
 
     def make_tables(self) -> IndexTables:

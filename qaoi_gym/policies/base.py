@@ -182,7 +182,7 @@ def checked_probabilities(values: ArrayLike, shape: tuple[int, ...]) -> np.ndarr
     table = np.asarray(values, dtype=float)
     if table.shape != shape:
         raise InputError(f"the policy's probabilities have shape {table.shape}; they must have shape {shape}")
-    sums = table.sum(axis=-1, keepdims=True)
+    sums = np.einsum("...a->...", table)[..., None]  # several times quicker than `sum` over so short an axis
     if table.size and not (table.min() >= 0 and np.abs(sums - 1).max() <= 1e-4):
         raise InputError("the policy's probabilities must be at least 0 and sum to 1 in each state, with no NaN")
     return table / sums
