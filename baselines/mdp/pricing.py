@@ -106,6 +106,8 @@ class PricedProblem:
             narrowest = min(narrowest, spread)
             if stalls == _MAX_STALLS:
                 break
+            if step + 1 < _QUICK_STEPS and not is_rounding:
+                self._sweep_with_best(work, costs)  # it can move a threshold by many ages, where a step moves it by few
         terms = np.concatenate(
             [(1 - model.scenario.discount) * work.states[model.start_cell] * model.phases.start, shares * least]
         )
