@@ -69,6 +69,8 @@ def _phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> t
         return np.int64(state[source, QUERY]), 2
     laws = law_tables.laws[source]
     phase, count = np.int64(state[source, QUERY]), 2
+    if laws.is_plain:
+        return phase, count
     if laws.queries.first != NONE:
         phase, count = state[source, laws.queries.column], laws.queries.size
     for chain in (laws.link, laws.battery):

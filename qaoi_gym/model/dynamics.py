@@ -279,15 +279,14 @@ def advance(
             system.events[served] |= event
         for source in range(len(state)):
             laws, event = law_tables.laws[source], system.events[source]
+            if laws.late_index != NONE:
+                costs[laws.late_index] += weight * late_cost(laws, state[source])
+            total += penalised_qaoi(basics, law_tables, source, state[source])
             if laws.is_plain:
-                qaoi, stream = advance_ages(plain_source(basics, source), state[source], event, stream)
-            else:
-                if laws.late_index != NONE:
-                    costs[laws.late_index] += weight * late_cost(laws, state[source])
-                qaoi = penalised_qaoi(basics, law_tables, source, state[source])
-                if laws.link.has_flights:
-                    event, stream = with_flight(law_tables, laws.link, state[source], event, stream)
-                    system.events[source] = event
-                stream = _advance_with_laws(source, state[source], event, basics, law_tables, stream, system.cursors)
-            total += qaoi
+                _, stream = advance_ages(plain_source(basics, source), state[source], event, stream)
+                continue
+            if laws.link.has_flights:
+                event, stream = with_flight(law_tables, laws.link, state[source], event, stream)
+                system.events[source] = event
+            stream = _advance_with_laws(source, state[source], event, basics, law_tables, stream, system.cursors)
     return total, stream

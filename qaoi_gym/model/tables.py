@@ -112,9 +112,7 @@ class LawTables(NamedTuple):
             if budget.source is not None:
                 laws["duty_index" if budget.key == "duty_cycle" else "late_index"][budget.source] = index
         for row, source in zip(laws, scenario.sources, strict=True):
-            row["is_plain"] = (
-                source.replace(duty_cycle=None).is_letters if source.duty_cycle is not None else source.is_letters
-            )
+            row["is_plain"] = source.replace(duty_cycle=None, deadline=None, late_share=None, penalty=None).is_letters
             if source.late_share is not None:
                 row["deadline"], row["late_cost"] = source.deadline, 1 / source.query_prob
         logged = np.zeros(0, dtype=bool) if logs is None else _place_logs(scenario, logs, laws)
