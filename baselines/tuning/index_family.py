@@ -19,6 +19,7 @@ from qaoi_gym.kernels import QUERY
 _SPACING, NOISY_SPACING, _WIDE_SPACING = 1 / 100.4, 0.06, 1 / 10.4
 _PROMISED_SHARED, _PROMISED_OWN = 5e-3, 1e-2
 _MILD, _MILD_ERROR, _LEAST_MASS = 100.0, 3e-7, 1e-3
+_LITTLE = 2e-3  # of the QAoI
 _FIRST_SLOTS, _FEWEST_RUNS = 50_000, 32
 _SEED = 20_230_301  # unlike any that a user would score with
 
@@ -47,6 +48,11 @@ class Family:
         draws[self.banned] = 1e300, 1e300, 0
         return self._policy.at_prices(draws)
 
+    def wastes_little(self, measured: Measured) -> bool:
+        """Whether what is left of the budgets is worth little, at the relaxed LP's prices."""
+        unspent = np.maximum(-measured.excess, 0) * self.scale
+        return float(unspent @ self.relaxed.prices) <= _LITTLE * measured.qaoi
+
     def measured(self, averages: np.ndarray, half_widths: np.ndarray) -> Measured:
         return Measured(averages[0], (averages[1:] - self.budgets) / self.scale, half_widths[1:] / self.scale)
 
@@ -64,7 +70,7 @@ def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
 
 class Exactly:
     def __init__(self, family: Family) -> None:
-        self._family, self._model = family, Model(family.scenario)
+        self.family, self._model = family, Model(family.scenario)
         self._carry: np.ndarray | None = None
         # Rare states need no digits of their own, unless a steep penalty or a tiny budget makes them count.
         is_mild = (
@@ -73,10 +79,10 @@ class Exactly:
         self._accuracy = (_MILD_ERROR, _LEAST_MASS) if is_mild else (SEARCH_ERROR, 0.0)
 
     def __call__(self, steps: np.ndarray) -> Measured:
-        table = tabulate(self._family.at(steps), self._family.scenario)
+        table = tabulate(self.family.at(steps), self.family.scenario)
         occupancy = Occupancy(self._model, table, self._carry, *self._accuracy)
         self._carry, averages = occupancy.carry, occupancy.averages()
-        return self._family.measured(averages, 0 * averages)
+        return self.family.measured(averages, 0 * averages)
 
 
 class Simulated:
@@ -88,7 +94,7 @@ class Simulated:
 
     def __init__(self, family: Family) -> None:
         scenario, relaxed = family.scenario, family.relaxed
-        self._family, self._rng = family, np.random.default_rng(_SEED)
+        self.family, self._rng = family, np.random.default_rng(_SEED)
         oldest = max(report.quantile(0.99) or 0 for report in relaxed.sources) if relaxed.sources else scenario.max_age
         self._head = (1 - scenario.discount) * scenario.discount ** np.arange(100 + 4 * oldest)
         self.sources, self.fewest_slots = scenario.num_sources, max(_FIRST_SLOTS, 2 * _FEWEST_RUNS * len(self._head))
@@ -100,9 +106,9 @@ class Simulated:
         rng, head = self._rng if seed is None else np.random.default_rng([_SEED, seed]), self._head
         length = min(slots // _FEWEST_RUNS, 12 * len(head))
         tails = rng.integers(1, len(head), slots // length) + length - 3 * len(head) // 2
-        played = play_runs(self._family.at(steps), self._family.scenario, Plan(head, tails), rng)
+        played = play_runs(self.family.at(steps), self.family.scenario, Plan(head, tails), rng)
         assert played.last_states is not None
         luck = (played.last_states[..., QUERY] - self._query_probs) @ self._kinds
         slopes = np.linalg.lstsq(luck - luck.mean(axis=0), played.totals - played.totals.mean(axis=0), rcond=1e-9)[0]
         totals = played.totals - luck @ slopes
-        return self._family.measured(totals.mean(axis=0), half_widths(totals))
+        return self.family.measured(totals.mean(axis=0), half_widths(totals))

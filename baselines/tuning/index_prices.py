@@ -26,6 +26,7 @@ _TILT = 0.015  # of the QAoI
 _EXACT_TOLERANCE, _TOLERANCE = 1e-4, 1e-3
 _MAX_SOURCE_SLOTS = 130_000_000
 _FEW_PRICES, _SLOTS_A_STAGE = 4, 20_000_000
+_SETTLING_SLOTS = 2_000_000
 _FINISHING_STRIDE = 1 / 16
 _BUSY_CHANCES, _FEW_SOURCES = (0.02, 0.12), 3
 _CROWDED_CHANCE, _CROWDED_PRICES = 0.4, 0.5
@@ -139,25 +140,38 @@ def _priced(family: Family, steps: np.ndarray) -> float:
 def _search_by_simulation(search: PriceSearch, simulated: Simulated, finish: Measure | None) -> Measured:
     slots, rounds = simulated.fewest_slots, 60
     most_slots = max(slots, _MAX_SOURCE_SLOTS // simulated.sources // (1 if finish is None else 30))
+    has_few_prices = len(search.prices) <= _FEW_PRICES
     search.follow_signs(partial(simulated, slots=slots), _TOLERANCE, rounds, careful=False)
     while True:
         slots = min(4 * slots, most_slots)
-        is_last = slots == most_slots
-        measure, probe = (
-            partial(simulated, slots=slots),
-            partial(simulated, slots=max(slots // 16, 2 * simulated.fewest_slots), seed=1),
-        )
+        is_last, measure = slots == most_slots, partial(simulated, slots=slots)
         if is_last and finish is not None:
-            if len(search.prices) <= _FEW_PRICES:  # the strides are those of the probes, which move the usage by 3%
+            if has_few_prices:  # the strides are those of the probes, which move the usage by 3%
                 search.strides = search.strides * _FINISHING_STRIDE
             return search.follow_signs(finish, _TOLERANCE, 20, careful=True)
-        if len(search.prices) <= _FEW_PRICES:
+        if has_few_prices:
+            probe = partial(simulated, slots=max(slots // 16, 2 * simulated.fewest_slots), seed=1)
             measured = search.follow_slopes(measure, probe, _TOLERANCE, 2 if is_last else 5, careful=is_last)
         else:
             search.strides, rounds = 2 * search.strides, max(6, rounds // 2)
-            affordable = max(3, _SLOTS_A_STAGE // slots)
-            measured = search.follow_signs(measure, _TOLERANCE, min(rounds, affordable), careful=is_last)
+            if finish is None and slots >= _SETTLING_SLOTS:
+                return _settle(search, simulated, slots, most_slots)
+            measured = search.follow_signs(measure, _TOLERANCE, rounds, careful=is_last)
         binds = (search.prices > 0) | (measured.excess + 3 * measured.noise > 0)
         is_near = (np.abs(measured.excess) + measured.noise <= search.promised / 2)[binds & ~search.fixed].all()
         if is_last or (is_near and finish is None):
             return measured
+
+
+def _settle(search: PriceSearch, simulated: Simulated, slots: int, most_slots: int) -> Measured:
+    """A measurement is now costly, so end as soon as the promises are kept and little is left unspent."""
+
+    def is_enough(measured: Measured) -> bool:
+        return search.risk(measured) <= 0 and simulated.family.wastes_little(measured)
+
+    while True:
+        is_last, rounds = slots == most_slots, max(3, _SLOTS_A_STAGE // slots)
+        measured = search.follow_mixes(partial(simulated, slots=slots), is_enough, rounds * (1 + is_last))
+        if is_last or is_enough(measured):
+            return measured
+        slots = min(4 * slots, most_slots)

@@ -2,17 +2,24 @@
 
 Usage falls as a price rises, but in steps and ramps. So `follow_signs` uses only the sign of each budget's error: each
 price moves by a stride of its own, which grows while that sign holds and halves when it turns. That needs many
-measurements, so where they are costly and the prices are few, `follow_slopes` takes Newton steps on cheaper ones.
+measurements. Where they are costly and the prices are few, `follow_slopes` takes Newton steps on cheaper ones. Where
+the prices are many, they pull on each other and the signs zigzag. `follow_mixes` then tries the mix of the latest
+prices whose mix of usages is best, which also averages their noise.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 _GROWTH, _SHRINKAGE = 1.6, 0.5
 _PROBE_CHANGE = (0.03, 0.2)  # how far a probe should move the usage, relative to the budget
 _MAX_PROBES, _REACH_IN_PROBES = 5, 3.0
+_MIXED, _SUM_WEIGHT = 15, 1e3  # the second holds the weights' sum to 1
+_LEEWAY = 0.2  # of a promise: a mix aims below its budget by as far as the margin for noise exceeds this
+_MARGIN = 1.5  # in half-widths
 _HIGHEST = 1e12
 
 
@@ -27,12 +34,18 @@ class Measured(NamedTuple):
 Measure = Callable[[np.ndarray], Measured]
 
 
+class _Tried(NamedTuple):
+    prices: np.ndarray
+    measured: Measured
+
+
 class PriceSearch:
     """`prices` are in any unit in which 1 is a small move. `promised` is the excess that each budget may end with."""
 
     def __init__(self, prices: np.ndarray, promised: np.ndarray, fixed: np.ndarray) -> None:
         self.prices, self.promised, self.fixed = prices, promised, fixed
         self.strides = np.ones(len(prices))
+        self._latest: deque[_Tried] = deque(maxlen=_MIXED)
 
     def follow_signs(self, measure: Measure, tolerance: float, rounds: int, careful: bool) -> Measured:
         signs = np.zeros(len(self.prices))
@@ -45,6 +58,21 @@ class PriceSearch:
             return self.strides * np.sign(errors) * moving
 
         return self._run(measure, move, tolerance, rounds, careful)
+
+    def follow_mixes(self, measure: Measure, is_enough: Callable[[Measured], bool], rounds: int) -> Measured:
+        """End on the first prices that are enough, or else on the safest. Some must have been measured before."""
+        tried = []
+        for _ in range(rounds):
+            self.prices = self._best_mix()
+            tried.append(self._tried(measure))
+            if is_enough(tried[-1].measured):
+                return tried[-1].measured
+        self.prices, measured = min(tried, key=lambda one: self.risk(one.measured))
+        return measured
+
+    def risk(self, measured: Measured) -> float:
+        """How far a usage may be past its promise, at the top of its interval."""
+        return float((measured.excess + measured.noise - self.promised).max())
 
     def follow_slopes(self, measure: Measure, probe: Measure, tolerance: float, rounds: int, careful: bool) -> Measured:
         """`probe` must use the same draws every time, so that its differences are exact."""
@@ -65,6 +93,23 @@ class PriceSearch:
             return step
 
         return self._run(measure, move, tolerance, rounds, careful)
+
+    def _tried(self, measure: Measure) -> _Tried:
+        self._latest.append(_Tried(self.prices, measure(self.prices)))
+        return self._latest[-1]
+
+    def _best_mix(self) -> np.ndarray:
+        """The mix with the least expected square error. What error is left moves each price by up to half a stride."""
+        prices = np.array([one.prices for one in self._latest])
+        excess = np.array([one.measured.excess for one in self._latest]) / self.promised
+        noise = np.array([one.measured.noise for one in self._latest]) / self.promised
+        counts = ((self.prices > 0) | (excess > 1).any(axis=0)) & ~self.fixed
+        errors = (excess + np.maximum(0, _MARGIN * noise[-1] - _LEEWAY)) * counts
+        deviations = np.linalg.norm(noise * counts, axis=1) / 2
+        system = np.vstack([errors.T, np.diag(deviations), np.full(len(prices), _SUM_WEIGHT)])
+        weights, _ = scipy.optimize.nnls(system, np.append(np.zeros(len(system) - 1), _SUM_WEIGHT), maxiter=1000)
+        weights /= weights.sum()
+        return np.clip(weights @ prices + self.strides / 2 * np.clip(weights @ errors, -1, 1), 0, _HIGHEST)
 
     def _change(self, probe: Measure, base: np.ndarray, index: int, error: float, wanted: float) -> np.ndarray:
         """What a rise of one stride does to the usage, with the stride set so that it does about `wanted`."""
@@ -91,8 +136,8 @@ class PriceSearch:
         while len(tried) < rounds or (careful and len(tried) < 2 * rounds and min(rank for rank, _, _ in tried)[0] > 0):
             if tried:
                 self.prices = np.clip(self.prices + move(errors, moving), 0, _HIGHEST)
-            measured = measure(self.prices)
-            errors = measured.excess + careful * np.maximum(0, 1.5 * measured.noise - self.promised)
+            measured = self._tried(measure).measured
+            errors = measured.excess + careful * np.maximum(0, _MARGIN * measured.noise - self.promised)
             counts = ((errors > 0) | (self.prices > 0)) & ~self.fixed
             moving = counts & (np.abs(errors) > np.maximum(tolerance, measured.noise / 2))
             if not moving.any():
