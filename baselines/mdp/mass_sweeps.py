@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.mdp.model import Moves
+from baselines.mdp.model import Model, Moves
 from baselines.mdp.sweep_parts import (
     DELIVERED,
     FAILED,
@@ -25,6 +25,16 @@ from baselines.mdp.sweep_parts import (
     unsigned,
 )
 from qaoi_gym.kernels import helper, kernel
+
+
+def both_forms(model: Model, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Allowed actions (cells, phases) and their probabilities (cells, phases, joint actions), of which one is empty.
+
+    So a kernel is compiled once for the two.
+    """
+    if policy.ndim == 2:
+        return policy, np.empty((0, 0, 0))
+    return np.empty((0, 0), model.action_type), policy
 
 
 @helper
@@ -50,19 +60,19 @@ def _jump(
 
 
 @helper
-def _jump_all(moves: Moves, tables: Tables, work: Any, policy: np.ndarray, cell: int, outcomes: int) -> None:
+def _jump_all(moves: Moves, tables: Tables, work: Any, policy: Any, cell: int, outcomes: int) -> None:
     """Move the mass that waits in a cell by the policy's actions."""
-    waiting, phases = work[0], count_phases(moves, tables)
+    waiting, (actions, probabilities), phases = work[0], policy, count_phases(moves, tables)
     for phase in range(phases):
         state = cell * phases + phase
         mass = waiting.flat[state]
         if mass == 0:
             continue
-        if policy.ndim == 2:
-            _jump(moves, tables, work, cell, phase, policy.flat[state], mass, outcomes)
+        if len(actions):
+            _jump(moves, tables, work, cell, phase, np.int64(actions.flat[state]), mass, outcomes)
         else:
-            for action in range(policy.shape[-1]):
-                share = mass * policy.flat[state * policy.shape[-1] + action]
+            for action in range(probabilities.shape[2]):
+                share = mass * probabilities.flat[state * probabilities.shape[2] + action]
                 if share != 0:
                     _jump(moves, tables, work, cell, phase, action, share, outcomes)
 
@@ -109,7 +119,7 @@ def sweep_mass(
     fields: tuple,
     tables: Tables,
     work: tuple[np.ndarray, ...],
-    policy: np.ndarray,
+    policy: Any,
     start: tuple[np.ndarray, np.ndarray, np.ndarray],
     carry: np.ndarray,
     image: np.ndarray,
@@ -117,9 +127,8 @@ def sweep_mass(
 ) -> None:
     """Push the mass in `carry` through one pass, and leave in `image` what runs against the order of cells.
 
-    `policy` holds allowed actions (cells, phases) or their probabilities (cells, phases, joint actions). With
-    `with_start`, `visits` takes the mass that passed through each state. A policy with few random choices reaches only
-    a few percent of the states, so the rest are passed over.
+    `policy` is from `both_forms`. With `with_start`, `visits` takes the mass that passed through each state. A policy
+    with few random choices may reach only a few percent of the states, so the rest are passed over.
     """
     moves, (waiting, after, visits, sums, reached), (shares, first_shares, entry) = Moves(*fields), work, start
     phases, outcomes, coming = count_phases(moves, tables), count_outcomes(moves, tables), waiting.flat
@@ -156,11 +165,9 @@ def sweep_mass(
 
 
 @kernel
-def add_up(
-    fields: tuple, tables: Tables, visits: np.ndarray, policy: np.ndarray, ages: np.ndarray, taken: np.ndarray
-) -> None:
+def add_up(fields: tuple, tables: Tables, visits: np.ndarray, policy: Any, ages: np.ndarray, taken: np.ndarray) -> None:
     """Add the visits into `ages` (sources, query, monitor age), and into `taken` by joint action."""
-    moves = Moves(*fields)
+    moves, (actions, probabilities) = Moves(*fields), policy
     phases = count_phases(moves, tables)
     for cell in range(len(visits)):
         for phase in range(phases):
@@ -173,8 +180,8 @@ def add_up(
                         int(is_queried(moves, tables, phase, source)),
                         monitor_age(moves, tables, cell, phase, source),
                     ] += mass
-                if policy.ndim == 2:
-                    taken[policy.flat[state]] += mass
+                if len(actions):
+                    taken[actions.flat[state]] += mass
                 else:
                     for action in range(len(taken)):
-                        taken[action] += mass * policy.flat[state * len(taken) + action]
+                        taken[action] += mass * probabilities.flat[state * len(taken) + action]

@@ -14,7 +14,7 @@ import numpy as np
 from baselines.mdp.grid import cell_states, table_shape
 from baselines.mdp.krylov import fixed_point
 from baselines.mdp.limits import check_exact
-from baselines.mdp.mass_sweeps import add_up, sweep_mass
+from baselines.mdp.mass_sweeps import add_up, both_forms, sweep_mass
 from baselines.mdp.model import Model
 from qaoi_gym import Averages, InputError, NotConvergedError, Scenario, SourceReport, StationaryPolicy
 from qaoi_gym.internal import ScenarioLike, checked_probabilities, is_stationary
@@ -87,14 +87,14 @@ class Occupancy:
         """Return the relative error that was reached."""
         model, phases = self.model, self.model.phases
         work = (*model.workspace(), self.visits, np.empty((2, model.shape[1])), np.empty(model.shape[0], dtype=bool))
-        start = phases.shares, phases.first_shares, phases.entry
+        policy, start = both_forms(model, self.policy), (phases.shares, phases.first_shares, phases.entry)
         # What enters at the start is a small difference between masses of the patterns' size.
         entering = np.zeros(model.carry_size)
         entering[model.start_in_carry] = phases.shares[phases.pattern_of] * phases.entry
 
         def apply(waiting: np.ndarray, affine: bool) -> np.ndarray:
             image = np.empty_like(waiting)
-            sweep_mass(model.fields, model.phase_tables, work, self.policy, start, waiting, image, affine)
+            sweep_mass(model.fields, model.phase_tables, work, policy, start, waiting, image, affine)
             return image
 
         def tolerances(sizes: np.ndarray) -> np.ndarray:
@@ -110,7 +110,7 @@ class Occupancy:
 
 def _sums(model: Model, visits: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ages, taken = np.zeros((model.scenario.num_sources, 2, model.scenario.max_age + 1)), np.zeros(len(model.costs))
-    add_up(model.fields, model.phase_tables, visits, policy, ages, taken)
+    add_up(model.fields, model.phase_tables, visits, both_forms(model, policy), ages, taken)
     return ages, taken
 
 
