@@ -6,6 +6,7 @@ from qaoi_bench import scoring, training
 from qaoi_bench.cli.arguments import Commands, command, count, load_scenario
 from qaoi_bench.cli.output import note, say
 from qaoi_bench.cli.tables import reference_reports, score_table, warn_of_cap
+from qaoi_bench.comparison import compared
 from qaoi_bench.policies import usual_policies
 from qaoi_bench.policy_files import load_policy
 from qaoi_bench.records import to_json
@@ -38,15 +39,14 @@ def train(arguments: Namespace) -> None:
     run = training.train(load_scenario(arguments), arguments.out, **options)
     note(f"{arguments.out} holds the finished run: {training.POLICY_FILE}, {training.PLOT_FILE} and more")
     score = scoring.evaluate(load_policy(arguments.out), run.scenario)
-    others = [
-        (name, scoring.evaluate(name, run.scenario)) for name in usual_policies(run.scenario) if arguments.compare
-    ]
+    names = usual_policies(run.scenario) if arguments.compare else []
+    others = [(name, one.free) for name, one in zip(names, compared(names, scoring.Scoring(run.scenario)), strict=True)]
     scores = [*others, (training.AGENTS[run.agent], score)]
     warn_of_cap(reference_reports(run.scenario) | {training.AGENTS[run.agent]: score.sources}, run.scenario)
     if arguments.json:
         facts = {name: value for name, value in vars(run).items() if name != "scenario"}
-        compared = {"scores": [{"policy": name, **scoring.record(other)} for name, other in others]} if others else {}
-        say(to_json(facts | scoring.record(score) | compared))
+        beside = {"scores": [{"policy": name, **scoring.record(other)} for name, other in others]} if others else {}
+        say(to_json(facts | scoring.record(score) | beside))
         return
     say(score_table(scores, run.scenario))
     learned, prices = (", ".join(f"{value:.3f}" for value in pair) for pair in (run.multipliers or (), score.prices))
