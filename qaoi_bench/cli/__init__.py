@@ -10,6 +10,7 @@ from qaoi_bench.cli import benchmark, export, fit, plot, replay, score, solve, s
 from qaoi_bench.cli.activity import showing_progress
 from qaoi_bench.cli.arguments import Parser
 from qaoi_bench.cli.output import note
+from qaoi_bench.workers import collect_garbage_rarely
 
 
 def build_parser() -> Parser:
@@ -28,6 +29,8 @@ def build_parser() -> Parser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, with 1 after an error, with 2 after a mistake in the arguments, or with 130 after Ctrl-C."""
+    if argv is None:  # the process is the command's own
+        collect_garbage_rarely()
     arguments = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings(), showing_progress():
