@@ -6,7 +6,7 @@ from cases import extreme_scenario, further_scenario, wide_scenario
 
 import baselines
 from baselines.lp import rough_block, solvers
-from baselines.mdp import pricing
+from baselines.mdp import krylov, pricing
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy
 from qaoi_gym import InfeasibleError, Scenario
@@ -68,3 +68,15 @@ def test_the_number_of_threads_changes_no_digit(monkeypatch):
         found.append(baselines.solve_exact(Scenario.load("polled").replace(max_age=7)))
     assert (found[0].qaoi, found[0].prices) == (found[1].qaoi, found[1].prices)
     assert np.array_equal(found[0].policy.table, found[1].policy.table)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("draw", [wide_scenario, further_scenario, extreme_scenario])
+def test_an_occupancy_is_the_same_when_its_zeros_are_left_out(draw, seed, monkeypatch):
+    model = Model(draw(seed))
+    priced = pricing.PricedProblem(model)
+    priced.solve(np.append(1.0, np.full(len(model.scenario.budgets), 0.5)), 1e-3)
+    whole = Occupancy(model, priced.actions).averages()
+    monkeypatch.setattr(krylov, "_LONG", 0)
+    monkeypatch.setattr(krylov, "_SPARSE_SHARE", 1.0)
+    assert Occupancy(model, priced.actions).averages() == pytest.approx(whole, rel=1e-7, abs=0)
