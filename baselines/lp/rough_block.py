@@ -33,14 +33,14 @@ class RoughBlock:
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
         slot_error = float(np.clip(_USAGE_ERROR * (tolerance / (self._value + _TINY)) ** 0.5, _TINY, _ROUGHEST))
         self._priced.guess_actions(weights, self._work)
-        carry = self._warm_starts.guess(weights)
+        guess = self._warm_starts.guess(weights)
         with ThreadPoolExecutor(min(2, threads())) as pool:
             for _ in range(_MAX_STEPS):
                 actions = self._priced.actions.copy()
-                occupied = pool.submit(Occupancy, self._model, actions, carry, slot_error, _LEAST_MASS)
+                occupied = pool.submit(Occupancy, self._model, actions, guess, slot_error, _LEAST_MASS)
                 step = pool.submit(self._priced.step_roughly, weights, _VALUE_ERROR * tolerance, self._work).result()
                 packed, occupancy = packed_actions(actions), occupied.result()
-                carry = occupancy.carry
+                guess = carry = occupancy.carry
                 if (gain := float(np.einsum("i,i", carry, step.improvement))) <= _SMALL_GAIN * tolerance:
                     break
         average, averages = step.level + float(np.einsum("i,i", carry, step.mismatch)), occupancy.averages()

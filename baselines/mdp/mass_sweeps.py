@@ -69,7 +69,7 @@ def _jump_all(moves: Moves, tables: Tables, work: Any, policy: Any, cell: int, o
         if mass == 0:
             continue
         if len(actions):
-            _jump(moves, tables, work, cell, phase, np.int64(actions.flat[state]), mass, outcomes)
+            _jump(moves, tables, work, cell, phase, int(actions.flat[state]), mass, outcomes)
         else:
             for action in range(probabilities.shape[2]):
                 share = mass * probabilities.flat[state * probabilities.shape[2] + action]
