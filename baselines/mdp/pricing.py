@@ -25,6 +25,7 @@ from baselines.mdp.value_sweeps import fill_savings, improve, sweep_values
 from baselines.mdp.warm_starts import WarmStarts
 
 _QUICK_STEPS, _QUICK_REDUCTION = 12, 0.1
+_USUAL_STEPS = 5  # most solves are over by then, and a pass in turn would only cost them time
 _ROUGH_REDUCTION = 0.1
 _MAX_STEPS, _MAX_STALLS = 200, 3
 _SHRINK_A_LEAK, _SHRINK_RANGE = 5e-9, (2e-14, 1e-13)  # h can reach the optimum over (1 - discount)
@@ -106,7 +107,7 @@ class PricedProblem:
             narrowest = min(narrowest, spread)
             if stalls == _MAX_STALLS:
                 break
-            if step + 1 < _QUICK_STEPS and not is_rounding:
+            if _USUAL_STEPS <= step + 1 < _QUICK_STEPS and not is_rounding:
                 self._sweep_with_best(work, costs)  # it can move a threshold by many ages, where a step moves it by few
         terms = np.concatenate(
             [(1 - model.scenario.discount) * work.states[model.start_cell] * model.phases.start, shares * least]
