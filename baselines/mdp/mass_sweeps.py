@@ -107,11 +107,18 @@ def _drift(moves: Moves, tables: Tables, work: Any, cell: int) -> None:
 
 
 @helper
-def _holds_mass(array: np.ndarray, cell: int) -> bool:
+def _holds_mass(array: np.ndarray, cell: int, width: int) -> bool:
     found = False
-    for place in range(array.shape[1]):
-        found |= array.flat[cell * array.shape[1] + place] != 0
+    for place in range(width):
+        found |= array.flat[cell * width + place] != 0
     return found
+
+
+@helper
+def _count_landings(moves: Moves, tables: Tables, after: np.ndarray) -> int:
+    if tables is None:
+        return count_phases(moves, tables)
+    return after.shape[1]
 
 
 @kernel
@@ -132,12 +139,14 @@ def sweep_mass(
     """
     moves, (waiting, after, visits, sums, reached), (shares, first_shares, entry) = Moves(*fields), work, start
     phases, outcomes, coming = count_phases(moves, tables), count_outcomes(moves, tables), waiting.flat
+    landings = _count_landings(moves, tables, after)
     exchange_carry(moves.drifted_up, moves.jumped_up, waiting, after, carry, True)
     for cell in range(len(reached)):
         reached[cell] = False
-    for cells, array in ((moves.drifted_up, waiting), (moves.jumped_up, after)):
-        for cell in cells:
-            reached[cell] |= _holds_mass(array, cell)
+    for cell in moves.drifted_up:
+        reached[cell] = _holds_mass(waiting, cell, phases)
+    for cell in moves.jumped_up:
+        reached[cell] |= _holds_mass(after, cell, landings)
     by_phase, totals = sums[0], sums[1]  # the second is by pattern
     for phase in range(phases):
         by_phase[phase] = totals[phase] = 0.0
@@ -153,7 +162,7 @@ def sweep_mass(
         for phase in range(phases):
             by_phase[phase] += coming[cell * phases + phase]
             coming[cell * phases + phase] = 0.0
-        if _holds_mass(after, cell):
+        if _holds_mass(after, cell, landings):
             _drift(moves, tables, work, cell)
     for phase in range(phases):
         totals[pattern_at(moves, tables, phase)] += by_phase[phase]

@@ -130,11 +130,14 @@ def exchange_carry(
     drifted_up: np.ndarray, jumped_up: np.ndarray, first: np.ndarray, second: np.ndarray, carry: np.ndarray, store: bool
 ) -> None:
     """Copy `carry` into its places in the two arrays if `store`, and else out of them."""
-    start = 0
+    start = unsigned(0)
     for cells, array in ((drifted_up, first), (jumped_up, second)):
+        width, places = unsigned(array.shape[1]), array.flat
         for cell in cells:
-            row, part = array[cell], carry[start : start + array.shape[1]]
-            source, target = (part, row) if store else (row, part)
-            for index in range(len(row)):
-                target[index] = source[index]
-            start += len(row)
+            row = unsigned(cell) * width
+            for index in range(width):
+                if store:
+                    places[row + index] = carry[start + index]
+                else:
+                    carry[start + index] = places[row + index]
+            start += width
