@@ -50,6 +50,6 @@ def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: Pat
     for panel, name in zip(axes[0], ("regret", "overshoot"), strict=True):
         panel.set_yscale("symlog", linthresh=1)
         panel.yaxis.set_major_formatter("{x:g}")
-        panel.set(xlabel="steps (millions)", ylabel=f"{name} on {task} (%)", ylim=(-0.05, None))
+        panel.set(xlabel=f"steps on {task} (millions)", ylabel=f"{name} (%)", ylim=(-0.05, None))
     legend_on_top(figure)
     save(figure, path)

@@ -12,7 +12,7 @@ from qaoi_bench.plots.results import Row, grouped
 from qaoi_bench.plots.suite import plot_curves, plot_profile
 from qaoi_bench.records import write_csv
 from qaoi_bench.suite.cells import FINAL_FIGURES
-from qaoi_bench.suite.entrants import VARIANTS
+from qaoi_bench.suite.entrants import REFERENCES, VARIANTS
 from qaoi_bench.suite.statistics import Interval, Standing, before_calibration, miss, standings
 from qaoi_bench.sweeps.running import Results
 from qaoi_bench.sweeps.summary import markdown, percent
@@ -93,6 +93,8 @@ def write_leaderboard(rows: Sequence[Row], table: Sequence[Standing], folder: Pa
     if done:
         misses = {_marked(one): [miss(row) for row in done if row["policy"] == one.agent] for one in table}
         plot_profile(misses, folder / "profile.png")
-    agents = [one.agent for one in table]
-    for (task,), own in grouped([row for row in done if "curve" in row], "scenario").items():
-        plot_curves(own, [one for one in agents if one not in VARIANTS] or agents, task, folder / f"curves_{task}.png")
+    # A reference's steps are mostly random ones, which say nothing of the policy that it ends with.
+    agents = [one.agent for one in table if one.agent not in REFERENCES]
+    drawn = [agent for agent in agents if agent not in VARIANTS] or agents
+    for (task,), own in grouped([row for row in done if row["policy"] in drawn], "scenario").items():
+        plot_curves(own, drawn, task, folder / f"curves_{task}.png")
