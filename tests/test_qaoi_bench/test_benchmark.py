@@ -13,7 +13,7 @@ from cases import SHORT_SIGHTED
 import qaoi_bench
 from qaoi_bench.suite.benchmark import published
 from qaoi_bench.suite.cells import BenchmarkCell
-from qaoi_bench.suite.entrants import entrant
+from qaoi_bench.suite.entrants import REFERENCES, entrant
 from qaoi_bench.suite.statistics import mean_over_tasks, standings
 from qaoi_bench.suite.tasks import SEEDS, SUITES, VERSION
 from qaoi_bench.sweeps.cells import run_cells
@@ -89,7 +89,7 @@ def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code
         return out, err
 
     out, err = run(1)
-    assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS}
+    assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS, *REFERENCES}
     assert ("ran 2 of 2" in err, "ran 0 of 2" in run(1)[1], "ran 2 of 2" in run(0)[1]) == (True, True, True)
     assert {"profile.png", "curves_default.png", "leaderboard.md", "results.csv"} <= {
         p.name for p in (tmp_path / "out").iterdir()
@@ -105,10 +105,22 @@ def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_published_runs_cover_the_suite():
-    for track, agents in (("1M", AGENTS), ("10M", ["ppo-lagrangian"])):
-        cells = {(row["policy"], row["scenario"], row["seed"]) for row in published("exact", track)}
-        assert cells >= {(agent, task, seed) for agent in agents for task in SUITES["exact"] for seed in SEEDS}
+@pytest.mark.parametrize(
+    ("suite", "track", "agents"),
+    [
+        ("exact", "1M", [*AGENTS, *REFERENCES]),
+        ("exact", "10M", ["ppo-lagrangian"]),
+        ("hard", "1M", [*AGENTS, *REFERENCES]),
+    ],
+)
+def test_the_published_runs_cover_the_suite(suite, track, agents):
+    cells = [(row["policy"], row["scenario"], row["seed"]) for row in published(suite, track)]
+    assert sorted(cells) == sorted((agent, task, seed) for agent in agents for task in SUITES[suite] for seed in SEEDS)
+
+
+def test_max_weight_and_the_table_are_over_a_tenth_off_on_every_hard_task():
+    rows = [row for row in published("hard", "1M") if row["policy"] in ("max-weight", "count-table")]
+    assert min(max(row["gap"], row["overshoot"]) for row in rows) > 0.1
 
 
 def test_the_statistics_trim_outliers_and_resample_within_tasks():
