@@ -17,7 +17,7 @@ from baselines.mdp.warm_starts import WarmStarts
 from qaoi_gym.internal import threads
 
 _VALUE_ERROR, _SMALL_GAIN, _DOUBT = 10.0, 0.5, 0.1  # in tolerances
-_USAGE_ERROR, _ROUGHEST, _LEAST_MASS = 0.1, 1e-2, 1e-2
+_USAGE_ERROR, _ROUGHEST, _LEAST_MASS = 0.03, 1e-2, 1e-2
 _LEFT_OVER = 0.03  # of an occupancy's tolerance
 _MAX_STEPS = 12
 _TINY = 1e-300
