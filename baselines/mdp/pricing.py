@@ -26,7 +26,6 @@ from baselines.mdp.warm_starts import WarmStarts
 
 _QUICK_STEPS, _QUICK_REDUCTION = 12, 0.1
 _USUAL_STEPS = 5  # most solves are over by then, and a pass in turn would only cost them time
-_ROUGH_REDUCTION = 0.1
 _MAX_STEPS, _MAX_STALLS = 200, 3
 _SHRINK_A_LEAK, _SHRINK_RANGE = 5e-9, (2e-14, 1e-13)  # h can reach the optimum over (1 - discount)
 _WARM_STATES = 100_000  # on one source of a crowd, the extra pass costs more than it saves
@@ -127,7 +126,7 @@ class PricedProblem:
     def step_roughly(self, prices: np.ndarray, tolerance: float, work: Values) -> RoughStep:
         """One step of policy iteration: evaluate `actions` roughly, and then improve them."""
         model, costs = self.model, self._costs(prices)
-        self._evaluate(work, costs, tolerance, _ROUGH_REDUCTION)
+        self._evaluate(work, costs, tolerance, _QUICK_REDUCTION)
         at_start = self._carry[model.start_in_carry] @ model.phases.start
         level = (1 - model.scenario.discount) * at_start + model.phases.shares @ work.gains
         own = self._carry_in(work)

@@ -70,7 +70,7 @@ def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
 
 class Exactly:
     def __init__(self, family: Family) -> None:
-        self.family, self._model = family, Model(family.scenario)
+        self._family, self._model = family, Model(family.scenario)
         self._carry: np.ndarray | None = None
         # Rare states need no digits of their own, unless a steep penalty or a tiny budget makes them count.
         is_mild = (
@@ -79,10 +79,10 @@ class Exactly:
         self._accuracy = (_MILD_ERROR, _LEAST_MASS) if is_mild else (SEARCH_ERROR, 0.0)
 
     def __call__(self, steps: np.ndarray) -> Measured:
-        table = tabulate(self.family.at(steps), self.family.scenario)
+        table = tabulate(self._family.at(steps), self._family.scenario)
         occupancy = Occupancy(self._model, table, self._carry, *self._accuracy)
         self._carry, averages = occupancy.carry, occupancy.averages()
-        return self.family.measured(averages, 0 * averages)
+        return self._family.measured(averages, 0 * averages)
 
 
 class Simulated:
