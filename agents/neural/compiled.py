@@ -1,21 +1,15 @@
-"""The shared actor as a compiled rule, so that a crowd is simulated without a call to torch in every slot.
-
-Every feature depends on the query and one other column, so a source's first layer is a sum of one table row for each
-column. The tables are read off the network itself.
-"""
+"""The shared actor as a compiled rule."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import nn
 
+from agents.neural.compiled_layers import FirstLayer, add_layer, add_source, first_layer, with_bias
 from agents.neural.networks import Actor, SharedActor
 from qaoi_gym import Scenario
 from qaoi_gym.kernels import (
-    BUFFER_AGE,
-    QUERY,
     Basics,
     Job,
     LawTables,
@@ -32,14 +26,9 @@ from qaoi_gym.kernels import (
     vectorised_kernel,
 )
 
-_MAX_TABLE_ENTRIES = 50_000_000
-
 
 class _Tables(NamedTuple):
-    """A layer's matrix has a row for each input, and its bias as the last row."""
-
-    entering: np.ndarray  # (sources, query, the columns' values end to end, width)
-    first_values: np.ndarray  # where each column's values start
+    first: FirstLayer
     second: np.ndarray
     context: np.ndarray
     last: np.ndarray  # (send and sample, width + 1)
@@ -49,54 +38,24 @@ class _Tables(NamedTuple):
     weights: np.ndarray  # (actions,)
 
 
-@torch.no_grad()
 def shared_rule(scenario: Scenario, features: nn.Module, actor: Actor) -> Rule | None:
-    body, layout = actor.body, scenario.state_layout
-    sizes = layout.largest.max(axis=0)[BUFFER_AGE:] + 1
-    if (
-        not isinstance(body, SharedActor)
-        or (layout.has_delays and "battery" in layout.chains)  # the mask then depends on two columns
-        or 2 * scenario.num_sources * sizes.sum() * body.last.in_features > _MAX_TABLE_ENTRIES
-    ):
+    body = actor.body
+    if not isinstance(body, SharedActor):
         return None
-    firsts = np.cumsum([0, 0, *sizes[:-1]])
-    states = np.zeros((2, sizes.sum(), *layout.shape), dtype=int)
-    states[1, ..., QUERY] = 1
-    for column, size in enumerate(sizes, BUFFER_AGE):
-        values = np.minimum(np.arange(size)[:, None], layout.largest[:, column])
-        states[:, firsts[column] : firsts[column] + size, :, column] = values
-    observations = torch.from_numpy(layout.to_observations(states.reshape(-1, *layout.shape)))
-    entering = body.entering(features(observations)).unflatten(0, (2, -1)).permute(2, 0, 1, 3).numpy().copy()
-    entering[:, :, sizes[0] :] -= entering[:, :, :1]  # the state of zeros counts once, with the first column
-
-    def with_bias(layer: nn.Linear) -> np.ndarray:
-        return torch.cat([layer.weight.T, layer.bias[None]]).numpy().copy()
-
+    width = body.last.in_features
+    if (first := first_layer(scenario, lambda observations: body.entering(features(observations)), width)) is None:
+        return None
     layers = (
         with_bias(body.second),
         with_bias(body.context),
         with_bias(body.last).T.copy(),
         with_bias(body.idle)[:, 0].copy(),
     )
-    scratch = np.zeros((scenario.num_sources + 3, entering.shape[-1]), dtype=np.float32)
-    tables = _Tables(entering, firsts, *layers, actor.shift.numpy(), scratch, np.zeros(scenario.num_actions))
+    scratch = np.zeros((scenario.num_sources + 3, width), dtype=np.float32)
+    tables = _Tables(first, *layers, actor.shift.numpy(), scratch, np.zeros(scenario.num_actions))
     return Rule(
         _play, tables, lambda own: own._replace(scratch=np.zeros_like(scratch), weights=np.zeros(len(own.weights) + 16))
     )
-
-
-@helper
-def _add_layer(matrix: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> None:
-    width = len(inputs)
-    for row in range(0, width - 3, 4):  # four inputs a pass spare three quarters of the stores
-        a, b, c, d = matrix[row], matrix[row + 1], matrix[row + 2], matrix[row + 3]
-        w, x, y, z = inputs[row], inputs[row + 1], inputs[row + 2], inputs[row + 3]
-        for unit in range(len(outputs)):
-            outputs[unit] += (w * a[unit] + x * b[unit]) + (y * c[unit] + z * d[unit])
-    for row in range(width - width % 4, width + 1):
-        factor = inputs[row] if row < width else np.float32(1)
-        for unit in range(len(outputs)):
-            outputs[unit] += factor * matrix[row, unit]
 
 
 @vectorised_kernel
@@ -114,22 +73,19 @@ def _fill_logits(tables: _Tables, basics: Basics, law_tables: LawTables | None, 
     for unit in range(len(summary)):
         summary[unit] = context[unit] = 0
     for source in range(sources):
-        own, rows = tables.scratch[source], tables.entering[source, state[source, QUERY]]
+        own = tables.scratch[source]
         for unit in range(len(own)):
             own[unit] = 0
-        for column in range(BUFFER_AGE, state.shape[1]):
-            row = rows[tables.first_values[column] + state[source, column]]
-            for unit in range(len(own)):
-                own[unit] += row[unit]
+        add_source(tables.first, state, source, own)
         for unit in range(len(own)):
             own[unit] = max(own[unit], np.float32(0))
             summary[unit] += own[unit] * np.float32(1 / sources)
-    _add_layer(tables.context, summary, context)
+    add_layer(tables.context, summary, context)
     logits[0] = _activated_dot(tables.idle, summary) + tables.shift[0]
     for source in range(sources):
         for unit in range(len(hidden)):
             hidden[unit] = context[unit]
-        _add_layer(tables.second, tables.scratch[source], hidden)
+        add_layer(tables.second, tables.scratch[source], hidden)
         for second in range(1 + basics.sources[source].at_will):
             action = basics.sources[source].first_action + second
             logit = _activated_dot(tables.last[basics.actions[action].samples], hidden) + tables.shift[action]

@@ -11,6 +11,7 @@ from torch import nn
 from agents import older_releases
 from agents.neural.channel_sampling import Picker
 from agents.neural.compiled import shared_rule
+from agents.neural.compiled_stock import stock_rule
 from agents.neural.features import SourceFeatures
 from agents.neural.networks import ROWS_A_PASS, Actor, source_actor, to_tensors
 from qaoi_gym import InputError, Scenario, StationaryPolicy
@@ -64,7 +65,11 @@ class NetworkPolicy(StationaryPolicy):
         return (logits + noise).reshape(len(logits), *layout.shape, layout.count).argmax(axis=-1)
 
     def compiled_rule(self) -> Rule | None:
-        return shared_rule(self.scenario, self._features, self._network) if isinstance(self._network, Actor) else None
+        if isinstance(self._network, Actor):
+            return shared_rule(self.scenario, self._features, self._network)
+        if self.layout.get("features") and self.scenario.num_sources > 2:  # with fewer, a table is quicker
+            return stock_rule(self.scenario, self._features, self._network, bool(self.layout["greedy"]))
+        return None
 
     def _stock_answer(self, logits: np.ndarray) -> Any:
         layout = self.scenario.action_layout

@@ -16,10 +16,12 @@ from agents.algorithms.focops import projection_loss
 from agents.algorithms.sac_lagrangian import actor_loss, lower_twin
 from agents.learning.calibration import Calibration
 from agents.learning.replay import Transitions
+from agents.model_intake import frozen_policy
 from agents.neural.channel_sampling import Picker
 from agents.neural.networks import BLOCKED
+from agents.training.catalogue import make_agent
 from baselines.mdp.grid import all_states
-from qaoi_gym import InputError, Scenario, simulate
+from qaoi_gym import InputError, Scenario, Source, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended")
 NEW = [CPO, FOCOPS, SACLagrangian]
@@ -187,6 +189,24 @@ def test_the_network_its_picks_and_its_compiled_rule_are_one_policy(scenario):
     turns = model.policy.picker.turns(model.policy(torch.tensor(observations[: len(orders)])), torch.tensor(orders))
     by_order = turns.log_prob().exp().detach().numpy()
     assert np.bincount(layout.joint_index(orders), by_order, len(chances)) == pytest.approx(chances, abs=1e-3)
+
+
+THREE_WITH_LAWS = MIXED.replace(sources=[*MIXED.sources, Source("at_will")], max_age=3)
+
+
+@pytest.mark.parametrize(
+    ("agent", "scenario"),
+    [("ppo", CHANNELS), ("ppo", THREE_WITH_LAWS), ("dqn", THREE_WITH_LAWS)],
+    ids=["channels", "laws", "greedy"],
+)
+def test_a_stock_network_and_its_compiled_rule_are_one_policy(agent, scenario):
+    model = make_agent(agent, scenario, seed=0)
+    for parameter in model.policy.parameters():
+        torch.nn.init.normal_(parameter, std=0.2)
+    policy = frozen_policy(model, scenario)
+    exact, compiled = qaoi_bench.evaluate(policy), simulate(policy, slots=1_000_000)
+    assert policy.compiled_rule() is not None
+    assert (compiled.qaoi, *compiled.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.01, abs=0.002)
 
 
 @pytest.mark.parametrize(

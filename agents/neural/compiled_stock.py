@@ -1,0 +1,134 @@
+"""stable-baselines3's own network, with two ReLU layers on our features, as a compiled rule."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from agents.neural.compiled_layers import FirstLayer, add_layer, add_source, first_layer, with_bias
+from qaoi_gym import Scenario
+from qaoi_gym.kernels import (
+    Basics,
+    Job,
+    LawTables,
+    Picks,
+    Rule,
+    Stream,
+    channels,
+    forget,
+    helper,
+    kernel,
+    play,
+    policy_draw,
+)
+
+
+class _Tables(NamedTuple):
+    first: FirstLayer
+    second: np.ndarray
+    last: np.ndarray
+    is_greedy: bool
+    first_units: np.ndarray  # this and the rest are scratch
+    second_units: np.ndarray
+    logits: np.ndarray  # (channels × actions,)
+    weights: np.ndarray  # (actions,)
+
+
+def stock_rule(scenario: Scenario, features: nn.Module, network: nn.Module, is_greedy: bool) -> Rule | None:
+    """`features` gives those of all sources in one row. Returns `None` for a network of another shape."""
+    match list(network.children()):
+        case [nn.Linear() as first, nn.ReLU(), nn.Linear() as second, nn.ReLU(), nn.Linear() as last]:
+            pass
+        case _:
+            return None
+    sources = scenario.num_sources
+
+    def shares(observations: Tensor) -> Tensor:
+        inputs, weights = (part.unflatten(1, (sources, -1)) for part in (features(observations), first.weight))
+        return torch.einsum("bsf,wsf->bsw", inputs, weights) + first.bias / sources
+
+    if (entering := first_layer(scenario, shares, first.out_features)) is None:
+        return None
+
+    def own_tables(_: object = None) -> _Tables:
+        return _Tables(
+            first=entering,
+            second=with_bias(second),
+            last=with_bias(last),
+            is_greedy=is_greedy,
+            first_units=np.zeros(first.out_features, dtype=np.float32),
+            second_units=np.zeros(second.out_features, dtype=np.float32),
+            logits=np.zeros(last.out_features, dtype=np.float32),
+            weights=np.zeros(scenario.num_actions),
+        )
+
+    return Rule(_play, own_tables(), own_tables)
+
+
+@helper
+def _clear(units: np.ndarray) -> None:
+    for unit in range(len(units)):
+        units[unit] = 0
+
+
+@helper
+def _activate(units: np.ndarray) -> None:
+    for unit in range(len(units)):
+        units[unit] = max(units[unit], np.float32(0))
+
+
+@helper
+def _fill_logits(tables: _Tables, state: np.ndarray) -> None:
+    _clear(tables.first_units)
+    for source in range(len(state)):
+        add_source(tables.first, state, source, tables.first_units)
+    _activate(tables.first_units)
+    _clear(tables.second_units)
+    add_layer(tables.second, tables.first_units, tables.second_units)
+    _activate(tables.second_units)
+    _clear(tables.logits)
+    add_layer(tables.last, tables.second_units, tables.logits)
+
+
+@helper
+def _drawn(logits: np.ndarray, highest: float, weights: np.ndarray, draw: float) -> int:
+    total, action = 0.0, 0
+    for index in range(len(logits)):
+        weights[index] = math.exp(logits[index] - highest)
+        total += weights[index]
+    left = draw * total
+    for index in range(len(weights)):
+        action = index if left >= 0 and weights[index] > 0 else action
+        left -= weights[index]
+    return action
+
+
+@helper
+def _choose(
+    tables: _Tables,
+    basics: Basics,
+    law_tables: LawTables | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    """Each channel picks by itself. The simulator idles in place of a pick that is masked or repeated."""
+    _fill_logits(tables, state)
+    count = len(basics.actions)
+    for channel in range(channels(law_tables, picks.actions)):
+        logits, action = tables.logits[channel * count : (channel + 1) * count], 0
+        for index in range(count):
+            action = index if logits[index] > logits[action] else action
+        if not tables.is_greedy:
+            draw, stream = policy_draw(stream)
+            action = _drawn(logits, logits[action], tables.weights, draw)
+        picks.actions[channel] = action
+    return stream
+
+
+@kernel
+def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
+    play(_choose, forget, tables, job, policy_law_tables, law_tables)
