@@ -13,6 +13,7 @@ from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, SafetyCost, Scenario
 from qaoi_gym.internal import EPISODE_SLOTS, VectorSafetyCost, get_each, layers, observation_batches, scenario_inside
 
 _STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+_FEW_SOURCES = 4  # for each channel
 
 
 def training_envs(scenario: Scenario, copies: int, observation: str = "normalized") -> QAoIVectorEnv:
@@ -57,6 +58,12 @@ def shared_period(env: VecEnv) -> int:
     """The slots after which polls with a phase repeat. All copies start together, so they meet those in step."""
     scenario = scenario_inside(env)
     return 1 if scenario is None else math.lcm(*(source.clock_period or 1 for source in scenario.sources))
+
+
+def crowding(env: VecEnv) -> float:
+    """How many times longer a source waits for its turn than among a few. What an action changes lasts as long."""
+    scenario = scenario_inside(env)
+    return 1.0 if scenario is None else max(1.0, scenario.num_sources / scenario.channels / _FEW_SOURCES)
 
 
 def shows_plainly(env: VecEnv, observations: Any) -> bool:

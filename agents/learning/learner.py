@@ -11,7 +11,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
-from agents.envs.preparation import shared_period
+from agents.envs.preparation import crowding, shared_period
 from agents.learning.algorithm import ConstrainedAlgorithm
 from agents.learning.calibration import Calibration
 from agents.learning.experience import Samples, prepare
@@ -93,15 +93,18 @@ class Learner(ConstrainedAlgorithm):
         """
 
     def _samples(self, rollout: Rollout, signals: np.ndarray) -> Samples:
-        period = 1 if self.env is None else shared_period(self.env)
-        gae_lambda = self.settings.gae_lambda ** min(1.0, 2 / period)
+        assert self.env is not None
+        period = shared_period(self.env)
+        gae_lambda = self.settings.gae_lambda ** min(2 / period, 1 / crowding(self.env))
         return prepare(self.policy, rollout, signals, self.gamma, gae_lambda, in_step=period > 1)
 
     def _move_multipliers(self, signals: np.ndarray) -> np.ndarray:
         """One step of the PI controller. Returns the multipliers."""
+        assert self.env is not None
         usage, reward_size = signals[..., 1:].mean(axis=(0, 1)) + self.budgets, np.sqrt(np.mean(signals[..., 0] ** 2))
         highest = signals[..., 1:].max(axis=(0, 1)) + self.budgets
-        self._controller.update(usage, float(reward_size), self._current_progress_remaining**0.5, highest)
+        pace = self._current_progress_remaining**0.5
+        self._controller.update(usage, float(reward_size), pace, highest, lag=crowding(self.env))
         return self._controller.multipliers
 
     def _deviation(self, samples: Samples, multipliers: np.ndarray) -> float:

@@ -55,18 +55,26 @@ class MultiplierController:
         return (usage - self.budgets) / np.maximum(self.budgets, _SMALLEST_BUDGET)
 
     def update(
-        self, usage: np.ndarray, reward_size: float, pace: float = 1.0, highest: np.ndarray | None = None
+        self,
+        usage: np.ndarray,
+        reward_size: float,
+        pace: float = 1.0,
+        highest: np.ndarray | None = None,
+        lag: float = 1.0,
     ) -> None:
         """Take in the mean costs of a batch of steps. `pace` scales the integral gain, for annealing.
 
         `highest` is each cost's largest in a step. A budget just below that can only be overspent by a little, however
         low its price, so its error is magnified.
+
+        `lag` says how many times more slowly than usual the usage follows the multipliers. It scales the proportional
+        gain, without which the integral would run far past the price meanwhile.
         """
         unit = (reward_size or 1.0) / np.maximum(self.budgets, _SMALLEST_BUDGET)
         cap = _CAP_IN_UNITS * unit if self.cap is None else np.full_like(unit, self.cap)
         error = np.clip(self.relative_error(usage) * self._magnification(highest), -1, 1)
         self.integral = np.clip(self.integral + pace * self.integral_gain * unit * error, 0, cap)
-        self.multipliers = np.clip(self.integral + self.proportional_gain * unit * error, 0, cap)
+        self.multipliers = np.clip(self.integral + lag * self.proportional_gain * unit * error, 0, cap)
         self._enter_average()
         self._updates_at_cap = (self._updates_at_cap + 1) * ((self.multipliers >= cap) & (error > 0))
         for cost in np.flatnonzero(self._updates_at_cap == _STUCK_AFTER).tolist():
