@@ -16,7 +16,7 @@ from qaoi_gym.internal import MultiplierController
 
 _ROUNDS, _GAMMA, _GAIN = 20, 0.95, 0.03
 _EXPLORED_SHARE, _UNSEEN = 0.3, 1e-12
-_CAUTION = 2.0  # mean rewards that an action tried once is marked down by, since the luckiest would otherwise win
+_CAUTION = 0.7  # mean rewards that an action tried once is marked down by, since the luckiest would otherwise win
 _PRICE_MOVES, _LAST_PRICE_MOVES, _SWEEPS_A_MOVE = 20, 300, 2
 _FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.1, 0.03  # in mean rewards
 
