@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+import baselines
 from qaoi_bench import solutions
 from qaoi_bench.policies import as_agent
 from qaoi_bench.policy_files import POLICY_FILE, save_policy
@@ -21,7 +22,7 @@ from qaoi_gym.internal import StepCounter
 
 FINAL_FIGURES = ("gap", "overshoot", "regret")
 _BINS = 25
-_EARLIER_SLOTS = 4_000_000  # where a score is simulated, that of a copy from the training needs less precision
+_CROWD_SLOTS = 5_000_000  # simulated for a score. A slot of many sources takes longer, and its mean varies less.
 _LAST_ROLLOUT = 0.05  # of the limit: how far a learner that works in whole rollouts may go past it
 
 
@@ -59,7 +60,7 @@ class BenchmarkCell(Cell):
             seconds = time.perf_counter() - start
             if takes_steps and not counter.sums.any():
                 raise InputError("no step was counted; step the env that was handed over, in the same process")
-            score = self._score(trained.agent, self.slots, **trained.how)
+            score = self._score(trained.agent, **trained.how)
             earlier = self._earlier_scores(trained, score, counter.steps)
             policy_file = self._policy_file(trained) if takes_steps else None
         learning = self._while_training(counter.sums) if takes_steps else {"overspend": 0.0}
@@ -68,16 +69,17 @@ class BenchmarkCell(Cell):
         message = "; ".join(dict.fromkeys(str(warning.message) for warning in caught))
         return Outcome("done", figures, message, policy_file, self.settings())
 
-    def _score(self, agent: object, slots: int | None, **how: Any) -> Score:
+    def _score(self, agent: object, **how: Any) -> Score:
+        slots = self.slots or (None if baselines.fits_exactly(self.scenario) else _CROWD_SLOTS)
         return evaluate(agent, self.scenario, seed=self.seed, slots=slots, **how)
 
     def _earlier_scores(self, trained: Trained, last: Score, steps: int) -> dict[str, Any]:
         """Scores of copies that were put aside in training. They are made afterwards, so that none can reach it."""
         has_curve = bool(trained.snapshots) and last.method == "exact"
-        points = [(one.steps, self._score(one.policy, _EARLIER_SLOTS)) for one in trained.snapshots if has_curve]
+        points = [(one.steps, self._score(one.policy)) for one in trained.snapshots if has_curve]
         figures: dict[str, Any] = {}
         if (before := trained.before_calibration) is not None:
-            points.append((before.steps, score := self._score(before.policy, _EARLIER_SLOTS)))
+            points.append((before.steps, score := self._score(before.policy)))
             figures = {f"uncalibrated_{name}": getattr(score, name) for name in FINAL_FIGURES}
         if has_curve:
             points.append((steps, last))
