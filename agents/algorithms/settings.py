@@ -29,7 +29,8 @@ class Settings:
       period, since an action shows in no reward before the next poll, and critics that bridge that alone go astray.
       With more than four sources for each channel, it is the decay in a quarter as many steps, if that is longer.
     - `integral_gain`, `proportional_gain`: the gains of the multipliers' controller. With more than four sources for
-      each channel, usage follows a price slowly, so the second is multiplied by a quarter of their number.
+      each channel, usage follows a price slowly, so the second is multiplied by a quarter of their number, and the
+      first by the root of that.
     - `ent_coef`: the entropy's weight, in standard deviations of the advantage. It falls to `final_ent_coef` as the
       power `ent_decay` of the remaining progress, so 1 is linear.
     - `barrier_coef`: the weight of a log barrier that keeps every action in play. It falls to 0 at twice that power.

@@ -68,13 +68,15 @@ class MultiplierController:
         low its price, so its error is magnified.
 
         `lag` says how many times more slowly than usual the usage follows the multipliers. It scales the proportional
-        gain, without which the integral would run far past the price meanwhile.
+        gain, without which the integral would run far past the price meanwhile. Its root scales the integral gain, or
+        the error that the proportional part leaves would outlast a short training.
         """
         unit = (reward_size or 1.0) / np.maximum(self.budgets, _SMALLEST_BUDGET)
         cap = _CAP_IN_UNITS * unit if self.cap is None else np.full_like(unit, self.cap)
         error = np.clip(self.relative_error(usage) * self._magnification(highest), -1, 1)
-        self.integral = np.clip(self.integral + pace * self.integral_gain * unit * error, 0, cap)
-        self.multipliers = np.clip(self.integral + lag * self.proportional_gain * unit * error, 0, cap)
+        integral_gain, proportional_gain = lag**0.5 * self.integral_gain, lag * self.proportional_gain
+        self.integral = np.clip(self.integral + pace * integral_gain * unit * error, 0, cap)
+        self.multipliers = np.clip(self.integral + proportional_gain * unit * error, 0, cap)
         self._enter_average()
         self._updates_at_cap = (self._updates_at_cap + 1) * ((self.multipliers >= cap) & (error > 0))
         for cost in np.flatnonzero(self._updates_at_cap == _STUCK_AFTER).tolist():

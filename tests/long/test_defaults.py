@@ -25,6 +25,13 @@ HELD_OUT = {
         0.3,
     ),
 }
+SLOW_TO_SETTLE = Scenario(
+    [Source("at_will", success_prob=0.7, weight=2)] * 16 + [Source("random_arrival", 0.2, success_prob=0.9)] * 12,
+    140,
+    0.99999,
+    0.7,
+    0.35,
+)
 POLL = {"period": 8, "phase": 3}
 HELD_OUT_CROWDS = {
     "three-channels": Scenario(
@@ -34,6 +41,13 @@ HELD_OUT_CROWDS = {
         2.9,
         1,
         3,
+    ),
+    "long-waits": Scenario(
+        [Source("at_will", success_prob=0.9)] * 10 + [Source("random_arrival", 0.4, success_prob=0.6, weight=3)] * 14,
+        130,
+        0.99999,
+        0.6,
+        0.12,
     ),
     "one-poller": Scenario(
         [Source("at_will", queries=POLL, weight=2)] * 4 + [Source("random_arrival", queries=POLL)] * 4,
@@ -61,6 +75,14 @@ def test_the_default_agent_keeps_a_crowds_budgets_at_a_million_steps(name, tmp_p
     print(f"{name}: gap {score.gap:.2%}, overshoot {score.overshoot:.2%}, the index policy's gap {index.gap:.2%}")
     assert score.overshoot <= 0.01
     assert score.gap <= index.gap + 0.05
+
+
+def test_a_crowds_multipliers_settle_within_a_million_steps(tmp_path):
+    """The integral gain was tuned on this crowd. With a few sources' gain, this seed ends 2% over budget."""
+    qaoi_bench.train(SLOW_TO_SETTLE, tmp_path, steps=1_000_000, seed=24, curve=False)
+    score = qaoi_bench.evaluate(tmp_path, SLOW_TO_SETTLE, slots=5_000_000)
+    print(f"gap {score.gap:.2%}, overshoot {score.overshoot:.2%}")
+    assert score.overshoot <= 0.01
 
 
 @pytest.mark.parametrize("seed", [22, 23])

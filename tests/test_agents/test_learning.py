@@ -91,12 +91,12 @@ def test_a_budget_just_below_the_most_that_can_be_spent_moves_its_multiplier_fas
 
 
 @pytest.mark.parametrize(("sources", "channels", "factor"), [(3, 1, 1), (12, 4, 1), (12, 1, 3), (24, 3, 2)])
-def test_a_crowd_raises_the_proportional_gain(sources, channels, factor):
+def test_a_crowd_raises_the_gains(sources, channels, factor):
     scenario = Scenario([Source("at_will")] * sources, 4, 0.99, 0.5, 0.5, channels)
     model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=16, n_steps=8)
     controller = model.learn(16 * 8)._controller
     proportional_part = controller.multipliers[0] - controller.integral[0]
-    assert proportional_part / controller.integral[0] == pytest.approx(factor * 0.25 / 0.05)
+    assert proportional_part / controller.integral[0] == pytest.approx(factor * 0.25 / (factor**0.5 * 0.05))
 
 
 def test_rollouts_cover_whole_periods_unless_their_length_is_set():
