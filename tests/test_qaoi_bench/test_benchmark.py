@@ -111,6 +111,7 @@ def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
         ("exact", "1M", [*AGENTS, *REFERENCES]),
         ("exact", "10M", ["ppo-lagrangian"]),
         ("hard", "1M", [*AGENTS, *REFERENCES]),
+        ("crowds-v2", "1M", ["ppo-lagrangian", "ppo", "index", "max-weight", "estimate-and-solve"]),
     ],
 )
 def test_the_published_runs_cover_the_suite(suite, track, agents):
@@ -121,6 +122,15 @@ def test_the_published_runs_cover_the_suite(suite, track, agents):
 def test_max_weight_and_the_table_are_over_a_tenth_off_on_every_hard_task():
     rows = [row for row in published("hard", "1M") if row["policy"] in ("max-weight", "count-table")]
     assert min(max(row["gap"], row["overshoot"]) for row in rows) > 0.1
+
+
+def test_the_default_agent_keeps_every_crowds_budgets_in_its_published_runs():
+    assert max(row["overshoot"] for row in published("crowds-v2", "1M") if row["policy"] == "ppo-lagrangian") <= 0.01
+
+
+def test_the_first_suite_of_crowds_is_compared_with_the_runs_of_the_second():
+    rows = published("crowds", "1M")
+    assert rows == [row for row in published("crowds-v2", "1M") if row["scenario"] != "crowd-polled"] != []
 
 
 def test_the_statistics_trim_outliers_and_resample_within_tasks():
