@@ -6,7 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from torch import nn
 
-from agents.neural.compiled_layers import FirstLayer, add_layer, add_source, first_layer, with_bias
+from agents.neural.compiled_layers import (
+    FirstLayer,
+    add_layer,
+    add_source,
+    clear,
+    first_layer,
+    weighted_pick,
+    with_bias,
+)
 from agents.neural.networks import Actor, SharedActor
 from qaoi_gym import Scenario
 from qaoi_gym.kernels import (
@@ -70,12 +78,11 @@ def _activated_dot(weights: np.ndarray, inputs: np.ndarray) -> float:
 def _fill_logits(tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray) -> None:
     sources, logits = len(state), tables.weights
     summary, context, hidden = tables.scratch[sources], tables.scratch[sources + 1], tables.scratch[sources + 2]
-    for unit in range(len(summary)):
-        summary[unit] = context[unit] = 0
+    clear(summary)
+    clear(context)
     for source in range(sources):
         own = tables.scratch[source]
-        for unit in range(len(own)):
-            own[unit] = 0
+        clear(own)
         add_source(tables.first, state, source, own)
         for unit in range(len(own)):
             own[unit] = max(own[unit], np.float32(0))
@@ -111,13 +118,8 @@ def _choose(
         weights[index] = math.exp(weights[index] - highest)
     for channel in range(channels(law_tables, picks.actions)):
         draw, stream = policy_draw(stream)
-        total, has_idled, action = 0.0, action == 0, 0
-        for weight in weights:
-            total += weight
-        left = draw * total
-        for index in range(0 if has_idled else len(weights)):
-            action = index if left >= 0 and weights[index] > 0 else action
-            left -= weights[index]
+        if action > 0:  # once a pick idles, so do the rest
+            action = weighted_pick(weights, draw)
         picks.actions[channel] = action
         if action > 0:
             own = basics.sources[basics.actions[action].source]

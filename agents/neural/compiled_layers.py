@@ -70,3 +70,22 @@ def add_layer(matrix: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> No
         factor = inputs[row] if row < width else np.float32(1)
         for unit in range(len(outputs)):
             outputs[unit] += factor * matrix[row, unit]
+
+
+@helper
+def clear(units: np.ndarray) -> None:
+    for unit in range(len(units)):
+        units[unit] = 0
+
+
+@helper
+def weighted_pick(weights: np.ndarray, draw: float) -> int:
+    """The index that a uniform `draw` falls on. It has a weight above 0, unless none does."""
+    total, picked = 0.0, 0
+    for weight in weights:
+        total += weight
+    left = draw * total
+    for index in range(len(weights)):
+        picked = index if left >= 0 and weights[index] > 0 else picked
+        left -= weights[index]
+    return picked

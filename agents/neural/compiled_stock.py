@@ -7,7 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from agents.neural.compiled_layers import FirstLayer, add_layer, add_source, first_layer, with_bias
+from agents.neural.compiled_layers import (
+    FirstLayer,
+    add_layer,
+    add_source,
+    clear,
+    first_layer,
+    weighted_pick,
+    with_bias,
+)
 from qaoi_gym import Scenario
 from qaoi_gym.kernels import (
     Basics,
@@ -68,12 +76,6 @@ def stock_rule(scenario: Scenario, features: nn.Module, network: nn.Module, is_g
 
 
 @helper
-def _clear(units: np.ndarray) -> None:
-    for unit in range(len(units)):
-        units[unit] = 0
-
-
-@helper
 def _activate(units: np.ndarray) -> None:
     for unit in range(len(units)):
         units[unit] = max(units[unit], np.float32(0))
@@ -81,28 +83,15 @@ def _activate(units: np.ndarray) -> None:
 
 @helper
 def _fill_logits(tables: _Tables, state: np.ndarray) -> None:
-    _clear(tables.first_units)
+    clear(tables.first_units)
     for source in range(len(state)):
         add_source(tables.first, state, source, tables.first_units)
     _activate(tables.first_units)
-    _clear(tables.second_units)
+    clear(tables.second_units)
     add_layer(tables.second, tables.first_units, tables.second_units)
     _activate(tables.second_units)
-    _clear(tables.logits)
+    clear(tables.logits)
     add_layer(tables.last, tables.second_units, tables.logits)
-
-
-@helper
-def _drawn(logits: np.ndarray, highest: float, weights: np.ndarray, draw: float) -> int:
-    total, action = 0.0, 0
-    for index in range(len(logits)):
-        weights[index] = math.exp(logits[index] - highest)
-        total += weights[index]
-    left = draw * total
-    for index in range(len(weights)):
-        action = index if left >= 0 and weights[index] > 0 else action
-        left -= weights[index]
-    return action
 
 
 @helper
@@ -123,8 +112,10 @@ def _choose(
         for index in range(count):
             action = index if logits[index] > logits[action] else action
         if not tables.is_greedy:
+            for index in range(count):
+                tables.weights[index] = math.exp(logits[index] - logits[action])
             draw, stream = policy_draw(stream)
-            action = _drawn(logits, logits[action], tables.weights, draw)
+            action = weighted_pick(tables.weights, draw)
         picks.actions[channel] = action
     return stream
 
