@@ -11,7 +11,7 @@ from qaoi_bench.suite.cells import BenchmarkCell
 from qaoi_bench.suite.entrants import REFERENCES, VARIANTS, Entrant, Reference, UsersAgent, entrant
 from qaoi_bench.suite.reports import write_leaderboard, write_runs
 from qaoi_bench.suite.statistics import Standing, standings
-from qaoi_bench.suite.tasks import KNOWLEDGE, PART_OF, SEEDS, SUITE_VERSIONS, SUITES, TRACKS
+from qaoi_bench.suite.tasks import KNOWLEDGE, SEEDS, SUITE_VERSIONS, SUITES, TRACKS
 from qaoi_bench.sweeps.running import Results, complete
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import PathLike, unknown, whole_number
@@ -98,7 +98,8 @@ def _knowledge(one: Entrant, stated: str | None) -> str:
 
 
 def published(suite: str, track: str) -> list[dict[str, Any]]:
-    """Our own runs, as `make leaderboard` left them in the package."""
-    file = resources.files("qaoi_bench.suite").joinpath("published", f"{PART_OF.get(suite, suite)}-{track}.json")
-    runs = json.loads(file.read_text("utf-8"))["runs"] if file.is_file() else []
+    """Our own runs, as `make leaderboard` left them in the package. A task's runs count for every suite that has it."""
+    folder = resources.files("qaoi_bench.suite").joinpath("published")
+    names = sorted(file.name for file in folder.iterdir() if file.name.endswith(f"-{track}.json"))
+    runs = [run for name in names for run in json.loads(folder.joinpath(name).read_text("utf-8"))["runs"]]
     return [run for run in runs if run["scenario"] in SUITES[suite]]

@@ -10,8 +10,6 @@ SUITES = {
     "hard": ("hard-three", "hard-tracked", "hard-delays", "hard-poller", "hard-deadlines", "hard-batteries"),
 }
 SUITE_VERSIONS = {"exact": 1, "crowds": 1, "crowds-v2": 2, "hard": 1}
-PART_OF = {"crowds": "crowds-v2"}
-"""A suite whose tasks are all in a later one, and which shares that one's published runs."""
 TRACKS = {"100k": 100_000, "1M": 1_000_000, "10M": 10_000_000}
 SEEDS = (31, 32, 33, 34, 35)
 KNOWLEDGE = ("nothing", "structure", "model")
