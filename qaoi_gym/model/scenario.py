@@ -24,6 +24,7 @@ PRESETS = (
     *("polled", "fading", "harvest", "deadline", "crowd-mixed", "crowd-40x4"),
     *("versions", "incorrect", "delayed", "crowd-polled"),
     *("hard-three", "hard-tracked", "hard-delays", "hard-poller", "hard-deadlines", "hard-batteries"),
+    "hard-dashboard",
 )
 MAX_SOURCES = 10_000
 MAX_CHANNELS = 256

@@ -36,7 +36,12 @@ def outcome(train, steps=100, num_envs=None):
 
 @pytest.mark.parametrize(
     ("suites", "digest"),
-    [(("exact", "crowds"), "53b07ace21428bad"), (("crowds-v2",), "1c046b1378c22eb8"), (("hard",), "49dfe571b812907a")],
+    [
+        (("exact", "crowds"), "53b07ace21428bad"),
+        (("crowds-v2",), "1c046b1378c22eb8"),
+        (("hard",), "49dfe571b812907a"),
+        (("hard-v2",), "2cbaf4bd8853b62b"),
+    ],
 )
 def test_the_suites_are_frozen(suites, digest):
     content = json.dumps({suite: {task: Scenario.load(task).to_dict() for task in SUITES[suite]} for suite in suites})
