@@ -116,6 +116,7 @@ def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
         ("exact", "1M", [*AGENTS, *REFERENCES]),
         ("exact", "10M", ["ppo-lagrangian"]),
         ("hard", "1M", [*AGENTS, *REFERENCES]),
+        ("hard-v2", "1M", [*AGENTS, *REFERENCES]),
         ("crowds-v2", "1M", ["ppo-lagrangian", "ppo", "index", "max-weight", "estimate-and-solve"]),
     ],
 )
