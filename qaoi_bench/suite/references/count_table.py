@@ -14,7 +14,8 @@ from gymnasium.vector import VectorEnv
 
 from qaoi_gym.internal import MultiplierController
 
-_ROUNDS, _GAMMA, _GAIN = 20, 0.95, 0.03
+_ROUNDS, _GAMMA = 20, 0.95
+_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 0.015  # with more of the second, a small budget's price flips at every move
 _EXPLORED_SHARE, _UNSEEN = 0.3, 1e-12
 _CAUTION = 0.7  # mean rewards that an action tried once is marked down by, since the luckiest would otherwise win
 _PRICE_MOVES, _LAST_PRICE_MOVES, _SWEEPS_A_MOVE = 20, 300, 2
@@ -50,7 +51,7 @@ class _Planner:
     """Keeps its values and multipliers from one round to the next."""
 
     def __init__(self, budgets: Sequence[float]) -> None:
-        self.controller = MultiplierController(budgets, integral_gain=_GAIN, proportional_gain=2 * _GAIN)
+        self.controller = MultiplierController(budgets, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN)
         self.values = np.zeros(0)
 
     def plan(self, counts: _Counts, temperature: float, price_moves: int) -> np.ndarray:
@@ -74,14 +75,16 @@ class _Planner:
                 best = action_values.max(axis=0)
                 self.values = np.where(has_acted, best - shares @ best, 0.0)
             policy = scipy.special.softmax(action_values / softness, axis=0)
+            flows = np.zeros(tries.shape)
             for _ in range(_SWEEPS_A_MOVE):
+                flows += policy * shares / _SWEEPS_A_MOVE
                 # Half of the mass stays, so that a periodic chain settles too.
                 shares = shares + moves.T @ (policy * shares).ravel()
                 shares /= shares.sum()
-            usage = (policy * shares).ravel() @ signals[:, 1:]
-            self.controller.update(usage, reward_size, pace=1 - move / price_moves / 2)
-            if move >= price_moves // 3:  # the multipliers circle round the prices, and only the mean keeps the budgets
-                taken += policy * (shares + _UNSEEN)
+            self.controller.update(flows.ravel() @ signals[:, 1:], reward_size, pace=1 - move / price_moves / 2)
+            # The multipliers circle round the prices. The mean of the very flows that moved the mass keeps the budgets.
+            if move >= price_moves // 3:
+                taken += flows + policy * _UNSEEN
         usual = taken.sum(axis=1) / taken.sum()
         return np.vstack([np.where(has_acted, taken / taken.sum(axis=0), usual[:, None]).T, usual])
 
