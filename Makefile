@@ -58,7 +58,7 @@ leaderboard: install
 		--out runs/crowds-defaults
 	for name in exact-1M exact-100k exact-10M hard-1M hard-v2-1M crowds-v2-1M; do \
 		cp runs/$$name/runs.json qaoi_bench/suite/published/$$name.json; done
-	cp runs/exact-1M/profile.png runs/exact-1M/curves_*.png runs/hard-1M/curves_hard-poller.png docs/images/
+	cp runs/exact-1M/profile.png runs/exact-1M/curves_*.png runs/hard-v2-1M/curves_hard-dashboard.png docs/images/
 
 # Compiled kernels and tool caches only: the venv and runs/ stay.
 clean:
