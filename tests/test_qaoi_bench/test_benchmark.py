@@ -113,6 +113,7 @@ def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
 @pytest.mark.parametrize(
     ("suite", "track", "agents"),
     [
+        ("exact", "100k", [*AGENTS, *REFERENCES]),
         ("exact", "1M", [*AGENTS, *REFERENCES]),
         ("exact", "10M", ["ppo-lagrangian"]),
         ("hard", "1M", [*AGENTS, *REFERENCES]),
