@@ -77,9 +77,10 @@ class _Planner:
             policy = scipy.special.softmax(action_values / softness, axis=0)
             flows = np.zeros(tries.shape)
             for _ in range(_SWEEPS_A_MOVE):
-                flows += policy * shares / _SWEEPS_A_MOVE
+                flow = policy * shares
+                flows += flow / _SWEEPS_A_MOVE
                 # Half of the mass stays, so that a periodic chain settles too.
-                shares = shares + moves.T @ (policy * shares).ravel()
+                shares = shares + moves.T @ flow.ravel()
                 shares /= shares.sum()
             self.controller.update(flows.ravel() @ signals[:, 1:], reward_size, pace=1 - move / price_moves / 2)
             # The multipliers circle round the prices. The mean of the very flows that moved the mass keeps the budgets.
