@@ -1,16 +1,20 @@
 """How a release's trajectories and public surface are recorded.
 
-`formats/v1` holds what release 0.1 (commit d0da2a5) gave, and `formats/0.2` what release 0.2 (commit 0fa8129) gave.
+`formats/v1` holds what release 0.1 (commit d0da2a5) gave, `formats/0.2` what release 0.2 (commit 0fa8129) gave, and
+`formats/0.3` what release 0.3 (commit b0e06aa) gave.
 """
 
 import argparse
 import dataclasses
 import importlib
 import inspect
+import subprocess
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
+from qaoi_bench import export
 from qaoi_gym import Logs
 
 PACKAGES = ("qaoi_gym", "baselines", "agents", "qaoi_bench")
@@ -56,6 +60,25 @@ LAW_ENVS = {
     "fading-logs": {"scenario": "fading", "logs": LOGS},
 }
 
+PROCESSES_AND_CLOCKS = {
+    "max_age": 4,
+    "discount": 0.9,
+    "sampling_budget": 0.25,
+    "sources": [
+        {"kind": "tracked", "process": {"new_version": 0.4}, "queries": {"period": 2, "phase": 1}, "weight": 2},
+        {"kind": "at_will", "link": {"delay": [0.5, 1]}, "duty_cycle": 0.3},
+    ],
+}
+NEWER_PRESETS = (
+    *("versions", "incorrect", "delayed", "crowd-polled", "hard-three", "hard-tracked", "hard-delays"),
+    *("hard-poller", "hard-deadlines", "hard-batteries", "hard-dashboard"),
+)
+NEWER_ENVS = {
+    **{name: {"scenario": name} for name in NEWER_PRESETS},
+    **{f"vector-{name}": {"num_envs": 2, "scenario": name, "random_horizon": True} for name in NEWER_PRESETS},
+    "processes-and-clocks": {"scenario": PROCESSES_AND_CLOCKS, "observation": "discrete"},
+}
+
 
 def serve_the_older(states):
     """A user's function, which pickles name."""
@@ -85,11 +108,21 @@ def play(env, steps=60):
 
 
 def trajectory(name):
-    options = (ENVS | LAW_ENVS)[name]
+    options = (ENVS | LAW_ENVS | NEWER_ENVS)[name]
     make = gym.make_vec if "num_envs" in options else gym.make
     env = make("QAoI-v0", max_episode_steps=25, **options)
     env.reset(seed=7)
     return play(env)
+
+
+def firmware_output(folder, policy):
+    """What `formats/0.3/firmware.c` prints when it is built on the export of a stored policy."""
+    stored = Path(__file__).parent / "formats" / "0.3"
+    burst = None if policy == "timer" else 5
+    export(PROCESSES_AND_CLOCKS, folder / "schedule.c", policy=stored / "policies" / f"{policy}.npz", burst=burst)
+    build = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-I.", stored / "firmware.c", "schedule.c"]
+    subprocess.run([*build, "-o", "firmware"], cwd=folder, check=True)
+    return subprocess.check_output([folder / "firmware"], text=True).splitlines()
 
 
 def _parameters(function):
