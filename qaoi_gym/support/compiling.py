@@ -2,56 +2,55 @@
 
 import hashlib
 from collections.abc import Callable
-from functools import cache
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic, is_jitted
+
+from qaoi_gym.support.kernel_sources import digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels work in the caller's arrays and allocate nothing, so numba's reference counting can be left out of the loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-_OWN_PACKAGES = ("qaoi_gym", "baselines", "agents", "qaoi_bench")
-
-
-def _files_behind(names: dict[str, Any], found: set[str]) -> set[str]:
-    """The files of the compiled functions that a module's `names` lead to, in any number of steps."""
-    for value in list(names.values()):
-        if isinstance(value, ModuleType) and value.__name__.startswith(_OWN_PACKAGES):
-            # What a package holds depends on what has been imported, so only plain modules are followed.
-            path, further = None if hasattr(value, "__path__") else vars(value).get("__file__"), vars(value)
-        elif is_jitted(value):
-            path, further = value.py_func.__code__.co_filename, value.py_func.__globals__
-        else:
-            continue
-        if path is not None and path not in found:
-            found.add(path)
-            _files_behind(further, found)
-    return found
-
-
-@cache
-def _file_digest(path: str) -> bytes:
-    try:
-        return hashlib.sha256(Path(path).read_bytes()).digest()
-    except OSError:  # with no source to edit, nothing can go stale
-        return b""
+_OWN_DIGEST = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()  # this file has the options, and `select`
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile `function`. It checks no index, so its caller must."""
-    # numba checks a cached kernel against its own file only. The name of the cache entry covers the helpers' files.
-    files = _files_behind(function.__globals__, {__file__, function.__code__.co_filename})
-    function.__qualname__ += f"_{hashlib.sha256(b''.join(sorted(map(_file_digest, files)))).hexdigest()[:8]}"
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if not is_jitted(dispatcher):  # NUMBA_DISABLE_JIT is set
+        return function
+    compile_or_load, lock = dispatcher.compile, cache(partial(_enable_cache, dispatcher))
+
+    def compile_in_one_process(signature: Any) -> Any:
+        # numba's own lock comes first. A process then waits for one file at a time, and none can wait in a circle.
+        with global_compiler_lock, lock():
+            return compile_or_load(signature)
+
+    dispatcher.compile = compile_in_one_process
+    return cast(Function, dispatcher)
+
+
+def _enable_cache(dispatcher: Any) -> AbstractContextManager[Any]:
+    """Name the cache entry after all that goes into the kernel, and return the lock on it.
+
+    A process that finds the lock taken waits and loads the result, where it would else compile the same and race to
+    write numba's index.
+    """
+    from filelock import FileLock
+
+    function = dispatcher.py_func
+    function.__qualname__ += "_" + hashlib.sha256((_OWN_DIGEST + digest_of(function)).encode()).hexdigest()[:12]
     try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:
-        # Neither the install folder nor the user's cache folder is writable.
-        return cast(Function, numba.njit(**_OPTIONS, **options)(function))
+        dispatcher.enable_caching()
+    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
+        return nullcontext()
+    return FileLock(Path(dispatcher.stats.cache_path, f"{function.__module__}.{function.__name__}.lock"))
 
 
 def vectorised_kernel(function: Function) -> Function:
