@@ -152,6 +152,19 @@ def _further_source(rng, source, max_age):
     return Source(**{"kind": source.kind} | {key: getattr(source, key) for key in kept} | laws)
 
 
+def periodic_pair(seed):
+    """Periodic arrivals beside polls with a phase. Each offset between the two clocks is a closed class of states."""
+    rng = np.random.default_rng([seed, 4])
+    period, polls = int(rng.integers(2, 5)), int(rng.integers(2, 5))
+    polled = {"queries": {"period": polls, "phase": int(rng.integers(polls))}}
+    sources = [
+        Source("random_arrival", arrivals={"period": period}, weight=rng.choice([1, 5, 1e6])),
+        Source("at_will", success_prob=rng.choice([0.8, 1]), **polled),
+    ]
+    discount = rng.choice([0.999, 0.99999, 0.99999])
+    return Scenario(sources, max_age=3, discount=discount, sampling_budget=rng.choice([0.1, 0.3, 1e-4]))
+
+
 MIXED = Scenario(
     [
         Source("at_will", queries={"period": 3}, link=harq(0.4, 0.9), duty_cycle=0.3, penalty={"power": 2}),

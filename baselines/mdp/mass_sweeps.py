@@ -20,7 +20,6 @@ from baselines.mdp.sweep_parts import (
     is_queried,
     monitor_age,
     move_queries,
-    pattern_at,
     through_stages,
     unsigned,
 )
@@ -134,10 +133,11 @@ def sweep_mass(
 ) -> None:
     """Push the mass in `carry` through one pass, and leave in `image` what runs against the order of cells.
 
-    `policy` is from `both_forms`. With `with_start`, `visits` takes the mass that passed through each state. A policy
-    with few random choices may reach only a few percent of the states, so the rest are passed over.
+    `policy` is from `both_forms`, and `start` has the fields of `SteadyPatterns`. With `with_start`, `visits` takes the
+    mass that passed through each state. A policy with few random choices may reach only a few percent of the states, so
+    the rest are passed over.
     """
-    moves, (waiting, after, visits, sums, reached), (shares, first_shares, entry) = Moves(*fields), work, start
+    moves, (waiting, after, visits, sums, reached), (pattern_of, shares, entry) = Moves(*fields), work, start
     phases, outcomes, coming = count_phases(moves, tables), count_outcomes(moves, tables), waiting.flat
     landings = _count_landings(moves, tables, after)
     exchange_carry(moves.drifted_up, moves.jumped_up, waiting, after, carry, True)
@@ -165,10 +165,10 @@ def sweep_mass(
         if _holds_mass(after, cell, landings):
             _drift(moves, tables, work, cell)
     for phase in range(phases):
-        totals[pattern_at(moves, tables, phase)] += by_phase[phase]
+        totals[pattern_of[phase]] += by_phase[phase]
     for phase in range(phases):
-        pattern = moves.pattern_of[phase]
-        wanted = with_start * ((1 - moves.discount) * first_shares[pattern] + FEEDBACK * shares[pattern])
+        pattern = pattern_of[phase]
+        wanted = with_start * ((1 - moves.discount) * shares[pattern] + FEEDBACK * shares[pattern])
         waiting[-1, phase] += entry[phase] * (wanted - FEEDBACK * totals[pattern])
     exchange_carry(moves.drifted_up, moves.jumped_up, waiting, after, image, False)
 

@@ -3,6 +3,8 @@
 The occupancy x solves `x = (1 - discount) * start + discount * Pᵀx`. Near a discount of 1 that system is almost
 singular, but its worst directions are known: whatever the policy does, each pattern holds its stationary share of the
 mass. Feeding any shortfall back in at the start leaves the solution as it is and removes those directions.
+A clock's readings are left out of this. Their shortfall would enter at a time at which the chain does not start, and
+its rounding error could gather in a recurrent class that the policy never reaches.
 
 A state that holds 1e-20 of the mass may hold most of the cost. So each balance equation is solved relative to its own
 mass, which makes the result exact for a chain whose chances differ by that share in each slot. Only mass that is too
@@ -87,10 +89,10 @@ class Occupancy:
         """Return the relative error that was reached."""
         model, phases = self.model, self.model.phases
         work = (*model.workspace(), self.visits, np.empty((2, model.shape[1])), np.empty(model.shape[0], dtype=bool))
-        policy, start = both_forms(model, self.policy), (phases.shares, phases.first_shares, phases.entry)
+        policy, start = both_forms(model, self.policy), tuple(phases.steady)
         # What enters at the start is a small difference between masses of the patterns' size.
         entering = np.zeros(model.carry_size)
-        entering[model.start_in_carry] = phases.shares[phases.pattern_of] * phases.entry
+        entering[model.start_in_carry] = phases.start
 
         def apply(waiting: np.ndarray, affine: bool) -> np.ndarray:
             image = np.empty_like(waiting)

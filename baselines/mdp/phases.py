@@ -48,6 +48,14 @@ class PhaseTables(NamedTuple):
     scratch: np.ndarray  # (3, the largest size between stages)
 
 
+class SteadyPatterns(NamedTuple):
+    """The part of a pattern whose law is the same in all slots. `entry` is 0 where a clock is not at its start."""
+
+    pattern_of: np.ndarray
+    shares: np.ndarray
+    entry: np.ndarray
+
+
 class _Digit:
     """One chain of one source."""
 
@@ -97,8 +105,8 @@ def _keeps_its_law(chain: Chain) -> bool:
 class Phases:
     """A scenario's phases, and their law in time.
 
-    `start` is the first slot's law of phases. `pattern_of` is each phase's pattern, `first_shares` their law in the
-    first slot, and `shares` their discounted shares of all slots. `entry` is the first law of the rest of a phase.
+    `start` is the first slot's law of phases. `pattern_of` is each phase's pattern, and `shares` their discounted
+    shares of all slots. `entry` is the first law of the rest of a phase. `steady` is the same but for the clocks.
     `carried_out` (phases, joint actions) is what an action amounts to once it is masked. With a `clock` above 1,
     `times` is each phase's slot modulo that. It is a last digit of the phase, unless a source's polls tell it.
     """
@@ -121,7 +129,7 @@ class Phases:
             np.zeros(len(self.states), int),
         )
         self._find_patterns(clocks)
-        self.start = self.first_shares[self.pattern_of] * self.entry
+        self.start = self.steady.shares[self.steady.pattern_of] * self.steady.entry
         self.landing_count = math.prod(len(digit.rows) for digit in self._digits)
         self.queried = self.states[..., QUERY].astype(float)
         self.ages, self.in_flight = (
@@ -151,6 +159,8 @@ class Phases:
                 steady = np.outer(steady, digit.chain.start).ravel()
             else:
                 self.entry *= np.take(digit.chain.start, values)
+        is_first_slot = np.all([self._slots_passed(digit) == 0 for digit in clocks], axis=0)
+        self.steady = SteadyPatterns(self.pattern_of, steady, self.entry * is_first_slot)
         # The clocks' readings come round together. Those that never meet have a share of 0.
         slots = np.arange(math.lcm(*(len(digit.chain) for digit in clocks)))
         readings, count = np.zeros_like(slots), 1
@@ -160,7 +170,6 @@ class Phases:
         self.shares = np.outer(
             steady, np.bincount(readings, time_shares(len(slots), self.scenario.discount), count)
         ).ravel()
-        self.first_shares = np.outer(steady, np.arange(count) == 0).ravel()
 
     def success(self, source: int, sampled: bool) -> np.ndarray:
         """The chance in each phase that the source's packet is delivered, a sample's effect on the link included."""

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from cases import DEFAULT, MIXED, further_scenario, wide_scenario
+from cases import DEFAULT, MIXED, further_scenario, periodic_pair, wide_scenario
 from wider_optima import WIDER
 
 from baselines import (
@@ -78,6 +78,21 @@ def test_any_mix_of_laws_against_the_plain_lp(draw, seed, relaxed):
         afresh = evaluate_exact(solution.policy)
         assert afresh.qaoi == pytest.approx(solution.qaoi, rel=1e-7, abs=1e-9)
         assert (np.subtract(afresh.usage, scenario.budgets) <= 1e-8).all()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_periodic_arrivals_beside_polls_with_a_phase(seed):
+    scenario = periodic_pair(seed)
+    solution = solve_exact(scenario)
+    assert solution.qaoi == pytest.approx(solve_plain_lp(scenario).qaoi, rel=2e-7)
+    assert evaluate_exact(solution.policy).qaoi == pytest.approx(solution.qaoi, rel=1e-7)
+
+
+def test_a_sensor_that_reports_as_often_as_its_neighbour_is_polled():
+    reporting = Source("random_arrival", arrivals={"period": 3}, weight=5)
+    polled = Source("at_will", queries={"period": 3, "phase": 0})
+    scenario = Scenario([reporting, polled], max_age=8, sampling_budget=0.1)
+    assert solve_exact(scenario).qaoi == pytest.approx(9.332289893094437, rel=2e-7)
 
 
 def test_an_infeasible_problem_names_the_conflict_and_how_far_it_must_give():
