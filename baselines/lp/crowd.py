@@ -6,7 +6,6 @@ if an earlier bound, at prices no higher, already shows its best column to be go
 """
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from baselines.lp.blocks import Block, OwnBudgets, mixed_recipe
 from baselines.lp.column_generation import Column
 from baselines.mdp.source_tables import alone, distinct_sources
+from baselines.mdp.threads import thread_pool
 from qaoi_gym import Scenario
 from qaoi_gym.internal import threads
 
@@ -41,7 +41,7 @@ class Crowd:
         indices = list(range(len(self.parts)) if blocks is None else blocks)
         if not self._threaded or len(indices) < 2:
             return [work(index) for index in indices]
-        with ThreadPoolExecutor(threads()) as pool:
+        with thread_pool(threads()) as pool:
             return list(pool.map(work, indices))
 
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:

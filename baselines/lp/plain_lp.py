@@ -11,8 +11,10 @@ the lower bound from `mdp.pricing` at those prices.
 
 from __future__ import annotations
 
+import threading
 import time
 import warnings
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -31,6 +33,7 @@ from qaoi_gym import InfeasibleError, InputError, NotConvergedError, Scenario
 from qaoi_gym.internal import ScenarioLike, number
 
 _COST_RANGE = 1e9  # HiGHS is given no cost that is further above the unit of QAoI
+_SECONDS_A_LOOK = 0.1  # on Windows, Ctrl-C does not end a wait
 # By default HiGHS drops transition probabilities below 1e-9, and a discount near 1 magnifies the loss.
 _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
 
@@ -185,9 +188,22 @@ class PlainLp:
 
 
 def _highs(*problem: Any, options: dict[str, Any]) -> Any:
+    """In a thread of its own, since HiGHS does not hear Ctrl-C. Left alone, that ends at its time limit."""
+    answer: Future[Any] = Future()
+
+    def solve() -> None:
+        try:
+            answer.set_result(scipy.optimize.linprog(*problem, options=options))
+        except Exception as error:
+            answer.set_exception(error)
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unrecognized options")  # SciPy passes them on to HiGHS all the same
-        return scipy.optimize.linprog(*problem, options=options)
+        thread = threading.Thread(target=solve, daemon=True)
+        thread.start()
+        while thread.is_alive():
+            thread.join(_SECONDS_A_LOOK)
+        return answer.result()
 
 
 def solve_plain_lp(

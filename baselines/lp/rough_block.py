@@ -6,13 +6,12 @@ side, on two cores. Together they give its priced average far more exactly than 
 only as far as the prices then move.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from baselines.lp.blocks import Block, SketchedPolicy, packed_actions
 from baselines.lp.column_generation import Column
 from baselines.mdp.occupancy import Occupancy
+from baselines.mdp.threads import thread_pool
 from baselines.mdp.warm_starts import WarmStarts
 from qaoi_gym.internal import threads
 
@@ -34,7 +33,7 @@ class RoughBlock:
         slot_error = float(np.clip(_USAGE_ERROR * (tolerance / (self._value + _TINY)) ** 0.5, _TINY, _ROUGHEST))
         self._priced.guess_actions(weights, self._work)
         guess = self._warm_starts.guess(weights)
-        with ThreadPoolExecutor(min(2, threads())) as pool:
+        with thread_pool(min(2, threads())) as pool:
             for _ in range(_MAX_STEPS):
                 actions = self._priced.actions.copy()
                 occupied = pool.submit(Occupancy, self._model, actions, guess, slot_error, _LEAST_MASS)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.lp.certified import scale_of
+from baselines.mdp.limits import check_relaxed
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import (
@@ -60,6 +61,7 @@ def whittle_indices(scenario: ScenarioLike, *, sample_price: float = 0.0) -> Whi
 
 def indices_at(scenario: Scenario, prices: Sequence[float] | np.ndarray, ratio: float) -> WhittleIndices:
     """With each budget but the first at its price, and each index bracketed by two prices within `ratio`."""
+    check_relaxed(scenario)
     table, rows, failed = np.zeros(source_table_shape(scenario)), source_rows(scenario), set()
     for place, source in enumerate(distinct_sources(scenario)):
         own = own_prices(scenario, source, prices)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from baselines.mdp.threads import stop_if_abandoned
 from qaoi_gym.kernels import vectorised_kernel
 
 _FIRST_BASIS = 48
@@ -37,6 +38,7 @@ def fixed_point(
     largest_basis = max(_FIRST_BASIS, min(_MAX_BASIS, _MAX_BASIS_ENTRIES // len(x)))
     least_error = least_open = np.inf
     while True:
+        stop_if_abandoned()
         image = apply(x, True)
         residual, allowed = image - x, tolerances(np.maximum(np.abs(x), np.abs(image)))
         misses = np.abs(residual)
@@ -99,6 +101,7 @@ def _cycle(
     basis[0, : len(scaled)], rhs[0] = scaled / norm, norm
     steps = 0
     while steps < size and abs(rhs[steps]) > reduction * norm:
+        stop_if_abandoned()
         scaled = support.scaled(apply(support.unscaled(basis[steps]), False))
         _extend(basis, scaled, steps, triangle[steps], rotations, rhs)
         steps += 1

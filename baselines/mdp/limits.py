@@ -14,6 +14,7 @@ MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
 MAX_TRACKED_PHASES, _BYTES_A_PHASE = 200_000, 10_000  # a sweep follows a process for only one slot
 MAX_PLAIN_STATES = 20_000
+MAX_TIMER_STEPS = 2_000_000_000
 _EXACT_BYTES_A_STATE, _BYTES_A_STATE_ACTION = 300, 40
 _RELAXED_BYTES_A_STATE = 100
 
@@ -53,6 +54,15 @@ def check_relaxed(scenario: Scenario, clock: int = 1) -> None:
     tracked = [size for source, size in zip(times, sizes, strict=True) if source.is_tracked]
     if obstacle := _obstacle(max(tracked, default=0), MAX_TRACKED_PHASES, _BYTES_A_PHASE):
         raise TooLargeError(f"one tracked source has {obstacle}; lower max_age, or give its laws fewer states")
+
+
+def check_timer(scenario: Scenario) -> None:
+    """To cost one cycle, the timer's search follows each age of each source for up to `max_age` slots."""
+    rests = sum(
+        (source.chain_size("link") or 1) * (source.chain_size("battery") or 1) for source in set(scenario.sources)
+    )
+    if obstacle := _obstacle(rests * scenario.max_age**2, MAX_TIMER_STEPS, 0, "steps for each cycle that it tries"):
+        raise TooLargeError(f"the timer's search has {obstacle}; lower max_age, or lengthen the slot")
 
 
 def check_plain(states: int) -> None:

@@ -14,6 +14,7 @@ from qaoi_gym.kernels import DELIVERED, IDLE, LOST, kernel
 
 WAIT, SEND, SAMPLE = DEEDS = range(3)  # what a source is told to do in a slot
 _SETTLED, _MOST_SLOTS = 1e-9, 5000  # beside those that the ages need to forget their start
+_WORK_A_CALL = 20_000_000  # a tenth of a second, so that Ctrl-C is heard
 _STEP = np.dtype([("rest", int), ("next_rest", int), ("event", int), ("sampled", int), ("chance", float)])
 _AGE_MOVE = np.dtype([("age", int), ("next_age", int), ("chance", float)])
 
@@ -68,8 +69,12 @@ class OpenLoop:
         buffers = np.outer(self._rests, self._fresh_buffer if starts_fresh else self._any_buffer)
         ages, found = np.outer(self._rests, self._first_ages), np.zeros(2)
         work = np.empty_like(buffers), np.empty_like(ages), np.empty_like(ages)
-        cycles = 2 + (self.max_age + _MOST_SLOTS) // len(deeds)
-        _follow(tuple(self._tables), deeds, asked, buffers, ages, work, cycles, found)
+        slots = len(deeds) * (2 + (self.max_age + _MOST_SLOTS) // len(deeds))
+        stretch = max(1, _WORK_A_CALL // self.work)
+        for first in range(0, slots, stretch):
+            last = min(first + stretch, slots)
+            if _follow(tuple(self._tables), deeds, asked, buffers, ages, work, first, last, found):
+                break
         return found / len(deeds)
 
 
@@ -148,26 +153,35 @@ def _follow(
     buffers: np.ndarray,
     ages: np.ndarray,
     work: tuple[np.ndarray, np.ndarray, np.ndarray],
-    most_cycles: int,
+    first: int,
+    last: int,
     totals: np.ndarray,
-) -> None:
-    """Repeat the cycle until the ages' law repeats too, and leave the last one's costs in `totals`."""
+) -> bool:
+    """Play these slots of the repeated cycle, with the present cycle's costs in `totals`.
+
+    Stop, and return true, once the ages' law repeats too.
+    """
     tables, (moved_buffers, moved_ages, ages_before) = _Tables(*fields), work
-    for _ in range(most_cycles):
-        totals[0] = totals[1] = 0.0
-        for index in range(ages.size):
-            ages_before.flat[index] = ages.flat[index]
-        for slot in range(len(deeds)):
-            for rest in range(len(ages) if asked[slot] > 0 else 0):
+    slot = first % len(deeds)
+    for _ in range(first, last):
+        if slot == 0:
+            totals[0] = totals[1] = 0.0
+            for index in range(ages.size):
+                ages_before.flat[index] = ages.flat[index]
+        if asked[slot] > 0:
+            for rest in range(len(ages)):
                 for age in range(ages.shape[1]):
                     totals[0] += asked[slot] * ages[rest, age] * tables.costs[age, 0]
                     totals[1] += asked[slot] * ages[rest, age] * tables.costs[age, 1]
-            _clear(moved_buffers, moved_ages)
-            _move(tables, deeds[slot], buffers, ages, moved_buffers, moved_ages)
-            _clear(buffers, ages)
-            _arrive(tables, moved_buffers, moved_ages, buffers, ages)
-        change = 0.0
-        for index in range(ages.size):
-            change += abs(ages.flat[index] - ages_before.flat[index])
-        if change < _SETTLED:
-            return
+        _clear(moved_buffers, moved_ages)
+        _move(tables, deeds[slot], buffers, ages, moved_buffers, moved_ages)
+        _clear(buffers, ages)
+        _arrive(tables, moved_buffers, moved_ages, buffers, ages)
+        slot += 1
+        if slot == len(deeds):
+            slot, change = 0, 0.0
+            for index in range(ages.size):
+                change += abs(ages.flat[index] - ages_before.flat[index])
+            if change < _SETTLED:
+                return True
+    return False

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.mdp.limits import check_timer
 from baselines.mdp.open_loop import OpenLoop
 from baselines.policies.timer import TimerPolicy
 from baselines.tuning.timer.cycles import Cycles
@@ -14,11 +15,9 @@ from qaoi_gym import Scenario, Source
 from qaoi_gym.internal import ScenarioLike, on_hidden_link, whole_number
 
 LONGEST = 100_000
-_SHORT, _SENDS_A_SOURCE, _FEW_PERIODS = (
-    12,
-    6,
-    4,
-)  # every short length is tried, and some long enough for either of those
+_SHORT = 12  # every length up to this is tried
+_SENDS_A_SOURCE = 6  # some lengths that are tried give each source this many sends
+_FEW_PERIODS = 4  # and some hold this many of the polls' periods
 _LENGTHS_A_DOUBLING, _IMPROVED_LENGTHS = 3, 3
 _TRIES_A_CHOICE, _FEWEST_TRIES, _MOST_TRIES, _MOST_WORK = 40, 100, 6000, 5e8
 _FIRST_HEAT, _LAST_HEAT = 0.1, 0.001  # of the cost, over the number of sends
@@ -40,6 +39,7 @@ def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST) -> TimerPoli
     otherwise left aside.
     """
     scenario, longest = Scenario.load(scenario), whole_number("longest", longest, high=LONGEST)
+    check_timer(scenario)
     models = {source: OpenLoop(on_hidden_link(source), scenario.max_age) for source in set(scenario.sources)}
     timing = timing_of(scenario, longest)
     never = Cycles(scenario, models, timing.period, timing.poll_slots[0], timing.starts, 0.0)
