@@ -2,6 +2,7 @@
 
 from baselines import older_releases
 from baselines.lp.age_cap import find_max_age
+from baselines.lp.long_run import discount_bias
 from baselines.lp.plain_lp import solve_plain_lp
 from baselines.lp.solvers import Solution, solve_exact, solve_relaxed
 from baselines.lp.whittle import whittle_indices
@@ -21,6 +22,7 @@ __all__ = [
     "MaxWeightPolicy",
     "RoundRobinPolicy",
     "Solution",
+    "discount_bias",
     "evaluate_exact",
     "find_max_age",
     "fits_exactly",

@@ -1,9 +1,14 @@
-"""What a QAoI leaves out: the ages past the cap, and what a link's short memory forgets."""
+"""What a QAoI leaves out: the ages past the cap, the long run, and what a link's short memory forgets."""
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
-from qaoi_gym import PRESETS, Scenario, SourceReport
+import baselines
+from baselines.lp.long_run import BIAS_MATTERS
+from qaoi_bench import solutions
+from qaoi_bench.progress import report
+from qaoi_gym import PRESETS, InfeasibleError, NotConvergedError, Scenario, SourceReport, TooLargeError
 from qaoi_gym.internal import CAP_MATTERS, forgotten_shares, hidden_share
 
 _MEMORY_MATTERS = 0.02  # of an outcome's effect; the default memory leaves under half of this
@@ -26,6 +31,25 @@ def cap_warning(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenari
     return (
         f"queries meet max_age {scenario.max_age}, which hides part of the true QAoI (about {'; '.join(found)}); "
         "raise it with --max-age N or --max-age auto"
+    )
+
+
+@lru_cache(maxsize=4)
+def discount_warning(scenario: Scenario) -> str:
+    """What to say if the optimum is not the long-run average that papers report; or else ""."""
+    report("estimating the long-run average")
+    try:
+        bias = baselines.discount_bias(scenario if baselines.fits_exactly(scenario) else solutions.relaxed(scenario))
+    except InfeasibleError:
+        return f"the budgets can be kept at discount {scenario.discount}, but not in the long run"
+    except (NotConvergedError, TooLargeError) as error:
+        return f"how far discount {scenario.discount} is from the long run is not known: {str(error).partition(';')[0]}"
+    if abs(bias.share) <= BIAS_MATTERS:
+        return ""
+    return (
+        f"at discount {scenario.discount} the optimum is about {abs(bias.share):.2%} "
+        f"{'below' if bias.share < 0 else 'above'} the long-run average; "
+        f"to come within {BIAS_MATTERS:.1%} of that, set discount = {bias.enough_discount} in the scenario"
     )
 
 

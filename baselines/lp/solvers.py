@@ -1,7 +1,6 @@
 """The exact and the relaxed LP, solved with a certificate."""
 
 import contextlib
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -18,6 +17,7 @@ from baselines.lp.savings import SavingsTables, source_savings
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import check_exact, check_relaxed
 from baselines.mdp.source_tables import distinct_sources, source_rows, source_table_shape, table_places
+from baselines.mdp.threads import thread_pool
 from baselines.policies.table import TablePolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
@@ -104,13 +104,13 @@ def _search_roughly(block: Block, problem: Problem, guess: Guess, progress: GapP
     rough = generate_columns(
         replace(problem, oracle=RoughBlock(block, guess.value)), known, wanted_gap, guess, progress
     )
-    with ThreadPoolExecutor(threads()) as pool:
+    with thread_pool(threads()) as pool:
         policies = [column.recipe for _, column in rough.mix if isinstance(column.recipe, SketchedPolicy)]
         evaluated = pool.map(block.evaluated, policies)
         proof = pool.submit(block.priced.solve, problem.weights_at(rough.prices), wanted_gap(rough.value))
         for policy in evaluated:
             block.keep(policy)
-    bound, _ = proof.result()
+        bound, _ = proof.result()
     return replace(rough, lower_bound=problem.bound_at(rough.prices, bound))
 
 
@@ -153,6 +153,11 @@ class Sketch(NamedTuple):
     prices: np.ndarray
     sources: tuple[SourceReport, ...]
 
+    @classmethod
+    def of(cls, solution: RelaxedSolution) -> "Sketch":
+        prices = np.array([*solution.prices[: SHARED - 1], *solution.clock_prices])
+        return cls(solution.scenario, solution.qaoi, prices, solution.sources)
+
 
 def sketch_relaxed(scenario: Scenario, similar: Sketch | None = None) -> Sketch:
     """The search starts at the prices of a `similar` scenario's sketch."""
@@ -163,8 +168,7 @@ def sketch_relaxed(scenario: Scenario, similar: Sketch | None = None) -> Sketch:
     guess = Guess(similar.prices, similar.qaoi) if similar is not None and is_usable else None
     optimum = generate_columns(problem, columns, lambda value: _ROUGH_GAP * value, guess)
     if optimum.value - optimum.lower_bound > _ROUGH_GAP * optimum.value:  # the full solve gets there, or says why not
-        solution = solve_relaxed(scenario)
-        return Sketch(scenario, solution.qaoi, optimum.prices, solution.sources)
+        return Sketch.of(solve_relaxed(scenario))
     reports = crowd.for_each(
         lambda index: crowd.parts[index].block.table(crowd.share_of(index, optimum.mix).recipe)[1][0]
     )

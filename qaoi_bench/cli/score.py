@@ -14,7 +14,7 @@ from qaoi_bench.cli.arguments import (
     load_scenario,
 )
 from qaoi_bench.cli.output import labelled, say
-from qaoi_bench.cli.tables import reference_reports, score_table, source_table, warn_of_cap
+from qaoi_bench.cli.tables import reference_reports, score_table, source_table, warn_of_cap, warn_of_discount
 from qaoi_bench.comparison import compared
 from qaoi_bench.policies import usual_policies
 from qaoi_bench.records import to_json
@@ -76,4 +76,5 @@ def _score(arguments: Namespace, scenario: Scenario, names: list[str]) -> list[d
     if not arguments.json:
         say(score_table(scores, scenario) + (f"\n\n{source_table(reports, scenario)}" if arguments.by_source else ""))
     warn_of_cap(reports if arguments.policy else reference_reports(scenario, arguments.against), scenario)
+    warn_of_discount(scenario)
     return records

@@ -6,7 +6,7 @@ from baselines import fits_exactly, state_count
 from qaoi_bench import solutions
 from qaoi_bench.cli.arguments import Commands, add_by_source, command, load_scenario
 from qaoi_bench.cli.output import note, say, table
-from qaoi_bench.cli.tables import in_real_units, source_table, warn_of_cap
+from qaoi_bench.cli.tables import in_real_units, source_table, warn_of_cap, warn_of_discount
 from qaoi_bench.policy_files import save_policy
 from qaoi_bench.policy_tables import write_policy_csv
 from qaoi_bench.records import to_json
@@ -48,6 +48,7 @@ def solve(arguments: Namespace) -> None:
         note(f"wrote {path}")
     reports = {"the optimum" if solution.method == "exact" else "the relaxed solution": solution.sources}
     warn_of_cap(reports, scenario)
+    warn_of_discount(scenario)
     if arguments.json:
         more = {"budgets": scenario.budgets, "max_age": scenario.max_age}
         more |= {"sources": [vars(report) for report in solution.sources]} if arguments.by_source else {}

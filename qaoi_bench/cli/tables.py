@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from qaoi_bench import solutions
-from qaoi_bench.caveats import cap_matters, cap_warning
+from qaoi_bench.caveats import cap_matters, cap_warning, discount_warning
 from qaoi_bench.cli.output import note, table, with_interval
 from qaoi_bench.scoring import Score, relative_excess
 from qaoi_bench.sweeps.summary import percent
@@ -107,4 +107,9 @@ def reference_reports(scenario: Scenario, against: str | None = None) -> dict[st
 
 def warn_of_cap(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> None:
     if message := cap_warning(reports, scenario):
+        note(f"warning: {message}")
+
+
+def warn_of_discount(scenario: Scenario) -> None:
+    if message := discount_warning(scenario):
         note(f"warning: {message}")

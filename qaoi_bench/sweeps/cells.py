@@ -14,7 +14,7 @@ from typing import Any
 
 import baselines
 from qaoi_bench import solutions
-from qaoi_bench.caveats import cap_warning
+from qaoi_bench.caveats import cap_warning, discount_warning
 from qaoi_bench.policy_files import POLICY_FILE
 from qaoi_bench.records import versions
 from qaoi_bench.scoring import Score, evaluate, record
@@ -134,7 +134,8 @@ def _run_agent(cell: Cell) -> Outcome:
 
 
 def _message(caught: Sequence[warnings.WarningMessage], score: Score, cell: Cell) -> str:
-    messages = [*(str(warning.message) for warning in caught), cap_warning({cell.policy: score.sources}, cell.scenario)]
+    messages = [str(warning.message) for warning in caught]
+    messages += [cap_warning({cell.policy: score.sources}, cell.scenario), discount_warning(cell.scenario)]
     return "; ".join(filter(None, dict.fromkeys(messages)))
 
 

@@ -44,7 +44,7 @@ def test_a_baseline_that_nobody_asked_for_is_marked_and_not_warned_of(qaoi, tmp_
     SHORT_SIGHTED.replace(max_age=11, transmission_budget=0.6, sampling_budget=0.3).save(path := tmp_path / "s.toml")
     _, table, warnings = qaoi("compare", path, "--slots", 100_000)
     assert ("\nrandom * " in table, "\noptimal  " in table, "* max_age 11 hides" in table) == (True, True, True)
-    assert "warning" not in warnings
+    assert "queries meet max_age" not in warnings
     assert "under random" in qaoi("compare", path, "--policy", "random")[2]
 
 
@@ -87,3 +87,31 @@ def test_hidden_link_from_the_command_and_where_none_is_hidden(qaoi, tmp_path):
     assert (json.loads(out)["reference_kind"], "link.memory" in warnings) == ("bound on the hidden link", False)
     with pytest.raises(InputError, match="none is hidden"):
         evaluate("greedy", SHORT_SIGHTED, hidden_link=True)
+
+
+def plain_crowd(count, **changes):
+    return Scenario.plain_age([Source("at_will", success_prob=1)] * count, max_age=count + 5).replace(**changes)
+
+
+@pytest.mark.parametrize("discount", [0.5, 0.99, 0.999, 0.99999, 0.9999999])
+def test_the_discounts_bias_against_a_known_long_run_optimum(discount):
+    """With no losses, each source is served once in `count` slots, and its age runs from 1 to `count`."""
+    count = 40
+    scenario, long_run = plain_crowd(count, discount=discount), count * (count + 1) / 2
+    bias = baselines.discount_bias(scenario)
+    assert bias.share == pytest.approx(baselines.solve_relaxed(scenario).qaoi / long_run - 1, abs=2e-5)
+    assert abs(baselines.solve_relaxed(scenario.replace(discount=bias.enough_discount)).qaoi / long_run - 1) < 1e-3
+    assert bias.enough_discount == max(discount, 0.99999)
+
+
+@pytest.mark.parametrize("command", [["solve", "--method", "relaxed"], ["evaluate", "--policy", "round-robin"]])
+def test_a_bias_above_a_thousandth_is_warned_of_with_a_discount_that_would_do(command, qaoi, tmp_path):
+    for discount, warns in ((0.99, True), (0.9999, False)):
+        plain_crowd(5, discount=discount).save(path := tmp_path / "crowd.toml")
+        code, _, error = qaoi(command[0], path, *command[1:])
+        assert (code, "below the long-run average" in error, "discount = 0.9999 in" in error) == (0, warns, warns)
+
+
+def test_a_budget_that_only_the_fresh_start_can_keep_is_warned_of(qaoi, tmp_path):
+    Scenario([Source("at_will", deadline=3, late_share=0.1)], 5, 0.5, 0.01, 0.01).save(path := tmp_path / "s.toml")
+    assert "but not in the long run" in qaoi("solve", path)[2]

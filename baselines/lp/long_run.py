@@ -1,0 +1,49 @@
+"""How far a discounted optimum lies from the long-run average that papers report.
+
+The start, with all ages at 0, weighs `1 - discount`. Near a discount of 1 the difference is in proportion to that, so
+the relaxed LP at two discounts gives the limit. It is an estimate, with no certificate.
+"""
+
+import math
+from dataclasses import dataclass
+
+from baselines.lp.solvers import RelaxedSolution, Sketch, sketch_relaxed
+from qaoi_gym import Scenario
+from qaoi_gym.internal import ScenarioLike
+
+BIAS_MATTERS = 1e-3
+_MOST_NINES = 6  # of a discount that is solved for; the bias of a later one is extrapolated
+
+
+@dataclass(frozen=True)
+class DiscountBias:
+    """`share` is the discounted optimum over the long-run one, less 1. At `enough_discount` it is within 0.1%."""
+
+    share: float
+    enough_discount: float
+
+
+def discount_bias(given: ScenarioLike | RelaxedSolution) -> DiscountBias:
+    """Estimate how far the optimum of a scenario lies from its long-run average. A relaxed solution saves a solve."""
+    own = Sketch.of(given) if isinstance(given, RelaxedSolution) else sketch_relaxed(Scenario.load(given))
+    discount = own.scenario.discount
+
+    def optimum_at(other: float) -> float:
+        return sketch_relaxed(own.scenario.replace(discount=other), own).qaoi
+
+    nines = -math.log10(1 - discount)
+    other = _with_nines(_MOST_NINES if nines < _MOST_NINES - 0.5 else _MOST_NINES - 1)
+    slope = (optimum_at(other) - own.qaoi) / (discount - other)  # against 1 - discount
+    long_run = own.qaoi - slope * (1 - discount)
+    unit = long_run if long_run > 0 else own.qaoi or 1.0
+    share = bias = (own.qaoi - long_run) / unit
+    enough, count = discount, math.floor(nines + 1e-6)
+    while abs(bias) > BIAS_MATTERS:
+        count += 1
+        enough = _with_nines(count)
+        bias = (optimum_at(enough) - long_run if count < _MOST_NINES else slope * (1 - enough)) / unit
+    return DiscountBias(share, enough)
+
+
+def _with_nines(count: int) -> float:
+    return round(1 - 10**-count, count)
