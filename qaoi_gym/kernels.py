@@ -9,38 +9,3 @@ from qaoi_gym.policies.rules import NO_DRAWS, Picks, Rule, channels, close_picks
 from qaoi_gym.simulation.loop import Job, play
 from qaoi_gym.support.compiling import helper, kernel, select, template, vectorised_kernel
 from qaoi_gym.support.streams import Stream
-
-__all__ = [
-    "BUFFER_AGE",
-    "DELIVERED",
-    "IDLE",
-    "LOST",
-    "MONITOR_AGE",
-    "NONE",
-    "NO_DRAWS",
-    "QUERY",
-    "SAMPLES",
-    "TRANSMISSIONS",
-    "Basics",
-    "Job",
-    "LawTables",
-    "Picks",
-    "Rule",
-    "Stream",
-    "can_send",
-    "channels",
-    "close_picks",
-    "forget",
-    "helper",
-    "kernel",
-    "late_cost",
-    "offer",
-    "only_samples",
-    "open_picks",
-    "penalty",
-    "play",
-    "policy_draw",
-    "select",
-    "template",
-    "vectorised_kernel",
-]
