@@ -92,6 +92,22 @@ class Batch:
         stepping.restart(*self._fields, chosen)
         return self.observe()
 
+    def start_states(self, given: ArrayLike | None) -> np.ndarray | None:
+        """The reset option `state` as a checked state for each copy."""
+        if given is None:
+            return None
+        states = self.scenario.state_layout.possible(given)
+        if len(states) not in (1, self.copies):
+            raise InputError(f"state holds {len(states)} states for {self.copies} copies; give one, or one for each")
+        return np.broadcast_to(states, (self.copies, *states.shape[1:]))
+
+    def restart_in(self, chosen: np.ndarray, states: np.ndarray | None) -> np.ndarray:
+        """`restart`, with the chosen copies in their `start_states`, if there are any."""
+        observations = self.restart(chosen)
+        if states is None:
+            return observations
+        return self.show(np.where(chosen[:, None, None], states, self.states.T))
+
     def show(self, states: np.ndarray) -> np.ndarray:
         """Put the copies in `states`, and return their observations."""
         self.states[...] = states.T

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qaoi_gym.support.errors import InputError, numbers
-from qaoi_gym.support.wrapper_stack import REMOTE, AnyEnv, call_each, get_each, layers, library_name
+from qaoi_gym.support.wrapper_stack import REMOTE, AnyEnv, call_each, get_each, inner_layers, layers, library_name
 
 ONE_CONSTRAINT = ("SafetyCost", "VectorSafetyCost")
 _PENALTY_KEYS = ("qaoi", "multipliers", "usage", "budget_slack")
@@ -68,15 +68,29 @@ def step_signals(rewards: np.ndarray, info: Mapping[str, Any], constraints: int,
 
 def own_budgets(env: AnyEnv) -> list[float] | None:
     """The budgets that the env states: a `SafetyCost`'s one, or the outermost attribute `budgets`."""
-    for layer in layers(env):
-        if library_name(layer) in REMOTE:
-            found = get_each(layer, "budget" if "<SafetyCost<" in call_each(layer, "__str__")[0] else "budgets")
-            return numbers("budgets", found[0]).tolist() if found else None
-        if library_name(layer) in ONE_CONSTRAINT:
-            return [layer.budget]
-        if "budgets" in vars(layer) or hasattr(type(layer), "budgets"):
-            return numbers("budgets", layer.budgets).tolist()
-    return None
+    return shared_budgets(_stated_budgets(env))
+
+
+def _stated_budgets(layer: Any) -> list[Any]:
+    """Those of each copy that states any."""
+    if library_name(layer) in REMOTE:
+        return get_each(layer, "budget" if "<SafetyCost<" in call_each(layer, "__str__")[0] else "budgets")
+    if library_name(layer) in ONE_CONSTRAINT:
+        return [layer.budget]
+    if "budgets" in vars(layer) or hasattr(type(layer), "budgets"):
+        return [layer.budgets]
+    return [budgets for inner in inner_layers(layer) for budgets in _stated_budgets(inner)]
+
+
+def shared_budgets(each: Sequence[Any]) -> list[float] | None:
+    """The budgets of all copies. One set of multipliers cannot hold copies to different ones."""
+    distinct = list(dict.fromkeys(tuple(numbers("budgets", budgets).tolist()) for budgets in each))
+    if len(distinct) > 1:
+        raise InputError(
+            f"the copies in env have different budgets, {distinct[0]} and {distinct[1]}; give them the same ones, or "
+            "put a DualAscent around each copy and use an unconstrained learner"
+        )
+    return list(distinct[0]) if distinct else None
 
 
 def cost_names_of(env: AnyEnv, constraints: int) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qaoi_gym.envs.batch import ONE_EACH, Batch
 from qaoi_gym.envs.rendering import RENDER_MODES, checked_render_mode, render
+from qaoi_gym.envs.settings import checked_options, fixed, own_metadata
 from qaoi_gym.envs.stepping import BUDGET_SLACK, COSTS, MULTIPLIERS, QAOI, REWARD, USAGE
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
@@ -40,7 +41,8 @@ class QAoIEnv(gym.Env):
 
     ## Start and end
     All ages start at 0, and each law is at its start. The env never terminates; `gym.make`
-    truncates it after 1,000 slots, or `max_episode_steps`.
+    truncates it after 1,000 slots, or `max_episode_steps`. `reset(options={"state": state})` starts in a chosen state:
+    integers (sources, columns), as a policy takes them. An impossible state and any other option are refused.
 
     ## Info
     The slot's `qaoi` and `costs`, `usage` (the discount-weighted mean of each cost in the episode so far),
@@ -53,9 +55,14 @@ class QAoIEnv(gym.Env):
     - `logs`: `Logs` to take deliveries, arrivals and queries from, in place of random draws. A log repeats when it runs
       out. A reset with a seed rewinds the logs; one without carries on through them.
     - `render_mode`: `"ansi"` or `"rgb_array"`.
+
+    `scenario`, `budgets` and `logs` can be read, and not changed.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+    scenario: Scenario = fixed()
+    budgets: tuple[float, ...] = fixed()
+    logs: Logs | None = fixed()
 
     def __init__(
         self,
@@ -69,6 +76,7 @@ class QAoIEnv(gym.Env):
         self.scenario = Scenario.load(scenario)
         self.budgets = self.scenario.budgets
         self.logs = logs
+        self.metadata = own_metadata(self.metadata)
         self.render_mode = checked_render_mode(render_mode)
         self._batch = Batch(self.scenario, 1, multipliers, observation, logs)
         self._num_actions = self.scenario.num_actions
@@ -100,6 +108,7 @@ class QAoIEnv(gym.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        states = self._batch.start_states(checked_options(options, ["state"]).get("state"))
         super().reset(seed=seed)
         chosen = np.ones(1, dtype=bool)
         if self._stream_origin is not self.np_random:
@@ -112,7 +121,7 @@ class QAoIEnv(gym.Env):
             "budget_slack": np.array(self.budgets),
             "multipliers": self.multipliers,
         }
-        return self._batch.restart(chosen)[0], info
+        return self._batch.restart_in(chosen, states)[0], info
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._stream_origin is None:

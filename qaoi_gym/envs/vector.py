@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from qaoi_gym.envs.batch import ONE_EACH, Batch
 from qaoi_gym.envs.rendering import checked_render_mode, render
+from qaoi_gym.envs.settings import checked_options, fixed, is_same, own_metadata
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
@@ -29,11 +30,16 @@ class QAoIVectorEnv(VectorEnv):
     - `autoreset_mode`: any of Gymnasium's three; `NEXT_STEP` by default. There, the step after a truncation only
       resets: its reward is 0, it enters no `usage`, and the masks `_qaoi` and `_costs` are false.
 
-    `reset` takes one seed or a list with one for each copy, and the option `reset_mask`. Copies start at evenly spread
-    points of `logs`.
+    `reset` takes one seed or a list with one for each copy, and the options `reset_mask` and `state`, which is one
+    state or one for each copy. An autoreset goes to the usual start. Copies start at evenly spread points of `logs`.
     """
 
     metadata = {**QAoIEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    scenario: Scenario = fixed()
+    budgets: tuple[float, ...] = fixed()
+    logs: Logs | None = fixed()
+    num_envs: int = fixed()
+    autoreset_mode: AutoresetMode = fixed()
 
     def __init__(
         self,
@@ -59,7 +65,7 @@ class QAoIVectorEnv(VectorEnv):
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
             raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
-        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.metadata = own_metadata(self.metadata) | {"autoreset_mode": self.autoreset_mode}
         self._batch = Batch(self.scenario, self.num_envs, multipliers, observation, logs)
         self._stop_prob = 1 - self.scenario.discount if random_horizon else 0.0
         self._ended = np.zeros(self.num_envs, dtype=bool)
@@ -86,10 +92,47 @@ class QAoIVectorEnv(VectorEnv):
         """`QAoIEnv.action_masks`, with a row for each copy."""
         return self._batch.action_masks()
 
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """A method's result, or an attribute, for each copy, as in Gymnasium's own vector envs."""
+        if name in ("reset", "step", "close"):
+            raise InputError(f"{name} acts on all copies together; use envs.{name}() in place of call")
+        if name == "has_wrapper_attr":
+            return (hasattr(self, *args),) * self.num_envs
+        if name == "get_wrapper_attr":
+            return (self._of_one_copy(*args),) * self.num_envs
+        found = self._of_one_copy(name)
+        result = found(*args, **kwargs) if callable(found) else found
+        if name in ("action_masks", "render") and result is not None:
+            return tuple(result)
+        return (result,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute for each copy."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute that the copies share. A list or a tuple has a value for each, which must all agree."""
+        if not hasattr(self, name):
+            raise InputError(f"the env has no attribute {name}; to change a key of the scenario, make another env")
+        each = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(each) != self.num_envs or not all(is_same(value, each[0]) for value in each):
+            raise InputError(
+                f"all {self.num_envs} copies share {name}; give it as [value] * {self.num_envs}, or make the copies "
+                'apart with vectorization_mode="sync"'
+            )
+        setattr(self, name, each[0])
+
+    def _of_one_copy(self, name: str) -> Any:
+        return getattr(self, f"single_{name}" if name in ("observation_space", "action_space") else name)
+
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        chosen = np.asarray((options or {}).get("reset_mask", self._everyone))
+        given = checked_options(options, ["reset_mask", "state"])
+        chosen, states = (
+            np.asarray(given.get("reset_mask", self._everyone)),
+            self._batch.start_states(given.get("state")),
+        )
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"reset_mask is {chosen.dtype} {chosen.shape}; give booleans of shape ({self.num_envs},)")
         if not self._started and not chosen.all():
@@ -110,7 +153,7 @@ class QAoIVectorEnv(VectorEnv):
             "multipliers": np.outer(chosen, self._batch.multipliers),
         }
         no_slot = {"qaoi": np.zeros(self.num_envs), "costs": np.zeros((self.num_envs, len(self.budgets)))}
-        return self._batch.restart(chosen), _masked(no_slot, ~self._everyone) | _masked(info, chosen)
+        return self._batch.restart_in(chosen, states), _masked(no_slot, ~self._everyone) | _masked(info, chosen)
 
     def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         if not self._started:

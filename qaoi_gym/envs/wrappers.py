@@ -9,7 +9,7 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from qaoi_gym.envs.multipliers import MultiplierController
-from qaoi_gym.envs.signals import budgets_of, cost_names_of, penalty_to_clear, raw_signals, step_signals
+from qaoi_gym.envs.signals import budgets_of, cost_names_of, penalty_to_clear, raw_signals, shared_budgets, step_signals
 from qaoi_gym.support.errors import InputError, unknown, whole_number
 from qaoi_gym.support.wrapper_stack import KEEP_REWARDS, get_each, layer_names, set_multipliers
 
@@ -152,8 +152,8 @@ class _OneConstraint:
         if constraint not in names:
             raise unknown("constraint", constraint, names)
         self._place, self._six_values = names.index(constraint), six_values
-        stated = get_each(env, "budgets")
-        self.budget = float(budgets_of(env.unwrapped, stated[0] if stated else None)[self._place])
+        stated = shared_budgets([budgets[self._place] for budgets in get_each(env, "budgets")])
+        self.budget = stated[0] if stated else float(budgets_of(env.unwrapped, None)[self._place])
 
     @property
     def cost_name(self) -> str:

@@ -102,6 +102,18 @@ class StateLayout:
             )
         return np.ascontiguousarray(values, dtype=np.int32)
 
+    def possible(self, given: ArrayLike) -> np.ndarray:
+        """One state or a batch as a `checked` batch, in which the columns that follow from others must agree."""
+        values = np.asarray(given)
+        states = self.checked(values[None] if values.ndim == 2 else values)
+        implied = self.fill_in(states.copy())
+        for state, source, column in np.argwhere(states != implied)[:1]:
+            raise InputError(
+                f"a state has {self.columns[column]} {states[state, source, column]} for source {source + 1}, and that "
+                f"source's laws and other columns make it {implied[state, source, column]}; give that"
+            )
+        return states
+
     def chances(self, law: str, states: np.ndarray, default: Any) -> np.ndarray:
         """The chance that the law's chain has in each state, as (batch, sources), and `default` where there is none."""
         found = np.array(np.broadcast_to(default, states.shape[:2]), dtype=float)

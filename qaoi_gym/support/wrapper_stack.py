@@ -52,13 +52,18 @@ def link_of(layer: AnyEnv) -> str | None:
     return next((name for name in _LINKS if name in vars(layer)), None)
 
 
+def inner_layers(layer: AnyEnv) -> list[Any]:
+    """Those in this process that the layer wraps directly."""
+    link = link_of(layer)
+    inner = [] if link is None else getattr(layer, link)
+    return inner if isinstance(inner, list) else [inner]
+
+
 def layers(env: AnyEnv) -> Iterator[Any]:
     """Every layer in this process, from the outside in."""
     yield env
-    if (link := link_of(env)) is not None:
-        inner = getattr(env, link)
-        for one in inner if isinstance(inner, list) else [inner]:
-            yield from layers(one)
+    for inner in inner_layers(env):
+        yield from layers(inner)
 
 
 def layer_names(env: AnyEnv) -> set[str | None]:
