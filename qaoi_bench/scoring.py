@@ -38,9 +38,9 @@ _UNSEEN_QUERIES = 20  # of the cheapest kind, which a simulation may miss by cha
 class Score(Averages):
     """A policy's averages, set against the best possible.
 
-    `method` is `exact` or `simulated`. `reference` is the `optimum`, or the `relaxed bound` where the exact problem is
-    too large, or a `bound on the hidden link`; `reference_kind` says which. At a reference of 0, `gap` and `regret`
-    are absolute.
+    `method` is `exact`, `simulated`, or `extrapolated` from runs that were cut short. `reference` is the `optimum`, or
+    the `relaxed bound` where the exact problem is too large, or a `bound on the hidden link`; `reference_kind` says
+    which. At a reference of 0, `gap` and `regret` are absolute.
     """
 
     method: str
@@ -72,6 +72,7 @@ def evaluate(
     gives: str | None = None,
     against: str | None = None,
     hidden_link: bool = False,
+    horizon: int | None = None,
 ) -> Score:
     """Score anything that `as_policy` takes: exactly if it is stationary and the states fit, and else by simulation.
 
@@ -84,7 +85,8 @@ def evaluate(
     - `against`: `optimum` or `bound`. By default the optimum if `baselines.fits_exactly`, on any machine.
     - `hidden_link` scores on the true good-or-bad links, where the model's forget after their `memory`. The reference
       is then a lower bound for any policy on them.
-    - `simulate` also plays the wrappers that an exact score would skip. `seed` and `slots` go to `qaoi_gym.simulate`.
+    - `simulate` also plays the wrappers that an exact score would skip. `seed`, `slots` and `horizon` go to
+      `qaoi_gym.simulate`. With a `horizon` the score is always `extrapolated`, from short runs.
 
     Raises `NotConvergedError` if the score lies clearly below the reference, and overspending does not explain it.
     """
@@ -93,7 +95,7 @@ def evaluate(
     if scenario is None:
         scenario = policy.scenario if env is None else required_scenario(env)
     scenario = Scenario.load(scenario)
-    scoring = Scoring(scenario, simulate, deterministic, burst, seed, slots, against, hidden_link)
+    scoring = Scoring(scenario, simulate, deterministic, burst, seed, slots, against, hidden_link, horizon)
     scoring.check()
     agent = as_agent(policy, scenario, env, takes, gives)
     if simulate and burst is None and not hidden_link and agent is not policy and isinstance(agent, ViewPolicy):
@@ -114,6 +116,7 @@ class Scoring:
     slots: int | None = None
     against: str | None = None
     hidden_link: bool = False
+    horizon: int | None = None
 
     def check(self) -> None:
         """Refuse a scenario that is too large to have a reference, and warn if its links forget too soon."""
@@ -130,12 +133,18 @@ class Scoring:
         if self.hidden_link:
             policy = on_true_links(policy, scenario)
             scenario = policy.scenario
-        if is_stationary(policy) and not self.simulate and baselines.fits_exactly(scenario):
+        if is_stationary(policy) and not self.simulate and self.horizon is None and baselines.fits_exactly(scenario):
             report("evaluating exactly")
             return baselines.evaluate_exact(policy, scenario)
         policy = quick_to_play(policy, scenario)
         return qaoi_gym.simulate(
-            policy, scenario, slots=self.slots, seed=self.seed, progress=report_slots, by_source=True
+            policy,
+            scenario,
+            slots=self.slots,
+            seed=self.seed,
+            progress=report_slots,
+            by_source=True,
+            horizon=self.horizon,
         )
 
     def reference(self) -> baselines.Solution:
@@ -145,6 +154,8 @@ class Scoring:
         best = self.reference()
         _check_against(best, averages)
         score = score_of(averages, best, inputs)
+        if self.horizon is not None:
+            score = replace(score, method="extrapolated")
         return replace(score, reference_kind="bound on the hidden link") if self.hidden_link else score
 
     @property
@@ -158,7 +169,7 @@ class Scoring:
             raise InputError("an agent that is played in its env meets that env's link; leave hidden_link out")
         play = partial(replace(agent, deterministic=self.deterministic).play_runs, progress=report_slots)
         slots = UNCOMPILED_SLOTS if self.slots is None else self.slots
-        return estimate(play, self.scenario, slots, self.seed, by_source=True)
+        return estimate(play, self.scenario, slots, self.seed, by_source=True, horizon=self.horizon)
 
 
 def likeliest(policy: Policy, scenario: Scenario) -> Policy:

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import inspect
 import sys
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -85,8 +86,10 @@ def _look_at(env: AnyEnv, scenario: Scenario, with_masks: bool, count: int) -> t
 
 def _joined(player: Player, view: View | None, env: AnyEnv, scenario: Scenario) -> Policy | InEnv:
     in_env = InEnv(player, env, scenario)
-    if view is None or player.remembers or player.alone:
+    if view is None or player.alone:
         return in_env
+    if player.remembers:
+        return replace(in_env, view=view)
     policy = policy_behind(view, player, scenario)
     if view.plain is None:
         policy.in_env = in_env

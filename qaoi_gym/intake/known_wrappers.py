@@ -57,7 +57,12 @@ def effect_of(layer: AnyEnv) -> Effect:
     said = [vars(owner)["stateless"] for owner in owners[: min(depths, default=0) + 1] if "stateless" in vars(owner)]
     if said:
         return Effect.DECLARED if said[0] is True else Effect.UNKNOWN
-    return max((_effect_of_class(owners[depth]) for depth in depths), default=Effect.UNKNOWN)
+    effect = max((_effect_of_class(owners[depth]) for depth in depths), default=Effect.UNKNOWN)
+    return Effect.NONE if effect is Effect.TRANSFORM and _normalises_rewards_alone(layer) else effect
+
+
+def _normalises_rewards_alone(layer: AnyEnv) -> bool:
+    return library_name(layer) == "VecNormalize" and not vars(layer)["norm_obs"]
 
 
 def _effect_of_class(owner: object) -> Effect:

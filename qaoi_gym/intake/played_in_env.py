@@ -16,10 +16,11 @@ from qaoi_gym.envs.stepping import COSTS, QAOI
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.intake.players import Player
 from qaoi_gym.intake.scoring_env import ScoringEnv, Seen, borrowed, replica
-from qaoi_gym.intake.views import copies_faithfully
+from qaoi_gym.intake.views import View, copies_faithfully
 from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.policies.base import Policy
 from qaoi_gym.simulation.reports import Tally, note_all
-from qaoi_gym.simulation.runs import Plan, Played, Progress
+from qaoi_gym.simulation.runs import SLOTS_A_REPORT, Plan, Played, Progress, play_runs
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.support.wrapper_stack import AnyEnv
 
@@ -49,18 +50,47 @@ class _Meter(Batch):
         return outcome
 
 
+class _InLanes(Policy):
+    """A recurrent player behind a view. Its state has a lane for each run, so it is also asked for those that ended."""
+
+    def __init__(self, player: Player, view: View, scenario: Scenario, deterministic: bool) -> None:
+        super().__init__(scenario)
+        self._player, self._view, self._deterministic = player, view, deterministic
+
+    def initial_memory(self, batch: int) -> np.ndarray:
+        self._player.start()
+        self._states = np.zeros((batch, *self.scenario.state_layout.shape), dtype=np.int32)
+        return super().initial_memory(batch)
+
+    def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+        self._states[: len(states)] = states
+        answer = self._player.answer(self._view.show(self._states), self._deterministic)
+        return answer.draw(self.scenario, None if self._deterministic else rng)[: len(states)]
+
+
 @dataclass(frozen=True)
 class InEnv:
-    """A player together with the env that it acts in."""
+    """A player together with the env that it acts in. With a `view` of that env, only the player has memory."""
 
     player: Player
     env: AnyEnv
     scenario: Scenario
     deterministic: bool = False
+    view: View | None = None
     inputs = "env"
 
+    @property
+    def lanes(self) -> int | None:
+        """How many runs it can play side by side, if there is a limit."""
+        if self.view is not None:
+            return None
+        return 1 if self.player.alone else getattr(self.env, "num_envs", _MAX_REPLICAS)
+
     def play_runs(self, plan: Plan, rng: np.random.Generator, progress: Progress | None = None) -> Played:
-        """As `runs.play_runs`, with as many runs at a time as the env has lanes."""
+        """As `runs.play_runs`, with as many runs at a time as there are lanes."""
+        if self.view is not None:
+            policy = _InLanes(self.player, self.view, self.scenario, self.deterministic)
+            return play_runs(policy, self.scenario, plan, rng, progress=progress)
         head, tails, totals = plan.head, plan.tails, []
         tally, whole, done = Tally.empty(self.scenario, len(tails), plan.by_source), int(plan.lengths.sum()), 0
         with self._scoring_env(len(tails)) as scoring_env:
@@ -109,7 +139,7 @@ class InEnv:
                 )
                 seen = _over(seen, scoring_env.step(actions[:alive]), alive)
                 slot += 1
-                if slot % 4096 == 0:
+                if slot % SLOTS_A_REPORT == 0:
                     yield slot
         if any(meter.played < meter.lengths.max() for meter in scoring_env.systems()):
             raise InputError("a wrapper of env does not pass every step on; score without that wrapper")

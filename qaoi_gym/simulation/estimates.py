@@ -61,26 +61,39 @@ def simulate(
     seed: int = 0,
     progress: Progress | None = None,
     by_source: bool = False,
+    horizon: int | None = None,
 ) -> Averages:
     """Estimate the discounted averages of `policy` without bias, by default on its own scenario.
 
     About `slots` slots are played: by default 20 million for a built-in policy and 2 million for any other. There are
     never fewer than 16 runs, and a run lasts `2 / (1 - discount)` slots on average. `by_source` adds a report for each
     source, which in long runs rests on every 37th slot.
+
+    `horizon` cuts the runs to so many slots, and plays more of them side by side. The estimate then assumes that the
+    policy and the system have settled within a tenth of that.
     """
     scenario = _scenario_for(policy, scenario)
     if slots is None:
         slots = UNCOMPILED_SLOTS if compiled_form(policy)[0] is None else 20_000_000
-    return estimate(partial(play_runs, policy, scenario, progress=progress), scenario, slots, seed, by_source)
+    return estimate(partial(play_runs, policy, scenario, progress=progress), scenario, slots, seed, by_source, horizon)
 
 
 def estimate(
-    play: Callable[..., Played], scenario: Scenario, slots: int, seed: int, by_source: bool = False
+    play: Callable[..., Played],
+    scenario: Scenario,
+    slots: int,
+    seed: int,
+    by_source: bool = False,
+    horizon: int | None = None,
 ) -> Averages:
-    """The unbiased estimate from about `slots` slots of `play(plan, rng)`."""
+    """The estimate from about `slots` slots of `play(plan, rng)`.
+
+    It is unbiased unless runs are cut short at a `horizon`. Their last nine tenths then stand for all later slots.
+    """
     leak = 1 - scenario.discount
-    head = leak * scenario.discount ** np.arange(min(_MAX_HEAD, math.floor(1 / leak)))
-    mean_length = len(head) + 2 / leak - 1
+    longest = math.inf if horizon is None else whole_number("horizon", horizon, 10)
+    head = leak * scenario.discount ** np.arange(math.floor(min(_MAX_HEAD, 1 / leak, longest / 10)))
+    mean_length = min(len(head) + 2 / leak - 1, longest)
     if MIN_RUNS * mean_length > MAX_SLOTS:
         raise TooLargeError(
             f"discount {scenario.discount} needs {MIN_RUNS * mean_length:.1e} simulated slots; "
@@ -89,7 +102,7 @@ def estimate(
     wanted = round(whole_number("slots", slots, high=MAX_SLOTS) / mean_length)
     count = max(MIN_RUNS, min(wanted, _MAX_RUN_SOURCES // scenario.num_sources))
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    tails = 1 + rng.negative_binomial(2, leak, count)
+    tails = np.minimum(1 + rng.negative_binomial(2, leak, count), longest - len(head)).astype(np.int64)
     return summarise(play(Plan(head, tails, by_source), rng), scenario, int(tails.sum()) + count * len(head))
 
 

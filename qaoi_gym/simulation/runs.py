@@ -24,6 +24,7 @@ from qaoi_gym.support.streams import new_streams
 
 Progress = Callable[[int, int], None]  # slots played, and slots in all
 _SOURCE_SLOTS_A_CALL = 20_000_000  # about 0.1 s, so that Ctrl-C is heard
+SLOTS_A_REPORT = 256  # of progress, where a policy is asked in each slot
 TALLY_STRIDE = 37  # a prime, so as to fall in step with no usual period
 _STRIDED_TAILS = 10_000  # shorter tails are tallied whole
 
@@ -154,6 +155,6 @@ def _ask_each_slot(policy: Policy, job: Job, law_tables: LawTables | None, rng: 
             advance_all(fields, law_fields, alive, slot)
             policy.remember(kept, layout.shaped(actions.copy()))
             slot += 1
-            if slot % 4096 == 0:
+            if slot % SLOTS_A_REPORT == 0:
                 yield slot
     yield slot
