@@ -10,6 +10,7 @@ from numba.core import event
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from qaoi_bench.plain_text import without_controls
 from qaoi_bench.progress import listening
 
 _FIRST_SECONDS, _SECONDS_A_LINE, _SECONDS_A_LOOK = 1.5, 5.0, 0.25
@@ -29,7 +30,7 @@ class _Display(event.Listener):
         self.compilations, self.said, self.said_at = 0, "", time.monotonic()
 
     def hear(self, activity: str, share: float | None) -> None:
-        self.doing = activity, share
+        self.doing = without_controls(activity), share
 
     def on_start(self, _: event.Event) -> None:
         self.compilations += 1

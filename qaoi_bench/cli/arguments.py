@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn, Protocol
 
 from qaoi_bench.caveats import warn_of_memory
-from qaoi_bench.cli.output import note
+from qaoi_bench.cli.output import note, say
 from qaoi_bench.policies import BUILT_IN
 from qaoi_bench.solutions import with_max_age
 from qaoi_gym import PRESETS, Scenario
@@ -20,7 +20,14 @@ class Parser(argparse.ArgumentParser):
         super().__init__(*args, **kwargs)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
+        note(f"{self.prog}: error: {message}; see {self.prog} --help")
+        self.exit(2)
+
+    def print_help(self, file: Any = None) -> None:
+        if file is None:
+            say(self.format_help().rstrip())
+        else:
+            super().print_help(file)
 
 
 class Commands(Protocol):

@@ -3,24 +3,36 @@
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import IO
 
 from qaoi_bench.cli.activity import progress_aside
+from qaoi_bench.plain_text import without_controls
 from qaoi_bench.training import AGENTS, Run
+
+_SPELT = {"≤": "<=", "≥": ">=", "±": "+-", "×": "x", "·": "*"}  # for a console that lacks the sign
 
 
 def say(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    with progress_aside():
-        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+    _print(text, sys.stdout)
 
 
 def note(text: str) -> None:
+    _print(text, sys.stderr)
+
+
+def _print(text: str, stream: IO[str]) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    shown = "\n".join(map(without_controls, text.split("\n")))
+    for sign, spelt in _SPELT.items():
+        if not sign.encode(encoding, "ignore"):
+            shown = shown.replace(sign, spelt)
     with progress_aside():
-        print(text, file=sys.stderr, flush=True)
+        print(shown.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
 
 
 def table(lines: Sequence[Sequence[str]]) -> str:
     """Aligned columns under a header. Nothing is cut to fit a terminal, so that no digit is lost."""
+    lines = [list(map(without_controls, line)) for line in lines]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     ruled = [lines[0], ["-" * width for width in widths], *lines[1:]]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in ruled)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_bench.plots.style import check_picture_path, legend_on_top, literal, panels, save, series
+from qaoi_bench.plain_text import for_plot
+from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, save, series
 from qaoi_bench.scoring import Score, evaluate
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import PathLike, ScenarioLike
@@ -41,7 +42,7 @@ def plot_ages(policies: Mapping[str, Any], scenario: ScenarioLike, path: PathLik
             beyond = (shares.sum() - shares.cumsum()).clip(_RAREST / 10)
             last = int(np.argmax(beyond < _RAREST)) + 1
             style = series(name) | {"markevery": sorted({int(np.argmax(beyond <= rest)) for rest in (0.5, 0.05, 0.01)})}
-            panel.plot(unit * np.arange(last), beyond[:last], drawstyle="steps-post", label=literal(name), **style)
+            panel.plot(unit * np.arange(last), beyond[:last], drawstyle="steps-post", label=for_plot(name), **style)
         if (deadline := scenario.sources[group[0]].deadline) is not None:
             panel.axvline(unit * deadline, color="#888888", linewidth=1, label="deadline")
         title = f"source {group[0] + 1}" + (f" and {len(group) - 1} like it" if len(group) > 1 else "")

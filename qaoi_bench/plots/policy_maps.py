@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from qaoi_bench.plain_text import for_plot
 from qaoi_bench.plots.map_slices import Axis, Slices
-from qaoi_bench.plots.style import check_picture_path, literal, panels, save
+from qaoi_bench.plots.style import check_picture_path, panels, save
 from qaoi_bench.policies import as_policy
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import PathLike, ScenarioLike, is_stationary
@@ -61,7 +62,7 @@ def plot_policies(
             panel.grid(False)
             for axis in (panel.xaxis, panel.yaxis):
                 axis.set_major_locator(MaxNLocator(6, integer=True))
-        row[0].set_ylabel(f"{literal(name)}\n{_label(slices.upright, scenario)}")
+        row[0].set_ylabel(f"{for_plot(name)}\n{_label(slices.upright, scenario)}")
     for panel in axes[-1]:
         panel.set_xlabel(_label(slices.across, scenario))
     patches = [

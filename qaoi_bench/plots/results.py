@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qaoi_bench.plots.style import legend_on_top, literal, panels, save, series
+from qaoi_bench.plain_text import for_plot
+from qaoi_bench.plots.style import legend_on_top, panels, save, series
 from qaoi_gym.internal import PathLike
 
 if TYPE_CHECKING:
@@ -26,13 +27,17 @@ def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple, list[Row]]:
 def draw_lines(panel: "Axes", rows: Sequence[Row], parameter: str) -> None:
     """Each policy's QAoI against a parameter: the median over seeds, with bars that span every seed's 95% interval."""
     for (policy,), own in grouped(rows, "policy").items():
-        points = sorted(grouped(own, parameter).items())
+        points = list(grouped(own, parameter).items())
+        if not isinstance(own[0][parameter], str):  # laws and words stay in the order in which they were given
+            points.sort()
         middle = np.array([np.median([row["qaoi"] for row in seeds]) for _, seeds in points])
         low = [min(row["qaoi"] - (row["qaoi_ci"] or 0) for row in seeds) for _, seeds in points]
         high = [max(row["qaoi"] + (row["qaoi_ci"] or 0) for row in seeds) for _, seeds in points]
         bars = np.array([middle - low, high - middle])
         values = [value for (value,), _ in points]
-        panel.errorbar(values, middle, bars if bars.any() else None, capsize=2, label=literal(policy), **series(policy))
+        panel.errorbar(
+            values, middle, bars if bars.any() else None, capsize=2, label=for_plot(policy), **series(policy)
+        )
     if bounds := sorted({(row[parameter], row["reference"]) for row in rows if row["reference_kind"] != "optimum"}):
         panel.plot(*zip(*bounds, strict=True), label="lower bound", **series("bound"))
 
@@ -42,7 +47,9 @@ def plot_against(rows: Sequence[Row], parameter: str, others: Sequence[str], pat
 
     def draw(panel: "Axes", group: Sequence[Row]) -> None:
         draw_lines(panel, group, parameter)
-        panel.set(xlabel=parameter, ylabel="QAoI")
+        panel.set(xlabel=for_plot(parameter), ylabel="QAoI")
+        if isinstance(group[0][parameter], str):
+            panel.tick_params("x", labelrotation=20, labelsize=7)
 
     figure = _facets(rows, others, draw)
     legend_on_top(figure)
@@ -56,7 +63,7 @@ def plot_regrets(rows: Sequence[Row], parameters: Sequence[str], path: PathLike)
         for (policy,), seeds in grouped(group, "policy").items():
             regrets = [100 * row["regret"] for row in seeds]
             style: dict[str, Any] = series(policy) | {"linestyle": "", "markersize": 6}
-            panel.plot(regrets, [literal(policy)] * len(seeds), **style)
+            panel.plot(regrets, [for_plot(policy)] * len(seeds), **style)
         panel.set_xscale("symlog", linthresh=0.1, linscale=0.5)
         panel.xaxis.set_major_formatter("{x:g}")
         panel.set(xlabel=f"regret against the {group[0]['reference_kind']} (%)", xlim=(-0.03, None))
@@ -77,7 +84,7 @@ def _facets(rows: Sequence[Row], keys: Sequence[str], draw: Callable[["Axes", Se
             f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
             for key, value in zip(keys, values, strict=True)
         ]
-        panel.set_title(literal(", ".join([str(scenario), *settings])), fontsize=9)
+        panel.set_title(for_plot(", ".join([str(scenario), *settings])), fontsize=9)
     for panel in axes.flat[len(shown) :]:
         panel.remove()
     if len(groups) > len(shown):

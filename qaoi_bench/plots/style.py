@@ -49,12 +49,6 @@ def _own_style(name: str) -> dict[str, Any]:
     }
 
 
-def literal(text: object) -> str:
-    """A user's name as matplotlib must be given it: `$` would start a formula, and a leading `_` hide a label."""
-    escaped = str(text).replace("$", r"\$")
-    return f" {escaped}" if escaped.startswith("_") else escaped
-
-
 def panels(rows: int, columns: int, size: tuple[float, float] = (3.3, 2.7), **shared: Any) -> tuple["Figure", Any]:
     """A figure and its (rows, columns) array of axes, each of `size` inches."""
     from matplotlib.figure import Figure

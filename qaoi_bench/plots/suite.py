@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from qaoi_bench.plain_text import for_plot
 from qaoi_bench.plots.results import Row
-from qaoi_bench.plots.style import legend_on_top, literal, panels, save, series
+from qaoi_bench.plots.style import legend_on_top, panels, save, series
 from qaoi_gym.internal import PathLike
 
 _THRESHOLDS = np.geomspace(0.03, 100, 281)  # percent
@@ -13,14 +14,14 @@ _SAMPLING_NOISE = 1.0  # percent
 
 
 def plot_profile(misses: Mapping[str, Sequence[float]], path: PathLike) -> None:
-    """For each agent, the share of runs whose gap and overshoot are both within a threshold."""
+    """For each agent, the share of runs whose miss is within a threshold."""
     figure, axes = panels(1, 1, size=(6.0, 3.2))
     panel = axes[0, 0]
     for index, (agent, own) in enumerate(misses.items()):
         shares = (100 * np.array(own)[:, None] <= _THRESHOLDS).mean(axis=0)
         style = series(agent) | {"markevery": (3 * index, 20)}
-        panel.plot(_THRESHOLDS, 100 * shares, drawstyle="steps-post", label=literal(agent), **style)
-    panel.set(xscale="log", xlabel="threshold on gap and overshoot (%)", ylabel="runs within it (%)", ylim=(-2, 102))
+        panel.plot(_THRESHOLDS, 100 * shares, drawstyle="steps-post", label=for_plot(agent), **style)
+    panel.set(xscale="log", xlabel="threshold on the miss (%)", ylabel="runs within it (%)", ylim=(-2, 102))
     panel.xaxis.set_major_formatter("{x:g}")
     legend_on_top(figure)
     save(figure, path)
@@ -39,7 +40,7 @@ def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: Pat
         if not (curves := [row["exact_curve" if is_exact else "curve"] for row in own]):
             continue
         steps, style = np.array(max((curve["steps"] for curve in curves), key=len)), series(agent)
-        label = literal(agent) if is_exact else f"{literal(agent)} (sampled)"
+        label = for_plot(agent) if is_exact else f"{for_plot(agent)} (sampled)"
         for panel, name in zip(axes[0], ("regret", "overshoot"), strict=True):
             values = 100 * np.array([np.interp(steps, curve["steps"], curve[name]) for curve in curves])
             lowest, middle, highest = np.quantile(values, [0, 0.5, 1], axis=0)

@@ -1,9 +1,9 @@
 """A sweep's leaderboard: the median and the worst seed of each policy."""
 
-import re
 from collections.abc import Sequence
 from statistics import median
 
+from qaoi_bench.plain_text import for_markdown
 from qaoi_bench.plots.results import Row, grouped
 
 _SHARES = ("gap", "overshoot", "regret")
@@ -35,10 +35,5 @@ def leaderboard(rows: Sequence[Row], parameters: Sequence[str]) -> list[list[str
 
 
 def markdown(table: Sequence[Sequence[str]]) -> str:
-    header, *lines = ([_as_text(cell) for cell in line] for line in table)
+    header, *lines = ([for_markdown(cell) for cell in line] for line in table)
     return "".join(f"| {' | '.join(line)} |\n" for line in (header, ["---"] * len(header), *lines))
-
-
-def _as_text(cell: str) -> str:
-    """Escape what Markdown would read as a column, a link, HTML or emphasis. An underscore inside a word is none."""
-    return re.sub(r"[\\|`*~$&<>\[\]]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(cell.split()))

@@ -1,0 +1,29 @@
+"""A user's text, such as a name or a path, so that whatever shows it takes it for text and nothing else."""
+
+import re
+import unicodedata
+
+_NOT_TEXT = ("Cc", "Cs", "Zl", "Zp")  # controls, the stray bytes of a file's name, and line breaks
+
+
+def without_controls(text: str) -> str:
+    """On one line, and with nothing that a terminal would obey."""
+    return "".join(ascii(sign)[1:-1] if unicodedata.category(sign) in _NOT_TEXT else sign for sign in text)
+
+
+def for_markdown(text: str) -> str:
+    """Escape what would be read as a column, a link, HTML or emphasis. An underscore inside a word is none."""
+    line = without_controls(" ".join(text.split()))
+    return re.sub(r"[\\|`*~$&<>\[\]]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", line)
+
+
+def for_spreadsheet(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    cell = "\n".join(map(without_controls, text.replace("\r", " ").split("\n")))
+    return f"'{cell}" if text.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def for_plot(text: object) -> str:
+    """In matplotlib, `$` would start a formula, and a leading `_` hide a label."""
+    escaped = without_controls(str(text)).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
