@@ -1,5 +1,9 @@
 """Scores against the optimum, policy files, training runs, sweeps, plots and the `qaoi` command."""
 
+from qaoi_gym.internal import check_not_hidden
+
+check_not_hidden("baselines")
+
 from qaoi_bench.curves import gap_callback
 from qaoi_bench.device.export import export
 from qaoi_bench.letter import reproduce

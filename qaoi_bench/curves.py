@@ -11,7 +11,17 @@ from qaoi_bench import solutions
 from qaoi_bench.policies import as_agent
 from qaoi_bench.scoring import score_of
 from qaoi_gym import Averages, Policy, Scenario
-from qaoi_gym.internal import InEnv, Plan, ScenarioLike, estimate, is_stationary, play_runs, summarise, whole_number
+from qaoi_gym.internal import (
+    InEnv,
+    Plan,
+    ScenarioLike,
+    check_not_hidden,
+    estimate,
+    is_stationary,
+    play_runs,
+    summarise,
+    whole_number,
+)
 
 _EXACT_STATES = 1_000_000
 _ROUGH_RUNS, _ROUGH_SLOTS = 64, 1000
@@ -87,6 +97,7 @@ def gap_callback(scenario: ScenarioLike, every: int = 500_000) -> Any:
 
     Above a million states, the points come from a short simulation. The training runs as it would without the callback.
     """
+    check_not_hidden("agents")
     from agents.training.callbacks import BetweenRollouts
 
     curve = Curve(Scenario.load(scenario), every)

@@ -1,7 +1,6 @@
 """Whatever a user calls a policy, as a `qaoi_gym.Policy`."""
 
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from qaoi_gym.internal import (
     InEnv,
     ScenarioLike,
     as_played,
+    check_not_hidden,
     get_each,
     is_stationary,
     required_scenario,
@@ -75,7 +75,8 @@ def as_agent(
     if env is not None:
         _check_env(env, scenario)
     is_model = False
-    if "stable_baselines3" in sys.modules:  # otherwise the candidate cannot be one of its models
+    if any(base.__module__.startswith("stable_baselines3.") for base in type(candidate).__mro__):
+        check_not_hidden("agents")
         from agents import model_intake
 
         is_model = model_intake.is_model(candidate)

@@ -14,6 +14,7 @@ from qaoi_gym import Guard, InputError, Policy, Scenario
 from qaoi_gym.internal import (
     PathLike,
     ScenarioLike,
+    check_not_hidden,
     check_same_shape,
     is_stationary,
     open_archive,
@@ -83,6 +84,7 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
             scenario, cycles, content["poll_slots"].read("poll_slots", (len(cycles), scenario.num_sources))
         )
     if kind == "network":
+        check_not_hidden("agents")
         from agents.neural.network_policy import NetworkPolicy, weight_shapes
 
         shapes = weight_shapes(scenario, content["layout"])

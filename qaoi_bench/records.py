@@ -4,19 +4,37 @@ import csv
 import io
 import json
 import platform
+import subprocess
 from collections.abc import Mapping, Sequence
+from functools import cache, partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from qaoi_bench.plain_text import for_spreadsheet
 from qaoi_gym import InputError
-from qaoi_gym.internal import FORMAT_VERSION, check_version, write_text
+from qaoi_gym.internal import FORMAT_VERSION, OUR_FOLDER, OUR_PACKAGES, check_version, write_text
 
 
 def versions(with_agents: bool) -> dict[str, str]:
     """The versions of whatever a result depends on."""
     packages = ["qaoi-gym", "numpy", "numba", "gymnasium", *(["torch", "stable-baselines3"] if with_agents else [])]
     return {"python": platform.python_version()} | {package: metadata.version(package) for package in packages}
+
+
+@cache
+def commit() -> str | None:
+    """The commit of this code, if it is a checkout or was installed from git. `+edits` marks uncommitted changes."""
+    if not (OUR_FOLDER / ".git").exists():
+        origin = json.loads(metadata.distribution("qaoi-gym").read_text("direct_url.json") or "{}")
+        return origin.get("vcs_info", {}).get("commit_id", "")[:7] or None
+    git = partial(subprocess.check_output, cwd=OUR_FOLDER, text=True, stderr=subprocess.DEVNULL)
+    try:
+        head = git(["git", "rev-parse", "--short=7", "HEAD"]).strip()
+        edits = git(["git", "--no-optional-locks", "status", "--porcelain", "--", *OUR_PACKAGES])
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return f"{head}+edits" if edits else head
 
 
 def to_json(content: Mapping[str, Any]) -> str:
@@ -27,11 +45,11 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, to_json(content) + "\n")
 
 
-def read_json(path: Path, keys: Sequence[str]) -> dict[str, Any] | None:
+def read_json(path: Path, keys: Sequence[str], newest: int = FORMAT_VERSION) -> dict[str, Any] | None:
     """The file's content, or `None` if it is missing or damaged. A newer format is an error, and is left alone."""
     try:
         content = json.loads(path.read_bytes())
-        check_version(path, content.pop("format_version"))
+        check_version(path, content.pop("format_version"), newest)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
@@ -44,15 +62,13 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     names = [*dict.fromkeys(name for row in rows for name in row), "format_version"]
     writer = csv.DictWriter(text, names, lineterminator="\n")
-    writer.writeheader()
+    writer.writerow({name: for_spreadsheet(name) for name in names})
     for row in rows:
-        writer.writerow({name: _as_text(value) for name, value in row.items()} | {"format_version": FORMAT_VERSION})
+        writer.writerow({name: _as_cell(value) for name, value in row.items()} | {"format_version": FORMAT_VERSION})
     write_text(path, text.getvalue())
 
 
-def _as_text(value: object) -> Any:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
-    if not isinstance(value, str):
-        return value
-    value = value.replace("\r", " ")
-    return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+def _as_cell(value: object) -> Any:
+    if isinstance(value, Mapping):
+        return json.dumps(value)
+    return for_spreadsheet(value) if isinstance(value, str) else value

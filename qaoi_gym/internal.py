@@ -1,6 +1,6 @@
 """What the project's other packages use beside the public names. It is not public: it may change in any release."""
 
-from qaoi_gym.envs.counting import StepCounter
+from qaoi_gym.envs.counting import StepCounter, steps_unwatched
 from qaoi_gym.envs.multipliers import MultiplierController
 from qaoi_gym.envs.signals import budgets_of, cost_names_of, own_budgets, penalty_to_clear, raw_signals, step_signals
 from qaoi_gym.envs.single import EPISODE_SLOTS
@@ -35,10 +35,11 @@ from qaoi_gym.policies.base import (
 from qaoi_gym.policies.hidden_links import on_true_links
 from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, half_widths, summarise
 from qaoi_gym.simulation.reports import CAP_MATTERS, hidden_share
-from qaoi_gym.simulation.runs import Plan, play_runs
+from qaoi_gym.simulation.runs import Plan, compiled_form, play_runs
 from qaoi_gym.support.errors import number, numbers, unknown, whole_number
 from qaoi_gym.support.machine import memory_limit, threads
 from qaoi_gym.support.old_paths import keep_paths
+from qaoi_gym.support.package_names import OUR_FOLDER, OUR_PACKAGES, check_not_hidden, name_clash
 from qaoi_gym.support.storage import (
     FORMAT_VERSION,
     PathLike,

@@ -1,6 +1,8 @@
 """Count the steps of every `QAoI-v0` in this process, and keep their sums over time."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import TracebackType
 from typing import Self
 
@@ -62,6 +64,16 @@ class StepCounter:
                 f"the agent took {self.steps:,} steps, and the limit is {self.limit:,}, with {self.allowance:,} more "
                 "to finish a rollout; stop it in time, or shorten its rollouts"
             )
+
+
+@contextmanager
+def steps_unwatched() -> Iterator[None]:
+    """For the steps by which a score tries an env's wrappers, which are not the agent's."""
+    watchers, Batch.watchers[:] = Batch.watchers[:], []
+    try:
+        yield
+    finally:
+        Batch.watchers[:] = watchers
 
 
 def _refuse_in_child(batch: Batch, outcome: Outcome, played: int) -> None:

@@ -62,11 +62,9 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
-def check_version(what: object, version: object) -> None:
-    if version != FORMAT_VERSION or isinstance(version, bool):
-        raise InputError(
-            f"{what} has format_version {version!r}, and this release reads {FORMAT_VERSION}; upgrade qaoi-gym"
-        )
+def check_version(what: object, version: object, newest: int = FORMAT_VERSION) -> None:
+    if version not in range(1, newest + 1) or isinstance(version, bool):
+        raise InputError(f"{what} has format_version {version!r}, and this release reads {newest}; upgrade qaoi-gym")
 
 
 def write_archive(path: PathLike, kind: str, content: object) -> None:
