@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+from qaoi_bench.folders import held
 from qaoi_bench.plots.results import Row, draw_lines, grouped
 from qaoi_bench.plots.style import legend_on_top, panels, save
 from qaoi_bench.policies import FIRST_FOUR
@@ -64,11 +65,12 @@ def reproduce(
             scenario = scenario if max_age is None else scenario.replace(max_age=max_age)
             policies = [policy for policy in FIRST_FOUR if (name, policy) != ("sources", "optimal")]
             cells += [Cell({"figure": name, **setting}, scenario, policy, slots=_SLOTS) for policy in policies]
-    results = complete(cells, folder, workers, scheduler, redo_stale)
-    for (name,), rows in grouped(results.rows, "figure").items():
-        write_csv(folder / f"{name}.csv", rows)
-        _draw(FIGURES[name], [row for row in rows if row["status"] == "done"], folder / name)
-    write_csv(folder / "claims.csv", claims(results.done))
+    with held(folder):
+        results = complete(cells, folder, workers, scheduler, redo_stale)
+        for (name,), rows in grouped(results.rows, "figure").items():
+            write_csv(folder / f"{name}.csv", rows)
+            _draw(FIGURES[name], [row for row in rows if row["status"] == "done"], folder / name)
+        write_csv(folder / "claims.csv", claims(results.done))
     return results
 
 

@@ -17,6 +17,11 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
+def listen(listener: Listener) -> None:
+    """From now on, in this thread."""
+    _listener.set(listener)
+
+
 def report(activity: str, share: float | None = None) -> None:
     if (listener := _listener.get()) is not None:
         listener(activity, share)

@@ -9,6 +9,7 @@ from typing import Any
 
 from qaoi_bench import solutions
 from qaoi_bench.curves import Curve, CurvePoint, curve_row
+from qaoi_bench.folders import held
 from qaoi_bench.plots.learning import plot_learning
 from qaoi_bench.policies import as_policy
 from qaoi_bench.policy_files import POLICY_FILE, save_policy
@@ -19,7 +20,7 @@ from qaoi_gym.internal import (
     PathLike,
     ScenarioLike,
     atomic_file,
-    check_writable,
+    check_not_hidden,
     open_archive,
     read_all,
     unknown,
@@ -101,12 +102,19 @@ def train(
     A run that is there already is continued with `resume`, replaced with `overwrite`, and otherwise left alone. With
     `curve`, the learning curve is recorded and plotted; the training is the same either way.
     """
+    check_not_hidden("agents")
+    folder, asked = Path(out), {"agent": agent, "seed": seed, "steps": steps}
+    plan = partial(_plan, Scenario.load(scenario), folder, asked, resume, overwrite)
+    if resume and (run := plan()).finished:  # its folder may be read-only
+        return run
+    with held(folder):
+        run = plan()
+        return run if run.finished else _carry_out(run, folder, overwrite, curve)
+
+
+def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
     from agents.training.catalogue import one_thread
 
-    folder = Path(out)
-    run = _plan(Scenario.load(scenario), folder, {"agent": agent, "seed": seed, "steps": steps}, resume, overwrite)
-    if run.finished:
-        return run
     if reason := unplayable(run.agent, run.scenario):
         raise InputError(reason)
     if curve:
@@ -132,7 +140,6 @@ def _plan(scenario: Scenario, folder: Path, asked: dict[str, Any], resume: bool,
     steps = default_steps(agent, scenario) if asked["steps"] is None else whole_number("steps", asked["steps"])
     wanted = Run(scenario, agent, whole_number("seed", asked["seed"] or 0, 0, 2**32 - 1), steps)
     if overwrite or not any((folder / name).exists() for name in (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE)):
-        check_writable(folder / RUN_FILE)
         return wanted
     found = Run.read(folder)
     if found is None:

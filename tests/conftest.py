@@ -18,3 +18,32 @@ def qaoi(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def no_workers(monkeypatch):
+    """Run cells in this process, where the kernels are loaded already."""
+    from qaoi_bench.sweeps import executors
+
+    def here(tasks, workers, hear):
+        return ((task, executors.run_cells(task)) for task in tasks)
+
+    monkeypatch.setattr(executors, "_on_workers", here)
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    """The figures that are saved meanwhile, so that a test can read what they show."""
+    from matplotlib.figure import Figure
+
+    saved, save = [], Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda figure, *rest, **keys: (saved.append(figure), save(figure, *rest, **keys))
+    )
+    return saved
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Build each figure, and skip drawing it."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)

@@ -1,5 +1,6 @@
 """`qaoi sweep` and `qaoi reproduce`."""
 
+import tomllib
 from argparse import Namespace
 from typing import Any
 
@@ -7,6 +8,7 @@ import qaoi_bench
 from qaoi_bench.cli.arguments import Commands, add_cells, add_max_age, command, count
 from qaoi_bench.cli.output import note, say, table
 from qaoi_bench.letter import FIGURES, claims
+from qaoi_bench.plain_text import without_controls
 from qaoi_bench.policies import BUILT_IN, FIRST_FOUR
 from qaoi_bench.records import to_json
 from qaoi_bench.sweeps.running import Results
@@ -28,7 +30,7 @@ def add_commands(commands: Commands) -> None:
         default=[],
         metavar="KEY=V,V,...",
         help="a scenario key and its values; a source's key, such as link.stay_good, is set on each that has it, "
-        "and sources.2.weight on one; may be repeated",
+        "and sources.2.weight on one; a law is written as in a file, 'penalty={power=1},{power=2}'; may be repeated",
     )
     grid.add_argument(
         "--policy",
@@ -51,7 +53,9 @@ def add_commands(commands: Commands) -> None:
 
 
 def setting(text: str) -> tuple[str, list[Any]]:
-    key, values = text.split("=")
+    key, values = text.split("=", 1)
+    if values.lstrip().startswith(("{", "[")):  # laws or lists, as a scenario file has them
+        return key.strip(), tomllib.loads(f"values = [{values}]")["values"]
     return key.strip(), [_value(value.strip()) for value in values.split(",")]
 
 
@@ -99,13 +103,14 @@ def close(results: Results, folder: str) -> int:
     noted = [row for row in results.rows if row["message"]]
     warned = [row for row in noted if row["status"] == "done"]
     for row in [*warned[:_MOST_WARNINGS], *(row for row in noted if row["status"] != "done")]:
-        where = ", ".join(f"{label} {row[label]}" for label in list(row)[: list(row).index("status")])
+        where = without_controls(", ".join(f"{label} {row[label]}" for label in list(row)[: list(row).index("status")]))
         note(f"{'warning' if row['status'] == 'done' else row['status']}: {where}: {row['message']}")
     if len(warned) > _MOST_WARNINGS:
         note(f"warning: {len(warned) - _MOST_WARNINGS} more cells have a warning, in the column message of the results")
     if traces := [row["traceback"] for row in results.failed if "traceback" in row]:
         note(f"The first of these errors; the column traceback of the results has each:\n{traces[0].rstrip()}")
-    note(f"ran {results.computed} of {len(results.rows)} cells; the results are in {folder}")
+    earlier = f", and kept {len(results.kept)} from an earlier command" if results.kept else ""
+    note(f"ran {results.computed} of {len(results.rows)} cells{earlier}; the results are in {folder}")
     if results.failed:
         note(f"qaoi: error: {len(results.failed)} cell(s) failed; the same command tries only those again")
     return int(bool(results.failed))

@@ -16,7 +16,7 @@ import baselines
 from qaoi_bench import solutions
 from qaoi_bench.caveats import cap_warning, discount_warning
 from qaoi_bench.policy_files import POLICY_FILE
-from qaoi_bench.records import versions
+from qaoi_bench.records import read_json, versions
 from qaoi_bench.scoring import Score, evaluate, record
 from qaoi_bench.training import AGENTS, train, unplayable
 from qaoi_gym import InfeasibleError, InputError, Scenario
@@ -60,7 +60,23 @@ class Cell:
 
     @property
     def key(self) -> str:
-        return hashlib.sha256(json.dumps(self.definition, sort_keys=True).encode()).hexdigest()[:20]
+        return key_of(self.definition)
+
+    def record(self, outcome: "Outcome") -> dict[str, Any]:
+        """What a folder keeps of it."""
+        kept = {"figures": outcome.figures, "message": outcome.message, "settings": outcome.settings}
+        return {"cell": self.definition, **kept}
+
+    def kept_in(self, store: Path) -> dict[str, Any] | None:
+        return read_json(store / f"{self.key}.json", ("figures", "message"))
+
+    def edit_since(self, kept: dict[str, Any]) -> str:
+        """What the user has changed since, so that the kept result is not this cell's; or else ""."""
+        return ""
+
+
+def key_of(definition: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(definition, sort_keys=True).encode()).hexdigest()[:20]
 
 
 @dataclass(frozen=True)
@@ -72,6 +88,8 @@ class Outcome:
     message: str = ""
     policy_file: bytes | None = None
     settings: dict[str, Any] | None = None
+    files_read: dict[str, str | None] | None = None
+    """The digests of a user's files."""
 
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":

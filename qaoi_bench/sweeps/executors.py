@@ -1,9 +1,12 @@
-"""Where a sweep's tasks run. Both executors yield each task with its outcomes as it ends, and survive a dead worker."""
+"""Where a sweep's tasks run. Each is yielded with its outcomes as it ends, and a dead worker costs no other."""
 
+import multiprocessing
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
 from typing import Any
 
+from qaoi_bench.progress import Listener
 from qaoi_bench.sweeps.cells import Cell, Outcome, run_cells
 from qaoi_bench.workers import new_worker
 from qaoi_gym import InputError
@@ -12,12 +15,30 @@ from qaoi_gym.internal import threads
 Task = Sequence[Cell]
 Finished = Generator[tuple[Task, list[Outcome]], None, None]
 _CONNECT_SECONDS = 10
+_SECONDS_A_LOOK = 0.25
 
 
-def run_locally(tasks: Sequence[Task], workers: int) -> Finished:
-    """Each worker is a pool of its own, so that a worker that dies takes only its own task with it."""
-    share = max(1, threads() // min(workers, len(tasks)))
-    waiting, pools = list(reversed(tasks)), [new_worker(share) for _ in tasks[:workers]]
+def run_tasks(tasks: Sequence[Task], workers: int | None, scheduler: str | None, hear: Listener) -> Finished:
+    if scheduler is not None:
+        return _on_dask(tasks, scheduler)
+    if not multiprocessing.current_process().daemon:
+        return _on_workers(tasks, workers or threads(), hear)
+    if workers not in (None, 1):
+        raise InputError(
+            f"workers is {workers}, but this process is a pool's worker and cannot start others; "
+            "leave workers out, or call from the main process"
+        )
+    return ((task, run_cells(task)) for task in tasks)
+
+
+def _on_workers(tasks: Sequence[Task], workers: int, hear: Listener) -> Finished:
+    """Each worker is a pool of its own, so that a worker that dies takes only its own task with it.
+
+    `hear` is told what the workers are doing.
+    """
+    reports, sender = multiprocessing.Pipe(duplex=False)
+    start = partial(new_worker, max(1, threads() // min(workers, len(tasks))), sender)
+    waiting, pools = list(reversed(tasks)), [start() for _ in tasks[:workers]]
     running: dict[Future, tuple[Task, int]] = {}
     try:
         while waiting or running:
@@ -25,18 +46,23 @@ def run_locally(tasks: Sequence[Task], workers: int) -> Finished:
                 if waiting:
                     task = waiting.pop()
                     running[pools[place].submit(run_cells, task)] = task, place
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            ended = wait(running, _SECONDS_A_LOOK, FIRST_COMPLETED).done
+            while reports.poll():
+                hear(*reports.recv())
+            for future in ended:
                 task, place = running.pop(future)
                 if future.exception() is not None:
                     pools[place].shutdown(kill_workers=True)
-                    pools[place] = new_worker(share)
+                    pools[place] = start()
                 yield task, _outcomes(future, task)
     finally:
         for pool in pools:
             pool.shutdown(kill_workers=bool(running))
+        reports.close()
+        sender.close()
 
 
-def run_on_dask(tasks: Sequence[Task], scheduler: str) -> Finished:
+def _on_dask(tasks: Sequence[Task], scheduler: str) -> Finished:
     """Dask itself hands a dead worker's tasks to another worker."""
     try:
         from distributed import Client, as_completed

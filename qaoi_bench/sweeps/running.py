@@ -4,27 +4,29 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from qaoi_bench.progress import report
-from qaoi_bench.records import read_json, write_json
+from qaoi_bench.records import write_json
 from qaoi_bench.sweeps.cells import Cell, Outcome, changes_since
-from qaoi_bench.sweeps.executors import run_locally, run_on_dask
-from qaoi_gym.internal import atomic_file, check_writable, threads, whole_number
+from qaoi_bench.sweeps.executors import run_tasks
+from qaoi_gym.internal import atomic_file, check_writable, whole_number
 
 
 @dataclass(frozen=True)
 class Results:
     """One row for each cell, as in `results.csv`, and how many cells this call had to run.
 
-    `stale` says which kept cells came from other versions or other settings of their agent.
+    `kept` has the `cell` of each row that an earlier call made. `stale` says which of those came from other versions or
+    other settings of their agent.
     """
 
     rows: tuple[dict[str, Any], ...]
     computed: int
     stale: tuple[str, ...] = ()
+    kept: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def done(self) -> list[dict[str, Any]]:
@@ -38,33 +40,53 @@ class Results:
 def complete(
     cells: Sequence[Cell], folder: Path, workers: int | None, scheduler: str | None, redo_stale: bool
 ) -> Results:
-    """A cell is known by its content, so a changed scenario file is run anew. Only finished cells are kept."""
-    workers = threads() if workers is None else whole_number("workers", workers)
+    """A cell is known by its content, so a changed scenario file is run anew. Only finished cells are kept.
+
+    The caller holds the folder.
+    """
+    workers = None if workers is None else whole_number("workers", workers)
     store, unique = folder / "cells", {cell.key: cell for cell in cells}
     check_writable(store / "cell.json")
-    kept = {key: read_json(store / f"{key}.json", ("figures", "message")) for key in unique}
-    changes = {key: changes_since(unique[key], found) for key, found in kept.items() if found}
-    outcomes = {
-        key: Outcome("done", found["figures"], found["message"])
-        for key, found in kept.items()
-        if found and not (redo_stale and changes[key])
-    }
-    counts = Counter(changes[key] for key in outcomes if changes[key])
-    stale = tuple(f"{count} kept cell(s) came from {change}" for change, count in counts.items())
-    for message in stale:
-        warnings.warn(f"{message}; run them again with --redo-stale (redo_stale=True)", stacklevel=3)
-    missing = [cell for key, cell in unique.items() if key not in outcomes]
+    outcomes, stale = _kept_outcomes(unique, store, redo_stale)
+    kept, missing = tuple(outcomes), [cell for key, cell in unique.items() if key not in outcomes]
+
+    def tell(activity: str = "", share: float | None = None) -> None:
+        doing = "" if not activity else f"; {activity}" if share is None else f"; {activity} {share:.0%}"
+        report(f"sweeping: {len(outcomes)} of {len(unique)} cells{doing}", len(outcomes) / len(unique))
+
     if tasks := _tasks(missing):
-        report(f"sweeping: {len(outcomes)} of {len(unique)} cells", len(outcomes) / len(unique))
-        with closing(run_locally(tasks, workers) if scheduler is None else run_on_dask(tasks, scheduler)) as finished:
+        tell()
+        with closing(run_tasks(tasks, workers, scheduler, tell)) as finished:
             for task, results in finished:
                 for cell, outcome in zip(task, results, strict=True):
                     outcomes[cell.key] = outcome
                     if outcome.status == "done":
                         _keep(cell, outcome, store)
-                report(f"sweeping: {len(outcomes)} of {len(unique)} cells", len(outcomes) / len(unique))
+                tell()
     rows = tuple(_row(cell, outcomes[cell.key]) for cell in cells)
-    return Results(rows, sum(outcomes[cell.key].status != "skipped" for cell in missing), stale)
+    return Results(rows, sum(outcomes[cell.key].status != "skipped" for cell in missing), stale, kept=kept)
+
+
+def _kept_outcomes(cells: dict[str, Cell], store: Path, redo_stale: bool) -> tuple[dict[str, Outcome], tuple[str, ...]]:
+    """Those that stand, and what is stale about them."""
+    outcomes, edits, changes = {}, Counter[str](), Counter[str]()
+    for key, cell in cells.items():
+        if (record := cell.kept_in(store)) is None:
+            continue
+        if edit := cell.edit_since(record):
+            edits[f"of {cell.policy} are stale, since {edit}"] += 1
+            continue
+        if change := changes_since(cell, record):
+            if redo_stale:
+                continue
+            changes[change] += 1
+        outcomes[key] = Outcome("done", record["figures"], record["message"])
+    stale = tuple(f"{count} kept cell(s) came from {change}" for change, count in changes.items())
+    for message in stale:
+        warnings.warn(f"{message}; run them again with --redo-stale (redo_stale=True)", stacklevel=4)
+    for edit, count in () if redo_stale else edits.items():
+        warnings.warn(f"{count} kept cell(s) {edit}; they are run again", stacklevel=4)
+    return outcomes, stale
 
 
 def _tasks(cells: Sequence[Cell]) -> list[list[Cell]]:
@@ -76,13 +98,13 @@ def _tasks(cells: Sequence[Cell]) -> list[list[Cell]]:
 
 
 def _keep(cell: Cell, outcome: Outcome, store: Path) -> None:
+    policy_path, record_path = store / f"{cell.key}.npz", store / f"{cell.key}.json"
+    record_path.unlink(missing_ok=True)  # a kill in between must not pair an earlier run's record with this policy
+    policy_path.unlink(missing_ok=True)
     if outcome.policy_file is not None:
-        with atomic_file(store / f"{cell.key}.npz") as file:
+        with atomic_file(policy_path) as file:
             file.write(outcome.policy_file)
-    write_json(
-        store / f"{cell.key}.json",
-        {"cell": cell.definition, "figures": outcome.figures, "message": outcome.message, "settings": outcome.settings},
-    )
+    write_json(record_path, cell.record(outcome))
 
 
 def _row(cell: Cell, outcome: Outcome) -> dict[str, Any]:

@@ -2,10 +2,15 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from qaoi_bench import solutions
+from qaoi_bench.folders import held
 from qaoi_bench.plots.results import plot_against, plot_regrets
 from qaoi_bench.policies import BUILT_IN, FIRST_FOUR
 from qaoi_bench.records import write_csv
@@ -14,7 +19,9 @@ from qaoi_bench.sweeps.running import Results, complete
 from qaoi_bench.sweeps.summary import leaderboard, markdown
 from qaoi_bench.training import AGENTS, default_steps
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import PathLike, ScenarioLike, unknown, whole_number, write_text
+from qaoi_gym.internal import PathLike, ScenarioLike, as_table, check_not_hidden, unknown, whole_number, write_text
+
+_LONGEST_LABEL = 80  # longer laws go by their numbers
 
 
 def sweep(
@@ -33,33 +40,60 @@ def sweep(
     """Score scenarios × parameter values × policies or agents × seeds, and write the results to the folder `out`.
 
     `scenarios` are presets and paths, or a mapping from name to scenario. `parameters` maps any key of
-    `Scenario.replace` to its values. `max_age` is a cap for all, or "auto" for each setting's own.
+    `Scenario.replace` to its values, which may be laws. `max_age` is a cap for all, or "auto" for each setting's own.
     Cells run on `workers` local processes, or on the Dask `scheduler` at an address.
     Cells that the folder holds already are not run again, and a failed cell is a row with its message. Kept cells
     from other versions or agent settings give a warning, or with `redo_stale` are run again.
     """
     parameters = dict(parameters or {})
     for name, given in {"scenarios": scenarios, "policies": policies, "seeds": seeds, **parameters}.items():
-        if isinstance(given, str) or not hasattr(given, "__len__") or not len(given):
+        is_one_law = name in parameters and isinstance(given, Mapping)
+        if isinstance(given, str) or is_one_law or not hasattr(given, "__len__") or not len(given):
             raise InputError(f"{name} is {given!r}; give a list with at least one entry")
     for policy in policies:
         if policy not in (*BUILT_IN, *AGENTS):
             raise unknown("policy or agent", policy, (*BUILT_IN, *AGENTS))
+    if set(policies) & set(AGENTS):
+        check_not_hidden("agents")
     seeds = [whole_number("seeds", seed, 0, 2**32 - 1) for seed in dict.fromkeys(seeds)]
     steps = None if steps is None else whole_number("steps", steps)
     named: Mapping[str, Any] = scenarios if isinstance(scenarios, Mapping) else {str(name): name for name in scenarios}
-    cells = []
+    cells, choices = [], {key: _by_label(key, values) for key, values in parameters.items()}
     for name, given in named.items():
         base = Scenario.load(given)
-        for values in itertools.product(*map(dict.fromkeys, parameters.values())):
-            setting = dict(zip(parameters, values, strict=True))
-            scenario = solutions.with_max_age(base, max_age, setting)
+        for labels in itertools.product(*choices.values()):
+            setting = dict(zip(choices, labels, strict=True))
+            changes = {key: choices[key][label] for key, label in setting.items()}
+            scenario = solutions.with_max_age(base, max_age, changes)
             for policy, seed in itertools.product(dict.fromkeys(policies), seeds):
                 length = (steps or default_steps(policy, scenario)) if policy in AGENTS else None
                 cells.append(Cell({"scenario": name, **setting}, scenario, policy, seed, length))
-    results = complete(cells, Path(out), workers, scheduler, redo_stale)
-    _write(results, list(parameters), Path(out))
+    with held(Path(out)):
+        results = complete(cells, Path(out), workers, scheduler, redo_stale)
+        _write(results, list(parameters), Path(out))
     return results
+
+
+def _by_label(key: str, values: Sequence[Any]) -> dict[Any, Any]:
+    """The distinct values under what a row shows of them. Where one is a law, all are shown as text."""
+    if all(isinstance(value, Real) for value in values):
+        return {value: value for value in values}
+    labels = {_as_label(value): value for value in values}
+    if any(len(label) > _LONGEST_LABEL for label in labels):
+        return {f"{key} {number}": value for number, value in enumerate(labels.values(), 1)}
+    return labels
+
+
+def _as_label(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        return _as_label(value.tolist())
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {_as_label(entry)}" for key, entry in value.items()) + "}"
+    if isinstance(value, Sequence):
+        return "[" + ", ".join(map(_as_label, value)) + "]"
+    return _as_label(as_table(value)) if is_dataclass(value) else str(value)
 
 
 def _write(results: Results, parameters: list[str], folder: Path) -> None:

@@ -1,0 +1,122 @@
+"""Commands beside each other, inside others' processes, killed, and on an awkward console."""
+
+import csv
+import io
+import multiprocessing
+import subprocess
+import sys
+import time
+from contextlib import redirect_stdout
+from functools import partial
+
+import psutil
+import pytest
+from cases import SHORT_SIGHTED
+
+import qaoi_bench
+from qaoi_bench.folders import held
+from qaoi_bench.plain_text import for_markdown
+from qaoi_gym import Chain, InputError
+
+WAITER = """
+import pathlib, subprocess, sys, time
+from qaoi_bench.progress import report
+
+def train(env, budgets, seed, steps):
+    subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+    report("waiting for ever")
+    time.sleep(600)
+"""
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        partial(qaoi_bench.train, "small"),
+        partial(qaoi_bench.sweep, ["small"]),
+        partial(qaoi_bench.benchmark, "index"),
+        qaoi_bench.reproduce,
+    ],
+    ids=["train", "sweep", "benchmark", "reproduce"],
+)
+def test_a_second_call_on_one_folder_is_refused(call, tmp_path):
+    with held(tmp_path), pytest.raises(InputError, match="another command is working"):
+        call(tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_killed_command_leaves_no_process_and_no_lock(tmp_path):
+    (tmp_path / "mine.py").write_text(WAITER)
+    arguments = ["benchmark", "--agent", "mine.py:train", "--tasks", "tight", "--seeds", "1", "--out", "out"]
+    with subprocess.Popen(
+        [sys.executable, "-m", "qaoi_bench", *arguments], cwd=tmp_path, stderr=subprocess.PIPE
+    ) as command:
+        assert any(b"waiting for ever" in line for line in command.stderr)  # a worker's progress is shown
+        children = psutil.Process(command.pid).children(recursive=True)
+        with pytest.raises(InputError, match="another command"), held(tmp_path / "out"):
+            pass
+        command.kill()
+
+    def is_alive(process):
+        try:
+            return process.status() != psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return False
+
+    deadline = time.monotonic() + 60
+    while any(map(is_alive, children)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert len(children) >= 2 and not any(map(is_alive, children))
+    with held(tmp_path / "out"):
+        pass
+
+
+@pytest.mark.usefixtures("no_pictures")
+def test_in_a_pools_worker_a_sweep_runs_there_or_explains(tmp_path, monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    with pytest.raises(InputError, match="pool's worker"):
+        qaoi_bench.sweep({"s": SHORT_SIGHTED}, tmp_path, policies=["optimal"], workers=2)
+    assert len(qaoi_bench.sweep({"s": SHORT_SIGHTED}, tmp_path, policies=["optimal"]).done) == 1
+
+
+@pytest.mark.usefixtures("no_workers")
+def test_a_sweep_takes_laws_as_values(qaoi, tmp_path):
+    links = [{"delay": [0.5, 1]}, Chain([0.5, 0.9], on_idle=[1, 0])]
+    scenario = SHORT_SIGHTED.replace(sources=SHORT_SIGHTED.sources[1:])
+    rows = qaoi_bench.sweep({"s": scenario}, tmp_path, policies=["optimal"], parameters={"link": links}).done
+    assert [row["qaoi"] for row in rows] == [
+        qaoi_bench.evaluate("optimal", scenario.replace(link=link)).qaoi for link in links
+    ]
+    code, out, _ = qaoi(
+        "sweep", "small", "--set", "penalty={power=1},{power=2}", "--policy", "optimal", "--out", tmp_path
+    )
+    assert (code, [line.split()[1:4] for line in out.splitlines()[2:]]) == (
+        0,
+        [["{power", "=", f"{n}}}"] for n in (1, 2)],
+    )
+
+
+@pytest.mark.usefixtures("no_workers", "no_pictures")
+def test_a_name_stays_text_in_every_line(qaoi, tmp_path):
+    name = "=[a](b)|<i>\n# \x1b[2J"
+    (tmp_path / "mine.py").write_text(
+        "def train(env, budgets, seed, steps):\n    env.step(seed)\n    return lambda _: 0"
+    )
+    task = ["--suite", "hard", "--tasks", "hard-deadlines", "--track", "10M", "--seeds", 0, 99]
+    _, out, err = qaoi(
+        "benchmark", "--agent", f"{tmp_path / 'mine.py'}:train", "--name", name, *task, "--out", tmp_path
+    )
+    page = (tmp_path / "leaderboard.md").read_text()
+    assert f"1 run(s) of {for_markdown(name)} failed" in page
+    assert not any(sign in page for sign in ("<i>", "[a]", "\n#", "\x1b"))
+    assert "\x1b" not in out + err and "\n#" not in out + err
+    with (tmp_path / "results.csv").open() as file:
+        assert [row["policy"][:2] for row in csv.DictReader(file)] == ["'="] * 2
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["sweep", "--help"], ["evaluate", "small", "--policy", "optimal"]])
+def test_output_survives_a_console_that_lacks_a_sign(arguments, qaoi):
+    with redirect_stdout(console := io.TextIOWrapper(io.BytesIO(), "ascii")):
+        assert qaoi(*arguments)[0] == 0
+    shown = console.buffer.getvalue()
+    assert shown and b"?" not in shown
