@@ -40,20 +40,22 @@ class Standing:
     overspend: Interval
     """What training spent above its worst budget, as a share of all that the budget allowed."""
     within: Interval
-    """The share of runs whose gap and overshoot are both at most 1%."""
+    """The share of runs that miss by at most 1%."""
     complete: bool
     """Whether no run failed, and every task has equally many, at least the suite's five. If not, it has no rank."""
     miss: Interval = field(default=_NOT_RECORDED, kw_only=True)
-    """What it is ranked by: the mean over tasks of a run's larger figure of gap and overshoot."""
+    """What it is ranked by: the mean over tasks of a run's `max(gap, regret) + overshoot`."""
     improvement: dict[str, float] | None = field(default=None, kw_only=True)
     """For each other agent, the chance that a run of this one misses by less, on a task drawn from those of both."""
     knows: str = field(default="nothing", kw_only=True)
     """What it knows of a task beside its own steps: `nothing`, the `structure` or the `model`."""
+    estimated: bool = field(default=False, kw_only=True)
+    """Whether some score is extrapolated from short runs, as that of an agent with memory is."""
 
 
 def miss(row: Row) -> float:
-    """How far a run is from the optimum on the worse of its two counts."""
-    return float(max(row["gap"], row["overshoot"]))
+    """How far a run is from the optimum. Regret takes back the QAoI that overspending bought, at the LP's prices."""
+    return float(max(row["gap"], row["regret"]) + row["overshoot"])
 
 
 def before_calibration(rows: Sequence[Row]) -> list[Row]:
@@ -121,6 +123,7 @@ def standings(rows: Sequence[Row]) -> tuple[Standing, ...]:
             miss=mean_over_tasks(own_misses),
             improvement={other: _chance_of_less(misses[agent], misses[other]) for other in others},
             knows=next(iter(own.values()))[0].get("knows", "nothing"),
+            estimated=any(row.get("method") == "extrapolated" for runs in own.values() for row in runs),
         )
         found.append(standing)
     return tuple(sorted(found, key=lambda standing: (not standing.complete, standing.miss.value)))
