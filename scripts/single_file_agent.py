@@ -33,8 +33,8 @@ def train(
     for done in range(rounds):
         choice = torch.distributions.Categorical(logits=actor(observations))
         actions = choice.sample()
-        following, rewards, _, truncated, info = envs.step(actions.numpy())
-        played = ~truncated  # an ended copy shows its next episode already, and is left out
+        following, rewards, _, _, info = envs.step(actions.numpy())
+        played = info["_costs"]  # Gymnasium's mask, which leaves out a copy that only resets in this step
         size += 0.01 * (np.abs(rewards).mean() - size)
         excess = (info["costs"] - limits)[played] / limits
         priced = torch.as_tensor(rewards[played] / size + 1 - excess @ multipliers, dtype=torch.float32)

@@ -1,7 +1,11 @@
 """`qaoi benchmark`."""
 
+import ast
+import contextlib
+import json
 from argparse import Namespace
 from dataclasses import asdict
+from typing import Any
 
 import qaoi_bench
 from qaoi_bench.cli.arguments import Commands, add_cells, command
@@ -9,9 +13,10 @@ from qaoi_bench.cli.output import say, table
 from qaoi_bench.cli.sweep import close
 from qaoi_bench.records import to_json
 from qaoi_bench.suite.entrants import REFERENCES
-from qaoi_bench.suite.reports import standings_table
+from qaoi_bench.suite.reports import footnote, standings_table
 from qaoi_bench.suite.tasks import KNOWLEDGE, SEEDS, SUITES, TRACKS
 from qaoi_bench.training import AGENTS
+from qaoi_gym import InputError
 
 
 def add_commands(commands: Commands) -> None:
@@ -38,7 +43,25 @@ def add_commands(commands: Commands) -> None:
         "--num-envs", type=int, metavar="N", help="hand over a vector env of N copies, not a single env"
     )
     parser.add_argument("--knows", choices=KNOWLEDGE, help="what your agent knows of a task (default: nothing)")
+    parser.add_argument(
+        "--agent-args",
+        type=keyword,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="keywords for your function, or settings of one of our agents, as in lr=3e-4 layers=[64,64]",
+    )
     add_cells(parser)
+
+
+def keyword(text: str) -> tuple[str, Any]:
+    """The value is read as JSON or as a Python literal, and is otherwise text."""
+    key, value = text.split("=", 1)
+    for read in (json.loads, ast.literal_eval):
+        with contextlib.suppress(ValueError, SyntaxError):
+            return key, read(value)
+    return key, value
 
 
 def benchmark(arguments: Namespace) -> int:
@@ -46,10 +69,16 @@ def benchmark(arguments: Namespace) -> int:
     groups = {"all": AGENTS, "references": REFERENCES}
     agents = [name for given in arguments.agent for name in groups.get(given, [given])]
     names = ("suite", "track", "tasks", "seeds", "name", "num_envs", "workers", "scheduler", "redo_stale", "knows")
-    results = qaoi_bench.benchmark(agents, arguments.out, **{name: getattr(arguments, name) for name in names})
+    options: dict[str, Any] = {name: getattr(arguments, name) for name in names} | {
+        "agent_args": dict(arguments.agent_args)
+    }
+    if len(options["agent_args"]) < len(arguments.agent_args):
+        raise InputError("--agent-args names one key twice; keep one")
+    results = qaoi_bench.benchmark(agents, arguments.out, **options)
     if arguments.json:
-        say(to_json({"standings": [asdict(standing) for standing in results.standings], "rows": results.rows}))
+        standings = [asdict(standing) for standing in results.standings]
+        say(to_json({"standings": standings, "rows": results.rows, "kept": results.kept}))
     else:
         say(table(standings_table(results.standings)))
-        say("\nRanked by the miss, the mean of the larger of gap and overshoot. Brackets are 95% intervals.")
+        say(f"\n{footnote(results.standings)}")
     return close(results, arguments.out)

@@ -1,17 +1,20 @@
 """The benchmark's one call."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from qaoi_bench.folders import held
 from qaoi_bench.suite.cells import BenchmarkCell
-from qaoi_bench.suite.entrants import REFERENCES, VARIANTS, Entrant, Reference, UsersAgent, entrant
-from qaoi_bench.suite.reports import write_leaderboard, write_runs
+from qaoi_bench.suite.entrants import REFERENCES, VARIANTS, Entrant, Reference, entrant
+from qaoi_bench.suite.kept import rows_in
+from qaoi_bench.suite.reports import write_leaderboard, write_results, write_runs
 from qaoi_bench.suite.statistics import Standing, standings
 from qaoi_bench.suite.tasks import KNOWLEDGE, SEEDS, SUITE_VERSIONS, SUITES, TRACKS
+from qaoi_bench.suite.users_agent import UsersAgent
 from qaoi_bench.sweeps.running import Results, complete
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import PathLike, unknown, whole_number
@@ -19,7 +22,7 @@ from qaoi_gym.internal import PathLike, unknown, whole_number
 
 @dataclass(frozen=True)
 class Benchmark(Results):
-    """`rows` are this call's runs. `standings` set them beside our published runs of the same tasks and track."""
+    """`rows` are this call's runs. `standings` add the folder's other runs of its tasks and track, and ours."""
 
     standings: tuple[Standing, ...] = ()
 
@@ -38,19 +41,24 @@ def benchmark(
     scheduler: str | None = None,
     redo_stale: bool = False,
     knows: str | None = None,
+    agent_args: Mapping[str, Any] | None = None,
 ) -> Benchmark:
     """Train on each task of a suite with each seed, score the results, and write tables and plots to the folder `out`.
 
     `train(env, budgets, seed, steps)` returns anything that `evaluate` takes, or that and a dict of its keywords `env`,
     `takes`, `gives` and `deterministic`. It may be given as `module:function` or `file.py:function`, or be the name of
     one of our agents or references, or a list of these. `env` is a `QAoI-v0` whose reward is `-qaoi`; with `num_envs`
-    it is a vector env with a random horizon that resets in the same step. A run may finish its last rollout, up to 5%
+    it is a vector env whose episodes never end. A run may finish its last rollout, up to 5%
     past `steps`. Going further fails it, and so does a step in another process or on another scenario.
 
     `knows` says what your function knows of a task beside its own steps: `nothing` (the default), the `structure`,
     which is all of the scenario but its chances, or the whole `model`. The tables show it.
 
-    The runs are cells of a sweep, so they resume and can use `workers` or a Dask `scheduler`.
+    `agent_args` go to the function as keywords, or replace settings of one of our agents. A function with a parameter
+    `hand_in` may call `hand_in(agent, **keywords)` at any time, which adds a point to its exact learning curve.
+
+    The runs are cells of a sweep, so they resume and can use `workers` or a Dask `scheduler`. A kept run is done again
+    once a file of yours that it imported or read has changed. The folder's tables keep the entries of earlier calls.
     """
     if suite not in SUITES:
         raise unknown("suite", suite, SUITES)
@@ -60,7 +68,9 @@ def benchmark(
     for task in set(tasks) - set(SUITES[suite]):
         raise unknown(f"task of the suite {suite}", task, SUITES[suite])
     copies = None if num_envs is None else whole_number("num_envs", num_envs)
-    entrants = [entrant(one, name, copies) for one in (train if isinstance(train, list | tuple) else [train])]
+    entrants = [
+        entrant(one, name, copies, agent_args) for one in (train if isinstance(train, list | tuple) else [train])
+    ]
     seeds = [whole_number("seeds", seed, 0, 2**32 - 1) for seed in dict.fromkeys(seeds)]
     if not (entrants and tasks and seeds) or len({one.name for one in entrants}) < len(entrants):
         raise InputError("give at least one agent, task and seed, and give each agent a name of its own")
@@ -82,13 +92,22 @@ def benchmark(
         for seed in seeds
     ]
     folder = Path(out)
-    results = complete(cells, folder, workers, scheduler, redo_stale)
-    left_out = {*VARIANTS, *(one.name for one in entrants)}
-    ours = [row for row in published(suite, track) if row["scenario"] in tasks and row["policy"] not in left_out]
-    table = standings([*results.rows, *ours])
-    write_runs(results, table, {"suite": suite, "suite_version": SUITE_VERSIONS[suite], "track": track}, folder)
-    write_leaderboard([*results.rows, *ours], table, folder)
-    return Benchmark(results.rows, results.computed, results.stale, table)
+    with held(folder):
+        results = complete(cells, folder, workers, scheduler, redo_stale)
+        everything = rows_in(folder, cells, results.rows)
+        rows = [row for row in everything if row["track"] == track and row["scenario"] in SUITES[suite]]
+        compared = _beside_ours(rows, suite, track)
+        table = standings(compared)
+        write_results(everything, folder)
+        write_runs(rows, table, {"suite": suite, "suite_version": SUITE_VERSIONS[suite], "track": track}, folder)
+        write_leaderboard(compared, table, folder)
+    on_these_tasks = standings([row for row in compared if row["scenario"] in tasks])
+    return Benchmark(results.rows, results.computed, results.stale, on_these_tasks, kept=results.kept)
+
+
+def _beside_ours(rows: list[dict[str, Any]], suite: str, track: str) -> list[dict[str, Any]]:
+    tasks, left_out = {row["scenario"] for row in rows}, {*VARIANTS, *(row["policy"] for row in rows)}
+    return rows + [row for row in published(suite, track) if row["scenario"] in tasks and row["policy"] not in left_out]
 
 
 def _knowledge(one: Entrant, stated: str | None) -> str:

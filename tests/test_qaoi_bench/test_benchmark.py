@@ -10,12 +10,13 @@ import numpy as np
 import pytest
 from cases import SHORT_SIGHTED
 
+import baselines
 import qaoi_bench
 from qaoi_bench.suite.benchmark import published
 from qaoi_bench.suite.cells import BenchmarkCell
 from qaoi_bench.suite.entrants import REFERENCES, entrant
-from qaoi_bench.suite.statistics import mean_over_tasks, standings
-from qaoi_bench.suite.tasks import SEEDS, SUITES, VERSION
+from qaoi_bench.suite.statistics import mean_over_tasks, miss, standings
+from qaoi_bench.suite.tasks import SEEDS, SUITES, TRACKS, VERSION
 from qaoi_bench.sweeps.cells import run_cells
 from qaoi_bench.training import AGENTS
 from qaoi_gym import InputError, Scenario
@@ -102,7 +103,15 @@ def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code
 
 
 @pytest.mark.parametrize(
-    "options", [{"track": "2M"}, {"tasks": ["small"]}, {"seeds": []}, {"name": "x"}, {"knows": "model"}]
+    "options",
+    [
+        {"track": "2M"},
+        {"tasks": ["small"]},
+        {"seeds": []},
+        {"name": "x"},
+        {"knows": "model"},
+        {"agent_args": {"lr": 1}},
+    ],
 )
 def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
     with pytest.raises(InputError):
@@ -126,17 +135,32 @@ def test_the_published_runs_cover_the_suite(suite, track, agents):
     assert sorted(cells) == sorted((agent, task, seed) for agent in agents for task in SUITES[suite] for seed in SEEDS)
 
 
-# The table is only 9% off on hard-poller, which is why hard-v2 has another task in its place.
-@pytest.mark.parametrize(
-    ("suite", "policy"), [("hard-v2", "max-weight"), ("hard-v2", "count-table"), ("hard", "max-weight")]
-)
-def test_max_weight_and_the_table_are_over_a_tenth_off_on_every_hard_task(suite, policy):
-    rows = [row for row in published(suite, "1M") if row["policy"] == policy]
-    assert min(max(row["gap"], row["overshoot"]) for row in rows) > 0.1
+def run_again(policy, task, track):
+    """The first published run of the policy on the task, and the same run made now."""
+    row = next(
+        row
+        for row in published("hard-v2", track) + published("crowds", track)
+        if (row["policy"], row["scenario"]) == (policy, task)
+    )
+    cell = BenchmarkCell(
+        {}, Scenario.load(task), policy, row["seed"], TRACKS[track], entrant=entrant(policy, None, None)
+    )
+    return row, cell.run().figures
 
 
-def test_the_default_agent_keeps_every_crowds_budgets_in_its_published_runs():
-    assert max(row["overshoot"] for row in published("crowds-v2", "1M") if row["policy"] == "ppo-lagrangian") <= 0.01
+@pytest.mark.parametrize("policy", ["max-weight", pytest.param("count-table", marks=pytest.mark.slow)])
+def test_a_reference_repeats_its_published_run_and_is_over_a_tenth_off_on_a_hard_task(policy):
+    row, again = run_again(policy, "hard-deadlines", "1M")
+    assert miss(again) == pytest.approx(miss(row), rel=1e-3)
+    assert min(miss(row) for row in published("hard-v2", "1M") if row["policy"] == policy) > 0.1
+
+
+@pytest.mark.slow
+def test_the_default_agent_keeps_a_crowds_budgets_as_in_its_published_runs():
+    _, again = run_again("ppo-lagrangian", "crowd-10", "1M")
+    runs = [again, *(row for row in published("crowds-v2", "1M") if row["policy"] == "ppo-lagrangian")]
+    assert max(run["overshoot"] for run in runs) <= 0.01
+    assert again["gap"] < 0.025
 
 
 def test_the_first_suite_of_crowds_is_compared_with_the_runs_of_the_second():
@@ -170,14 +194,31 @@ def runs(agent, misses_by_task, overshoot=0.0):
     ]
 
 
-def test_neither_overspending_nor_giving_up_one_task_wins():
+def test_overshoot_and_a_task_that_was_given_up_count_in_full():
     steady = runs("steady", dict.fromkeys("abcde", [0.01] * 5))
-    spender = runs("spender", dict.fromkeys("abcde", [-0.01] * 5), overshoot=0.03)
+    spender = runs("spender", dict.fromkeys("abcde", [0.005] * 5), overshoot=0.025)
     patchy = runs("patchy", dict.fromkeys("abcd", [0.0] * 5) | {"e": [0.1] * 5})
     table = standings(spender + patchy + steady)
     assert [one.agent for one in table] == ["steady", "patchy", "spender"]
     assert [one.miss.value for one in table] == pytest.approx([0.01, 0.02, 0.03])
     assert table[0].improvement == pytest.approx({"patchy": 0.2, "spender": 1})
+
+
+def test_the_qaoi_that_overspending_buys_does_not_lower_the_miss():
+    best = baselines.solve_exact(SHORT_SIGHTED)
+
+    def blurred_miss(budget):
+        rule = baselines.solve_exact(SHORT_SIGHTED.replace(transmission_budget=budget)).policy
+        score = qaoi_bench.evaluate(
+            lambda states: 0.9 * rule.probabilities(states) + 0.1 * np.array([0.7, 0.2, 0.0, 0.1]),
+            best.scenario,
+            takes="states",
+        )
+        return score, miss(vars(score))
+
+    (keeping, kept_miss), (spending, spent_miss) = blurred_miss(0.295), blurred_miss(0.302)
+    assert keeping.overshoot < 1e-9 < spending.overshoot
+    assert spending.gap < keeping.gap <= kept_miss < spent_miss == spending.regret + spending.overshoot
 
 
 def test_an_entry_with_a_failed_run_or_few_seeds_has_no_rank():
@@ -256,18 +297,14 @@ def test_a_wrapper_of_unknown_effect_gets_a_warning():
     assert (result.status, "scored without them" in result.message) == ("done", True)
 
 
-def test_a_file_imports_its_siblings_and_is_redone_when_they_change(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "path", list(sys.path))
+def test_a_file_imports_its_siblings_afresh_and_leaves_no_trace(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     head = "# coding: latin-1\n# é\nimport my_choice\nassert __file__.endswith('mine.py')\n"
     (tmp_path / "mine.py").write_text(head + SENDER.format(action="my_choice.ACTION"), "latin-1")
-    found = []
     for action in (0, 1):
         (tmp_path / "my_choice.py").write_text(f"ACTION = {action}")
-        given = f"{tmp_path / 'mine.py'}:train"
-        found.append((entrant(given, None, None).fingerprint, outcome(given).figures["transmissions"]))
-    assert found[0][0] != found[1][0]
-    assert [sends for _, sends in found] == pytest.approx([0, 1])
+        assert outcome(f"{tmp_path / 'mine.py'}:train").figures["transmissions"] == pytest.approx(action)
+    assert "my_choice" not in sys.modules and str(tmp_path) not in sys.path
 
 
 def test_an_error_or_an_exit_keeps_its_traceback():
