@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from cases import MIXED, SMALL
 
-from qaoi_bench import as_policy
+import baselines
+from qaoi_bench import as_policy, plot_ages, plot_policies
 from qaoi_bench.cli import activity
 from qaoi_bench.plots.map_slices import Slices
 from qaoi_bench.progress import report
@@ -131,11 +132,36 @@ def test_from_a_polled_log_to_laws_and_a_cap(qaoi, tmp_path):
     assert "397 slots of logs" in qaoi("replay", "mine.toml", *logs[:2], "--policy", "greedy")[1]
 
 
-def test_plots_are_written(qaoi, tmp_path):
-    assert qaoi("plot", "policy", "small", "--policy", "optimal", "index", "--out", "maps.png")[0] == 0
-    assert qaoi("plot", "tradeoff", "small", "--points", "3", "--out", "tradeoff.pdf")[0] == 0
+def test_a_map_colours_each_state_by_its_action(qaoi, figures, tmp_path):
+    policies = {"old": lambda states: 3 * (states[:, 1, 2] >= 3), "never": lambda states: 0 * states[:, 0, 0]}
+    plot_policies({name: as_policy(rule, SMALL, takes="states") for name, rule in policies.items()}, SMALL, "maps.png")
+    (figure,) = figures
+    legend = figure.legends[0]
+    colours = {
+        text.get_text(): patch.get_facecolor()[:3]
+        for text, patch in zip(legend.texts, legend.legend_handles, strict=True)
+    }
+    old, never = (figure.axes[row].images[0].get_array() for row in (3, 7))
+    assert np.allclose(old[:2], colours["idle"]) and np.allclose(old[2:], colours["sample 2"])
+    assert np.allclose(never, colours["idle"])
     assert (tmp_path / "maps.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_tradeoff_draws_the_optimum_at_each_budget(qaoi, figures, tmp_path):
+    assert qaoi("plot", "tradeoff", "small", "--points", "3", "--out", "tradeoff.pdf")[0] == 0
+    for panel, key in zip(figures[0].axes, ("transmission_budget", "sampling_budget"), strict=True):
+        budgets, optima = panel.lines[0].get_data()
+        assert len(budgets) == 4
+        assert optima == pytest.approx([baselines.solve_exact(SMALL.replace(**{key: one})).qaoi for one in budgets])
     assert (tmp_path / "tradeoff.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_plot_of_ages_sums_to_each_sources_mean_age(figures):
+    score = plot_ages({"optimal": "optimal"}, SMALL, "ages.svg")["optimal"]
+    beyond = [panel.lines[0].get_ydata().sum() for panel in figures[0].axes]
+    assert beyond == pytest.approx(
+        [report.qaoi / source.query_prob for report, source in zip(score.sources, SMALL.sources, strict=True)], abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -128,11 +128,15 @@ def test_a_bad_grid_is_refused_before_anything_runs(options, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
-def test_reproduce_writes_a_figure_and_its_claims(tmp_path):
+@pytest.mark.usefixtures("no_workers")
+def test_reproduce_writes_a_figure_and_its_claims(tmp_path, figures):
     results = reproduce(tmp_path, figures=["reliability"], max_age=3)
     assert len(results.done) == 3 * 6 * 4
     assert all(row["regret"] > -1e-7 for row in results.done if row["method"] == "exact")
     assert all(row["qaoi_ci"] > 0 for row in results.done if row["policy"] == "greedy")
+    drawn = {bars.get_label(): bars.lines[0].get_ydata().tolist() for bars in figures[0].axes[1].containers}
+    middle = [row for row in results.done if row["arrival_rate"] == 0.6]
+    assert drawn == {row["policy"]: [one["qaoi"] for one in middle if one["policy"] == row["policy"]] for row in middle}
     assert (tmp_path / "reliability.pdf").read_bytes().startswith(b"%PDF")
     with (tmp_path / "claims.csv").open() as file:
         claims = {row["quantity"]: row for row in csv.DictReader(file)}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from cases import SMALL
 
-from qaoi_bench import load_policy, train, training
+from qaoi_bench import evaluate, load_policy, train, training
 from qaoi_bench.progress import listening
 from qaoi_gym import InputError
 
@@ -66,8 +66,16 @@ def test_the_command_survives_ctrl_c_and_a_kill(tmp_path):
     train("small", folder, resume=True)
     train("small", tmp_path / "whole", steps=500_000, curve=False)
     assert_same_policy(folder, tmp_path / "whole")
-    assert (folder / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "learning_curve.png").exists()
     assert not list(folder.glob("*checkpoint*"))
+
+
+def test_the_learning_curve_ends_at_the_policys_score_beside_the_optimum_and_the_budgets(tmp_path, figures):
+    train(SMALL, tmp_path, steps=1)
+    score, (figure,) = evaluate(tmp_path, SMALL), figures
+    drawn = [line.get_ydata()[-1] for panel in figure.axes for line in panel.lines]
+    assert drawn == pytest.approx([score.qaoi, score.reference, score.transmissions, 0.5, score.samples, 0.3])
+    assert (tmp_path / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_run_is_never_replaced_unasked(tmp_path):
