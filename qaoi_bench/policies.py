@@ -93,6 +93,17 @@ def as_agent(
     return as_played(policy)
 
 
+def scenario_for(candidate: object, scenario: ScenarioLike | None, env: AnyEnv | None) -> Scenario:
+    """The one given, or else that of `env`, or else a `Policy`'s own."""
+    if scenario is not None:
+        return Scenario.load(scenario)
+    if env is not None:
+        return required_scenario(env)
+    if not isinstance(candidate, Policy):
+        raise InputError("scenario is missing; say which scenario to score the policy on")
+    return candidate.scenario
+
+
 def usual_policies(scenario: Scenario) -> list[str]:
     """The built-in policies that exist for the scenario, but for those that take longest to make."""
     return [

@@ -12,7 +12,7 @@ import qaoi_gym
 from baselines.lp.certified import scale_of
 from qaoi_bench import solutions
 from qaoi_bench.caveats import warn_of_memory
-from qaoi_bench.policies import as_agent, quick_to_play
+from qaoi_bench.policies import as_agent, quick_to_play, scenario_for
 from qaoi_bench.progress import report, report_slots
 from qaoi_gym import Averages, Guard, InputError, NotConvergedError, Policy, Scenario
 from qaoi_gym.internal import (
@@ -25,7 +25,6 @@ from qaoi_gym.internal import (
     estimate,
     is_stationary,
     on_true_links,
-    required_scenario,
     with_told_links,
 )
 
@@ -90,11 +89,7 @@ def evaluate(
 
     Raises `NotConvergedError` if the score lies clearly below the reference, and overspending does not explain it.
     """
-    if scenario is None and env is None and not isinstance(policy, Policy):
-        raise InputError("scenario is missing; say which scenario to score the policy on")
-    if scenario is None:
-        scenario = policy.scenario if env is None else required_scenario(env)
-    scenario = Scenario.load(scenario)
+    scenario = scenario_for(policy, scenario, env)
     scoring = Scoring(scenario, simulate, deterministic, burst, seed, slots, against, hidden_link, horizon)
     scoring.check()
     agent = as_agent(policy, scenario, env, takes, gives)

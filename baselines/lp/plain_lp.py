@@ -16,7 +16,6 @@ import time
 import warnings
 from concurrent.futures import Future
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,6 +25,7 @@ from baselines.lp.certified import ALLOWED_GAP, scale_of
 from baselines.lp.clock import clock_budgets, clock_length
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import check_plain
+from baselines.mdp.matrices import state_action_costs, transition_matrices
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import alone, distinct_sources, source_rows, table_places
@@ -45,46 +45,6 @@ class PlainSolution:
     samples: float
     prices: tuple[float, ...]
     own_usage: tuple[float, ...] = ()
-
-
-def transition_matrices(model: Model) -> list[scipy.sparse.csr_array]:
-    """For each joint action, the matrix of P(next state | state) over the flattened states."""
-    moves, tables, (cells, phases) = model.moves, model.phases.tables(), model.shape
-    landings, chains = (
-        model.phases.landing_count,
-        reduce(lambda so_far, stage: stage @ so_far, model.phases.stage_matrices()),
-    )
-
-    def matrix(chances: np.ndarray, targets: np.ndarray, width: int) -> scipy.sparse.csr_array:
-        entries = np.broadcast_to(chances, targets.shape).ravel()
-        return scipy.sparse.csr_array(
-            (entries, (np.arange(targets.size), targets.ravel())), shape=(targets.size, width)
-        )
-
-    drift: scipy.sparse.csr_array = sum(
-        scipy.sparse.kron(matrix(chances, targets, cells), chains @ matrix(np.ones(1), renewed, phases), format="csr")
-        for chances, targets, renewed in zip(moves.drift_probs.T, moves.drifts.T, tables.renewed, strict=True)
-    )
-    matrices, every_phase = [], np.arange(phases)
-    for done in model.phases.carried_out.T:
-        targets = moves.jumps[:, done].astype(int) * landings + tables.landings[every_phase, done]
-        chances = tables.outcome_probs[every_phase, done]
-        jump = sum(
-            matrix(chances[:, outcome], targets[..., outcome], cells * landings) for outcome in range(chances.shape[1])
-        )
-        matrices.append(jump @ drift)
-    return matrices
-
-
-def state_action_costs(model: Model) -> np.ndarray:
-    """The QAoI and each cost, then the sends at each time on any clock, as (averages, joint actions, states)."""
-    phases = model.phases
-    by_source = model.age_costs[:, np.arange(model.scenario.num_sources), model.ages.monitors[:, None] + phases.ages]
-    of_queries = np.einsum("kcps,ps->kcp", by_source, phases.queried)
-    of_actions = np.pad(model.costs, ((0, 0), (1, 0)))[phases.carried_out].T
-    costs = of_queries[:, None] + of_actions[:, :, None]
-    timed = [costs[1] * (phases.times == time) for time in range(model.timed_costs)]
-    return np.array([*costs, *timed]).reshape(len(costs) + len(timed), len(model.costs), -1)
 
 
 class PlainLp:

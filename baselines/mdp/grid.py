@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from qaoi_gym import Scenario, Source
-from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, NONE, QUERY, LawTables, helper, select
+from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, NONE, QUERY, LawTables, helper, kernel, select
 
 CHAIN_LAWS = ("process", "queries", "link", "battery")  # the digits of a phase
 
@@ -98,6 +98,19 @@ def joint_row(law_tables: LawTables | None, state: np.ndarray, max_age: int) -> 
         cell = cell * pair_total + pair
         joint_phase, phases = joint_phase * count + phase, phases * count
     return cell * phases + joint_phase
+
+
+def joint_rows(scenario: Scenario, states: np.ndarray) -> np.ndarray:
+    """`joint_row` for a batch of checked states."""
+    rows = np.empty(len(states), dtype=np.int64)
+    find_rows(LawTables.if_needed(scenario), states, scenario.max_age, rows)
+    return rows
+
+
+@kernel
+def find_rows(law_tables: LawTables | None, states: np.ndarray, max_age: int, rows: np.ndarray) -> None:
+    for index in range(len(states)):
+        rows[index] = joint_row(law_tables, states[index], max_age)
 
 
 def pairs(max_age: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,8 +5,10 @@ import math
 from collections.abc import Iterator
 from decimal import Decimal
 
-from baselines.mdp.grid import own_shape, state_count, table_shape
-from qaoi_gym import Scenario, TooLargeError
+from baselines.mdp.ages import arrival_outcomes, outcome_count
+from baselines.mdp.grid import CHAIN_LAWS, own_shape, state_count, table_shape
+from baselines.mdp.phases import law_chain
+from qaoi_gym import Scenario, Source, TooLargeError
 from qaoi_gym.internal import memory_limit
 
 MAX_EXACT_STATES = 10_000_000
@@ -14,6 +16,7 @@ MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
 MAX_TRACKED_PHASES, _BYTES_A_PHASE = 200_000, 10_000  # a sweep follows a process for only one slot
 MAX_PLAIN_STATES = 20_000
+MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY = 200_000_000, 30
 MAX_TIMER_STEPS = 2_000_000_000
 _EXACT_BYTES_A_STATE, _BYTES_A_STATE_ACTION = 300, 40
 _RELAXED_BYTES_A_STATE = 100
@@ -54,6 +57,22 @@ def check_relaxed(scenario: Scenario, clock: int = 1) -> None:
     tracked = [size for source, size in zip(times, sizes, strict=True) if source.is_tracked]
     if obstacle := _obstacle(max(tracked, default=0), MAX_TRACKED_PHASES, _BYTES_A_PHASE):
         raise TooLargeError(f"one tracked source has {obstacle}; lower max_age, or give its laws fewer states")
+
+
+def check_matrices(scenario: Scenario) -> None:
+    check_exact(scenario)
+    pairs = state_count(scenario) * scenario.action_layout.joint_count
+    branches = outcome_count(scenario) * math.prod(_branches(source, scenario.max_age) for source in scenario.sources)
+    entries = pairs * min(branches, state_count(scenario))
+    if obstacle := _obstacle(entries, MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY, "entries"):
+        raise TooLargeError(f"the matrices may have {obstacle}; lower max_age, or use exact_values, which needs none")
+
+
+def _branches(source: Source, max_age: int) -> int:
+    """The most next states that one outcome of a slot can lead to."""
+    chains = filter(None, (law_chain(source, law, max_age) for law in CHAIN_LAWS))
+    widths = [max(sum(chance > 0 for _, chance in row) for rows in chain.moves for row in rows) for chain in chains]
+    return len(arrival_outcomes(source)) * math.prod(widths)
 
 
 def check_timer(scenario: Scenario) -> None:

@@ -126,7 +126,7 @@ def sweep_mass(
     tables: Tables,
     work: tuple[np.ndarray, ...],
     policy: Any,
-    start: tuple[np.ndarray, np.ndarray, np.ndarray],
+    start: tuple[np.ndarray, ...],
     carry: np.ndarray,
     image: np.ndarray,
     with_start: bool,

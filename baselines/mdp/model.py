@@ -1,6 +1,7 @@
 """A scenario's transition model and costs, as the sweeps read them. The package's docstring explains the words."""
 
 import copy
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +86,23 @@ class Model:
     def workspace(self) -> tuple[np.ndarray, np.ndarray]:
         """Zeros over the states, and over where a jump can land."""
         return np.zeros(self.shape), np.zeros((self.shape[0], self.phases.landing_count))
+
+    def slot_costs(self, cells: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """(states, joint actions, averages): the QAoI, each cost, and then the sends at each time on any clock."""
+        ages, queried = self.ages.monitors[cells] + self.phases.ages[phases], self.phases.queried[phases]
+        of_queries = np.einsum("kns,ns->nk", self.age_costs[:, np.arange(ages.shape[1]), ages], queried)
+        costs = of_queries[:, None] + np.pad(self.costs, ((0, 0), (1, 0)))[self.phases.carried_out[phases]]
+        timed = costs[..., 1:2] * (self.phases.times[phases, None, None] == np.arange(self.timed_costs))
+        return np.concatenate([costs, timed], axis=2)
+
+    def mean_costs(self, table: np.ndarray) -> Iterator[np.ndarray]:
+        """The QAoI and then each cost in every state, under a table of allowed actions' probabilities."""
+        for by_age, by_action in zip(self.age_costs, np.pad(self.costs, ((0, 0), (1, 0))).T, strict=True):
+            costs = table @ by_action
+            for source in np.flatnonzero(by_age.any(axis=1)):
+                ages = self.ages.monitors[:, source, None] + self.phases.ages[:, source]
+                costs += by_age[source][ages] * self.phases.queried[:, source]
+            yield costs
 
     def carried_out(self, table: np.ndarray) -> np.ndarray:
         """Action probabilities (cells, phases, joint actions) with a blocked action's given to what it comes to."""

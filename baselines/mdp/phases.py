@@ -75,7 +75,7 @@ class _Digit:
         return scipy.sparse.csr_array((chances, (rows, columns)), shape=(len(self.rows), len(self.chain)))
 
 
-def _chain(source: Source, law: str, max_age: int) -> Chain | None:
+def law_chain(source: Source, law: str, max_age: int) -> Chain | None:
     if law == "process":
         return source.process_chain(max_age)
     if law != "queries" or source.chain(law) is not None:
@@ -115,7 +115,7 @@ class Phases:
         self.scenario, self.states = scenario, phase_states(scenario)
         self._digits, clocks = [], []
         for (index, source), law in itertools.product(enumerate(scenario.sources), CHAIN_LAWS):
-            if (chain := _chain(source, law, scenario.max_age)) is not None:
+            if (chain := law_chain(source, law, scenario.max_age)) is not None:
                 self._digits.append(_Digit(index, law, chain))
                 clocks += self._digits[-1:] if law == "queries" and source.clock_period else []
         if clock > 1 and all(len(digit.chain) != clock for digit in clocks):

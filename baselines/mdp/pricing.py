@@ -62,14 +62,14 @@ class _Costs(NamedTuple):
 class PricedProblem:
     """One model's best actions and the carry of their values, kept from one set of prices to the next as a warm start.
 
-    An action that spends a budget of 0 is forbidden. With the chance `busy` a slot finds the channel taken, and idles
-    whatever was chosen.
+    With `keeps_bans`, an action that spends a budget of 0 is forbidden. With the chance `busy` a slot finds the channel
+    taken, and idles whatever was chosen.
     """
 
-    def __init__(self, model: Model, busy: float = 0.0) -> None:
+    def __init__(self, model: Model, busy: float = 0.0, keeps_bans: bool = True) -> None:
         self.model, self.busy = model, busy
         self.actions = np.zeros(model.shape, dtype=model.action_type)
-        self.forbidden = (model.costs[:, np.array(model.scenario.budgets) == 0] > 0).any(axis=1)
+        self.forbidden = (model.costs[:, np.array(model.scenario.budgets) == 0] > 0).any(axis=1) & keeps_bans
         self._carry = np.zeros(model.carry_size)
         self._warm_starts, discount = WarmStarts(), model.scenario.discount
         self._shrink = max(float(np.clip(_SHRINK_A_LEAK * (1 - discount), *_SHRINK_RANGE)), 8 * model.rounding)

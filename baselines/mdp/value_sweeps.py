@@ -175,6 +175,38 @@ def sweep_values(
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, image, False)
 
 
+@helper
+def _mean_after(moves: Moves, tables: Tables, after: np.ndarray, chances: np.ndarray, cell: int, phase: int) -> float:
+    outcomes, mean = count_outcomes(moves, tables), 0.0
+    for action in range(len(chances)):
+        if chances[action] != 0:
+            mean += chances[action] * _after_action(moves, tables, after, cell, phase, action, outcomes)
+    return mean
+
+
+@kernel
+def sweep_policy(
+    fields: Any,
+    tables: Tables,
+    work: Any,
+    policy: np.ndarray,
+    costs: np.ndarray,
+    weight: float,
+    gain: float,
+    carry: np.ndarray,
+    image: np.ndarray,
+) -> None:
+    """`sweep_values` for a table of probabilities, with `weight` times each state's cost, less one gain."""
+    moves, (values, after) = Moves(*fields), work
+    exchange_carry(moves.drifted_up, moves.jumped_up, values, after, carry, True)
+    for cell in range(len(values)):
+        _look_ahead(moves, tables, values, after, cell)
+        for phase in range(count_phases(moves, tables)):
+            later = _mean_after(moves, tables, after, policy[cell, phase], cell, phase)
+            values[cell, phase] = weight * costs[cell, phase] - gain + later
+    exchange_carry(moves.drifted_up, moves.jumped_up, values, after, image, False)
+
+
 @kernel
 def improve(
     fields: Any,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.mdp.grid import joint_row, table_shape
+from baselines.mdp.grid import find_rows, joint_row, table_shape
 from baselines.mdp.limits import check_exact
 from baselines.policies.compiled import CompiledPolicy, act_in_each
 from qaoi_gym import Scenario, StationaryPolicy
@@ -50,12 +50,6 @@ def _choose(
         for channel in range(len(picks.actions)):
             picks.actions[channel] = tables.joint_actions[drawn, channel]
     return stream
-
-
-@kernel
-def find_rows(law_tables: LawTables | None, states: np.ndarray, max_age: int, rows: np.ndarray) -> None:
-    for index in range(len(states)):
-        rows[index] = joint_row(law_tables, states[index], max_age)
 
 
 @kernel

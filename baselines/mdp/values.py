@@ -1,0 +1,123 @@
+"""A stationary policy's exact values, action values and occupancy.
+
+Near a discount of 1 a value is huge, and the differences that decide between actions lie in its last digits. So a
+*gain* is taken off each slot's cost, and the sweeps solve for what is left, which stays of the size of a few slots'
+costs. The gain comes back as `gain / (1 - discount)`, the same for all states and actions.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from baselines.mdp.grid import joint_rows
+from baselines.mdp.krylov import fixed_point
+from baselines.mdp.model import Model
+from baselines.mdp.occupancy import Occupancy, tabulate
+from baselines.mdp.phases import PhaseTables
+from baselines.mdp.sweep_parts import FEEDBACK
+from baselines.mdp.value_sweeps import sweep_policy
+from qaoi_gym import NotConvergedError, Scenario, StationaryPolicy
+from qaoi_gym.internal import number
+
+# An error in each slot adds up over 1 / (1 - discount) slots.
+_SLOT_ERROR, _ALLOWED_ERROR = 2e-14, 1e-7
+_OF_THE_GAIN = 0.01  # where states lead to different recurrent classes, values of the level's size cancel
+_TINY = 1e-290
+
+
+class _Signal(NamedTuple):
+    """Over the states and over the landings, both without the `level` that all share."""
+
+    states: np.ndarray
+    after: np.ndarray
+    level: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExactValues:
+    """The ground truth of one policy at one `discount`. Each part is worked out when it is first asked for.
+
+    `states` are integers (batch, sources, columns), as a policy takes them. The last axis of a value is the QAoI and
+    then each cost, in the order of `scenario.cost_names`.
+    """
+
+    scenario: Scenario
+    discount: float
+    _model: Model
+    _table: np.ndarray
+
+    @classmethod
+    def of(cls, policy: StationaryPolicy, scenario: Scenario, discount: float | None = None) -> "ExactValues":
+        """At the scenario's discount, or at another."""
+        discount = scenario.discount if discount is None else number("discount", discount, high=1)
+        discounted, table = scenario.replace(discount=max(discount, _TINY)), tabulate(policy, scenario)
+        return cls(scenario, discount, Model(discounted), table)
+
+    def values(self, states: ArrayLike) -> np.ndarray:
+        """The plain discounted sums from each state on, as (batch, 1 + budgets)."""
+        rows = self._rows(states)
+        return np.column_stack([signal.states.ravel()[rows] + signal.level for signal in self._signals])
+
+    def action_values(self, states: ArrayLike) -> np.ndarray:
+        """The same after each first action, as (batch, joint actions, 1 + budgets). A masked action idles."""
+        model, tables = self._model, self._phase_tables
+        cells, phases = np.divmod(self._rows(states), model.shape[1])
+        done = model.phases.carried_out[phases]
+        landed = model.ages.jumps[cells[:, None], done], tables.landings[phases[:, None], done]
+        chances = tables.outcome_probs[phases[:, None], done]
+        later = [
+            (chances * signal.after[landed]).sum(axis=2) + self.discount * signal.level for signal in self._signals
+        ]
+        return model.slot_costs(cells, phases) + np.stack(later, axis=2)
+
+    def occupancy(self, states: ArrayLike) -> np.ndarray:
+        """The discounted share of time in each state, as (batch,). It sums to 1 over all states."""
+        return self._visits.ravel()[self._rows(states)]
+
+    def probabilities(self, states: ArrayLike) -> np.ndarray:
+        """The policy's own, as (batch, joint actions)."""
+        return self._table.reshape(-1, self._table.shape[2])[self._rows(states)]
+
+    def _rows(self, states: ArrayLike) -> np.ndarray:
+        return joint_rows(self.scenario, self.scenario.state_layout.possible(states))
+
+    @cached_property
+    def _phase_tables(self) -> PhaseTables:
+        return self._model.phase_tables or self._model.phases.tables()
+
+    @cached_property
+    def _visits(self) -> np.ndarray:
+        return Occupancy(self._model, self._table).visits
+
+    @cached_property
+    def _signals(self) -> list[_Signal]:
+        table = self._model.carried_out(self._table)
+        return [_solve(self._model, table, costs) for costs in self._model.mean_costs(table)]
+
+
+def _solve(model: Model, table: np.ndarray, costs: np.ndarray) -> _Signal:
+    work, leak = model.workspace(), 1 - model.scenario.discount
+    feedback, gain = FEEDBACK * model.phases.start, np.zeros(1)
+
+    def apply(carry: np.ndarray, affine: bool) -> np.ndarray:
+        image, gain[0] = np.empty_like(carry), feedback @ carry[model.start_in_carry]
+        sweep_policy(model.fields, model.phase_tables, work, table, costs, float(affine), gain[0], carry, image)
+        return image
+
+    def tolerances(sizes: np.ndarray) -> np.ndarray:
+        return _SLOT_ERROR * (sizes + abs(gain[0]) / FEEDBACK) + _TINY
+
+    carry, _ = fixed_point(apply, np.zeros(model.carry_size), tolerances)
+    misses = np.abs(apply(carry, True) - carry)
+    allowed = np.maximum(
+        _ALLOWED_ERROR * (leak * np.abs(carry) + _OF_THE_GAIN * abs(gain[0])), tolerances(np.abs(carry))
+    )
+    if not (misses <= allowed).all():
+        raise NotConvergedError(
+            f"a policy's values stopped at an error of {misses.max():.1e} a slot, too large for discount "
+            f"{model.scenario.discount}; use a discount further from 1"
+        )
+    return _Signal(*work, gain[0] / leak)
