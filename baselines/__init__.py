@@ -4,11 +4,15 @@ from baselines import older_releases
 from baselines.lp.age_cap import find_max_age
 from baselines.lp.long_run import discount_bias
 from baselines.lp.plain_lp import solve_plain_lp
+from baselines.lp.priced import PricedSolution, solve_priced
 from baselines.lp.solvers import Solution, solve_exact, solve_relaxed
+from baselines.lp.thresholds import Threshold, thresholds
 from baselines.lp.whittle import whittle_indices
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly
+from baselines.mdp.matrices import Matrices, matrices
 from baselines.mdp.occupancy import evaluate_exact
+from baselines.mdp.values import ExactValues
 from baselines.policies.greedy import GreedyPolicy
 from baselines.policies.max_weight import MaxWeightPolicy
 from baselines.policies.round_robin import RoundRobinPolicy
@@ -18,20 +22,27 @@ from baselines.tuning.timer.search import timer_policy
 from baselines.tuning.whittle_prices import whittle_policy
 
 __all__ = [
+    "ExactValues",
     "GreedyPolicy",
+    "Matrices",
     "MaxWeightPolicy",
+    "PricedSolution",
     "RoundRobinPolicy",
     "Solution",
+    "Threshold",
     "discount_bias",
     "evaluate_exact",
     "find_max_age",
     "fits_exactly",
     "index_policy",
+    "matrices",
     "random_policy",
     "solve_exact",
     "solve_plain_lp",
+    "solve_priced",
     "solve_relaxed",
     "state_count",
+    "thresholds",
     "timer_policy",
     "whittle_indices",
     "whittle_policy",

@@ -53,6 +53,7 @@ class Solution(Generic[SolvedPolicy]):
 
     @property
     def usage(self) -> tuple[float, ...]:
+        """The mean of each cost, in the order of `scenario.budgets`."""
         return self.transmissions, self.samples, *self.own_usage
 
 

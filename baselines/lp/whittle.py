@@ -43,9 +43,14 @@ class WhittleIndices:
     by_action: np.ndarray
     not_indexable: tuple[int, ...]
 
+    @property
+    def by_state(self) -> np.ndarray:
+        """The index in each row of the table."""
+        return self.by_action.reshape(-1, 2).max(axis=-1).clip(0)
+
     def of(self, states: np.ndarray) -> np.ndarray:
         """Each source's index in states (..., sources, columns), as (..., sources). It is 0 where no send pays."""
-        return self.by_action.reshape(-1, 2)[source_row_numbers(self.scenario, states)].max(axis=-1).clip(0)
+        return self.by_state[source_row_numbers(self.scenario, states)]
 
 
 def whittle_indices(scenario: ScenarioLike, *, sample_price: float = 0.0) -> WhittleIndices:

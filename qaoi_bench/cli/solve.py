@@ -1,19 +1,23 @@
 """`qaoi solve`."""
 
 from argparse import Namespace
+from typing import Any
 
-from baselines import fits_exactly, state_count
+from baselines import PricedSolution, Solution, fits_exactly, solve_priced, state_count
+from baselines.lp.solvers import RelaxedSolution
 from qaoi_bench import solutions
 from qaoi_bench.cli.arguments import Commands, add_by_source, command, load_scenario
 from qaoi_bench.cli.output import note, say, table
+from qaoi_bench.cli.structure import shown_indices, shown_thresholds
 from qaoi_bench.cli.tables import in_real_units, source_table, warn_of_cap, warn_of_discount
 from qaoi_bench.policy_files import save_policy
 from qaoi_bench.policy_tables import write_policy_csv
 from qaoi_bench.records import to_json
-from qaoi_gym import InputError
+from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import check_writable, is_same_file
 
 _FIELDS = ("method", "qaoi", "lower_bound", "transmissions", "samples", "prices", "rounds", "own_usage")
+_PRICED_FIELDS = ("value", "lower_bound", "qaoi", "usage", "prices")
 
 
 def add_commands(commands: Commands) -> None:
@@ -28,6 +32,21 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--index", action="store_true", help="with --method relaxed, store the index policy instead")
     parser.add_argument("--out", metavar="PATH", help="store the policy; a name ending in .csv gives a table")
     parser.add_argument("--csv", metavar="PATH", help="also write the policy as a CSV table")
+    parser.add_argument(
+        "--prices",
+        type=prices,
+        nargs="+",
+        metavar="P",
+        help="drop the budgets, and minimise QAoI + prices · usage; one price for each cost",
+    )
+    parser.add_argument(
+        "--thresholds", action="store_true", help="show from which age each source sends (one source, or relaxed)"
+    )
+    parser.add_argument("--whittle", action="store_true", help="show each source's Whittle indices")
+
+
+def prices(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
 
 
 def solve(arguments: Namespace) -> None:
@@ -40,24 +59,56 @@ def solve(arguments: Namespace) -> None:
         if is_same_file(path, arguments.scenario):
             raise InputError(f"{path} is the scenario file itself; write the policy to another file")
     scenario = load_scenario(arguments)
-    falls_back = arguments.method is None and arguments.max_age == "auto" and not fits_exactly(scenario)
-    solution = solutions.relaxed(scenario) if falls_back or arguments.method == "relaxed" else solutions.exact(scenario)
+    solution = _solution(scenario, arguments)
     policy = solutions.index(scenario) if arguments.index else solution.policy
     for path in paths:
         (write_policy_csv if path == arguments.csv or path.lower().endswith(".csv") else save_policy)(policy, path)
         note(f"wrote {path}")
-    reports = {"the optimum" if solution.method == "exact" else "the relaxed solution": solution.sources}
+    reports = {"the relaxed solution" if isinstance(solution, RelaxedSolution) else "the optimum": solution.sources}
     warn_of_cap(reports, scenario)
-    warn_of_discount(scenario)
-    if arguments.json:
-        more = {"budgets": scenario.budgets, "max_age": scenario.max_age}
-        more |= {"sources": [vars(report) for report in solution.sources]} if arguments.by_source else {}
-        say(to_json({name: getattr(solution, name) for name in _FIELDS} | more))
-        return
+    record, text = _priced(solution) if isinstance(solution, PricedSolution) else _constrained(solution)
+    parts = [text, *([source_table(reports, scenario)] if arguments.by_source else [])]
+    if arguments.by_source:
+        record["sources"] = [vars(report) for report in solution.sources]
+    if arguments.thresholds:
+        record["thresholds"], text = shown_thresholds(solution)
+        parts.append(text)
+    if arguments.whittle:
+        record["whittle_indices"], text = shown_indices(scenario)
+        parts.append(text)
+    if not arguments.prices:
+        warn_of_discount(scenario)
+    say(to_json(record | {"max_age": scenario.max_age}) if arguments.json else "\n\n".join(parts))
+
+
+def _solution(scenario: Scenario, arguments: Namespace) -> Solution | PricedSolution:
+    if arguments.prices:
+        if arguments.method == "relaxed":
+            raise InputError("--prices solves over joint states; leave --method relaxed out, or give one source")
+        return solve_priced(scenario, [price for part in arguments.prices for price in part])
+    needs_relaxed = (arguments.max_age == "auto" and not fits_exactly(scenario)) or (
+        arguments.thresholds and scenario.num_sources > 1
+    )
+    is_relaxed = arguments.method == "relaxed" or (arguments.method is None and needs_relaxed)
+    return solutions.relaxed(scenario) if is_relaxed else solutions.exact(scenario)
+
+
+def _constrained(solution: Solution) -> tuple[dict[str, Any], str]:
+    scenario = solution.scenario
     what = f"optimum over {state_count(scenario):,} states" if solution.method == "exact" else "relaxed bound"
-    say(f"QAoI {solution.qaoi:.7f}: the {what}, certified to be at least {solution.lower_bound:.7f}\n")
+    head = f"QAoI {solution.qaoi:.7f}: the {what}, certified to be at least {solution.lower_bound:.7f}"
     figures = zip(scenario.cost_names, solution.usage, scenario.budgets, solution.prices, strict=True)
     lines = [(name, f"{used:.6f}", f"{budget:g}", f"{price:.4f}") for name, used, budget, price in figures]
-    say(table([("cost", "usage", "budget", "price"), *lines]) + in_real_units(scenario))
-    if arguments.by_source:
-        say(f"\n{source_table(reports, scenario)}")
+    record = {name: getattr(solution, name) for name in _FIELDS} | {"budgets": scenario.budgets}
+    return record, f"{head}\n\n{table([('cost', 'usage', 'budget', 'price'), *lines])}{in_real_units(scenario)}"
+
+
+def _priced(solution: PricedSolution) -> tuple[dict[str, Any], str]:
+    head = (
+        f"QAoI + prices · usage {solution.value:.7f}: the optimum with no budgets, certified to be at least "
+        f"{solution.lower_bound:.7f}. Its QAoI is {solution.qaoi:.7f}."
+    )
+    figures = zip(solution.scenario.cost_names, solution.usage, solution.prices, strict=True)
+    lines = [(name, f"{used:.6f}", f"{price:g}") for name, used, price in figures]
+    record = {"method": "priced"} | {name: getattr(solution, name) for name in _PRICED_FIELDS}
+    return record, f"{head}\n\n{table([('cost', 'usage', 'price'), *lines])}"

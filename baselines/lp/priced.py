@@ -1,0 +1,59 @@
+"""The problem with prices in place of budgets, solved with a certificate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from baselines.lp.certified import ALLOWED_GAP, scale_of, wanted_gap
+from baselines.mdp.limits import check_exact
+from baselines.mdp.model import Model
+from baselines.mdp.occupancy import Occupancy, source_reports
+from baselines.mdp.pricing import PricedProblem
+from baselines.policies.table import TablePolicy
+from qaoi_gym import NotConvergedError, Scenario, SourceReport
+from qaoi_gym.internal import ScenarioLike, numbers
+
+_MOST_ROUNDS = 20  # each sets the next one's tolerance by the value that it found
+
+
+@dataclass(frozen=True)
+class PricedSolution:
+    """The least `qaoi + prices · usage` lies between `lower_bound` and `value`, which agree to 1e-7 relative."""
+
+    scenario: Scenario
+    prices: tuple[float, ...]
+    value: float
+    lower_bound: float
+    qaoi: float
+    usage: tuple[float, ...]
+    """The mean of each cost, in the order of `scenario.cost_names`."""
+    policy: TablePolicy
+    """It reaches `value`, and is deterministic."""
+    sources: tuple[SourceReport, ...] = field(default=(), repr=False)
+
+
+def solve_priced(scenario: ScenarioLike, prices: Sequence[float] | np.ndarray) -> PricedSolution:
+    """Solve over joint states with a price on each cost. The budgets play no part, not even one of 0."""
+    scenario = Scenario.load(scenario)
+    weights = np.append(1.0, numbers("prices", prices, len(scenario.budgets)))
+    check_exact(scenario)
+    priced = PricedProblem(model := Model(scenario), keeps_bans=False)
+    value, bound = float(weights @ Occupancy(model, priced.actions).averages()), 0.0
+    for _ in range(_MOST_ROUNDS):
+        bound = max(bound, priced.solve(weights, wanted_gap(scale_of(scenario, value)) / 10)[0])
+        occupancy = Occupancy(model, priced.actions)
+        earlier, value = value, float(weights @ occupancy.averages())
+        if value - bound <= wanted_gap(value) or value >= earlier:
+            break
+    if not abs(value - bound) <= ALLOWED_GAP * min(value, bound):
+        raise NotConvergedError(
+            f"the priced optimum is only known to lie between {bound:.9g} and {value:.9g}; "
+            "use a discount further from 1, a lower max_age, or a flatter penalty at high ages"
+        )
+    policy = TablePolicy(scenario, np.eye(len(model.costs))[priced.actions])
+    qaoi, *usage = occupancy.averages().tolist()
+    reports = source_reports(model, occupancy.visits, policy.table, occupancy.least_share)
+    return PricedSolution(
+        scenario, tuple(weights[1:].tolist()), value, min(bound, value), qaoi, tuple(usage), policy, reports
+    )

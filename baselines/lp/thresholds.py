@@ -1,0 +1,103 @@
+"""A solution's policy as thresholds on the monitor age, as papers state their optimal policies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from baselines.lp.priced import PricedSolution
+from baselines.lp.solvers import RelaxedSolution, Solution, solve_relaxed
+from baselines.mdp.grid import all_states
+from baselines.mdp.model import Model
+from baselines.mdp.occupancy import Occupancy, tabulate
+from baselines.mdp.source_tables import alone, distinct_sources, source_rows
+from qaoi_gym import InputError, Scenario
+from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.kernels import MONITOR_AGE
+
+_CERTAIN = 1e-7  # a chance this near to 0 or 1 is the solver's rounding
+_VISITED = 1e-13  # of the time
+_AGE_COLUMNS = ("monitor_age", "process_state")
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """With its other columns as in `state`, a source idles below `age`, sends with `chance` there, and surely above.
+
+    If the policy is not of that form on the states that it visits, `is_threshold` is false and `age` is the lowest at
+    which it sends there. `age` is `None` if it never does.
+    """
+
+    source: int
+    """From 0. It stands for all sources that are like it."""
+    state: dict[str, int]
+    age: int | None
+    chance: float
+    actions: tuple[str, ...]
+    """The names of those that it takes."""
+    is_threshold: bool
+
+
+def thresholds(given: ScenarioLike | Solution | PricedSolution) -> tuple[Threshold, ...]:
+    """The thresholds of a solution for one source, or of each distinct source in a relaxed solution.
+
+    A scenario is solved by the relaxed LP without a clock, which for one source is exact. Values of the other columns
+    that the policy never meets are left out.
+    """
+    solution = given if isinstance(given, Solution | PricedSolution) else solve_relaxed(given, clocked=False)
+    scenario = solution.scenario
+    if not isinstance(solution, RelaxedSolution):
+        if scenario.num_sources > 1:
+            raise InputError(
+                "an exact policy of several sources depends on all their ages, so it has no thresholds; "
+                "solve the relaxed LP (--method relaxed)"
+            )
+        return tuple(_of_one(0, scenario, tabulate(solution.policy, scenario)))
+    if any(solution.clock_prices):
+        raise InputError("under a clock the policy also depends on the time; solve with clocked=False")
+    found: list[Threshold] = []
+    wishes = np.split(solution.policy.wishes.reshape(source_rows(scenario)[-1], -1), source_rows(scenario)[1:-1])
+    for source, sends in zip(distinct_sources(scenario), wishes, strict=True):
+        own = alone(source, scenario)
+        table = np.column_stack([1 - sends.sum(axis=1), sends[:, : own.num_actions - 1]])
+        found += _of_one(scenario.sources.index(source), own, table)
+    return tuple(found)
+
+
+def _of_one(source: int, own: Scenario, table: np.ndarray) -> Iterator[Threshold]:
+    model, states = Model(own), all_states(own)[:, 0]
+    table = np.where(table > _CERTAIN, table, 0.0).reshape(len(states), -1)
+    table /= table.sum(axis=1, keepdims=True)
+    is_visited = Occupancy(model, table.reshape(*model.shape, -1)).visits.ravel() > _VISITED
+    ages, chances = states[:, MONITOR_AGE], 1 - table[:, 0]
+    names = [name.replace(" 1", f" {source + 1}", 1) for name in own.action_names]
+    for state, rows in by_other_columns(own, states):
+        visited = rows[is_visited[rows]]
+        if len(visited):
+            # The states that it never visits hold the best action at the prices, which shows where the threshold is.
+            shown = rows if _is_threshold(ages[rows], chances[rows]) else visited
+            first = next((row for row in shown if chances[row] > 0), None)
+            taken = np.flatnonzero(table[shown, 1:].any(axis=0)) + 1
+            yield Threshold(
+                source,
+                state,
+                None if first is None else int(ages[first]),
+                0.0 if first is None else float(chances[first]),
+                tuple(names[action] for action in taken),
+                _is_threshold(ages[shown], chances[shown]),
+            )
+
+
+def by_other_columns(own: Scenario, states: np.ndarray) -> Iterator[tuple[dict[str, int], np.ndarray]]:
+    """Each value of one source's columns but its age, with the rows of `states` that have it, by rising age."""
+    columns = [place for place, name in enumerate(own.columns) if name not in _AGE_COLUMNS and states[:, place].any()]
+    order = np.lexsort([states[:, MONITOR_AGE], *states[:, columns].T[::-1]])
+    for rows in np.split(order, np.flatnonzero(np.diff(states[order][:, columns], axis=0).any(axis=1)) + 1):
+        yield {own.columns[place]: int(states[rows[0], place]) for place in columns}, rows
+
+
+def _is_threshold(ages: np.ndarray, chances: np.ndarray) -> bool:
+    if not chances.any():
+        return True
+    first = ages[chances > 0].min()
+    return bool((chances[ages > first] == 1).all() and np.ptp(chances[ages == first]) <= _CERTAIN)
