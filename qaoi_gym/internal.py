@@ -15,6 +15,7 @@ from qaoi_gym.intake.policy_outputs import read_output
 from qaoi_gym.intake.scoring_env import has_masks, required_scenario, scenario_inside
 from qaoi_gym.intake.views import view_of
 from qaoi_gym.intake.wrapper_watch import WrapperWatch
+from qaoi_gym.model.actions import MAX_JOINT_ACTIONS
 from qaoi_gym.model.hidden_links import forgotten_shares, is_hidden, on_hidden_link, with_told_links
 from qaoi_gym.model.keys import as_table
 from qaoi_gym.model.laws import Events
@@ -27,6 +28,7 @@ from qaoi_gym.policies.base import (
     as_played,
     check_same_shape,
     checked_probabilities,
+    choose,
     is_stationary,
     require_policy,
     rule_of,

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import qaoi_gym
-from qaoi_bench.cli import benchmark, export, fit, plot, replay, score, solve, sweep, train
+from qaoi_bench.cli import benchmark, collect, export, fit, plot, replay, score, solve, sweep, train
 from qaoi_bench.cli.activity import showing_progress
 from qaoi_bench.cli.arguments import Parser
 from qaoi_bench.cli.output import note
@@ -22,7 +22,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"qaoi-gym {qaoi_gym.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (solve, score, train, sweep, benchmark, fit, replay, export, plot):
+    for module in (solve, score, train, sweep, benchmark, collect, fit, replay, export, plot):
         module.add_commands(commands)
     return parser
 

@@ -83,4 +83,11 @@ def test_torchrl(example):
 def test_minari(example):
     names = example("Minari")
     assert (names["episode"].infos["costs"][1:, 0] == (names["episode"].actions > 0)).all()
+    observation = names["episode"].observations[:-1]
+    assert names["episode"].rewards == pytest.approx(-5 * (observation[:, 0::3] * observation[:, 2::3]).sum(axis=1))
+    assert (names["env"].unwrapped.scenario, *names["env"].unwrapped.multipliers) == (
+        qaoi_gym.Scenario.load("small"),
+        0,
+        0,
+    )
     assert names["scores"][0].regret < 0.2  # acting at random has 0.35

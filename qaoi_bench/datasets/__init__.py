@@ -1,0 +1,1 @@
+"""Data sets for offline RL and off-policy evaluation, made from a seed."""
