@@ -4,7 +4,9 @@ from qaoi_gym.internal import check_not_hidden
 
 check_not_hidden("baselines")
 
+from qaoi_bench.comparison import compare
 from qaoi_bench.curves import gap_callback
+from qaoi_bench.datasets.collecting import collect
 from qaoi_bench.device.export import export
 from qaoi_bench.letter import reproduce
 from qaoi_bench.plots.ages import plot_ages
@@ -17,12 +19,16 @@ from qaoi_bench.scoring import Score, evaluate
 from qaoi_bench.suite.benchmark import benchmark
 from qaoi_bench.sweeps.sweep import sweep
 from qaoi_bench.training import train
+from qaoi_bench.truth import exact_values
 
 __all__ = [
     "Score",
     "as_policy",
     "benchmark",
+    "collect",
+    "compare",
     "evaluate",
+    "exact_values",
     "export",
     "gap_callback",
     "load_policy",

@@ -6,24 +6,26 @@ digit.
 """
 
 import contextlib
+import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import baselines
-from qaoi_bench.policies import BUILT_IN, as_policy
+from qaoi_bench.policies import BUILT_IN, as_policy, usual_policies
 from qaoi_bench.progress import report
 from qaoi_bench.scoring import Score, Scoring
 from qaoi_bench.workers import new_worker
-from qaoi_gym import Averages, Policy
-from qaoi_gym.internal import threads
+from qaoi_gym import Averages, InputError, Policy, Scenario
+from qaoi_gym.internal import ScenarioLike, threads
 
 # The worker starts with those that share no kernel with the solver, which this process is compiling meanwhile.
 _NEED_NO_LP = ("greedy", "max-weight", "round-robin")
 _NEED_RELAXED_LP = ("index", "truncated")
+GUARDED = ", guarded"
 
 
 class Compared(NamedTuple):
@@ -40,22 +42,64 @@ class _Measured(NamedTuple):
     warned: tuple[Warning | str, ...] = ()
 
 
-def compared(names: Sequence[str], scoring: Scoring) -> list[Compared]:
-    """The scores of built-in policies or policy files, in the order of their distinct `names`."""
+def compare(
+    scenario: ScenarioLike,
+    policies: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    simulate: bool = False,
+    deterministic: bool = False,
+    burst: float | Sequence[float] | None = None,
+    seed: int = 0,
+    slots: int | None = None,
+    against: str | None = None,
+    hidden_link: bool = False,
+) -> dict[str, Score]:
+    """Score several policies on one scenario, as `qaoi compare` does. `evaluate` documents the keywords.
+
+    `policies` are names and paths, or a mapping from a label to anything that `as_policy` takes. By default they are
+    the built-in ones but `whittle` and `timer`. With a `burst`, each is followed by its score under the guard, as
+    "label, guarded".
+    """
+    scenario = Scenario.load(scenario)
+    scoring = Scoring(scenario, simulate, deterministic, burst, seed, slots, against, hidden_link)
+    candidates = _by_label(usual_policies(scenario) if policies is None else policies)
+    scores: dict[str, Score] = {}
+    for label, (free, guarded) in zip(candidates, compared(list(candidates.values()), scoring), strict=True):
+        scores |= {label: free} if guarded is None else {label: free, label + GUARDED: guarded}
+    return scores
+
+
+def compared(candidates: Sequence[Any], scoring: Scoring) -> list[Compared]:
     scoring.check()
-    loaded = {name: as_policy(name, scoring.scenario) for name in names if name not in BUILT_IN}
+    policies = [
+        one if isinstance(one, str) and one in BUILT_IN else as_policy(one, scoring.scenario) for one in candidates
+    ]
+    built_in = _measure_built_in(list(dict.fromkeys(one for one in policies if isinstance(one, str))), scoring)
+    return [_scored(built_in[one] if isinstance(one, str) else _measure(one, scoring), scoring) for one in policies]
+
+
+def _by_label(policies: Sequence[Any] | Mapping[str, Any]) -> Mapping[str, Any]:
+    if isinstance(policies, Mapping) and policies:
+        return policies
+    is_list = isinstance(policies, list | tuple) and len(policies) > 0
+    if not is_list or not all(isinstance(given, str | os.PathLike) for given in policies):
+        raise InputError('policies must list names or paths, or map labels to policies, as in {"mine": model}')
+    return {str(given): given for given in policies}
+
+
+def _measure_built_in(names: Sequence[str], scoring: Scoring) -> dict[str, _Measured]:
     unclaimed, measured = dict.fromkeys(names, True), {}
     with _worker_claiming(unclaimed, scoring) as claimed:
         scoring.reference()
         for name in names:
             if unclaimed.pop(name, False):
-                measured[name] = _measure(loaded.get(name, name), scoring)
+                measured[name] = _measure(name, scoring)
         for name in names:
             if name not in measured:
                 report(f"scoring {name}")
                 # If the worker failed, the same work here gives either the result or the error.
                 measured[name] = claimed[name].result() or _measure(name, scoring)
-    return [_scored(measured[name], scoring) for name in names]
+    return measured
 
 
 def _measure(candidate: Policy | str, scoring: Scoring) -> _Measured:

@@ -4,6 +4,10 @@ import re
 import unicodedata
 
 _NOT_TEXT = ("Cc", "Cs", "Zl", "Zp")  # controls, the stray bytes of a file's name, and line breaks
+_IN_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"${sign}$" for sign in "<>|"}
+_IN_LATEX |= {sign: f"{{{sign}}}" for sign in "[]*"}  # at the start of a row, they would belong to the line break
+_IN_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_IN_LATEX |= {"≤": r"$\le$", "±": r"$\pm$", "×": r"$\times$"}
 
 
 def without_controls(text: str) -> str:
@@ -27,3 +31,7 @@ def for_plot(text: object) -> str:
     """In matplotlib, `$` would start a formula, and a leading `_` hide a label."""
     escaped = without_controls(str(text)).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def for_latex(text: str) -> str:
+    return without_controls(text).translate(str.maketrans(_IN_LATEX))

@@ -9,6 +9,7 @@ from typing import Any
 
 import qaoi_bench
 from qaoi_bench.cli.arguments import Commands, add_cells, command
+from qaoi_bench.cli.latex import add_latex, check_latex, show_latex
 from qaoi_bench.cli.output import say, table
 from qaoi_bench.cli.sweep import close
 from qaoi_bench.records import to_json
@@ -53,6 +54,7 @@ def add_commands(commands: Commands) -> None:
         help="keywords for your function, or settings of one of our agents, as in lr=3e-4 layers=[64,64]",
     )
     add_cells(parser)
+    add_latex(parser)
 
 
 def keyword(text: str) -> tuple[str, Any]:
@@ -66,19 +68,20 @@ def keyword(text: str) -> tuple[str, Any]:
 
 def benchmark(arguments: Namespace) -> int:
     """Run an algorithm on the fixed suite, and set it beside ours."""
+    check_latex(arguments)
     groups = {"all": AGENTS, "references": REFERENCES}
     agents = [name for given in arguments.agent for name in groups.get(given, [given])]
     names = ("suite", "track", "tasks", "seeds", "name", "num_envs", "workers", "scheduler", "redo_stale", "knows")
-    options: dict[str, Any] = {name: getattr(arguments, name) for name in names} | {
-        "agent_args": dict(arguments.agent_args)
-    }
+    options = {name: getattr(arguments, name) for name in (*names, "plot_format")}
+    options["agent_args"] = dict(arguments.agent_args)
     if len(options["agent_args"]) < len(arguments.agent_args):
         raise InputError("--agent-args names one key twice; keep one")
     results = qaoi_bench.benchmark(agents, arguments.out, **options)
+    is_shown = show_latex([standings_table(results.standings)], arguments)
     if arguments.json:
         standings = [asdict(standing) for standing in results.standings]
         say(to_json({"standings": standings, "rows": results.rows, "kept": results.kept}))
-    else:
+    elif not is_shown:
         say(table(standings_table(results.standings)))
         say(f"\n{footnote(results.standings)}")
     return close(results, arguments.out)

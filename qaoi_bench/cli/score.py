@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from qaoi_bench import scoring
+from qaoi_bench import comparison, scoring
 from qaoi_bench.cli.arguments import (
     POLICY_HELP,
     Commands,
@@ -13,9 +13,17 @@ from qaoi_bench.cli.arguments import (
     command,
     load_scenario,
 )
+from qaoi_bench.cli.latex import add_latex, check_latex, show_latex
 from qaoi_bench.cli.output import labelled, say
-from qaoi_bench.cli.tables import reference_reports, score_table, source_table, warn_of_cap, warn_of_discount
-from qaoi_bench.comparison import compared
+from qaoi_bench.cli.tables import (
+    reference_reports,
+    score_lines,
+    score_table,
+    source_lines,
+    source_table,
+    warn_of_cap,
+    warn_of_discount,
+)
 from qaoi_bench.policies import usual_policies
 from qaoi_bench.records import to_json
 from qaoi_bench.solutions import REFERENCES
@@ -39,6 +47,7 @@ def add_commands(commands: Commands) -> None:
             "--hidden-link", action="store_true", help="score on the true links, which do not forget after `memory`"
         )
         add_by_source(parser)
+        add_latex(parser)
         add_simulation(parser, "about how many slots to simulate (default: 2e7 if compiled, else 2e6)")
 
 
@@ -59,21 +68,23 @@ def compare(arguments: Namespace) -> None:
 
 def _score(arguments: Namespace, scenario: Scenario, names: list[str]) -> list[dict[str, Any]]:
     """Show the tables, and return the JSON records. With a guard, a record is the guarded score and holds both."""
+    check_latex(arguments)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    labels, scores, records, reports = labelled(names), [], [], {}
-    found = compared(list(labels.values()), scoring.Scoring(scenario, **options))
-    for label, (free, guarded) in zip(labels, found, strict=True):
+    labels, scores, records = labelled(names), [], []
+    found = comparison.compare(scenario, labels, **options)
+    for label in labels:
+        free, guarded = found[label], found.get(label + comparison.GUARDED)
         scores.append((label, free))
-        reports[label] = free.sources
         records.append(
             {"policy": label, "max_age": scenario.max_age, **scoring.record(guarded or free, arguments.by_source)}
         )
         if guarded is not None:
             cost = scoring.guard_cost(guarded, free)
             scores.append((f"  guarded ({cost:+.2%} QAoI)", guarded))
-            reports[f"{label}, guarded"] = guarded.sources
             records[-1] |= {"burst": arguments.burst, "guard_cost": cost, "unguarded": scoring.record(free)}
-    if not arguments.json:
+    reports = {label: score.sources for label, score in found.items()}
+    tables = [score_lines(scores, scenario), *([source_lines(reports, scenario)] if arguments.by_source else [])]
+    if not show_latex(tables, arguments) and not arguments.json:
         say(score_table(scores, scenario) + (f"\n\n{source_table(reports, scenario)}" if arguments.by_source else ""))
     warn_of_cap(reports if arguments.policy else reference_reports(scenario, arguments.against), scenario)
     warn_of_discount(scenario)

@@ -31,8 +31,8 @@ def usage_cells(usage: Sequence[float], scenario: Scenario) -> list[str]:
     return [*cells[:2], f"{1 + excess.max():.1%} of {scenario.cost_names[2 + excess.argmax()]}"]
 
 
-def score_table(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> str:
-    first, lines = scores[0][1], [["policy", "QAoI", *usage_header(scenario), "gap", "overshoot", "regret", "scored"]]
+def score_lines(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> list[list[str]]:
+    lines = [["policy", "QAoI", *usage_header(scenario), "gap", "overshoot", "regret", "scored"]]
     for label, score in scores:
         shares = map(percent, (score.gap, score.overshoot, score.regret))
         lines.append(
@@ -44,6 +44,11 @@ def score_table(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> str:
                 score.method,
             ]
         )
+    return lines
+
+
+def score_table(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> str:
+    first, lines = scores[0][1], score_lines(scores, scenario)
     footer = f"Gap and regret are against the {first.reference_kind}, {first.reference:.4f}"
     if first.reference_kind != "optimum":
         footer += ", which lies below the optimum"
@@ -74,6 +79,10 @@ def shown_age(slots: float | None, scenario: Scenario) -> str:
 
 
 def source_table(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> str:
+    return table(source_lines(reports, scenario))
+
+
+def source_lines(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> list[list[str]]:
     age = partial(shown_age, scenario=scenario)
     quantiles = [f"{share:.0%} of queries ≤" for share in _QUANTILES]
     lines = [["policy", "source", "QAoI", "mean age", "peak age", "transmissions", "samples", *quantiles, "late"]]
@@ -97,7 +106,7 @@ def source_table(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenar
                 ]
             )
     has_deadline = any(source.deadline is not None for source in scenario.sources)
-    return table([line if has_deadline else line[:-1] for line in lines])
+    return [line if has_deadline else line[:-1] for line in lines]
 
 
 def reference_reports(scenario: Scenario, against: str | None = None) -> dict[str, Sequence[SourceReport]]:

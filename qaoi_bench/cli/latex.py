@@ -1,0 +1,50 @@
+"""The flag `--latex`."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+
+from qaoi_bench.cli.arguments import Parser
+from qaoi_bench.cli.output import note, say
+from qaoi_bench.plain_text import for_latex
+from qaoi_gym import InputError
+from qaoi_gym.internal import check_writable, write_text
+
+_PRINTED = "-"
+Lines = Sequence[Sequence[str]]
+
+
+def add_latex(parser: Parser) -> None:
+    parser.add_argument(
+        "--latex",
+        nargs="?",
+        const=_PRINTED,
+        metavar="FILE",
+        help="print the table as LaTeX, or write that to a .tex file",
+    )
+
+
+def check_latex(arguments: Namespace) -> None:
+    if arguments.latex == _PRINTED and arguments.json:
+        raise InputError("--latex and --json both want standard output; give --latex a file")
+    if arguments.latex not in (None, _PRINTED):
+        if not arguments.latex.endswith(".tex"):
+            raise InputError(f"--latex is {arguments.latex}; end the file's name in .tex, or give none")
+        check_writable(arguments.latex)
+
+
+def show_latex(tables: Sequence[Lines], arguments: Namespace) -> bool:
+    """Return whether that took standard output."""
+    text = "\n\n".join(map(_tabular, tables))
+    if arguments.latex == _PRINTED:
+        say(text)
+    elif arguments.latex is not None:
+        write_text(arguments.latex, text + "\n")
+        note(f"wrote {arguments.latex}")
+    return bool(arguments.latex == _PRINTED)
+
+
+def _tabular(lines: Lines) -> str:
+    """It needs no package."""
+    header, *rows = (" & ".join(map(for_latex, line)) + r" \\" for line in lines)
+    start = rf"\begin{{tabular}}{{l{'r' * (len(lines[0]) - 1)}}}"
+    return "\n".join([start, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
