@@ -1,7 +1,9 @@
 """Learning curves. They are for plots only: nothing recorded here reaches the training."""
 
+import csv
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import baselines
 from qaoi_bench import solutions
 from qaoi_bench.policies import as_agent
 from qaoi_bench.scoring import score_of
-from qaoi_gym import Averages, Policy, Scenario
+from qaoi_gym import Averages, InputError, Policy, Scenario
 from qaoi_gym.internal import (
     InEnv,
     Plan,
@@ -47,6 +49,25 @@ def curve_row(point: CurvePoint, scenario: Scenario) -> dict[str, Any]:
     return row | {
         name.replace(" ", "_"): used for name, used in zip(scenario.cost_names[2:], point.own_usage, strict=True)
     }
+
+
+def read_curve(path: Path, scenario: Scenario) -> list[CurvePoint]:
+    """The points of a file of `curve_row`s."""
+    names = ("qaoi", "transmissions", "samples", "gap", "overshoot", "regret")
+    try:
+        with path.open(encoding="utf-8") as file:
+            rows = list(csv.DictReader(file))
+        return [
+            CurvePoint(
+                steps=int(row["steps"]),
+                exact=row["exact"] == "True",
+                own_usage=tuple(float(row[name.replace(" ", "_")]) for name in scenario.cost_names[2:]),
+                **{name: float(row[name]) for name in names},
+            )
+            for row in rows or [{}]
+        ]
+    except (KeyError, TypeError, ValueError, csv.Error):
+        raise InputError(f"{path} is damaged, so it cannot be plotted; restore it, or remove it") from None
 
 
 class Curve:

@@ -9,7 +9,7 @@ from typing import Any
 
 from qaoi_bench.folders import held
 from qaoi_bench.plots.results import Row, draw_lines, grouped
-from qaoi_bench.plots.style import legend_on_top, panels, save
+from qaoi_bench.plots.style import checked_format, legend_on_top, panels, save
 from qaoi_bench.policies import FIRST_FOUR
 from qaoi_bench.records import write_csv
 from qaoi_bench.sweeps.cells import Cell
@@ -52,8 +52,10 @@ def reproduce(
     workers: int | None = None,
     scheduler: str | None = None,
     redo_stale: bool = False,
+    plot_format: str = "png",
 ) -> Results:
-    """Write each figure as CSV, PNG and PDF, and `claims.csv`, to the folder `out`. A low `max_age` previews."""
+    """Write each figure as CSV, PDF and `plot_format`, and `claims.csv`, to `out`. A low `max_age` previews."""
+    checked_format(plot_format)
     folder, cells = Path(out), []
     for name in dict.fromkeys(figures):
         if name not in FIGURES:
@@ -69,7 +71,7 @@ def reproduce(
         results = complete(cells, folder, workers, scheduler, redo_stale)
         for (name,), rows in grouped(results.rows, "figure").items():
             write_csv(folder / f"{name}.csv", rows)
-            _draw(FIGURES[name], [row for row in rows if row["status"] == "done"], folder / name)
+            _draw(FIGURES[name], [row for row in rows if row["status"] == "done"], folder / name, plot_format)
         write_csv(folder / "claims.csv", claims(results.done))
     return results
 
@@ -108,7 +110,7 @@ def _crowd(metric: str, sources: int) -> Scenario:
     return scenario.replace(query_stay_on=1, query_stay_off=0) if metric == "AoI" else scenario
 
 
-def _draw(spec: Figure, rows: Sequence[Row], stem: Path) -> None:
+def _draw(spec: Figure, rows: Sequence[Row], stem: Path, plot_format: str) -> None:
     if not rows:
         return
     *keys, parameter = spec.grid
@@ -123,5 +125,5 @@ def _draw(spec: Figure, rows: Sequence[Row], stem: Path) -> None:
         panel.label_outer()
     axes[0, 0].set_ylim(bottom=0)
     legend_on_top(figure)
-    for suffix in (".png", ".pdf"):
-        save(figure, stem.with_suffix(suffix))
+    for suffix in dict.fromkeys([plot_format, "pdf"]):
+        save(figure, stem.with_suffix(f".{suffix}"), None)

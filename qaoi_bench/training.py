@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from qaoi_bench import solutions
-from qaoi_bench.curves import Curve, CurvePoint, curve_row
+from qaoi_bench.curves import Curve, CurvePoint, curve_row, read_curve
 from qaoi_bench.folders import held
 from qaoi_bench.plots.learning import plot_learning
+from qaoi_bench.plots.style import FORMATS, checked_format
 from qaoi_bench.policies import as_policy
 from qaoi_bench.policy_files import POLICY_FILE, save_policy
 from qaoi_bench.progress import report
@@ -37,7 +38,7 @@ AGENTS = {
     "dqn": "DQN + dual ascent",
 }
 RUN_FILE, CHECKPOINT_FILE, MODEL_FILE = "run.json", "checkpoint.npz", "model.zip"
-CURVE_FILE, PLOT_FILE, TENSORBOARD_FOLDER = "learning_curve.csv", "learning_curve.png", "tensorboard"
+CURVE_FILE, TENSORBOARD_FOLDER = "learning_curve.csv", "tensorboard"
 _CHECKPOINT_SECONDS = 3.0
 _CURVE_POINTS = 25
 
@@ -96,20 +97,27 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     curve: bool = True,
+    plot_format: str = "png",
 ) -> Run:
     """Train an agent (by default `ppo-lagrangian`, with seed 0) and leave its policy in the folder `out`.
 
     A run that is there already is continued with `resume`, replaced with `overwrite`, and otherwise left alone. With
-    `curve`, the learning curve is recorded and plotted; the training is the same either way.
+    `curve`, the learning curve is recorded, and plotted as `png`, `pdf` or `svg`; the training is the same either way.
     """
     check_not_hidden("agents")
     folder, asked = Path(out), {"agent": agent, "seed": seed, "steps": steps}
     plan = partial(_plan, Scenario.load(scenario), folder, asked, resume, overwrite)
-    if resume and (run := plan()).finished:  # its folder may be read-only
+    picture = (folder / CURVE_FILE).with_suffix(f".{checked_format(plot_format)}")
+    if resume and (run := plan()).finished and (picture.exists() or not curve):  # its folder may be read-only
         return run
     with held(folder):
         run = plan()
-        return run if run.finished else _carry_out(run, folder, overwrite, curve)
+        if not run.finished:
+            run = _carry_out(run, folder, overwrite, curve)
+        if curve and (folder / CURVE_FILE).exists():
+            points = read_curve(folder / CURVE_FILE, run.scenario)
+            plot_learning(points, solutions.reference(run.scenario), AGENTS[run.agent], picture)
+    return run
 
 
 def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
@@ -120,8 +128,10 @@ def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
     if curve:
         solutions.reference(run.scenario)
     if overwrite:
-        for name in (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE, CURVE_FILE, PLOT_FILE):
+        for name in (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE, CURVE_FILE):
             (folder / name).unlink(missing_ok=True)
+        for ending in FORMATS:
+            (folder / CURVE_FILE).with_suffix(f".{ending}").unlink(missing_ok=True)
         shutil.rmtree(folder / TENSORBOARD_FOLDER, ignore_errors=True)
     run.write(folder)
     with one_thread():
@@ -200,9 +210,6 @@ class _Trainer:
             model.save(file)  # type: ignore[arg-type]
         if self.with_curve:
             write_csv(self.folder / CURVE_FILE, [curve_row(point, run.scenario) for point in self.curve.points])
-            plot_learning(
-                self.curve.points, solutions.reference(run.scenario), AGENTS[run.agent], self.folder / PLOT_FILE
-            )
         return replace(run, steps_taken=model.num_timesteps, seconds=self.seconds, multipliers=multipliers_of(model))
 
     def _watch(self, model: Any, finished: bool) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NoReturn, Protocol
 
 from qaoi_bench.caveats import warn_of_memory
 from qaoi_bench.cli.output import note, say
+from qaoi_bench.plots.style import FORMATS
 from qaoi_bench.policies import BUILT_IN
 from qaoi_bench.solutions import with_max_age
 from qaoi_gym import PRESETS, Scenario
@@ -87,6 +88,11 @@ def add_cells(parser: Parser) -> None:
     parser.add_argument(
         "--redo-stale", action="store_true", help="run kept cells again if versions or agent settings have changed"
     )
+    add_plot_format(parser)
+
+
+def add_plot_format(parser: Parser) -> None:
+    parser.add_argument("--plot-format", choices=FORMATS, default="png", help="of the plots (default: png)")
 
 
 def count(text: str) -> int:

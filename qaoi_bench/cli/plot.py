@@ -6,7 +6,8 @@ from qaoi_bench.cli.arguments import Commands, add_policies, command, load_scena
 from qaoi_bench.cli.output import labelled, say
 from qaoi_bench.cli.tables import reference_reports, warn_of_cap
 from qaoi_bench.plots.ages import plot_ages
-from qaoi_bench.plots.policy_maps import plot_policies
+from qaoi_bench.plots.policy_maps import FAR_ENOUGH, plot_policies
+from qaoi_bench.plots.style import numbers_path
 from qaoi_bench.plots.tradeoff import plot_tradeoff
 from qaoi_bench.records import to_json
 
@@ -23,7 +24,14 @@ def add_commands(commands: Commands) -> None:
         metavar="N",
         help="each source's (default: 0 for a random-arrival source, the monitor's age for an at-will one)",
     )
-    maps.add_argument("--up-to", type=int, default=12, metavar="AGE", help="the oldest monitor age shown (default: 12)")
+    maps.add_argument(
+        "--up-to",
+        type=int,
+        default=FAR_ENOUGH,
+        metavar="AGE",
+        help="the oldest age shown (default: past where they act)",
+    )
+    maps.add_argument("--query-states", type=int, nargs="+", metavar="N", help="each source's, where not queried")
     for name in ("link-states", "batteries"):
         maps.add_argument(
             f"--{name}", type=int, nargs="+", metavar="N", help="each source's (default: as at the start)"
@@ -39,11 +47,8 @@ def add_commands(commands: Commands) -> None:
 def policy(arguments: Namespace) -> None:
     """Draw stationary policies of one or two sources as action maps over the ages."""
     policies = labelled(arguments.policy or ["optimal"])
-    laws = {
-        name: given
-        for name, given in (("link_state", arguments.link_states), ("battery", arguments.batteries))
-        if given
-    }
+    fixed = {"link_state": arguments.link_states, "battery": arguments.batteries, "query_state": arguments.query_states}
+    laws = {name: given for name, given in fixed.items() if given}
     options = {"buffer_ages": arguments.buffer_ages, "up_to": arguments.up_to, "law_states": laws}
     plot_policies(policies, load_scenario(arguments), arguments.out, **options)
     _wrote(arguments)
@@ -66,4 +71,5 @@ def tradeoff(arguments: Namespace) -> None:
 
 
 def _wrote(arguments: Namespace) -> None:
-    say(to_json({"out": arguments.out}) if arguments.json else f"wrote {arguments.out}")
+    picture, numbers = arguments.out, str(numbers_path(arguments.out))
+    say(to_json({"out": picture, "numbers": numbers}) if arguments.json else f"wrote {picture} and {numbers}")

@@ -76,7 +76,7 @@ def sweep(arguments: Namespace) -> int:
         parameters=parameters,
         **{
             name: getattr(arguments, name)
-            for name in ("seeds", "steps", "workers", "scheduler", "redo_stale", "max_age")
+            for name in ("seeds", "steps", "workers", "scheduler", "redo_stale", "max_age", "plot_format")
         },
     )
     say(to_json(vars(results)) if arguments.json else table(leaderboard(results.done, list(parameters))))
@@ -85,7 +85,9 @@ def sweep(arguments: Namespace) -> int:
 
 def reproduce(arguments: Namespace) -> int:
     """Make the letter's three result figures, each as CSV, PNG and PDF."""
-    options = {name: getattr(arguments, name) for name in ("max_age", "workers", "scheduler", "redo_stale")}
+    options = {
+        name: getattr(arguments, name) for name in ("max_age", "workers", "scheduler", "redo_stale", "plot_format")
+    }
     results = qaoi_bench.reproduce(arguments.out, figures=arguments.figure, **options)
     found, spread = claims(results.done), ("least", "median", "greatest")
     lines = [

@@ -3,11 +3,10 @@
 from argparse import Namespace
 
 from qaoi_bench import scoring, training
-from qaoi_bench.cli.arguments import Commands, command, count, load_scenario
+from qaoi_bench.cli.arguments import Commands, add_plot_format, command, count, load_scenario
 from qaoi_bench.cli.output import note, say
 from qaoi_bench.cli.tables import reference_reports, score_table, warn_of_cap
-from qaoi_bench.comparison import compared
-from qaoi_bench.policies import usual_policies
+from qaoi_bench.comparison import compare
 from qaoi_bench.policy_files import load_policy
 from qaoi_bench.records import to_json
 
@@ -31,16 +30,18 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--resume", action="store_true", help="carry on from the checkpoint in DIR, if there is one")
     parser.add_argument("--overwrite", action="store_true", help="replace the run that is in DIR")
     parser.add_argument("--compare", action="store_true", help="put the built-in policies in the closing table")
+    add_plot_format(parser)
 
 
 def train(arguments: Namespace) -> None:
     """Train an agent, and score the policy that it ends with."""
-    options = {name: getattr(arguments, name) for name in ("agent", "seed", "steps", "resume", "overwrite")}
+    options = {
+        name: getattr(arguments, name) for name in ("agent", "seed", "steps", "resume", "overwrite", "plot_format")
+    }
     run = training.train(load_scenario(arguments), arguments.out, **options)
-    note(f"{arguments.out} holds the finished run: {training.POLICY_FILE}, {training.PLOT_FILE} and more")
+    note(f"{arguments.out} holds the finished run: {training.POLICY_FILE}, {training.CURVE_FILE} and more")
     score = scoring.evaluate(load_policy(arguments.out), run.scenario)
-    names = usual_policies(run.scenario) if arguments.compare else []
-    others = [(name, one.free) for name, one in zip(names, compared(names, scoring.Scoring(run.scenario)), strict=True)]
+    others = list(compare(run.scenario).items()) if arguments.compare else []
     scores = [*others, (training.AGENTS[run.agent], score)]
     warn_of_cap(reference_reports(run.scenario) | {training.AGENTS[run.agent]: score.sources}, run.scenario)
     if arguments.json:

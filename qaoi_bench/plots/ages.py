@@ -33,15 +33,18 @@ def plot_ages(policies: Mapping[str, Any], scenario: ScenarioLike, path: PathLik
     ]
     columns = min(len(groups), 3)
     figure, axes = panels(-(-len(groups) // columns), columns, size=(3.4, 2.7), sharey=True)
-    unit = scenario.slot_seconds or 1
+    unit, numbers = scenario.slot_seconds or 1, []
     for panel, group in zip(axes.flat, groups, strict=False):
         for name, score in scores.items():
             shares = np.zeros(scenario.max_age + 1)
             for index in group:
                 shares[: len(score.sources[index].query_ages)] += np.divide(score.sources[index].query_ages, len(group))
-            beyond = (shares.sum() - shares.cumsum()).clip(_RAREST / 10)
+            above = (shares.sum() - shares.cumsum()).clip(0)
+            beyond = above.clip(_RAREST / 10)
             last = int(np.argmax(beyond < _RAREST)) + 1
             style = series(name) | {"markevery": sorted({int(np.argmax(beyond <= rest)) for rest in (0.5, 0.05, 0.01)})}
+            where = {"source": group[0] + 1, "policy": name}
+            numbers += [where | {"age": unit * age, "share_above": above[age]} for age in range(last)]
             panel.plot(unit * np.arange(last), beyond[:last], drawstyle="steps-post", label=for_plot(name), **style)
         if (deadline := scenario.sources[group[0]].deadline) is not None:
             panel.axvline(unit * deadline, color="#888888", linewidth=1, label="deadline")
@@ -53,5 +56,5 @@ def plot_ages(policies: Mapping[str, Any], scenario: ScenarioLike, path: PathLik
     for panel in axes.flat[len(groups) :]:
         panel.remove()
     legend_on_top(figure)
-    save(figure, path)
+    save(figure, path, numbers)
     return scores

@@ -38,4 +38,4 @@ def plot_learning(points: Sequence[CurvePoint], best: Solution, label: str, path
     figure.suptitle(
         f"{label}, {how}: final gap {points[-1].gap:.2%}, overshoot {points[-1].overshoot:.2%}", fontsize=11
     )
-    save(figure, path)
+    save(figure, path, None)

@@ -1,6 +1,8 @@
 """The slices of states that action maps show: two entries of the state vary, and the others are held."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,10 @@ _QUERIES: dict[int, dict[tuple[int, ...], str]] = {
     2: {(0, 0): "no query", (1, 0): "source 1 queried", (0, 1): "source 2 queried", (1, 1): "both queried"},
 }
 _UPRIGHT_CHOICES = ("query_state", "battery", "link_state", "buffer_age", "query")
+_FEWEST_AGES, _MOST_AGES = 12, 500
+_MARGIN = 1.5  # times the age at which a policy first acts
+_MOST_TRIES = 16
+_VISIBLE = 0.05  # of an action's probability
 
 
 class Axis(NamedTuple):
@@ -35,7 +41,7 @@ class Slices:
         self.scenario, count = scenario, scenario.num_sources
         if count > 2:
             raise InputError(f"the scenario has {count} sources; action maps need one or exactly two")
-        self.oldest = min(whole_number("up_to", up_to, high=500), scenario.max_age)
+        self.oldest = min(whole_number("up_to", up_to, high=_MOST_AGES), scenario.max_age)
         given = {**({} if buffer_ages is None else {"buffer_age": buffer_ages}), **(law_states or {})}
         self.held = self._usual_entries()
         for name, values in given.items():
@@ -43,18 +49,45 @@ class Slices:
             if name not in self.held or len(values) != count:
                 raise InputError(f"{field} has {name} = {values}; give one value a source for any of {list(self.held)}")
             self.held[name] = [whole_number(field, value, 0) for value in values]
+        for chain, state in zip(
+            scenario.state_layout.chains.get("queries", ()), given.get("query_state", ()), strict=False
+        ):
+            if chain is not None and state < len(chain) and chain.chances[state]:
+                raise InputError(f"law_states has query_state {state}, which is queried; give one for the other maps")
         self.across = self._age_axis(0)
         self.upright = self._age_axis(1) if count == 2 else self._other_axis(given)
         self.held.pop(self.upright.column, None)
+        self._unasked_states = self.held.pop("query_state", [0] * count)
         self.panels: dict[tuple[int, ...], str] = (
-            {(0,): ""} if self.upright.column in ("query", "query_state") else _QUERIES[count]
+            {(0,): ""}
+            if self.upright.column in ("query", "query_state")
+            else {queries: self._title(queries) for queries in _QUERIES[count]}
         )
+
+    def _title(self, queries: tuple[int, ...]) -> str:
+        """With where in its law of queries each source is."""
+        lines = [_QUERIES[len(queries)][queries]]
+        for number, (source, state) in enumerate(
+            zip(self.scenario.sources, self._query_states(queries), strict=True), 1
+        ):
+            if isinstance(source.queries, Chain):
+                lines.append(f"query state {number}: {state}")
+            elif source.chain_size("queries") and state:
+                lines.append(f"{state} since query {number}")
+        return "\n".join(lines)
+
+    def _query_states(self, queries: Sequence[int]) -> list[int]:
+        chains = [source.chain("queries") for source in self.scenario.sources]
+        each = zip(chains, queries, self._unasked_states, strict=True)
+        return [_query_state(chain, 1) if queried else unasked for chain, queried, unasked in each]
 
     def _usual_entries(self) -> dict[str, Sequence[int]]:
         scenario, layout = self.scenario, self.scenario.state_layout
         entries: dict[str, Sequence[int]] = {}
         if not all(source.is_tracked for source in scenario.sources):
             entries["buffer_age"] = [scenario.max_age * source.at_will for source in scenario.sources]
+        if "queries" in layout.chains:
+            entries["query_state"] = [_query_state(chain, 0) for chain in layout.chains["queries"]]
         for law in ("link", "battery"):
             if law in layout.chains:
                 starts = [int(np.argmax(chain.start)) if chain else 0 for chain in layout.chains[law]]
@@ -76,14 +109,23 @@ class Slices:
         )
         return Axis(0, column, range(largest + 1))
 
+    def first_ages(self, policies: Sequence[StationaryPolicy]) -> list[int]:
+        """For each map and each source that is served in it, the least value of that source's axis at which it is."""
+        served, ages = self.scenario.action_layout.served, []
+        for policy, queries in itertools.product(policies, self.panels):
+            acts = self.actions(policy, queries) > _VISIBLE
+            for axis, other in [(self.across, 0), (self.upright, 1)][: self.scenario.num_sources]:
+                places = np.flatnonzero(acts[..., served == axis.source].any(axis=(other, 2)))
+                ages += [axis.values[place] for place in places[:1]]
+        return ages
+
     def actions(self, policy: StationaryPolicy, queries: Sequence[int]) -> np.ndarray:
         """Action probabilities as (upright, across, actions), and NaN where there is no such state.
 
         Two actions in one slot count half each.
         """
         scenario, layout = self.scenario, self.scenario.action_layout
-        chains = [source.chain("queries") for source in scenario.sources]
-        entries = {"query": queries, "query_state": list(map(_query_state, chains, queries)), **self.held}
+        entries = {"query": queries, "query_state": self._query_states(queries), **self.held}
         states = np.zeros((len(self.upright.values), len(self.across.values), *scenario.state_layout.shape), dtype=int)
         for place, name in enumerate(scenario.columns):
             states[..., place] = entries.get(name, 0)
@@ -99,6 +141,30 @@ class Slices:
         taken[1:, 0] = 0
         shares = policy.probabilities(flat) @ (taken / taken.sum(axis=1, keepdims=True))
         return np.where(is_impossible[..., None], np.nan, shares.reshape(*states.shape[:2], -1))
+
+
+def telling_slices(
+    policies: Sequence[StationaryPolicy],
+    scenario: Scenario,
+    buffer_ages: Sequence[int] | None,
+    up_to: int | None,
+    law_states: Mapping[str, Sequence[int]],
+) -> Slices:
+    """The slices that were asked for, with whatever was left open chosen so that the policies act in them."""
+    oldest, layout = _MOST_AGES if up_to is None else up_to, scenario.state_layout
+    usual = Slices(scenario, buffer_ages, oldest, law_states)
+    choices: dict[str, Iterable[Sequence[int]]] = {
+        name: itertools.product(*(range(last, -1, -1) for last in layout.largest[:, scenario.columns.index(name)]))
+        for name in ("link_state", "battery")
+        if name in usual.held and name not in law_states
+    }
+    others = ({name: values} for name, each in choices.items() for values in itertools.islice(each, _MOST_TRIES))
+    for held in itertools.chain([{}], others):
+        slices = Slices(scenario, buffer_ages, oldest, {**law_states, **held})
+        if ages := slices.first_ages(policies):
+            reach = max(_FEWEST_AGES, math.ceil(_MARGIN * max(ages)))
+            return Slices(scenario, buffer_ages, min(reach, oldest) if up_to is None else up_to, {**law_states, **held})
+    return usual
 
 
 def _query_state(chain: Chain | None, queried: int) -> int:

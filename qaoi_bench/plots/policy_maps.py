@@ -6,15 +6,22 @@ from typing import Any
 import numpy as np
 
 from qaoi_bench.plain_text import for_plot
-from qaoi_bench.plots.map_slices import Axis, Slices
+from qaoi_bench.plots.map_slices import Axis, Slices, telling_slices
 from qaoi_bench.plots.style import check_picture_path, panels, save
 from qaoi_bench.policies import as_policy
-from qaoi_gym import InputError, Scenario
+from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.internal import PathLike, ScenarioLike, is_stationary
 
 # Idling, then each source's send and sample. They differ in lightness too, for greyscale.
 _COLOURS = ("#ffffff", "#56b4e9", "#0b4a7a", "#f5d76e", "#a33c00")
 _NO_SUCH_STATE = 0.85  # grey
+
+
+class _Default(int):
+    """Told apart from the same number given."""
+
+
+FAR_ENOUGH = _Default(12)
 
 
 def plot_policies(
@@ -23,41 +30,48 @@ def plot_policies(
     path: PathLike,
     *,
     buffer_ages: Sequence[int] | None = None,
-    up_to: int = 12,
+    up_to: int = FAR_ENOUGH,
     law_states: Mapping[str, Sequence[int]] | None = None,
 ) -> None:
     """Draw one row of maps for each named policy, and one column for each case of the query flags.
 
-    A map shows monitor ages up to `up_to`, and blends the actions' colours by their probabilities. Two sources have an
+    A map blends the actions' colours by their probabilities. It shows monitor ages up to `up_to`: by default 12, or
+    as far as it takes to see the policies act. Two sources have an
     axis each. A single source's second axis is the first that it has of `query_state`, `battery`, `link_state` and
     `buffer_age`, unless that is fixed. A process of your own is shown by its states.
 
     `buffer_ages` fixes each buffer age. By default a random-arrival source has a fresh packet, and an at-will source
     holds the sample that the monitor has. `law_states` fixes each `link_state` or `battery`, by default as at the
-    start. Off the axes, a law of queries is shown, when not queried, in the state that is likeliest to lead to one.
+    start unless all idle there, and each `query_state` while not queried, by default the likeliest to lead to a query.
     """
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 
     scenario = Scenario.load(scenario)
-    slices = Slices(scenario, buffer_ages, up_to, law_states)
+    Slices(scenario, buffer_ages, up_to, law_states)  # refuses a bad slice before any policy is made
     if not policies:
         raise InputError("policies is empty; give at least one")
     check_picture_path(path)
+    drawn = {name: _stationary(name, candidate, scenario) for name, candidate in policies.items()}
+    oldest = None if up_to is FAR_ENOUGH else up_to
+    slices, numbers = telling_slices(list(drawn.values()), scenario, buffer_ages, oldest, law_states or {}), []
     sends = [1 + 2 * place + sampled for place, s in enumerate(scenario.sources) for sampled in range(1 + s.at_will)]
     colours = np.array([to_rgb(_COLOURS[place]) for place in (0, *sends)])
-    size = (2.3, 2.35) if scenario.num_sources == 2 else (5.2 / len(slices.panels), 2.6)
+    size = (2.3, 2.5) if scenario.num_sources == 2 else (5.2 / len(slices.panels), 2.6)
     figure, axes = panels(len(policies), len(slices.panels), size=size, sharex=True, sharey=True)
     extent = [end - 0.5 for axis in (slices.across, slices.upright) for end in (axis.values.start, axis.values.stop)]
-    for row, (name, candidate) in zip(axes, policies.items(), strict=True):
-        policy = as_policy(candidate, scenario)
-        if not is_stationary(policy):
-            raise InputError(f"{name} depends on more than the state, so it has no map; choose a stationary policy")
+    for row, (name, policy) in zip(axes, drawn.items(), strict=True):
         for panel, (queries, title) in zip(row, slices.panels.items(), strict=True):
-            picture = np.nan_to_num(slices.actions(policy, queries) @ colours, nan=_NO_SUCH_STATE).clip(0, 1)
+            shares = slices.actions(policy, queries)
+            numbers += _numbers(
+                shares, slices, {"policy": name, "map": title.replace("\n", "; "), "held": _held(slices)}
+            )
+            picture = np.nan_to_num(shares @ colours, nan=_NO_SUCH_STATE).clip(0, 1)
+            if not (shares[..., 0] < 0.95).any():
+                panel.text(0.5, 0.5, "idles here", transform=panel.transAxes, ha="center", color="#666666")
             panel.imshow(picture, origin="lower", extent=extent, interpolation="nearest", aspect="auto")
-            panel.set_title(title, fontsize=10)
+            panel.set_title(title, fontsize=9)
             panel.spines[:].set_visible(True)
             panel.grid(False)
             for axis in (panel.xaxis, panel.yaxis):
@@ -69,7 +83,29 @@ def plot_policies(
         Patch(facecolor=c, edgecolor="black", label=n) for c, n in zip(colours, scenario.action_names, strict=True)
     ]
     figure.legend(handles=patches, loc="outside upper center", ncols=5, frameon=False, title=_held(slices))
-    save(figure, path)
+    save(figure, path, numbers)
+
+
+def _stationary(name: str, candidate: object, scenario: Scenario) -> StationaryPolicy:
+    if not is_stationary(policy := as_policy(candidate, scenario)):
+        raise InputError(f"{name} depends on more than the state, so it has no map; choose a stationary policy")
+    return policy
+
+
+def _numbers(shares: np.ndarray, slices: Slices, where: dict[str, str]) -> list[dict[str, Any]]:
+    """A row for each state of one map."""
+    scenario = slices.scenario
+    upright, across = (_label(axis, scenario).replace(" ", "_") for axis in (slices.upright, slices.across))
+    names = [name.replace(" ", "_") for name in scenario.action_names]
+    return [
+        {
+            **where,
+            across: slices.across.values[x],
+            upright: slices.upright.values[y],
+            **dict(zip(names, shares[y, x], strict=True)),
+        }
+        for y, x in np.argwhere(~np.isnan(shares[..., 0]))
+    ]
 
 
 def _label(axis: Axis, scenario: Scenario) -> str:

@@ -53,7 +53,7 @@ def plot_against(rows: Sequence[Row], parameter: str, others: Sequence[str], pat
 
     figure = _facets(rows, others, draw)
     legend_on_top(figure)
-    save(figure, path)
+    save(figure, path, _columns(rows, *others, parameter, "policy", "seed", "qaoi", "qaoi_ci", "reference"))
 
 
 def plot_regrets(rows: Sequence[Row], parameters: Sequence[str], path: PathLike) -> None:
@@ -70,7 +70,11 @@ def plot_regrets(rows: Sequence[Row], parameters: Sequence[str], path: PathLike)
         panel.margins(y=0.1)
         panel.invert_yaxis()
 
-    save(_facets(rows, parameters, draw), path)
+    save(_facets(rows, parameters, draw), path, _columns(rows, *parameters, "policy", "seed", "regret"))
+
+
+def _columns(rows: Sequence[Row], *names: str) -> list[Row]:
+    return [{name: row[name] for name in ("scenario", *names)} for row in rows]
 
 
 def _facets(rows: Sequence[Row], keys: Sequence[str], draw: Callable[["Axes", Sequence[Row]], None]) -> "Figure":

@@ -1,11 +1,13 @@
 """One look for every figure: each series has its own marker and dash, so that colour is never needed."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from qaoi_bench.records import write_csv
 from qaoi_gym import InputError
-from qaoi_gym.internal import PathLike, atomic_file, check_writable
+from qaoi_gym.internal import PathLike, atomic_file, check_writable, unknown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,10 +82,30 @@ def check_picture_path(path: PathLike) -> None:
     check_writable(path)
 
 
-def save(figure: "Figure", path: PathLike) -> None:
+def checked_format(plot_format: str) -> str:
+    if plot_format not in FORMATS:
+        raise unknown("plot_format", plot_format, FORMATS)
+    return plot_format
+
+
+def save(figure: "Figure", path: PathLike, numbers: Sequence[Mapping[str, Any]] | None) -> None:
+    """Write the picture, and beside it its `numbers` as CSV, unless the caller has written them."""
     from matplotlib import rc_context
 
     check_picture_path(path)
     # Publishers refuse matplotlib's default Type 3 fonts.
     with rc_context({"pdf.fonttype": 42}), atomic_file(path) as file:
         figure.savefig(file, format=Path(path).suffix.lower()[1:], dpi=150)
+    if numbers is not None:
+        write_csv(numbers_path(path), [{"plot": Path(path).stem, **row} for row in numbers])
+
+
+def numbers_path(picture: PathLike) -> Path:
+    """The picture's name ending in .csv, unless some other table has that name."""
+    path = Path(picture).with_suffix(".csv")
+    if path.is_file():
+        with path.open("rb") as file:
+            header = file.readline(10_000)
+        if header.startswith(b"plot,") and header.endswith(b"format_version\n"):
+            return path
+    return Path(f"{picture}.csv") if path.exists() else path

@@ -16,15 +16,19 @@ _SAMPLING_NOISE = 1.0  # percent
 def plot_profile(misses: Mapping[str, Sequence[float]], path: PathLike) -> None:
     """For each agent, the share of runs whose miss is within a threshold."""
     figure, axes = panels(1, 1, size=(6.0, 3.2))
-    panel = axes[0, 0]
+    panel, numbers = axes[0, 0], []
     for index, (agent, own) in enumerate(misses.items()):
         shares = (100 * np.array(own)[:, None] <= _THRESHOLDS).mean(axis=0)
+        numbers += [
+            {"agent": agent, "threshold": threshold / 100, "share_within": share}
+            for threshold, share in zip(_THRESHOLDS, shares, strict=True)
+        ]
         style = series(agent) | {"markevery": (3 * index, 20)}
         panel.plot(_THRESHOLDS, 100 * shares, drawstyle="steps-post", label=for_plot(agent), **style)
     panel.set(xscale="log", xlabel="threshold on the miss (%)", ylabel="runs within it (%)", ylim=(-2, 102))
     panel.xaxis.set_major_formatter("{x:g}")
     legend_on_top(figure)
-    save(figure, path)
+    save(figure, path, numbers)
 
 
 def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: PathLike) -> None:
@@ -34,6 +38,7 @@ def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: Pat
     so it is drawn only above.
     """
     figure, axes = panels(1, 2, size=(3.6, 2.7), sharex=True)
+    numbers = []
     for agent in agents:
         own = [row for row in rows if row["policy"] == agent]
         is_exact = all("exact_curve" in row for row in own)
@@ -44,6 +49,11 @@ def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: Pat
         for panel, name in zip(axes[0], ("regret", "overshoot"), strict=True):
             values = 100 * np.array([np.interp(steps, curve["steps"], curve[name]) for curve in curves])
             lowest, middle, highest = np.quantile(values, [0, 0.5, 1], axis=0)
+            where = {"agent": agent, "figure": name, "method": "exact" if is_exact else "sampled"}
+            numbers += [
+                where | {"steps": taken, "least": low / 100, "median": median / 100, "greatest": high / 100}
+                for taken, low, median, high in zip(steps, lowest, middle, highest, strict=True)
+            ]
             if not is_exact:
                 lowest, middle = np.maximum(lowest, _SAMPLING_NOISE), np.where(middle < _SAMPLING_NOISE, np.nan, middle)
             panel.plot(steps / 1e6, middle, label=label, markevery=1 if is_exact else 4, **style)
@@ -53,4 +63,4 @@ def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: Pat
         panel.yaxis.set_major_formatter("{x:g}")
         panel.set(xlabel=f"steps on {task} (millions)", ylabel=f"{name} (%)", ylim=(-0.05, None))
     legend_on_top(figure)
-    save(figure, path)
+    save(figure, path, numbers)

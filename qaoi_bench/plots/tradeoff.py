@@ -23,6 +23,7 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) ->
     own = solutions.reference(scenario)
     label = "optimum" if own.method == "exact" else "lower bound"
     figure, axes = panels(1, 2, size=(3.8, 3.0))
+    numbers: list[dict[str, object]] = []
     # No policy samples more often than it transmits.
     for cost, (panel, name, top) in enumerate(
         zip(axes[0], _BUDGETS, (scenario.channels, scenario.transmission_budget or 1.0), strict=True)
@@ -34,6 +35,10 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) ->
                 solved.append(own if value == budget else solutions.reference(scenario.replace(**{name: value})))
                 values.append(value)
         panel.plot(values, [one.qaoi for one in solved], label=label, **series("optimal") | {"markersize": 4})
+        numbers += [
+            {"budget": name, "value": value, "qaoi": one.qaoi, "price": one.prices[cost], "kind": label}
+            for value, one in zip(values, solved, strict=True)
+        ]
         reach = np.array([-0.4, 0.4]) * step
         for value, one in zip(values, solved, strict=True):
             panel.plot(value + reach, one.qaoi - one.prices[cost] * reach, color="#d55e00", label="slope = −price")
@@ -41,4 +46,4 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) ->
         panel.annotate(f"price {own.prices[cost]:.3g}", (budget, own.qaoi), (6, 10), textcoords="offset points")
         panel.set(xlabel=name.replace("_", " "), ylabel="QAoI")
     legend_on_top(figure)
-    save(figure, path)
+    save(figure, path, numbers)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qaoi_bench.folders import held
+from qaoi_bench.plots.style import checked_format
 from qaoi_bench.suite.cells import BenchmarkCell
 from qaoi_bench.suite.entrants import REFERENCES, VARIANTS, Entrant, Reference, entrant
 from qaoi_bench.suite.kept import rows_in
@@ -42,6 +43,7 @@ def benchmark(
     redo_stale: bool = False,
     knows: str | None = None,
     agent_args: Mapping[str, Any] | None = None,
+    plot_format: str = "png",
 ) -> Benchmark:
     """Train on each task of a suite with each seed, score the results, and write tables and plots to the folder `out`.
 
@@ -60,6 +62,7 @@ def benchmark(
     The runs are cells of a sweep, so they resume and can use `workers` or a Dask `scheduler`. A kept run is done again
     once a file of yours that it imported or read has changed. The folder's tables keep the entries of earlier calls.
     """
+    checked_format(plot_format)
     if suite not in SUITES:
         raise unknown("suite", suite, SUITES)
     if track not in TRACKS:
@@ -100,7 +103,7 @@ def benchmark(
         table = standings(compared)
         write_results(everything, folder)
         write_runs(rows, table, {"suite": suite, "suite_version": SUITE_VERSIONS[suite], "track": track}, folder)
-        write_leaderboard(compared, table, folder)
+        write_leaderboard(compared, table, folder, plot_format)
     on_these_tasks = standings([row for row in compared if row["scenario"] in tasks])
     return Benchmark(results.rows, results.computed, results.stale, on_these_tasks, kept=results.kept)
 

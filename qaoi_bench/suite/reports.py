@@ -89,7 +89,7 @@ def write_runs(rows: Sequence[Row], table: Sequence[Standing], head: dict[str, A
     write_text(folder / "runs.json", json.dumps(summary, separators=(",", ":")) + "\n")
 
 
-def write_leaderboard(rows: Sequence[Row], table: Sequence[Standing], folder: Path) -> None:
+def write_leaderboard(rows: Sequence[Row], table: Sequence[Standing], folder: Path, plot_format: str = "png") -> None:
     """`rows` are all runs in `table`, ours and the failed ones included."""
     done = [row for row in rows if row.get("status", "done") == "done"]
     failed = grouped([row for row in rows if row.get("status") == "failed"], "policy")
@@ -102,9 +102,9 @@ def write_leaderboard(rows: Sequence[Row], table: Sequence[Standing], folder: Pa
     write_text(folder / "leaderboard.md", "\n".join(parts))
     if done:
         misses = {_marked(one): [miss(row) for row in done if row["policy"] == one.agent] for one in table}
-        plot_profile(misses, folder / "profile.png")
+        plot_profile(misses, folder / f"profile.{plot_format}")
     # A reference's steps are mostly random ones, which say nothing of the policy that it ends with.
     agents = [one.agent for one in table if one.agent not in REFERENCES]
     drawn = [agent for agent in agents if agent not in VARIANTS] or agents
     for (task,), own in grouped([row for row in done if row["policy"] in drawn and "curve" in row], "scenario").items():
-        plot_curves(own, drawn, task, folder / f"curves_{task}.png")
+        plot_curves(own, drawn, task, folder / f"curves_{task}.{plot_format}")

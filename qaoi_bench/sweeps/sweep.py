@@ -12,6 +12,7 @@ import numpy as np
 from qaoi_bench import solutions
 from qaoi_bench.folders import held
 from qaoi_bench.plots.results import plot_against, plot_regrets
+from qaoi_bench.plots.style import checked_format
 from qaoi_bench.policies import BUILT_IN, FIRST_FOUR
 from qaoi_bench.records import write_csv
 from qaoi_bench.sweeps.cells import Cell
@@ -36,6 +37,7 @@ def sweep(
     scheduler: str | None = None,
     redo_stale: bool = False,
     max_age: int | str | None = None,
+    plot_format: str = "png",
 ) -> Results:
     """Score scenarios × parameter values × policies or agents × seeds, and write the results to the folder `out`.
 
@@ -45,7 +47,7 @@ def sweep(
     Cells that the folder holds already are not run again, and a failed cell is a row with its message. Kept cells
     from other versions or agent settings give a warning, or with `redo_stale` are run again.
     """
-    parameters = dict(parameters or {})
+    parameters, plot_format = dict(parameters or {}), checked_format(plot_format)
     for name, given in {"scenarios": scenarios, "policies": policies, "seeds": seeds, **parameters}.items():
         is_one_law = name in parameters and isinstance(given, Mapping)
         if isinstance(given, str) or is_one_law or not hasattr(given, "__len__") or not len(given):
@@ -70,7 +72,7 @@ def sweep(
                 cells.append(Cell({"scenario": name, **setting}, scenario, policy, seed, length))
     with held(Path(out)):
         results = complete(cells, Path(out), workers, scheduler, redo_stale)
-        _write(results, list(parameters), Path(out))
+        _write(results, list(parameters), Path(out), plot_format)
     return results
 
 
@@ -96,11 +98,11 @@ def _as_label(value: Any) -> str:
     return _as_label(as_table(value)) if is_dataclass(value) else str(value)
 
 
-def _write(results: Results, parameters: list[str], folder: Path) -> None:
+def _write(results: Results, parameters: list[str], folder: Path, plot_format: str) -> None:
     write_csv(folder / "results.csv", results.rows)
     write_text(folder / "leaderboard.md", markdown(leaderboard(results.done, parameters)))
     if results.done:
-        plot_regrets(results.done, parameters, folder / "regret.png")
+        plot_regrets(results.done, parameters, folder / f"regret.{plot_format}")
         for parameter in parameters:
             others = [other for other in parameters if other != parameter]
-            plot_against(results.done, parameter, others, folder / f"qaoi_by_{parameter}.png")
+            plot_against(results.done, parameter, others, folder / f"qaoi_by_{parameter}.{plot_format}")

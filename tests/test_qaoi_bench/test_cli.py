@@ -1,3 +1,4 @@
+import csv
 import json
 import subprocess
 import sys
@@ -154,6 +155,28 @@ def test_the_tradeoff_draws_the_optimum_at_each_budget(qaoi, figures, tmp_path):
         assert len(budgets) == 4
         assert optima == pytest.approx([baselines.solve_exact(SMALL.replace(**{key: one})).qaoi for one in budgets])
     assert (tmp_path / "tradeoff.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_plots_numbers_are_written_beside_it_and_replace_no_other_table(qaoi, figures, tmp_path):
+    qaoi("plot", "tradeoff", "small", "--points", "2", "--out", "curve.svg")
+    with (tmp_path / "curve.csv").open() as file:
+        written = [float(row["qaoi"]) for row in csv.DictReader(file)]
+    assert written == [value for panel in figures[0].axes for value in panel.lines[0].get_ydata()]
+    (tmp_path / "mine.csv").write_text("my table")
+    assert "mine.png.csv" in qaoi("plot", "ages", "small", "--policy", "optimal", "--out", "mine.png")[1]
+    assert (tmp_path / "mine.csv").read_text() == "my table"
+
+
+def test_a_map_reaches_the_ages_at_which_a_policy_acts_and_names_its_slice(figures, tmp_path):
+    link = {"stay_good": 0.5, "stay_bad": 0.9, "seen": "state"}
+    scenario = Scenario([Source("at_will", queries={"period": 6}, link=link), Source("random_arrival")], max_age=60)
+    late_and_good = as_policy(lambda states: 2 * (states[:, 0, 2] >= 30) * states[:, 0, 4], scenario, takes="states")
+    plot_policies({"late": late_and_good}, scenario, "map.svg", law_states={"query_state": [3, 0]})
+    with (tmp_path / "map.csv").open() as file:
+        acting = [row for row in csv.DictReader(file) if float(row["sample_1"])]
+    assert {int(row["monitor_age_1"]) for row in acting} == set(range(30, 46))
+    assert "link_state: 1" in figures[0].legends[0].get_title().get_text()
+    assert figures[0].axes[0].get_title() == "no query\n3 since query 1"
 
 
 def test_the_plot_of_ages_sums_to_each_sources_mean_age(figures):
