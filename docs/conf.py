@@ -15,10 +15,17 @@ html_title = f"{project} {release}"
 myst_heading_anchors = 3
 
 default_role = "code"
-autodoc_default_options = {"members": True, "member-order": "bysource"}
+_OTHERS_CLASSES = "object,Env,Wrapper,VectorEnv,VectorWrapper,RecordConstructorArgs,BaseAlgorithm,VecEnv,BaseException"
+autodoc_default_options = {
+    "members": True,
+    "undoc-members": True,
+    "inherited-members": _OTHERS_CLASSES,  # all but those of these classes
+    "member-order": "bysource",
+}
 autodoc_inherit_docstrings = False
 autodoc_preserve_defaults = True
-autodoc_typehints = "none"
+autodoc_typehints = "signature"
+python_maximum_signature_line_length = 100
 
 
 def _from_markdown(app: Any, what: str, name: str, documented: object, options: Any, lines: list[str]) -> None:

@@ -78,6 +78,7 @@ class Settings:
         return self.n_steps or (period * -(-length // period) if period <= 2 * longest else length)
 
     def replace(self, **changes: Any) -> Self:
+        """A copy with other values, which are checked."""
         names = [setting.name for setting in dataclasses.fields(self)]  # type: ignore[arg-type]
         for name in changes.keys() - names:
             raise unknown("setting", name, names)

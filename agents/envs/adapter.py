@@ -74,6 +74,7 @@ class VecEnvAdapter(VecEnv):
         return observations
 
     def step_batch(self, actions: np.ndarray) -> BatchStep:
+        """One step of every copy, with `info` as arrays."""
         observations, rewards, terminated, truncated, info = self.envs.step(actions)
         last_observations, ended = observations, terminated | truncated
         if ended.any():

@@ -38,6 +38,7 @@ class Learner(ConstrainedAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
+        """Train for about `total_timesteps` steps, as in stable-baselines3."""
         steps = whole_number("total_timesteps", total_timesteps, 0)
         name = type(self).__name__ if tb_log_name == "PPOLagrangian" else tb_log_name
         with self._learning():

@@ -91,6 +91,7 @@ class QAoIEnv(gym.Env):
 
     @property
     def multipliers(self) -> np.ndarray:
+        """The present price of each cost, as a copy."""
         return self._batch.multipliers.copy()
 
     @multipliers.setter
@@ -108,6 +109,7 @@ class QAoIEnv(gym.Env):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Begin an episode. The one option is `state`."""
         states = self._batch.start_states(checked_options(options, ["state"]).get("state"))
         super().reset(seed=seed)
         chosen = np.ones(1, dtype=bool)
@@ -124,6 +126,7 @@ class QAoIEnv(gym.Env):
         return self._batch.restart_in(chosen, states)[0], info
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Play one slot."""
         if self._stream_origin is None:
             raise gym.error.ResetNeeded("call reset before step")
         observations, scalars, vectors, _ = self._batch.step(self._checked(action))
@@ -145,4 +148,5 @@ class QAoIEnv(gym.Env):
         return self._rows[index]
 
     def render(self) -> Any:
+        """Text or a picture of the ages, the queries and the budgets, by `render_mode`."""
         return None if self.render_mode is None else render(self._batch, 0, self.render_mode)

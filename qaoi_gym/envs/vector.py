@@ -78,6 +78,7 @@ class QAoIVectorEnv(VectorEnv):
 
     @property
     def multipliers(self) -> np.ndarray:
+        """The present price of each cost, as a copy."""
         return self._batch.multipliers.copy()
 
     @multipliers.setter
@@ -128,6 +129,7 @@ class QAoIVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Begin an episode in every copy, or in those of the option `reset_mask`."""
         given = checked_options(options, ["reset_mask", "state"])
         chosen, states = (
             np.asarray(given.get("reset_mask", self._everyone)),
@@ -156,6 +158,7 @@ class QAoIVectorEnv(VectorEnv):
         return self._batch.restart_in(chosen, states), _masked(no_slot, ~self._everyone) | _masked(info, chosen)
 
     def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Play one slot in every copy."""
         if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
         actions = self.scenario.action_layout.checked(actions, self.num_envs)
@@ -177,6 +180,7 @@ class QAoIVectorEnv(VectorEnv):
         return observations, rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
 
     def render(self) -> Any:
+        """`QAoIEnv.render` for each copy."""
         if self.render_mode is None:
             return None
         return tuple(render(self._batch, copy, self.render_mode) for copy in range(self.num_envs))
@@ -186,6 +190,7 @@ class QAoIVectorEnv(VectorEnv):
         return {"ended": self._ended.copy(), **self._batch.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Carry on from a `state_dict`."""
         self._batch.load_state_dict(state)
         self._ended[:] = state["ended"]
         self._started = True

@@ -87,6 +87,7 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
 
     @property
     def multipliers(self) -> np.ndarray:
+        """The present price of each cost, as a copy."""
         return self._ascent.controller.multipliers.copy()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -115,6 +116,7 @@ class VectorDualAscent(VectorWrapper):
 
     @property
     def multipliers(self) -> np.ndarray:
+        """The present price of each cost, as a copy."""
         return self._ascent.controller.multipliers.copy()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -141,6 +143,7 @@ class VectorDualAscent(VectorWrapper):
         return self._ascent.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Carry on from a `state_dict`."""
         self._ascent.load_state_dict(state)
 
 
@@ -157,10 +160,12 @@ class _OneConstraint:
 
     @property
     def cost_name(self) -> str:
+        """The name of the chosen cost."""
         return _all_cost_names(self)[self._place]
 
     @property
     def six_values(self) -> bool:
+        """Whether `step` returns the cost as a value of its own."""
         return self._six_values
 
 

@@ -88,6 +88,7 @@ class Chain:
 
     @property
     def reacts(self) -> bool:
+        """Whether what its source does has any bearing on its moves."""
         return not self.on_idle == self.on_lost == self.on_delivered or self.on_new_packet != tuple(range(len(self)))
 
     @property

@@ -119,6 +119,7 @@ class Scenario:
 
     @property
     def cost_names(self) -> tuple[str, ...]:
+        """The name of each entry of a cost vector."""
         return tuple(budget.name for budget in self.budget_list)
 
     @property
@@ -128,10 +129,12 @@ class Scenario:
 
     @cached_property
     def state_layout(self) -> StateLayout:
+        """The shape and the ranges of states, and their conversion to and from observations."""
         return StateLayout(self.sources, self.max_age)
 
     @cached_property
     def action_layout(self) -> ActionLayout:
+        """What each action does, and the joint actions of several channels."""
         return ActionLayout(self.sources, self.channels, self.state_layout)
 
     @property
@@ -141,6 +144,7 @@ class Scenario:
 
     @property
     def num_sources(self) -> int:
+        """With each `count` expanded."""
         return len(self.sources)
 
     @property

@@ -123,14 +123,17 @@ class Source:
 
     @property
     def at_will(self) -> bool:
+        """Whether it makes a packet when it is sampled, and can resend that."""
         return self.kind == AT_WILL
 
     @property
     def is_tracked(self) -> bool:
+        """Whether its age is that of a `process`."""
         return self.kind == TRACKED
 
     @property
     def has_arrivals(self) -> bool:
+        """Whether its packets arrive by chance."""
         return self.kind == RANDOM_ARRIVAL
 
     @property
@@ -199,6 +202,7 @@ class Source:
         return max_age + 1 if isinstance(self.process, Process) else self.chain_size("process")
 
     def penalty_at(self, ages: np.ndarray) -> np.ndarray:
+        """What a query at each of these monitor ages costs, before the weight."""
         return ages.astype(float) if self.penalty is None else self.penalty.at(ages)
 
     def has(self, key: str) -> bool:
