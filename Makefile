@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
+PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: install demo test test-clients test-devices test-long lint docs bench leaderboard clean
+.PHONY: install demo test test-slow test-clients test-devices test-long lint docs bench leaderboard clean
 
 install: .venv/.installed
 
@@ -16,7 +17,11 @@ demo: install
 	$(BIN)/qaoi train default --out runs/demo --overwrite --compare
 
 test: install
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST) -m 'not slow'
+
+# Long learning runs and searches, and most random seeds.
+test-slow: install
+	$(PYTEST) -m slow
 
 # Other RL libraries as clients. They are a large install, so CI leaves them out.
 test-clients: install

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 
@@ -47,3 +48,14 @@ def figures(monkeypatch):
 def no_pictures(monkeypatch):
     """Build each figure, and skip drawing it."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `sampled(n)`, every nth case is quick and the others are slow."""
+    seen = Counter()
+    for item in items:
+        if marker := item.get_closest_marker("sampled"):
+            if seen[item.function] % marker.args[0]:
+                item.add_marker("slow")
+            seen[item.function] += 1

@@ -137,6 +137,7 @@ def test_the_calibration_steers_costs_that_no_shift_of_the_logits_can(shares):
 
 
 @pytest.mark.parametrize("algorithm", NEW)
+@pytest.mark.slow
 def test_each_agent_solves_another_env_with_three_budgets(algorithm):
     envs, budgets = gym.vector.SyncVectorEnv([Menu] * 32), (0.3, 0.2, 0.1)
     # This env is linear in the policy, so FOCOPS's plain dual ascent circles the optimum unless it is damped.
@@ -212,6 +213,7 @@ def test_a_stock_network_and_its_compiled_rule_are_one_policy(agent, scenario):
 @pytest.mark.parametrize(
     "scenario", [CHANNELS, Scenario.load("deadline").replace(max_age=8)], ids=["channels", "deadline"]
 )
+@pytest.mark.slow
 def test_ppo_lagrangian_learns_channels_and_own_budgets(scenario):
     model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, width=32).learn(500_000)
     score = qaoi_bench.evaluate(model, scenario)

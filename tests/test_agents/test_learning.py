@@ -11,6 +11,7 @@ from qaoi_gym.internal import MultiplierController
 
 
 @pytest.mark.parametrize("scenario", [SMALL_TIGHT, SHORT_SIGHTED])
+@pytest.mark.sampled(2)
 def test_it_learns_the_constrained_optimum(scenario):
     model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=256, width=32)
     assert qaoi_bench.evaluate(model, scenario).regret > 0.1
@@ -20,6 +21,7 @@ def test_it_learns_the_constrained_optimum(scenario):
     assert score.overshoot < 0.02
 
 
+@pytest.mark.slow
 def test_the_shared_network_is_the_default_above_two_sources_and_beats_greedy():
     scenario = THREE.replace(max_age=4)
     model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=128).learn(600_000)
@@ -43,6 +45,7 @@ def test_the_shared_network_treats_identical_sources_alike():
     assert not torch.allclose(logits, swapped, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_solves_another_env_with_three_budgets():
     envs, budgets = gym.vector.SyncVectorEnv([Menu] * 32), (0.3, 0.2, 0.1)
     model = PPOLagrangian("MlpPolicy", envs, budgets=budgets, seed=0, width=16, n_steps=32).learn(150_000)
@@ -51,6 +54,7 @@ def test_it_solves_another_env_with_three_budgets():
     assert model.multipliers == pytest.approx([1 / 3, 2 / 3, 1], abs=0.2)  # each resource is worth its action's reward
 
 
+@pytest.mark.slow
 def test_a_budget_of_zero_gives_no_nan_and_is_all_but_unspent():
     scenario = SMALL.replace(sampling_budget=0)
     model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=128).learn(300_000)
@@ -67,6 +71,7 @@ def test_a_multiplier_stuck_at_its_cap_warns():
 
 
 @pytest.mark.parametrize("agent", ["ppo", "dqn"])
+@pytest.mark.slow
 def test_stock_learners_learn_under_dual_ascent(agent, tmp_path):
     run = qaoi_bench.train(SMALL, tmp_path, agent=agent, steps=200_000, curve=False)
     assert run.multipliers[0] > 1

@@ -89,6 +89,7 @@ def test_a_late_share_of_zero_is_not_rounded_to():
 
 
 @pytest.mark.parametrize("seed", range(100))
+@pytest.mark.sampled(5)
 def test_the_invariants_of_an_optimum(seed):
     scenario = extreme_scenario(seed)
     try:

@@ -49,6 +49,7 @@ def test_random_serves_one_random_arrival_source_as_often_as_it_may():
 @pytest.mark.parametrize(
     "scenario", [*map(awkward_scenario, range(12)), *map(wide_scenario, range(30)), *map(further_scenario, range(15))]
 )
+@pytest.mark.sampled(5)
 def test_the_usual_baselines_keep_the_shared_budgets_and_the_duty_cycles(scenario):
     scenario = scenario.replace(discount=min(scenario.discount, 0.999))
     spent = [budget.key != "late_share" for budget in scenario.budget_list]
@@ -75,6 +76,7 @@ def test_the_index_policy_keeps_every_budget_or_says_so(scenario, recwarn):
 @pytest.mark.parametrize(
     ("name", "max_age", "gap"), [("deadline", 9, 0.02), ("harvest", 5, 0.02), ("crowd-40x4", 60, 0.015)]
 )
+@pytest.mark.sampled(3)
 def test_the_index_policy_is_near_the_best(name, max_age, gap):
     score = qaoi_bench.evaluate("index", Scenario.load(name).replace(max_age=max_age), slots=1)
     assert score.gap <= gap
@@ -83,6 +85,7 @@ def test_the_index_policy_is_near_the_best(name, max_age, gap):
 
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.parametrize("scenario", [MIXED, CHANNELS, BOTH], ids=["laws", "channels", "both"])
+@pytest.mark.sampled(5)
 def test_the_compiled_rule_the_steps_in_the_env_and_the_exact_score_agree(name, scenario, tmp_path):
     qaoi_bench.save_policy(qaoi_bench.as_policy(name, scenario), tmp_path / "p")
     policy = qaoi_bench.load_policy(tmp_path / "p", scenario)
@@ -114,6 +117,7 @@ def test_a_sources_report_on_a_cycle_that_can_be_worked_out_by_hand():
     assert [report.quantile(share) for share in (0.2, 0.6, 0.99)] == [1, 3, 4]
 
 
+@pytest.mark.slow
 def test_a_crowds_joint_actions_are_never_listed():
     scenario = Scenario.load("crowd-40x4").replace(max_age=12, discount=0.9)
     observations, _ = gym.make_vec("QAoI-v0", 5, scenario=scenario).reset(seed=0)
@@ -128,6 +132,7 @@ def test_a_crowds_joint_actions_are_never_listed():
     ("periods", "weight", "budget"),
     [((6, 6), 1, 1), ((4, 4), 1, 0.6), ((6, 6), 1, 0.32), ((3, 6), 3, 1), ((4, 6), 3, 0.7)],
 )
+@pytest.mark.sampled(5)
 def test_the_index_policy_sends_early_before_polls_that_clash(periods, weight, budget):
     first, second = (Source("at_will", queries={"period": period}, success_prob=1) for period in periods)
     score = qaoi_bench.evaluate("index", Scenario([first, second.replace(weight=weight)], 9, 0.99999, budget, budget))

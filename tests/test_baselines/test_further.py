@@ -78,6 +78,7 @@ def test_the_index_policy_is_near_the_optimum(name):
     assert evaluate_exact(index_policy(scenario)).qaoi <= 1.02 * optimum
 
 
+@pytest.mark.slow
 def test_the_index_policy_is_near_the_clocks_bound_in_a_crowd():
     scenario, _, _, clocked = FURTHER["one-poller-crowd"]
     result = simulate(index_policy(scenario), slots=400_000)

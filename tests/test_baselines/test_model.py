@@ -58,6 +58,7 @@ def test_the_model_is_the_plain_slot(scenario):
 
 
 @pytest.mark.parametrize("scenario", [*LETTER, CHANNELS.replace(max_age=1), *map(wide_scenario, range(30)), *FURTHER])
+@pytest.mark.sampled(3)
 def test_sampled_transitions_follow_the_model(scenario):
     model, rng, steps, layout = Model(scenario), np.random.default_rng(0), [], scenario.action_layout
     envs, costs = gym.make_vec("QAoI-v0", 20_000, scenario=scenario), state_action_costs(model)

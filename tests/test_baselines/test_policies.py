@@ -23,6 +23,7 @@ def test_the_letters_policies_reach_their_known_values(name, truncated, greedy):
 @pytest.mark.parametrize(
     ("name", "gap"), [("default", 0.003), ("tight", 0.003), ("lossy", 0.003), ("crowd-10", 0.016), ("crowd-40", 0.005)]
 )
+@pytest.mark.sampled(5)
 def test_the_index_policy_is_near_the_optimum_and_keeps_the_budgets(name, gap):
     score = qaoi_bench.evaluate("index", name, slots=8_000_000)
     assert score.gap <= gap

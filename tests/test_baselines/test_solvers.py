@@ -13,6 +13,7 @@ from qaoi_gym import NotConvergedError, Scenario, Source, TooLargeError
 
 
 @pytest.mark.parametrize("seed", [*range(120), 734])  # on the last, rough evaluations make policy iteration cycle
+@pytest.mark.sampled(5)
 def test_awkward_scenarios_against_the_plain_lp(seed):
     scenario = awkward_scenario(seed)
     exact, relaxed, budgets = solve_exact(scenario), solve_relaxed(scenario), np.array(scenario.budgets)

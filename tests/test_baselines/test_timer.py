@@ -70,6 +70,7 @@ def test_a_parts_cost_is_that_of_the_specification(source):
         ([Source("at_will", queries={"period": p, "phase": 0}, weight=p) for p in (2, 3)], (0.67, 0.5)),
     ],
 )
+@pytest.mark.sampled(4)
 def test_no_cycle_of_six_slots_is_better(sources, budgets):
     scenario = Scenario(sources, 8, 0.99999, *budgets)
     layout, models = scenario.action_layout, [OpenLoop(source, 8) for source in sources]
@@ -91,6 +92,7 @@ def test_no_cycle_of_six_slots_is_better(sources, budgets):
 
 
 @pytest.mark.parametrize("periods", [(5,), (2,), (4, 6), (3, 3, 3)])
+@pytest.mark.sampled(4)
 def test_it_sets_its_clock_by_polls_that_start_at_random(periods):
     sources = [Source("at_will", success_prob=1, queries={"period": period}) for period in periods]
     scenario = Scenario(sources, 8, 0.99, len(periods), len(periods), channels=len(periods))
@@ -108,6 +110,7 @@ def test_it_finds_the_polls_of_a_log():
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.sampled(4)
 def test_it_keeps_the_budgets_and_its_own_burst(seed):
     scenario = (further_scenario if seed % 2 else wide_scenario)(seed)
     timer = timer_policy(scenario, longest=24)
@@ -124,6 +127,7 @@ def test_it_keeps_a_late_share_that_a_cycle_can_keep():
     assert simulate(timer_policy(scenario), slots=1).own_usage == (0,)
 
 
+@pytest.mark.slow
 def test_a_crowds_timer_beats_round_robin():
     scenario = Scenario.load("crowd-polled")
     timer, turns = (simulate(qaoi_bench.as_policy(name, scenario), slots=1).qaoi for name in ("timer", "round-robin"))

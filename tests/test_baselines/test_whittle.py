@@ -34,6 +34,7 @@ def gains_over_idling(scenario, price, sample_price):
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("draw", [wide_scenario, further_scenario])
 @pytest.mark.filterwarnings("ignore:.*not indexable")
+@pytest.mark.sampled(3)
 def test_a_send_pays_just_below_the_index_and_not_just_above(draw, seed):
     drawn = draw(seed, 200)
     scenario = Scenario(drawn.sources[:1], drawn.max_age, 0.9)

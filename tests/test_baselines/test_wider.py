@@ -55,6 +55,7 @@ def test_the_penalties_of_tripathi_and_modiano(first, second, optimum):
     ("draw", "seed"), [*product([wide_scenario], range(150)), *product([further_scenario], range(80))]
 )
 @pytest.mark.parametrize("relaxed", [False, True])
+@pytest.mark.sampled(7)
 def test_any_mix_of_laws_against_the_plain_lp(draw, seed, relaxed):
     scenario, solve = draw(seed, 400), solve_relaxed if relaxed else solve_exact
     try:
@@ -81,6 +82,7 @@ def test_any_mix_of_laws_against_the_plain_lp(draw, seed, relaxed):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.sampled(5)
 def test_periodic_arrivals_beside_polls_with_a_phase(seed):
     scenario = periodic_pair(seed)
     solution = solve_exact(scenario)
@@ -148,6 +150,7 @@ def test_a_cap_that_no_longer_matters():
     assert find_max_age(Scenario([Source("at_will", penalty={"above": 30})], 5, transmission_budget=0)) == 31
 
 
+@pytest.mark.slow
 def test_the_index_policy_is_near_the_bound_at_a_duty_cycle_of_one_percent():
     relaxed = solve_relaxed(
         DEFAULT.replace(max_age=318, transmission_budget=0.01, sampling_budget=0.01, arrival_rate=0.05)

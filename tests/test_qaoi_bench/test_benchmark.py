@@ -80,6 +80,7 @@ def test_going_past_the_limit_fails_the_run_however_it_is_hidden(other):
 
 @pytest.mark.filterwarnings("ignore:training ended")
 @pytest.mark.parametrize("agent", [*AGENTS, f"{SCRIPT}:train"])
+@pytest.mark.sampled(7)
 def test_each_agent_stays_within_the_limit_and_learns(agent):
     figures = outcome(agent, 70_000, None if agent in AGENTS else 256).figures
     assert 65_000 < figures["steps"] <= 70_000

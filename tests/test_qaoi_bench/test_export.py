@@ -133,6 +133,7 @@ def exported(request, tmp_path_factory):
 
 @needs_compiler
 @pytest.mark.xdist_group("export")
+@pytest.mark.sampled(4)
 def test_the_compiled_code_plays_the_env_as_the_measured_policy_does(exported):
     _, result = exported
     folder, scenario, twin = result.source.parent, result.policy.scenario, result.policy.policy
@@ -195,6 +196,7 @@ def test_it_is_as_small_as_it_says_and_needs_no_library(exported):
 
 
 @pytest.mark.xdist_group("export")
+@pytest.mark.sampled(4)
 def test_rounding_costs_under_half_a_percent_on_other_seeds(exported):
     _, result = exported
     exact = Guard(solutions.index(result.policy.scenario), result.policy.burst)
@@ -227,6 +229,7 @@ def test_the_command_reports_flash_and_ram(tmp_path, capsys):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["s.c", "s.h"]
 
 
+@pytest.mark.slow
 def test_tables_that_answer_more_queries_late_are_passed_over(tmp_path, monkeypatch):
     """Source 2 adds nothing to the QAoI, so only its late share can show that the first tables neglect it."""
     sources = [Source("at_will"), Source("at_will", weight=0, deadline=3, late_share=0.2)]

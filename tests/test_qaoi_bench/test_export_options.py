@@ -51,6 +51,7 @@ def output_of(folder, main, *files):
 
 @needs_compiler
 @pytest.mark.parametrize("since", [(0, 0), (3, 4), (1, 5)])
+@pytest.mark.sampled(3)
 def test_the_timers_code_and_its_parts_play_as_the_policy_does(since, tmp_path):
     timer = qaoi_bench.export(POLLED, tmp_path / "s.c", policy="timer").policy
     main = f"""#include "s.h"
@@ -78,6 +79,7 @@ def test_the_timers_code_and_its_parts_play_as_the_policy_does(since, tmp_path):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_two_schedules_share_a_firmware_and_each_sleeps_as_it_would_have_stepped(tmp_path):
     qaoi_bench.export(SENSOR, tmp_path / "day.c", burst=3, prefix="day")
     assert qaoi_bench.export(SENSOR, tmp_path / "night.c", policy="timer", prefix="night").flash_bytes < 2000
@@ -139,6 +141,7 @@ def test_with_every_ack_lost_a_device_sends_whenever_the_guard_lets_it():
     assert played.qaoi == pytest.approx(4 * (2 - 0.8) / (2 * 0.8) + 0.5, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_flash_limit_gives_the_best_that_fits(tmp_path):
     def within(size):
         return qaoi_bench.export(SENSOR, tmp_path / "s.c", burst=10, max_flash=size)
@@ -157,6 +160,7 @@ def test_a_flash_limit_gives_the_best_that_fits(tmp_path):
 
 @pytest.mark.parametrize("keys", [{"queries": {"period": 200}}, {"success_prob": 0.3}, {"link": FADING}])
 @pytest.mark.parametrize("budgets", [(0.1, 0.1), (0.137, 0.011), (0.71, 0.23)])
+@pytest.mark.sampled(9)
 def test_one_sensors_timer_takes_under_2_kb(keys, budgets):
     timer = timer_policy(Scenario([Source("at_will", **keys)], 100, 0.99999, *budgets))
     assert timer_code(timer, Names("", "s.h", "qaoi")).flash_bytes < 2048
@@ -165,6 +169,7 @@ def test_one_sensors_timer_takes_under_2_kb(keys, budgets):
 @pytest.mark.filterwarnings("ignore:the index policy could not", "error:no tables were shown")
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("draw", [awkward_scenario, wide_scenario, further_scenario])
+@pytest.mark.sampled(5)
 def test_small_tables_are_found_for_any_scenario(draw, seed):
     scenario = draw(seed).replace(discount=0.99)
     try:
@@ -178,6 +183,7 @@ def test_small_tables_are_found_for_any_scenario(draw, seed):
     assert small.qaoi <= 1.007 * full.qaoi
 
 
+@pytest.mark.slow
 def test_a_slack_budget_is_not_wasted(tmp_path):
     link = Chain([0.95, 0.5, 0.1], on_idle=[[0.7, 0.3, 0], [0.2, 0.6, 0.2], [0, 0.3, 0.7]])
     scenario = Scenario([Source("at_will", link=link)], 5, 0.99)
@@ -191,6 +197,7 @@ def test_a_large_export_warns(tmp_path, monkeypatch):
         qaoi_bench.export(SENSOR, tmp_path / "s.c", policy="timer")
 
 
+@pytest.mark.slow
 def test_a_late_share_that_the_guard_breaks_gets_a_warning(tmp_path):
     scenario = Scenario([Source("at_will", success_prob=0.5, deadline=5, late_share=0.1)], 12, 0.99, 0.4, 0.4)
     with pytest.warns(UserWarning, match="under the guard, late_share 1 is"):

@@ -47,6 +47,7 @@ def test_a_reference_learns_and_its_policy_is_kept(name, within, tmp_path):
     assert qaoi_bench.evaluate(tmp_path / "kept.npz", "small").qaoi == pytest.approx(result.figures["qaoi"])
 
 
+@pytest.mark.slow
 def test_the_count_table_keeps_a_small_budget_that_binds():
     assert outcome("count-table", 300_000, Scenario.load("tight")).figures["overshoot"] < 0.02
 

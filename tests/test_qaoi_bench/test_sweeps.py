@@ -32,6 +32,7 @@ def local(tmp_path_factory):
 
 
 @pytest.mark.xdist_group("sweep")
+@pytest.mark.slow
 def test_a_sweep_writes_tidy_rows_and_a_rerun_does_only_what_is_missing(local):
     folder, results = local
     with (folder / "results.csv").open() as file:
@@ -52,6 +53,7 @@ def test_a_sweep_writes_tidy_rows_and_a_rerun_does_only_what_is_missing(local):
 
 
 @pytest.mark.xdist_group("sweep")
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_results_when_a_worker_is_killed(local, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -35,6 +35,7 @@ def stop_at(share):
         *((name, 40_000) for name in ("cpo", "focops", "sac-lagrangian")),
     ],
 )
+@pytest.mark.sampled(6)
 def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeypatch):
     scenario, options = SMALL.replace(discount=0.99), {"agent": agent, "steps": steps, "seed": 3, "curve": False}
     whole = train(scenario, tmp_path / "whole", **options)
@@ -48,6 +49,7 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
     assert_same_policy(tmp_path / "whole", tmp_path / "broken")
 
 
+@pytest.mark.slow
 def test_the_command_survives_ctrl_c_and_a_kill(tmp_path):
     folder, checkpoint, seen = tmp_path / "run", tmp_path / "run" / "checkpoint.npz", None
     code = "import sys, qaoi_bench.cli as c, qaoi_bench.training as t; t._CHECKPOINT_SECONDS = 0; sys.exit(c.main())"
@@ -76,6 +78,8 @@ def test_the_learning_curve_ends_at_the_policys_score_beside_the_optimum_and_the
     drawn = [line.get_ydata()[-1] for panel in figure.axes for line in panel.lines]
     assert drawn == pytest.approx([score.qaoi, score.reference, score.transmissions, 0.5, score.samples, 0.3])
     assert (tmp_path / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
+    train(SMALL, tmp_path, resume=True, plot_format="pdf")
+    assert (tmp_path / "learning_curve.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_a_run_is_never_replaced_unasked(tmp_path):

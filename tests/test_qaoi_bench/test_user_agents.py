@@ -211,6 +211,7 @@ def with_closure():
         lambda: VecFrameStack(VecEnvAdapter(gym.make_vec("QAoI-v0", 50, scenario=SCENARIO, max_episode_steps=3)), 2),
     ],
 )
+@pytest.mark.sampled(3)
 def test_a_frame_stack_is_played_without_bias_past_its_time_limit(make):
     def act(frames):
         return 3 * np.reshape(frames, (len(frames), 2, 6))[:, :, 3].all(axis=1)
