@@ -73,7 +73,7 @@ class Slices:
             if isinstance(source.queries, Chain):
                 lines.append(f"query state {number}: {state}")
             elif source.chain_size("queries") and state:
-                lines.append(f"{state} since query {number}")
+                lines.append(f"{state} slots since query {number}")
         return "\n".join(lines)
 
     def _query_states(self, queries: Sequence[int]) -> list[int]:

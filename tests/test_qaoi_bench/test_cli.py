@@ -176,7 +176,7 @@ def test_a_map_reaches_the_ages_at_which_a_policy_acts_and_names_its_slice(figur
         acting = [row for row in csv.DictReader(file) if float(row["sample_1"])]
     assert {int(row["monitor_age_1"]) for row in acting} == set(range(30, 46))
     assert "link_state: 1" in figures[0].legends[0].get_title().get_text()
-    assert figures[0].axes[0].get_title() == "no query\n3 since query 1"
+    assert figures[0].axes[0].get_title() == "no query\n3 slots since query 1"
 
 
 def test_the_plot_of_ages_sums_to_each_sources_mean_age(figures):
