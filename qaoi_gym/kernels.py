@@ -5,7 +5,7 @@ from qaoi_gym.model.dynamics import SAMPLES, TRANSMISSIONS, late_cost
 from qaoi_gym.model.lookups import can_send, only_samples, penalty
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
 from qaoi_gym.model.tables import NONE, Basics, LawTables
-from qaoi_gym.policies.rules import NO_DRAWS, Picks, Rule, channels, close_picks, forget, offer, open_picks, policy_draw
-from qaoi_gym.simulation.loop import Job, play
-from qaoi_gym.support.compiling import helper, kernel, select, template, vectorised_kernel
+from qaoi_gym.policies.rules import NO_DRAWS, Picks, Rule, channels, close_picks, offer, open_picks, policy_draw
+from qaoi_gym.simulation.rule_kernels import rule_kernels
+from qaoi_gym.support.compiling import helper, kernel, select, vectorised_kernel
 from qaoi_gym.support.streams import Stream

@@ -15,10 +15,10 @@ from agents import training
 from agents.algorithms.settings import PPOSettings
 from agents.learning.experience import batches, descend, means, value_loss
 from agents.learning.learner import Learner
-from baselines.policies.compiled import CompiledPolicy, act_in_each
+from baselines.policies.compiled import CompiledPolicy
 from qaoi_bench import policies
 from qaoi_gym import Chain, Scenario, Source, StationaryPolicy, read_logs, simulate
-from qaoi_gym.kernels import Rule, forget, helper, kernel, play
+from qaoi_gym.kernels import Rule, helper, rule_kernels
 from qaoi_gym.model import tables
 from qaoi_gym.traces import known
 from qaoi_gym.traces.forms import lines
@@ -68,24 +68,17 @@ def choose(last_source, basics, law_tables, state, memory, picks, stream):
     return stream
 
 
-@kernel
-def play_rule(data, job, policy_law_tables, law_tables):
-    play(choose, forget, data, job, policy_law_tables, law_tables)
-
-
-@kernel
-def act_by_rule(data, basics, law_tables, states, memory, picks, stream):
-    act_in_each(choose, data, basics, law_tables, states, memory, picks, stream)
+KERNELS = rule_kernels(choose)
 
 
 class SampleTheLast(CompiledPolicy):
-    act_kernel = act_by_rule
+    act_kernel = KERNELS.act
 
     def make_tables(self):
         return self.scenario.num_sources - 1
 
     def compiled_rule(self):
-        return Rule(play_rule, self.make_tables())
+        return Rule(KERNELS.play, self.make_tables())
 
 
 def test_a_compiled_policy():

@@ -19,18 +19,15 @@ from agents.neural.networks import Actor, SharedActor
 from qaoi_gym import Scenario
 from qaoi_gym.kernels import (
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
     Stream,
     can_send,
     channels,
-    forget,
     helper,
-    kernel,
-    play,
     policy_draw,
+    rule_kernels,
     vectorised_kernel,
 )
 
@@ -62,7 +59,9 @@ def shared_rule(scenario: Scenario, features: nn.Module, actor: Actor) -> Rule |
     scratch = np.zeros((scenario.num_sources + 3, width), dtype=np.float32)
     tables = _Tables(first, *layers, actor.shift.numpy(), scratch, np.zeros(scenario.num_actions))
     return Rule(
-        _play, tables, lambda own: own._replace(scratch=np.zeros_like(scratch), weights=np.zeros(len(own.weights) + 16))
+        _KERNELS.play,
+        tables,
+        lambda own: own._replace(scratch=np.zeros_like(scratch), weights=np.zeros(len(own.weights) + 16)),
     )
 
 
@@ -127,6 +126,4 @@ def _choose(
     return stream
 
 
-@kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, forget, tables, job, policy_law_tables, law_tables)
+_KERNELS = rule_kernels(_choose)

@@ -19,17 +19,14 @@ from agents.neural.compiled_layers import (
 from qaoi_gym import Scenario
 from qaoi_gym.kernels import (
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
     Stream,
     channels,
-    forget,
     helper,
-    kernel,
-    play,
     policy_draw,
+    rule_kernels,
 )
 
 
@@ -72,7 +69,7 @@ def stock_rule(scenario: Scenario, features: nn.Module, network: nn.Module, is_g
             weights=np.zeros(scenario.num_actions),
         )
 
-    return Rule(_play, own_tables(), own_tables)
+    return Rule(_KERNELS.play, own_tables(), own_tables)
 
 
 @helper
@@ -120,6 +117,4 @@ def _choose(
     return stream
 
 
-@kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, forget, tables, job, policy_law_tables, law_tables)
+_KERNELS = rule_kernels(_choose)

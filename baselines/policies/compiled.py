@@ -10,13 +10,13 @@ import numpy as np
 from baselines import older_releases
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
 from qaoi_gym.internal import stands_for
-from qaoi_gym.kernels import NO_DRAWS, Basics, LawTables, Picks, Stream, template
+from qaoi_gym.kernels import NO_DRAWS, Basics, LawTables, Picks, Stream
 
 _DERIVED = ("_tables", "_system")
 
 
 class CompiledPolicy(Policy):
-    """A subclass gives `tables`, kernels that apply `act_in_each` and `remember_in_each`, and its `compiled_rule`."""
+    """A subclass gives `make_tables`, and from `rule_kernels` its two kernels and its `compiled_rule`."""
 
     act_kernel: ClassVar[Callable[..., None]]
     remember_kernel: ClassVar[Callable[..., None] | None] = None
@@ -72,33 +72,3 @@ class CompiledPolicy(Policy):
         if memory.shape != (batch, self.initial_memory(1).shape[1]):
             raise InputError(f"memory has shape {memory.shape}; start from initial_memory({batch})")
         return memory
-
-
-@template
-def act_in_each(
-    choose: Callable[..., Stream],
-    tables: Any,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Any,
-) -> None:
-    for row in range(len(states)):
-        stream = choose(
-            tables, basics, law_tables, states[row], memory[row], Picks(picks.actions[row], picks.claims), stream
-        )
-
-
-@template
-def remember_in_each(
-    remember: Callable[..., None],
-    tables: Any,
-    basics: Basics,
-    law_tables: LawTables | None,
-    memory: np.ndarray,
-    actions: np.ndarray,
-) -> None:
-    for row in range(len(actions)):
-        remember(tables, basics, law_tables, memory[row], actions[row])

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from baselines.policies.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.pacing import Pace, duty_allows, owed, pace_of, settle_debts, trim
 from baselines.policies.urgency import urgency
 from qaoi_gym.kernels import (
     SAMPLES,
     TRANSMISSIONS,
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
@@ -17,11 +16,10 @@ from qaoi_gym.kernels import (
     can_send,
     close_picks,
     helper,
-    kernel,
     offer,
     only_samples,
     open_picks,
-    play,
+    rule_kernels,
     select,
 )
 
@@ -54,30 +52,7 @@ def _remember(
     settle_debts(tables, basics, law_tables, memory, actions, -np.inf)
 
 
-@kernel
-def _play(tables: Pace, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, _remember, tables, job, policy_law_tables, law_tables)
-
-
-# `wide` is the law tables. These two kernels are attributes of a public class, so their keywords stay as released.
-@kernel
-def _act(
-    tables: Pace,
-    basics: Basics,
-    wide: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
-
-
-@kernel
-def _remember_all(
-    tables: Pace, basics: Basics, wide: LawTables | None, memory: np.ndarray, actions: np.ndarray
-) -> None:
-    remember_in_each(_remember, tables, basics, wide, memory, actions)
+_KERNELS = rule_kernels(_choose, _remember)
 
 
 class GreedyPolicy(CompiledPolicy):
@@ -87,7 +62,7 @@ class GreedyPolicy(CompiledPolicy):
     describes the running averages.
     """
 
-    act_kernel, remember_kernel = _act, _remember_all
+    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1))
@@ -96,4 +71,4 @@ class GreedyPolicy(CompiledPolicy):
         return pace_of(self.scenario, strict=False)
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)

@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines.mdp.grid import source_row
 from baselines.mdp.source_tables import SAMPLE, SEND, checked_source_table, first_rows, source_table_shape
-from baselines.policies.compiled import CompiledPolicy, act_in_each
+from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.internal import ScenarioLike
 from qaoi_gym.kernels import (
@@ -18,21 +18,18 @@ from qaoi_gym.kernels import (
     SAMPLES,
     TRANSMISSIONS,
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
     Stream,
     can_send,
     close_picks,
-    forget,
     helper,
-    kernel,
     offer,
     only_samples,
     open_picks,
-    play,
     policy_draw,
+    rule_kernels,
     select,
 )
 
@@ -109,22 +106,7 @@ def choose_by_index(
     return stream
 
 
-@kernel
-def _play(tables: IndexTables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(choose_by_index, forget, tables, job, policy_law_tables, law_tables)
-
-
-@kernel
-def _act(
-    tables: IndexTables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(choose_by_index, tables, basics, law_tables, states, memory, picks, stream)
+_KERNELS = rule_kernels(choose_by_index)
 
 
 class IndexPolicy(CompiledPolicy, StationaryPolicy):
@@ -135,7 +117,7 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
     of `price_draws` (budgets, 3) is (low, high, the chance of high). The sources' own budgets share one uniform draw.
     """
 
-    act_kernel = _act
+    act_kernel = _KERNELS.act
     late_savings: np.ndarray | None = None
 
     def __init__(
@@ -180,7 +162,7 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
         return IndexTables(first_rows(self.scenario), self.savings.reshape(-1, 2), late, self.price_draws)
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)
 
     def _checked_draws(self, price_draws: np.ndarray) -> np.ndarray:
         draws = np.array(price_draws, dtype=float)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.policies.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.pacing import Pace, affordable, pace_of, settle_debts, trim
 from qaoi_gym import Scenario
 from qaoi_gym.kernels import (
@@ -22,7 +22,6 @@ from qaoi_gym.kernels import (
     SAMPLES,
     TRANSMISSIONS,
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
@@ -30,12 +29,11 @@ from qaoi_gym.kernels import (
     can_send,
     close_picks,
     helper,
-    kernel,
     late_cost,
     offer,
     only_samples,
     open_picks,
-    play,
+    rule_kernels,
     select,
 )
 
@@ -143,30 +141,7 @@ def _remember(
     settle_debts(tables.pace, basics, law_tables, memory, actions, 0.0)
 
 
-@kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, _remember, tables, job, policy_law_tables, law_tables)
-
-
-# `wide` is the law tables. These two kernels are attributes of a public class, so their keywords stay as released.
-@kernel
-def _act(
-    tables: _Tables,
-    basics: Basics,
-    wide: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
-
-
-@kernel
-def _remember_all(
-    tables: _Tables, basics: Basics, wide: LawTables | None, memory: np.ndarray, actions: np.ndarray
-) -> None:
-    remember_in_each(_remember, tables, basics, wide, memory, actions)
+_KERNELS = rule_kernels(_choose, _remember)
 
 
 def _foreseen_curves(law_tables: LawTables) -> np.ndarray:
@@ -204,7 +179,7 @@ class MaxWeightPolicy(CompiledPolicy):
     A late share is only steered towards its budget, and can be missed.
     """
 
-    act_kernel, remember_kernel = _act, _remember_all
+    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1))
@@ -230,4 +205,4 @@ class MaxWeightPolicy(CompiledPolicy):
         )
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.policies.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.index import IndexPolicy, IndexTables, choose_by_index
 from qaoi_gym import Chain, InputError, Scenario, Source
 from qaoi_gym.internal import number, on_hidden_link
@@ -21,14 +21,12 @@ from qaoi_gym.kernels import (
     MONITOR_AGE,
     NONE,
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
     Stream,
     helper,
-    kernel,
-    play,
+    rule_kernels,
 )
 
 _KEPT = 3
@@ -131,35 +129,13 @@ def _remember(
             memory[_KEPT * basics.actions[action].source + LAST] = SAMPLED if basics.actions[action].samples else SENT
 
 
-@kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, _remember, tables, job, policy_law_tables, law_tables)
-
-
-@kernel
-def _act(
-    tables: _Tables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
-
-
-@kernel
-def _remember_all(
-    tables: _Tables, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray
-) -> None:
-    remember_in_each(_remember, tables, basics, law_tables, memory, actions)
+_KERNELS = rule_kernels(_choose, _remember)
 
 
 class IndexOnDevice(CompiledPolicy):
     """`policy` as a policy of `as_deployed(policy.scenario, ack_loss)`."""
 
-    act_kernel, remember_kernel = _act, _remember_all
+    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
 
     def __init__(self, policy: IndexPolicy, ack_loss: float = 0.0) -> None:
         super().__init__(as_deployed(policy.scenario, ack_loss))
@@ -186,5 +162,7 @@ class IndexOnDevice(CompiledPolicy):
 
     def compiled_rule(self) -> Rule:
         return Rule(
-            _play, self._tables, lambda own: own._replace(believed=np.pad(own.believed, ((0, 16), (0, 0)))[:-16])
+            _KERNELS.play,
+            self._tables,
+            lambda own: own._replace(believed=np.pad(own.believed, ((0, 16), (0, 0)))[:-16]),
         )

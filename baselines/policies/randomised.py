@@ -2,22 +2,19 @@
 
 import numpy as np
 
-from baselines.policies.compiled import CompiledPolicy, act_in_each
+from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.internal import ScenarioLike
 from qaoi_gym.kernels import (
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
     Stream,
     channels,
-    forget,
     helper,
-    kernel,
-    play,
     policy_draw,
+    rule_kernels,
     select,
 )
 
@@ -42,28 +39,13 @@ def _choose(
     return stream
 
 
-@kernel
-def _play(tables: np.ndarray, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, forget, tables, job, policy_law_tables, law_tables)
-
-
-@kernel
-def _act(
-    tables: np.ndarray,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
+_KERNELS = rule_kernels(_choose)
 
 
 class RandomPolicy(CompiledPolicy, StationaryPolicy):
     """In each slot action a is taken with probability `shares[a - 1]`, whatever the state and the past."""
 
-    act_kernel = _act
+    act_kernel = _KERNELS.act
 
     def __init__(self, scenario: ScenarioLike, shares: np.ndarray) -> None:
         super().__init__(scenario)
@@ -94,4 +76,4 @@ class RandomPolicy(CompiledPolicy, StationaryPolicy):
         return self.shares.cumsum()
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)

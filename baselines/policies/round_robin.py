@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from baselines.policies.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.pacing import Pace, affordable, duty_allows, owed, pace_of, settle_debts
 from qaoi_gym.kernels import (
     NONE,
     SAMPLES,
     TRANSMISSIONS,
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
@@ -17,8 +16,7 @@ from qaoi_gym.kernels import (
     can_send,
     channels,
     helper,
-    kernel,
-    play,
+    rule_kernels,
 )
 
 
@@ -68,30 +66,7 @@ def _remember(
             turns[basics.actions[action].source] = turns[-1]
 
 
-@kernel
-def _play(tables: Pace, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, _remember, tables, job, policy_law_tables, law_tables)
-
-
-# `wide` is the law tables. These two kernels are attributes of a public class, so their keywords stay as released.
-@kernel
-def _act(
-    tables: Pace,
-    basics: Basics,
-    wide: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, wide, states, memory, picks, stream)
-
-
-@kernel
-def _remember_all(
-    tables: Pace, basics: Basics, wide: LawTables | None, memory: np.ndarray, actions: np.ndarray
-) -> None:
-    remember_in_each(_remember, tables, basics, wide, memory, actions)
+_KERNELS = rule_kernels(_choose, _remember)
 
 
 class RoundRobinPolicy(CompiledPolicy):
@@ -101,7 +76,7 @@ class RoundRobinPolicy(CompiledPolicy):
     room in its duty cycle, keeps its place at the head of the queue. Ages and queries play no part.
     """
 
-    act_kernel, remember_kernel = _act, _remember_all
+    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1 + self.scenario.num_sources + 1))
@@ -110,4 +85,4 @@ class RoundRobinPolicy(CompiledPolicy):
         return pace_of(self.scenario, strict=True)
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)

@@ -6,22 +6,19 @@ import numpy as np
 
 from baselines.mdp.grid import find_rows, joint_row, table_shape
 from baselines.mdp.limits import check_exact
-from baselines.policies.compiled import CompiledPolicy, act_in_each
+from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import Scenario, StationaryPolicy
 from qaoi_gym.internal import ScenarioLike, checked_probabilities
 from qaoi_gym.kernels import (
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
     Stream,
     channels,
-    forget,
     helper,
-    kernel,
-    play,
     policy_draw,
+    rule_kernels,
 )
 
 
@@ -52,28 +49,13 @@ def _choose(
     return stream
 
 
-@kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, forget, tables, job, policy_law_tables, law_tables)
-
-
-@kernel
-def _act(
-    tables: _Tables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
+_KERNELS = rule_kernels(_choose)
 
 
 class TablePolicy(CompiledPolicy, StationaryPolicy):
     """`table` holds probabilities (cells, phases, joint actions), in the order of `baselines.mdp.grid`."""
 
-    act_kernel = _act
+    act_kernel = _KERNELS.act
 
     def __init__(self, scenario: ScenarioLike, table: np.ndarray) -> None:
         super().__init__(scenario)
@@ -97,4 +79,4 @@ class TablePolicy(CompiledPolicy, StationaryPolicy):
         return _Tables(np.ascontiguousarray(cumulative[:, :-1] / cumulative[:, -1:]), self.scenario.action_layout.joint)
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)

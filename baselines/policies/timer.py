@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.policies.compiled import CompiledPolicy, act_in_each, remember_in_each
+from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError
 from qaoi_gym.internal import ScenarioLike
-from qaoi_gym.kernels import NONE, Basics, Job, LawTables, Picks, Rule, Stream, helper, kernel, play
+from qaoi_gym.kernels import NONE, Basics, LawTables, Picks, Rule, Stream, helper, rule_kernels
 
 CYCLE, POSITION = range(2)  # the memory
 
@@ -60,29 +60,7 @@ def _remember(
     memory[POSITION] = memory[POSITION] + 1 if memory[POSITION] + 1 < tables.cycles.shape[1] else 0
 
 
-@kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, _remember, tables, job, policy_law_tables, law_tables)
-
-
-@kernel
-def _act(
-    tables: _Tables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
-
-
-@kernel
-def _remember_all(
-    tables: _Tables, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray
-) -> None:
-    remember_in_each(_remember, tables, basics, law_tables, memory, actions)
+_KERNELS = rule_kernels(_choose, _remember)
 
 
 class TimerPolicy(CompiledPolicy):
@@ -94,7 +72,7 @@ class TimerPolicy(CompiledPolicy):
     several ways. On a log whose polls slip, it sets its clock again.
     """
 
-    act_kernel, remember_kernel = _act, _remember_all
+    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
 
     def __init__(self, scenario: ScenarioLike, cycles: np.ndarray, poll_slots: np.ndarray | None = None) -> None:
         super().__init__(scenario)
@@ -137,7 +115,7 @@ class TimerPolicy(CompiledPolicy):
         return _Tables(self.cycles, timed, periods, np.ascontiguousarray(self.poll_slots[:, timed]), column)
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)
 
     def _checked(self, memory: np.ndarray, batch: int) -> np.ndarray:
         if not ((super()._checked(memory, batch) >= 0) & (memory < self.cycles.shape[:2])).all():

@@ -6,25 +6,23 @@ import numpy as np
 
 from baselines.mdp.grid import source_row
 from baselines.mdp.source_tables import SAMPLE, SEND, checked_source_table, first_rows, source_table_shape
-from baselines.policies.compiled import CompiledPolicy, act_in_each
+from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.urgency import urgency
 from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.internal import ScenarioLike
 from qaoi_gym.kernels import (
     Basics,
-    Job,
     LawTables,
     Picks,
     Rule,
     Stream,
     close_picks,
-    forget,
     helper,
     kernel,
     offer,
     open_picks,
-    play,
     policy_draw,
+    rule_kernels,
     select,
 )
 
@@ -102,22 +100,7 @@ def _fill_probabilities(
             found[row, index] = _set_chance(basics, joint[index], wishes, urgencies)
 
 
-@kernel
-def _play(tables: _Tables, job: Job, policy_law_tables: LawTables | None, law_tables: LawTables | None) -> None:
-    play(_choose, forget, tables, job, policy_law_tables, law_tables)
-
-
-@kernel
-def _act(
-    tables: _Tables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> None:
-    act_in_each(_choose, tables, basics, law_tables, states, memory, picks, stream)
+_KERNELS = rule_kernels(_choose)
 
 
 class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
@@ -126,7 +109,7 @@ class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
     `wishes` holds the probabilities of sending the buffer and of sampling, as a table for each distinct source.
     """
 
-    act_kernel = _act
+    act_kernel = _KERNELS.act
 
     def __init__(self, scenario: ScenarioLike, wishes: np.ndarray) -> None:
         super().__init__(scenario)
@@ -153,4 +136,4 @@ class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
         return _Tables(first_rows(self.scenario), self.wishes.reshape(-1, 2))
 
     def compiled_rule(self) -> Rule:
-        return Rule(_play, self._tables)
+        return Rule(_KERNELS.play, self._tables)

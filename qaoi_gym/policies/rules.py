@@ -20,7 +20,7 @@ NO_DRAWS = np.uint64(0)
 
 
 class Rule(NamedTuple):
-    """A policy in compiled form: a kernel that applies `runs.play` to its two helpers, and their data.
+    """A policy in compiled form: the `play` of its `rule_kernels`, and its helpers' data.
 
     If the rule writes to its tables, `for_thread` makes the copy that one thread gets.
     """
