@@ -56,3 +56,5 @@ from qaoi_gym.support.storage import (
 )
 from qaoi_gym.support.wrapper_stack import AnyEnv, get_each, layers, set_multipliers
 from qaoi_gym.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, ReadOptions
+
+__all__ = [name for name in dir() if not name.startswith("_")]

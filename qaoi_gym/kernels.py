@@ -9,3 +9,5 @@ from qaoi_gym.policies.rules import NO_DRAWS, Picks, Rule, channels, close_picks
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, kernel, select, vectorised_kernel
 from qaoi_gym.support.streams import Stream
+
+__all__ = [name for name in dir() if not name.startswith("_")]

@@ -17,10 +17,13 @@ from qaoi_gym import Scenario
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = ("agents", "tutorial-benchmark", "tutorial-device", "tutorial-inside")
 
 
 @pytest.mark.filterwarnings("ignore:training ended")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LONG)) for page in PAGES]
+)
 def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -61,6 +61,7 @@ class Corridor(gym.Env):
 
 @pytest.mark.parametrize(("terminates", "expected"), [(False, [2, -4]), (True, [1, -2])])
 @pytest.mark.parametrize("vectorise", [DummyVecEnv, gym.vector.SyncVectorEnv])
+@pytest.mark.slow
 def test_every_critic_bootstraps_at_a_truncation_and_not_at_a_termination(terminates, expected, vectorise):
     envs = vectorise([lambda: Corridor(terminates)] * 2)
     model = PPOLagrangian("MlpPolicy", envs, budgets=[4], gamma=0.5, n_steps=32, seed=0).learn(3000)

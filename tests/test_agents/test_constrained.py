@@ -200,6 +200,7 @@ THREE_WITH_LAWS = MIXED.replace(sources=[*MIXED.sources, Source("at_will")], max
     [("ppo", CHANNELS), ("ppo", THREE_WITH_LAWS), ("dqn", THREE_WITH_LAWS)],
     ids=["channels", "laws", "greedy"],
 )
+@pytest.mark.slow
 def test_a_stock_network_and_its_compiled_rule_are_one_policy(agent, scenario):
     model = make_agent(agent, scenario, seed=0)
     for parameter in model.policy.parameters():

@@ -33,6 +33,7 @@ def seen_while_learning(model, key, steps=32):
     return np.array(found)
 
 
+@pytest.mark.slow
 def test_a_new_envs_budgets_and_size_take_effect():
     new = SMALL.replace(sampling_budget=0.05, discount=0.9)
     model = PPOLagrangian("MlpPolicy", make(), seed=0, n_envs=64, width=16)

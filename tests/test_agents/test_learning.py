@@ -11,7 +11,7 @@ from qaoi_gym.internal import MultiplierController
 
 
 @pytest.mark.parametrize("scenario", [SMALL_TIGHT, SHORT_SIGHTED])
-@pytest.mark.sampled(2)
+@pytest.mark.slow
 def test_it_learns_the_constrained_optimum(scenario):
     model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=256, width=32)
     assert qaoi_bench.evaluate(model, scenario).regret > 0.1

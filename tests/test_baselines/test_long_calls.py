@@ -1,6 +1,7 @@
 """A long call refuses a hopeless size, and hears Ctrl-C."""
 
 import _thread
+import signal
 import threading
 from concurrent.futures import CancelledError
 
@@ -42,7 +43,9 @@ def test_ctrl_c_ends_the_solve_of_another_thread():
     assert waiting.cancelled()
 
 
-def test_ctrl_c_does_not_wait_for_highs(monkeypatch):
+def test_ctrl_c_does_not_wait_for_highs(monkeypatch, request):
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     released, in_main_thread = threading.Event(), []
 
     def linprog(*problem, options):

@@ -87,6 +87,7 @@ def test_each_agent_stays_within_the_limit_and_learns(agent):
     assert figures["regret"] < 0.06
 
 
+@pytest.mark.slow
 def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code(qaoi, tmp_path):
     def run(action):
         (tmp_path / "mine.py").write_text(SENDER.format(action=action))

@@ -90,6 +90,7 @@ def test_a_run_is_kept_until_a_file_that_it_imported_read_or_looked_for_changes(
         assert run() == (1, 0.2)
 
 
+@pytest.mark.slow
 def test_a_copied_project_resumes_and_follows_its_own_files(lab, monkeypatch):
     run()
     monkeypatch.chdir(shutil.copytree(lab, lab.with_name("copy")))

@@ -78,6 +78,7 @@ FURTHER_LAWS = Scenario(
     sampling_budget=0.4,
 )
 OWN_SCENARIOS = {"every law": EVERY_LAW, "further laws": FURTHER_LAWS}
+EXPORTED = ["default", "crowd-10", *OWN_SCENARIOS]
 
 
 @pytest.fixture(autouse=True)
@@ -122,7 +123,7 @@ def acks(scenario, before, actions, after):
     return found
 
 
-@pytest.fixture(scope="module", params=["default", "crowd-10", *OWN_SCENARIOS])
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.slow) for name in EXPORTED])
 def exported(request, tmp_path_factory):
     scenario = Scenario.load(OWN_SCENARIOS.get(request.param, request.param))
     with pytest.MonkeyPatch.context() as patch:
@@ -133,7 +134,6 @@ def exported(request, tmp_path_factory):
 
 @needs_compiler
 @pytest.mark.xdist_group("export")
-@pytest.mark.sampled(4)
 def test_the_compiled_code_plays_the_env_as_the_measured_policy_does(exported):
     _, result = exported
     folder, scenario, twin = result.source.parent, result.policy.scenario, result.policy.policy
@@ -196,7 +196,6 @@ def test_it_is_as_small_as_it_says_and_needs_no_library(exported):
 
 
 @pytest.mark.xdist_group("export")
-@pytest.mark.sampled(4)
 def test_rounding_costs_under_half_a_percent_on_other_seeds(exported):
     _, result = exported
     exact = Guard(solutions.index(result.policy.scenario), result.policy.burst)

@@ -111,6 +111,7 @@ def test_a_prefix_that_would_not_compile_is_refused(prefix, tmp_path):
         qaoi_bench.export(SENSOR, tmp_path / "s.c", policy="timer", prefix=prefix)
 
 
+@pytest.mark.slow
 def test_the_figures_are_those_of_the_true_link_and_lost_acks_cost_qaoi(tmp_path):
     result = qaoi_bench.export(SENSOR, tmp_path / "s.c", burst=1e6, ack_loss=0.5)
     true = qaoi_bench.evaluate(result.policy.policy, hidden_link=True)

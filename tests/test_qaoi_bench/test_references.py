@@ -6,9 +6,10 @@ from cases import SHORT_SIGHTED
 import baselines
 import qaoi_bench
 from qaoi_bench.suite.cells import BenchmarkCell
-from qaoi_bench.suite.entrants import _task_env, entrant
+from qaoi_bench.suite.entrants import entrant
 from qaoi_bench.suite.references.estimate_and_solve import estimated_scenario
 from qaoi_bench.suite.statistics import before_calibration, standings
+from qaoi_bench.suite.task_env import task_env
 from qaoi_gym import Scenario, Source
 
 
@@ -30,7 +31,8 @@ def test_each_kind_of_chance_is_estimated():
         Source("tracked", process={"values": 4, "stay": 0.35}, queries={"chances": [0.2, 0.6, 0.4]}),
     ]
     scenario = Scenario(sources, 6, transmission_budget=1.5, sampling_budget=1.0, channels=2)
-    first, second, third, fourth = estimated_scenario(_task_env(scenario, 500), 0, 300_000).sources
+    envs = task_env(scenario, 500, random_horizon=True, autoreset_mode="SameStep")
+    first, second, third, fourth = estimated_scenario(envs, 0, 300_000).sources
     found = [first.arrival_rate, first.success_prob, first.query_stay_on, first.query_stay_off]
     found += [first.battery.harvest_rate, *second.link.delay, third.link.stay_good, third.link.stay_bad]
     found += [fourth.process.stay, *fourth.queries.chances]

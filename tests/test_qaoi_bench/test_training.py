@@ -35,7 +35,7 @@ def stop_at(share):
         *((name, 40_000) for name in ("cpo", "focops", "sac-lagrangian")),
     ],
 )
-@pytest.mark.sampled(6)
+@pytest.mark.slow
 def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeypatch):
     scenario, options = SMALL.replace(discount=0.99), {"agent": agent, "steps": steps, "seed": 3, "curve": False}
     whole = train(scenario, tmp_path / "whole", **options)
