@@ -14,7 +14,7 @@ import numpy as np
 from qaoi_gym.envs.batch import Batch
 from qaoi_gym.envs.stepping import COSTS, QAOI
 from qaoi_gym.intake import observation_batches
-from qaoi_gym.intake.players import Player
+from qaoi_gym.intake.player import Player
 from qaoi_gym.intake.scoring_env import ScoringEnv, Seen, borrowed, replica
 from qaoi_gym.intake.views import View, copies_faithfully
 from qaoi_gym.model.scenario import Scenario

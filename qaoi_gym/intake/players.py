@@ -1,41 +1,23 @@
 """Agents that act on what an env shows them, and the policies that they make together with a view."""
 
 import inspect
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from qaoi_gym.intake import observation_batches
+from qaoi_gym.intake.played_in_env import InEnv
+from qaoi_gym.intake.player import Player
 from qaoi_gym.intake.policy_outputs import PolicyOutput, read_output
 from qaoi_gym.intake.scoring_env import Seen
 from qaoi_gym.intake.views import View
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.policies.base import Policy, StationaryPolicy
 
-if TYPE_CHECKING:
-    from qaoi_gym.intake.played_in_env import InEnv
-
 _REPEATS = 8
 Function = Callable[..., object]
 """A user's, of which nothing is known until it has been tried."""
-
-
-class Player(ABC):
-    """`stationary` means that `answer` tells the action probabilities, and depends on what is seen alone.
-
-    `remembers` means that each call carries on from the last one, lane by lane. `alone` means that it may do so in
-    secret, so that it can follow only one lane.
-    """
-
-    stationary = remembers = alone = wants_masks = False
-
-    @abstractmethod
-    def answer(self, seen: Seen, deterministic: bool) -> PolicyOutput: ...
-
-    def start(self) -> None:  # noqa: B027
-        """Forget the past: new runs begin."""
 
 
 class FunctionPlayer(Player):
@@ -92,7 +74,7 @@ class Predictor(Player):
 class ViewPolicy(Policy):
     """A player with no memory, behind a view. It can be simulated."""
 
-    in_env: "InEnv | None" = None
+    in_env: InEnv | None = None
     """The same player with its wrappers played, if the view stands for any."""
 
     def __init__(self, player: Player, view: View, scenario: Scenario, inputs: str | None = None) -> None:
