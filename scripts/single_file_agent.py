@@ -29,8 +29,8 @@ def train(
     )
     critic = nn.Sequential(nn.BatchNorm1d(observations.shape[1]), network(observations.shape[1], 1))
     optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()], LEARNING_RATE)
-    limits, multipliers, size, rounds = np.array(budgets), np.zeros(len(budgets)), 1.0, steps // envs.num_envs
-    for done in range(rounds):
+    limits, multipliers, size, done = np.array(budgets), np.zeros(len(budgets)), 1.0, 0
+    while done + envs.num_envs <= steps:
         choice = torch.distributions.Categorical(logits=actor(observations))
         actions = choice.sample()
         following, rewards, _, _, info = envs.step(actions.numpy())
@@ -41,10 +41,10 @@ def train(
         values, next_values = critic(torch.cat([observations, torch.as_tensor(following)]))[:, 0].chunk(2)
         errors = priced + (GAMMA * next_values.detach() - values)[played]
         loss = errors.square() - errors.detach() * choice.log_prob(actions)[played] - ENTROPY * choice.entropy()[played]
-        optimiser.param_groups[0]["lr"] = LEARNING_RATE * (1 - done / rounds)
+        optimiser.param_groups[0]["lr"] = LEARNING_RATE * (1 - done / steps)
         optimiser.zero_grad()
         loss.mean().backward()
         optimiser.step()
-        multipliers = np.maximum(0, multipliers + DUAL_STEP * (1 - done / rounds) * excess.mean(axis=0).clip(-1, 1))
-        observations = torch.as_tensor(following)
+        multipliers = np.maximum(0, multipliers + DUAL_STEP * (1 - done / steps) * excess.mean(axis=0).clip(-1, 1))
+        observations, done = torch.as_tensor(following), done + played.sum()
     return actor, {"gives": "logits"}

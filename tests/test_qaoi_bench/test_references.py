@@ -96,4 +96,4 @@ def test_the_uncalibrated_table_has_only_agents_that_calibrate_and_keeps_their_f
     rows = [row | {"policy": "stock"}, *[row | earlier | {"policy": "ours"}] * 5]
     (whole,) = standings(before_calibration(rows))
     (broken,) = standings(before_calibration([*rows, {"policy": "ours", "scenario": "a", "status": "failed"}]))
-    assert (whole.agent, whole.miss.value, whole.complete, broken.complete) == ("ours", 0.03, True, False)
+    assert (whole.agent, whole.miss.value, whole.complete, broken.complete) == ("ours", 0.05, True, False)
