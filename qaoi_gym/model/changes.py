@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qaoi_gym.model.arms import AT_WILL, RANDOM_ARRIVAL, TRACKED
 from qaoi_gym.model.keys import keys_of, known_keys, plain
 from qaoi_gym.model.law_forms import LAW_FORMS
-from qaoi_gym.model.source import AT_WILL, RANDOM_ARRIVAL, SHORT_KEYS, TRACKED, Source
+from qaoi_gym.model.source import SHORT_KEYS, Source, takes
 from qaoi_gym.support.errors import InputError
 
 _SOURCE_KEYS = keys_of(Source)
@@ -23,6 +24,9 @@ def sort_changes(
         assert parts is not None
         label, name, inner = parts.groups()
         (name,) = known_keys({name: value}, _SOURCE_KEYS[1:] if label else (*own_keys, *_SOURCE_KEYS[1:]))
+        if inner is not None and name == "resources":
+            top[f"resources.{inner}"] = value
+            continue
         if inner is not None and name not in LAW_FORMS:
             raise InputError(f"{written} reaches into {name}, which is no law; the laws are {', '.join(LAW_FORMS)}")
         key = (None if label is None else int(label), name if inner is None else f"{name}.{inner}")
@@ -41,11 +45,19 @@ def reached(sources: Sequence[Source], label: int | None, key: str) -> list[int]
             raise InputError(f"sources.{label}.{key} names no source; they are numbered 1 to {len(sources)}")
         return [label - 1]
     kind = next((kind for start, kind in _ONLY_FOR.items() if key.startswith(start)), None)
-    able = [index for index, source in enumerate(sources) if kind in (None, source.kind)]
+    able = [index for index, source in enumerate(sources) if kind in (None, source.kind) and _can_take(source, key)]
     if not able:
-        raise InputError(f"{key} needs a {kind} source, and this scenario has none")
+        raise InputError(f"{key} needs a {kind or 'fitting'} source, and this scenario has none")
     having = [index for index in able if sources[index].has(key)]
     replaced_by = next((law for law, names in SHORT_KEYS.items() if key in names), None)
     if replaced_by and not having:
+        if any(sources[index].levels for index in able) and key == "success_prob":
+            raise InputError(
+                "every source has levels or a link with their own chances in place of success_prob; set those"
+            )
         raise InputError(f"every source has the law {replaced_by} in place of {key}; set a key of that law")
-    return able if key in LAW_FORMS else having or able
+    return able if key in (*LAW_FORMS, "levels") else having or able
+
+
+def _can_take(source: Source, key: str) -> bool:
+    return takes(source.kind, key.partition(".")[0]) and not (key == "sample_uses" and source.has_arrivals)

@@ -6,19 +6,21 @@ from typing import Any, Self
 
 import numpy as np
 
+from qaoi_gym.model import custom
+from qaoi_gym.model.arms import AT_WILL, CUSTOM, KINDS, RANDOM_ARRIVAL, TRACKED, Arm, arm_of, check_levels
 from qaoi_gym.model.chain import Chain
 from qaoi_gym.model.keys import as_table, keys_of, plain
 from qaoi_gym.model.law_forms import EXAMPLES, LAW_FORMS, read_law
 from qaoi_gym.model.laws import Delay, Events, Fading
+from qaoi_gym.model.levels import by_resource, read_levels
 from qaoi_gym.model.processes import Process
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
-
-RANDOM_ARRIVAL, AT_WILL, TRACKED = KINDS = ("random_arrival", "at_will", "tracked")
 
 CHAIN_COLUMNS = {"queries": "query_state", "process": "process_state", "link": "link_state", "battery": "battery"}
 """The laws that can be a `Chain`, and the column that its state adds."""
 SHORT_KEYS = {"queries": ("query_stay_on", "query_stay_off"), "arrivals": ("arrival_rate",), "link": ("success_prob",)}
 """The keys that each law replaces."""
+_OF_ANY_KIND = ("kind", "weight", "duty_cycle")
 
 
 class _Default(float):
@@ -28,11 +30,17 @@ class _Default(float):
 _SUCCESS, _STAY_ON, _STAY_OFF = _Default(0.8), _Default(0.7), _Default(0.4)
 
 
+def takes(kind: str, key: str) -> bool:
+    """Whether a key is on the same side as the kind: a custom source shares only a few with the others."""
+    return key in _OF_ANY_KIND or (key in custom.KEYS) == (kind == CUSTOM)
+
+
 @dataclass(frozen=True)
 class Source:
     """`docs/model.md` gives the meaning of each field. A law is the table of a scenario file, or a `Chain`.
 
-    `arrival_rate` defaults to 0.6 for a `random_arrival` source. A short key that a law replaces is `None`.
+    `arrival_rate` defaults to 0.6 for a `random_arrival` source. A short key that a law replaces is `None`. The fields
+    from `moves` on are a `custom` source's, which has no others but `weight` and `duty_cycle`.
     """
 
     kind: str
@@ -50,30 +58,58 @@ class Source:
     deadline: int | None = None
     late_share: float | None = None
     process: Any = None
+    levels: Any = None
+    sample_uses: Any = None
+    moves: Any = None
+    costs: Any = None
+    uses: Any = None
+    allowed: Any = None
+    start: Any = None
+    state_names: Any = None
+    action_names: Any = None
 
     def __post_init__(self) -> None:
         kind = plain(self.kind)
         if kind not in KINDS:
             raise unknown("kind", self.kind, KINDS)
         vars(self).update(kind=kind, weight=number("weight", self.weight, high=1e12))
+        for name in keys_of(self):
+            if not takes(kind, name):
+                self._leave_out(name)
+        if kind == CUSTOM:
+            vars(self).update(custom.read_tables(vars(self)))
+        else:
+            self._read_laws()
+        self._check_own_budgets()
+
+    def _leave_out(self, name: str) -> None:
+        if not isinstance(getattr(self, name), _Default | None):
+            other = "another kind" if self.kind == CUSTOM else 'kind "custom"'
+            raise InputError(f'{name} has no effect on kind "{self.kind}"; remove it or use {other}')
+        vars(self)[name] = None
+
+    def _read_laws(self) -> None:
         for name in ("arrival_rate", "arrivals") if not self.has_arrivals else ():
             if getattr(self, name) is not None:
                 raise InputError(
-                    f"{name} has no effect on {'an' if self.at_will else 'a'} {kind} source; "
+                    f"{name} has no effect on {'an' if self.at_will else 'a'} {self.kind} source; "
                     'remove it or use kind "random_arrival"'
                 )
         for name in LAW_FORMS:
             if getattr(self, name) is not None:
                 vars(self)[name] = read_law(name, getattr(self, name))
+        vars(self).update(levels=read_levels(self.levels), sample_uses=by_resource("sample_uses", self.sample_uses))
         self._check_kind()
         self._check_short_keys()
-        self._check_own_budgets()
+        check_levels(self)
 
     def _check_kind(self) -> None:
         if self.is_tracked and self.process is None:
             raise InputError(f"process is missing; a tracked source needs one, as in process = {EXAMPLES['process']}")
         if self.process is not None and not self.is_tracked:
             raise InputError(f'process has no effect on kind "{self.kind}"; remove it or use kind "tracked"')
+        if self.sample_uses and self.has_arrivals:
+            raise InputError('sample_uses has no effect on kind "random_arrival", which takes no samples; remove it')
         if self.has_delay and not self.at_will:
             raise InputError(f'link: a delay is for kind "at_will" only, and this source is "{self.kind}"; change one')
 
@@ -121,6 +157,16 @@ class Source:
     def __getstate__(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys_of(self)}
 
+    @cached_property
+    def arm(self) -> Arm:
+        """The table of its actions."""
+        return arm_of(self)
+
+    @property
+    def has_flag(self) -> bool:
+        """Whether tables of its states tell a query from none. A process that is always queried is spared that."""
+        return self.kind in (RANDOM_ARRIVAL, AT_WILL) or bool(self.chain_size("queries")) or self.flag_chances != (1, 1)
+
     @property
     def at_will(self) -> bool:
         """Whether it makes a packet when it is sampled, and can resend that."""
@@ -141,6 +187,10 @@ class Source:
         """Whether a packet can be in flight for several slots."""
         return isinstance(self.link, Delay) or (isinstance(self.link, Chain) and self.link.in_flight is not None)
 
+    def period_of(self, law: str) -> int:
+        """The period of its `queries` or `arrivals`, or 1 if they have none."""
+        return getattr(getattr(self, law), "period", None) or 1
+
     @property
     def clock_period(self) -> int | None:
         """The period of its polls if they tell the time: they have a phase, and leave some slots out."""
@@ -148,9 +198,12 @@ class Source:
         return self.queries.period if has_phase and self.queries.period != 1 else None
 
     @property
-    def is_letters(self) -> bool:
-        """Whether the source has no law and no budget of its own."""
-        return all(getattr(self, name) is None for name in (*LAW_FORMS, "duty_cycle", "late_share"))
+    def is_base_model(self) -> bool:
+        """Whether the source has no law, level, use or budget of its own."""
+        further = (*LAW_FORMS, "duty_cycle", "late_share", "levels", "sample_uses", "moves")
+        return all(getattr(self, name) is None for name in further)
+
+    is_letters = is_base_model
 
     @property
     def link_moves(self) -> bool:
@@ -170,6 +223,8 @@ class Source:
     @property
     def flag_chances(self) -> tuple[float, float]:
         """The chance of a query after none and after one, for queries that need no state beside the flag."""
+        if self.moves is not None:
+            return 1.0, 1.0
         if self.queries is None:
             return 1 - self.query_stay_off, self.query_stay_on
         return self.queries.by_gap[-1], self.queries.by_gap[0]
@@ -184,13 +239,13 @@ class Source:
         law = getattr(self, name)
         if isinstance(law, Chain):
             return law
-        return law.chain() if self.chain_size(name) else None
+        return law.chain() if law is not None and law.state_count else None
 
     def chain_size(self, name: str) -> int:
         """The states of that chain, or 0, found without building it."""
         law = getattr(self, name)
         if law is None:
-            return 0
+            return self.moves.states if name == "process" and self.moves is not None else 0
         return len(law) if isinstance(law, Chain) else law.state_count
 
     def process_chain(self, max_age: int) -> Chain | None:
@@ -209,6 +264,8 @@ class Source:
         """Whether the source has a value under a key such as `duty_cycle`, or has the law of `link.memory`."""
         name, _, inner = key.partition(".")
         value = getattr(self, name)
+        if key == "success_prob" and self.levels and all(level.chance_keys for level in self.levels):
+            return False
         if value is None or not inner:
             return value is not None
         if key == "queries.phase":

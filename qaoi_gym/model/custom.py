@@ -1,0 +1,192 @@
+"""The tables of a `custom` source: any finite arm of a restless bandit, read and checked."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy
+
+from qaoi_gym.model.keys import is_list
+from qaoi_gym.model.levels import MAX_LEVELS, MOST_USE, by_resource
+from qaoi_gym.support.errors import InputError, number, whole_number
+
+MAX_CUSTOM_STATES = 1_000_000
+MAX_CUSTOM_MOVES = 20_000_000
+ROUNDED = 1e-6  # papers print eight digits
+KEYS = ("moves", "costs", "uses", "allowed", "start", "state_names", "action_names")
+
+
+class Moves:
+    """The chances of the next state. `matrix` has the row `action * states + state`, and cannot change."""
+
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+        self.matrix, self.states = matrix, int(matrix.shape[1])
+        self.actions = int(matrix.shape[0]) // self.states
+        parts = np.array(matrix.shape), matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+        self._digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+        matrix.data.flags.writeable = False
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Moves) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return f"<moves of {self.actions} actions in {self.states} states>"
+
+    def row(self, action: int, state: int) -> list[tuple[int, float]]:
+        """The possible next states, each with its probability."""
+        first, end = self.matrix.indptr[action * self.states + state :][:2]
+        return list(zip(self.matrix.indices[first:end].tolist(), self.matrix.data[first:end].tolist(), strict=True))
+
+    def as_written(self) -> list:
+        """As a scenario file has them."""
+        return [
+            [[list(move) for move in self.row(action, state)] for state in range(self.states)]
+            for action in range(self.actions)
+        ]
+
+
+def read_tables(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of `KEYS`, each in one form. Tables become [action][state]."""
+    for key, example in (("moves", "[action][state] rows of chances"), ("costs", "[state] or [action][state]")):
+        if given[key] is None:
+            raise InputError(f"{key} is missing; a custom source needs it, as {example}")
+    moves = given["moves"] if isinstance(given["moves"], Moves) else _read_moves(given["moves"])
+    shape = moves.actions, moves.states
+    return {
+        "moves": moves,
+        "costs": _table("costs", given["costs"], shape, "state", -MOST_USE),
+        "uses": by_resource("uses", given["uses"], lambda field, values: _table(field, values, shape, "action", 0)),
+        "allowed": None if given["allowed"] is None else _read_allowed(given["allowed"], shape),
+        "start": _read_start(0 if given["start"] is None else given["start"], moves.states),
+        "state_names": _read_names("state_names", given["state_names"], moves.states),
+        "action_names": _read_names("action_names", given["action_names"], moves.actions),
+    }
+
+
+def _is_sparse(value: object) -> bool:
+    return hasattr(value, "tocsr")
+
+
+def _read_moves(given: Any) -> Moves:
+    if not is_list(given) or not len(given) or not all(_is_sparse(one) or is_list(one) for one in given):
+        raise InputError("moves must list, for each action, a matrix or a row for each state")
+    whole_number("the number of actions in moves", len(given), high=1 + MAX_LEVELS)
+    sizes = [one.shape[0] if _is_sparse(one) else len(one) for one in given]
+    states = whole_number("the number of states in moves", sizes[0], high=MAX_CUSTOM_STATES)
+    for action, size in enumerate(sizes):
+        if size != states:
+            raise InputError(f"moves[{action}] has {size} rows, and moves[0] has {states}; give a row for each state")
+    whole_number("the number of chances in moves", sum(map(_count_entries, given)), 0, MAX_CUSTOM_MOVES)
+    matrices = [_matrix(action, one, states) for action, one in enumerate(given)]
+    return Moves(_stochastic(scipy.sparse.vstack(matrices, format="csr")))
+
+
+def _count_entries(matrix: Any) -> int:
+    if _is_sparse(matrix):
+        return int(matrix.nnz)
+    return matrix.size if isinstance(matrix, np.ndarray) else sum(len(row) if is_list(row) else 1 for row in matrix)
+
+
+def _matrix(action: int, given: Any, states: int) -> scipy.sparse.csr_array:
+    is_array = isinstance(given, np.ndarray) and given.ndim == 2
+    if _is_sparse(given) or (is_array and given.dtype.kind in "biuf"):
+        if given.shape != (states, states) or given.dtype.kind not in "biuf":
+            raise InputError(f"moves[{action}] is {given.dtype} {given.shape}; give {states} × {states} chances")
+        return scipy.sparse.csr_array(given, dtype=float, copy=True)
+    rows = [_row(_place(action, state), row, states) for state, row in enumerate(given)]
+    starts, (targets, chances) = (
+        np.cumsum([0, *map(len, rows)]),
+        np.array([m for row in rows for m in row] or np.zeros((0, 2))).T,
+    )
+    return scipy.sparse.csr_array((chances, targets.astype(np.int64), starts), shape=(states, states))
+
+
+def _place(action: int, state: int) -> str:
+    return f"moves[{action}][{state}] (action {action}, state {state})"
+
+
+def _row(field: str, given: Any, states: int) -> list[tuple[int, float]]:
+    if isinstance(given, Mapping):
+        given = list(given.items())
+    if is_list(given) and len(given) and all(is_list(pair) and len(pair) == 2 for pair in given):
+        return [(_state(field, target, states), _chance(field, chance)) for target, chance in given]
+    if not is_list(given) or len(given) != states:
+        raise InputError(f"{field} must be a row of {states} chances, or a list of [state, chance] pairs")
+    return [(target, chance) for target, entry in enumerate(given) if (chance := _chance(field, entry))]
+
+
+def _chance(field: str, value: object) -> float:
+    return value if type(value) is float and 0 <= value <= 1 else number(field, value, high=1 + ROUNDED)
+
+
+def _state(field: str, value: object, states: int) -> int:
+    if (state := value if type(value) is int and value >= 0 else whole_number(field, value, 0)) >= states:
+        raise InputError(f"{field} names state {state}; the states are 0 to {states - 1}")
+    return state
+
+
+def _stochastic(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """A discount near 1 magnifies any leak, so what is more than rounding is scaled away."""
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    for entry in np.flatnonzero(~(matrix.data >= 0))[:1]:
+        raise InputError(f"{_place(*divmod(rows[entry], matrix.shape[1]))} has {matrix.data[entry]}; use a chance")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    sums, widths = matrix.sum(axis=1), np.diff(matrix.indptr)
+    for row in np.flatnonzero(~(np.abs(sums - 1) <= ROUNDED))[:1]:
+        raise InputError(f"{_place(*divmod(row, matrix.shape[1]))} sums to {sums[row]:.10g}; make it sum to 1")
+    matrix.data /= np.repeat(np.where(np.abs(sums - 1) <= 1e-15 * np.minimum(widths, 4), 1.0, sums), widths)
+    return matrix
+
+
+def _table(field: str, given: Any, shape: tuple[int, int], short_form: str, least: float) -> tuple:
+    """From [action][state], or from one value for each state or each action, whichever is its `short_form`."""
+    actions, states = shape
+    try:
+        values = np.asarray(given.toarray() if _is_sparse(given) else given)
+    except ValueError:  # its rows differ in length
+        values = np.zeros(0)
+    short_shape = (1, states) if short_form == "state" else (actions, 1)
+    if values.ndim == 1 and values.size == short_shape[0] * short_shape[1]:
+        values = np.broadcast_to(values.reshape(short_shape), shape)
+    if values.shape != shape or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"{field} must give a number for each {short_form}, or be {actions} × {states}: [action][state]"
+        )
+    for action, state in np.argwhere(~((values >= least) & (values <= MOST_USE)))[:1]:
+        number(f"{field} of action {action} in state {state}", values[action, state].item(), least, MOST_USE)
+    return tuple(map(tuple, values.astype(float).tolist()))
+
+
+def _read_allowed(given: Any, shape: tuple[int, int]) -> tuple | None:
+    allowed = np.array(_table("allowed", given, shape, "action", 0))
+    for action, state in np.argwhere((allowed != 0) & (allowed != 1))[:1]:
+        raise InputError(f"allowed of action {action} in state {state} is {allowed[action, state]:g}; use 0 or 1")
+    if not allowed[0].all():
+        raise InputError(f"allowed forbids action 0 in state {allowed[0].argmin()}, but resting is always allowed")
+    return None if allowed.all() else tuple(map(tuple, allowed.astype(int).tolist()))
+
+
+def _read_start(given: Any, states: int) -> int | tuple[float, ...]:
+    if not is_list(given):
+        return _state("start", given, states)
+    row = np.zeros(states)
+    for state, chance in _row("start", given, states):
+        row[state] += chance
+    if not abs(row.sum() - 1) <= ROUNDED:
+        raise InputError(f"start sums to {row.sum():.10g}; make it sum to 1")
+    return tuple((row if abs(row.sum() - 1) <= 4e-15 else row / row.sum()).tolist())
+
+
+def _read_names(field: str, given: Any, count: int) -> tuple[str, ...] | None:
+    if given is None:
+        return None
+    if not is_list(given) or len(given) != count or len(names := tuple(map(str, given))) > len(set(names)):
+        raise InputError(f"{field} must list {count} different names")
+    return names

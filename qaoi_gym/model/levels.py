@@ -1,0 +1,115 @@
+"""Resources, and the levels at which a source can send."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from qaoi_gym.model.keys import is_list, keys_of, known_keys, number_list, plain
+from qaoi_gym.support.errors import InputError, number, whole_number
+
+MOST_USE = 1e12
+MAX_LEVELS = 64
+_TAKEN_NAMES = (  # by the other costs, and by the columns of results
+    *("transmissions", "samples", "transmission", "sampling", "sample", "duty_cycle", "late_share", "qaoi", "gap"),
+    *("overshoot", "overspend", "regret", "method", "reference", "inputs", "exact", "slots", "steps", "seed", "policy"),
+    *("scenario", "status", "message", "cell", "track", "knows", "curve", "commit", "settings"),
+)
+
+
+class ByResource(Mapping[str, Any]):
+    """A value for each of some resources. It cannot change, and its order counts."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._values.items()))
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, ByResource):
+            return list(self._values.items()) == list(other.items())
+        return self._values == other
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def amount(field: str, value: object) -> float:
+    return number(field, value, high=MOST_USE)
+
+
+def by_resource(field: str, given: object, read: Callable[[str, Any], Any] = amount) -> ByResource | None:
+    """A table such as `{ energy = 2 }`, or `None` for none or an empty one."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise InputError(f"{field} is {given!r}; give a table, as in {field} = {{ energy = 1.5 }}")
+    values = known_keys(given, [plain(name) for name in given])
+    return ByResource({name: read(f"{field}.{name}", value) for name, value in values.items()}) or None
+
+
+def read_resources(given: object) -> ByResource | None:
+    resources = by_resource("resources", given)
+    for name in resources or ():
+        if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name):
+            raise InputError(f"resources has {name!r}; name it with letters, digits and _, starting with a letter")
+        if name in _TAKEN_NAMES:
+            raise InputError(f"resources has {name}, which names another figure of a score; choose another name")
+    return resources
+
+
+@dataclass(frozen=True)
+class Level:
+    """One way to send, such as a power or a spreading factor. With no chance of its own it has the source's.
+
+    `success_good` and `success_bad` are for a link whose state is seen, and `chances` for the states of a `Chain`.
+    """
+
+    success_prob: float | None = None
+    success_good: float | None = None
+    success_bad: float | None = None
+    chances: Sequence[float] | None = None
+    uses: Mapping[str, float] | None = None
+    charge: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("success_prob", "success_good", "success_bad"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = number(name, getattr(self, name), high=1)
+        vars(self).update(
+            chances=None if self.chances is None else number_list("chances", self.chances, high=1),
+            uses=by_resource("uses", self.uses),
+            charge=whole_number("charge", self.charge),
+        )
+
+    @property
+    def chance_keys(self) -> list[str]:
+        """The keys by which it gives a chance of its own."""
+        return [key for key in keys_of(self)[:4] if getattr(self, key) is not None]
+
+
+def read_levels(given: Any) -> tuple[Level, ...] | None:
+    if given is None:
+        return None
+    if not is_list(given) or not len(given):
+        raise InputError(f"levels is {given!r}; give a list of tables, as in levels = [{{ success_prob = 0.6 }}]")
+    whole_number("the number of levels", len(given), high=MAX_LEVELS)
+    levels = []
+    for index, entry in enumerate(given):
+        try:
+            if not isinstance(entry, Level | Mapping):
+                raise InputError(f"{entry!r} is no level; give a table, as in {{ success_prob = 0.6 }}")
+            levels.append(entry if isinstance(entry, Level) else Level(**known_keys(entry, keys_of(Level))))
+        except InputError as error:
+            raise type(error)(f"levels[{index}]: {error}") from None
+    return tuple(levels)
