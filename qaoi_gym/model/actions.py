@@ -2,37 +2,119 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from qaoi_gym.model.source import AT_WILL, RANDOM_ARRIVAL, TRACKED, Source
+from qaoi_gym.model.arms import Action
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS, Budget
+from qaoi_gym.model.source import Source
 from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, TooLargeError
 
 MAX_JOINT_ACTIONS = 20_001
-_SAMPLES = {RANDOM_ARRIVAL: (0,), AT_WILL: (0, 1), TRACKED: (1,)}  # whether each of a source's actions samples
+
+
+class Use(NamedTuple):
+    """What an action spends of a budget. If that hangs on its source's state, `amount` is the most."""
+
+    budget: int
+    amount: float
+    by_state: np.ndarray | None = None  # as in its arm's `StateTables`, for all its actions
 
 
 class ActionLayout:
-    """Action 0 idles. `served` is each action's source, or -1, and `samples` whether it samples.
+    """The sources' arms end to end, after action 0, which idles. `served` is each action's source, or -1.
 
     A slot's action has the shape `shape`: one integer, or one for each channel. A *joint action* is a set of at most
     `channels` actions on different sources, written in rising order and padded with idling. With one channel the joint
     actions are the actions.
     """
 
-    def __init__(self, sources: Sequence[Source], channels: int, states: StateLayout) -> None:
-        rows = [(-1, 0), *((index, sampled) for index, s in enumerate(sources) for sampled in _SAMPLES[s.kind])]
-        self.served, self.samples = np.array(rows).T
-        self.first = np.flatnonzero(np.diff(self.served)) + 1
-        """Each source's first action. Only an at-will source has another, to sample, which comes next."""
-        self.count, self.channels = len(rows), channels
+    def __init__(
+        self, sources: Sequence[Source], channels: int, states: StateLayout, budgets: Sequence[Budget]
+    ) -> None:
+        self.arms = [source.arm for source in sources]
+        self.sizes = np.array([len(arm.actions) for arm in self.arms])
+        self.first = 1 + np.cumsum(self.sizes) - self.sizes
+        """Each source's first action."""
+        self.served = np.append(-1, np.repeat(np.arange(len(sources)), self.sizes))
+        self.actions = [Action("idle", 0, False, (0.0,), 1, {}, 0), *(one for arm in self.arms for one in arm.actions)]
+        self.samples = np.array([int(action.samples) for action in self.actions])
+        self.count, self.channels = len(self.actions), channels
         self.shape: tuple[int, ...] = () if channels == 1 else (channels,)
-        self._states, self._at_will = states, [source.at_will for source in sources]
+        self._states, self._budgets = states, budgets
+
+    def of_source(self, source: int) -> range:
+        return range(self.first[source], self.first[source] + self.sizes[source])
+
+    @cached_property
+    def fallbacks(self) -> np.ndarray:
+        """What each action becomes with no sample to spare."""
+        own = np.array([action.fallback for action in self.actions])
+        return np.where(own > 0, self.first[self.served] + own - 1, 0)
+
+    @cached_property
+    def state_uses(self) -> list[list[Use]]:
+        """For each source, the uses that hang on its state. Resting may have them too."""
+        return [
+            [
+                Use(self._places[name], table.max(), table)
+                for name, table in (arm.tables.uses if arm.tables else {}).items()
+            ]
+            for arm in self.arms
+        ]
+
+    @cached_property
+    def further_uses(self) -> list[list[Use]]:
+        """For each action, all that it spends beside its transmission and its sample."""
+        found: list[list[Use]] = [[]]
+        for source, arm in enumerate(self.arms):
+            duty = [Use(place, 1.0)] if (place := self._places.get(f"duty_cycle {source + 1}")) else []
+            for action in arm.actions:
+                by_state = [
+                    use._replace(amount=use.by_state[action.row][arm.tables.allowed[action.row]].max(initial=0.0))
+                    for use in self.state_uses[source]
+                    if arm.tables is not None and use.by_state is not None
+                ]
+                found.append([*duty, *(Use(self._places[name], used) for name, used in action.uses.items()), *by_state])
+        return found
+
+    @cached_property
+    def fixed_uses(self) -> np.ndarray:
+        """What each action spends of each budget whatever the state, as (actions, budgets)."""
+        uses = np.zeros((self.count, len(self._budgets)))
+        uses[1:, TRANSMISSIONS], uses[:, SAMPLES] = 1, self.samples
+        for row, further in zip(uses, self.further_uses, strict=True):
+            for use in further:
+                row[use.budget] += use.amount if use.by_state is None else 0
+        return uses
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """The scale of each budget: the most that one source can use of it in a slot, or 1 if none uses any."""
+        units = np.zeros(len(self._budgets))
+        units[SAMPLES] = self.samples.max()
+        for use in itertools.chain(*self.further_uses, *self.state_uses):
+            units[use.budget] = max(units[use.budget], use.amount)
+        return np.where(units > 0, units, 1.0)
+
+    @cached_property
+    def is_spent(self) -> np.ndarray:
+        """Whether each budget is used by actions alone, so that idling is sure to keep it."""
+        spent = np.array([not budget.is_lateness for budget in self._budgets])
+        for use in itertools.chain(*self.state_uses):
+            spent[use.budget] &= use.by_state is None or not use.by_state[0].any()
+        return spent
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {budget.name: place for place, budget in enumerate(self._budgets)}
 
     def space(self) -> spaces.Space:
         return spaces.Discrete(self.count) if self.channels == 1 else spaces.MultiDiscrete([self.count] * self.channels)
@@ -54,28 +136,41 @@ class ActionLayout:
         return actions.reshape(len(actions), *self.shape)
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        """Which actions the batteries and the packets in flight allow, as (batch, actions)."""
+        """Which actions the batteries, the packets in flight and any custom source allow, as (batch, actions)."""
         able = (self._states.chances("battery", states, 1) > 0) & ~self._states.in_flight(states)
-        return np.column_stack([np.ones(len(states), dtype=bool), able[:, self.served[1:]]])
+        masks = np.column_stack([np.ones(len(states), dtype=bool), able[:, self.served[1:]]])
+        for action, (column, allowed) in self.own_masks.items():
+            masks[:, action] &= allowed[states[:, self.served[action], column]]
+        return masks
+
+    @cached_property
+    def own_masks(self) -> dict[int, tuple[int, np.ndarray]]:
+        """For each action that may be masked while its source can act: the column that decides, and where it is not."""
+        found = {}
+        for number, (source, action) in enumerate(zip(self.served[1:], self.actions[1:], strict=True), 1):
+            if action.charge > 1:
+                column = self._states.column_of["battery"]
+                found[number] = column, np.arange(self._states.largest[source, column] + 1) >= action.charge
+            elif (tables := self.arms[source].tables) is not None and not tables.allowed[action.row].all():
+                found[number] = self._states.column_of["process"], tables.allowed[action.row]
+        return found
 
     def carried_out(self, states: np.ndarray | None, actions: np.ndarray) -> np.ndarray:
         """Checked actions with idling in place of a source's second, and of those that are masked."""
-        if states is not None and self._states.has_masks:
-            actions = actions * np.take_along_axis(self.masks(states), actions, axis=1)
         if self.channels > 1:
             served = self.served[actions]
             actions = actions * ~np.tril(served[:, :, None] == served[:, None, :], -1).any(axis=2)
+        if states is not None and (self._states.has_masks or self.own_masks):
+            actions = actions * np.take_along_axis(self.masks(states), actions, axis=1)
         return actions
 
     @cached_property
     def joint_count(self) -> int:
-        at_will = sum(self._at_will)
-        others = len(self._at_will) - at_will
-        return sum(
-            math.comb(at_will, some) * 2**some * math.comb(others, rest)
-            for some in range(min(at_will, self.channels) + 1)
-            for rest in range(min(others, self.channels - some) + 1)
-        )
+        by_size = [1] + [0] * self.channels  # how many sets have each number of actions
+        for size, sources in Counter(self.sizes.tolist()).items():
+            own = [math.comb(sources, some) * size**some for some in range(self.channels + 1)]
+            by_size = [sum(by_size[rest] * own[total - rest] for rest in range(total + 1)) for total in range(len(own))]
+        return sum(by_size)
 
     @cached_property
     def joint(self) -> np.ndarray:
@@ -84,7 +179,7 @@ class ActionLayout:
             raise TooLargeError(
                 f"there are over {MAX_JOINT_ACTIONS:,} joint actions, too many to give each a probability; use act"
             )
-        own = [range(first, first + 1 + at_will) for first, at_will in zip(self.first, self._at_will, strict=True)]
+        own = [self.of_source(source) for source in range(len(self.arms))]
         sets = [
             (*actions, *[0] * (self.channels - size))
             for size in range(min(self.channels, len(own)) + 1)

@@ -5,15 +5,18 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import resources
+from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from qaoi_gym.model import toml_files
 from qaoi_gym.model.actions import ActionLayout
+from qaoi_gym.model.arms import AT_WILL, RANDOM_ARRIVAL
+from qaoi_gym.model.budgets import Budget, check_uses, list_budgets
 from qaoi_gym.model.changes import reached, sort_changes
 from qaoi_gym.model.keys import as_table, keys_of, known_keys
-from qaoi_gym.model.source import AT_WILL, RANDOM_ARRIVAL, Source
+from qaoi_gym.model.levels import read_resources
+from qaoi_gym.model.source import Source
 from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, check_version, write_text
@@ -24,27 +27,12 @@ PRESETS = (
     *("polled", "fading", "harvest", "deadline", "crowd-mixed", "crowd-40x4"),
     *("versions", "incorrect", "delayed", "crowd-polled"),
     *("hard-three", "hard-tracked", "hard-delays", "hard-poller", "hard-deadlines", "hard-batteries"),
-    "hard-dashboard",
+    *("hard-dashboard", "power", "arms-relay", "arms-packets", "arms-power", "arms-conveyor", "arms-lock"),
 )
 MAX_SOURCES = 10_000
 MAX_CHANNELS = 256
 MAX_AGE = 1_000_000  # a float32 observation still tells neighbouring ages apart
 _SOURCE_KEYS = keys_of(Source)
-
-
-class Budget(NamedTuple):
-    """One entry of every cost vector. `source` counts from 0, and is `None` for the two shared budgets."""
-
-    key: str
-    source: int | None
-    limit: float
-
-    @property
-    def name(self) -> str:
-        """The name of its cost in tables."""
-        if self.source is None:
-            return "transmissions" if self.key == "transmission_budget" else "samples"
-        return f"{self.key} {self.source + 1}"
 
 
 @dataclass(frozen=True)
@@ -61,6 +49,7 @@ class Scenario:
     sampling_budget: float = 0.3
     channels: int = 1
     slot_seconds: float | None = None
+    resources: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         if self.discount == 1:
@@ -79,7 +68,9 @@ class Scenario:
             sampling_budget=number("sampling_budget", self.sampling_budget, high=channels),
             channels=channels,
             slot_seconds=None if self.slot_seconds is None else number("slot_seconds", self.slot_seconds, 1e-9),
+            resources=read_resources(self.resources),
         )
+        check_uses(self.sources, self.resources or {})
         for index, source in enumerate(self.sources):
             if source.arrivals is not None and source.arrivals.length > self.max_age + 1:
                 raise InputError(
@@ -102,15 +93,8 @@ class Scenario:
 
     @cached_property
     def budget_list(self) -> tuple[Budget, ...]:
-        """Transmissions, samples, then source by source its `duty_cycle` and its `late_share`, where given."""
-        shared = [Budget(key, None, getattr(self, key)) for key in ("transmission_budget", "sampling_budget")]
-        own = [
-            Budget(key, index, getattr(source, key))
-            for index, source in enumerate(self.sources)
-            for key in ("duty_cycle", "late_share")
-            if getattr(source, key) is not None
-        ]
-        return *shared, *own
+        """Transmissions, samples, the `resources`, then source by source any `duty_cycle` and `late_share`."""
+        return list_budgets(self.sources, (self.transmission_budget, self.sampling_budget), self.resources or {})
 
     @cached_property
     def budgets(self) -> tuple[float, ...]:
@@ -135,12 +119,35 @@ class Scenario:
     @cached_property
     def action_layout(self) -> ActionLayout:
         """What each action does, and the joint actions of several channels."""
-        return ActionLayout(self.sources, self.channels, self.state_layout)
+        return ActionLayout(self.sources, self.channels, self.state_layout, self.budget_list)
 
     @property
-    def is_letters(self) -> bool:
+    def is_base_model(self) -> bool:
         """Whether the scenario keeps to the letter's model."""
-        return self.channels == 1 and all(source.is_letters for source in self.sources)
+        return self.channels == 1 and not self.resources and all(source.is_base_model for source in self.sources)
+
+    is_letters = is_base_model
+
+    @cached_property
+    def has_ages(self) -> bool:
+        """Whether all of its objective is QAoI. That of a custom source is any cost."""
+        return all(source.moves is None for source in self.sources)
+
+    @property
+    def objective_name(self) -> str:
+        """What tables call the `qaoi`."""
+        return "QAoI" if self.has_ages else "cost"
+
+    @cached_property
+    def least_cost(self) -> float:
+        """What no slot can cost less than. It is 0 unless a custom source has a negative cost."""
+        return sum(tables.least_cost for source in self.sources if (tables := source.arm.tables))
+
+    def require_ages(self, what: str) -> None:
+        """Refuse `what`, which works on ages, if a source has none."""
+        if not self.has_ages:
+            number = next(label for label, source in enumerate(self.sources, 1) if source.moves is not None)
+            raise InputError(f"{what} needs ages, and source {number} is custom, so it has none; use another one")
 
     @property
     def num_sources(self) -> int:
@@ -155,20 +162,23 @@ class Scenario:
     @property
     def action_names(self) -> tuple[str, ...]:
         """A name for each action, with sources numbered from 1."""
-        names = ["idle"]
-        for label, source in enumerate(self.sources, 1):
-            names += [f"resend {label}"] * source.at_will + [f"{'send' if source.has_arrivals else 'sample'} {label}"]
-        return tuple(names)
+        arms = [source.arm for source in self.sources]
+        return "idle", *(arm.name(action, label) for label, arm in enumerate(arms, 1) for action in arm.actions)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values.
 
         A source's key, such as `success_prob` or `link.stay_good`, is set on every source that has it. One that none
         has, and a whole law, is set on every source that can take it. `sources.2.weight` is set on source 2 alone.
-        `count` sets the length of every run of identical sources.
+        `resources.energy` sets one resource's budget, and `count` the length of every run of identical sources.
         """
         top, by_source = sort_changes(changes, (*keys_of(Scenario), "count"))
         sources = _expand(top.pop("sources", self.sources))
+        for key in [key for key in top if key.startswith("resources.")]:
+            resources, name = dict(top.get("resources", self.resources) or {}), key.partition(".")[2]
+            if name not in resources:
+                raise InputError(f"{key} names no resource of this scenario; set resources as a whole to add one")
+            top["resources"] = resources | {name: top.pop(key)}
         if "count" in top:
             count = top.pop("count")
             sources = _expand([as_table(source) | {"count": count} for source, _ in itertools.groupby(sources)])
@@ -184,6 +194,9 @@ class Scenario:
         """Plain age of information: every source is always queried, and both budgets are slack unless given."""
         asked = []
         for source in _expand(sources):
+            if source.moves is not None:
+                asked.append(source)
+                continue
             if source.queries is not None or source.flag_chances not in ((1, 1), Source(AT_WILL).flag_chances):
                 raise InputError("plain_age queries every source in every slot; leave the sources' queries out")
             asked.append(source.replace(query_stay_on=1, query_stay_off=0))
@@ -200,7 +213,7 @@ class Scenario:
         if not isinstance(name, str) and not hasattr(name, "__fspath__"):
             raise InputError(f"scenario is {name!r}; give a Scenario, a preset's name or the path of a TOML file")
         if name in PRESETS:
-            text = resources.files("qaoi_gym").joinpath("presets", f"{name}.toml").read_text("utf-8")
+            text = files("qaoi_gym").joinpath("presets", f"{name}.toml").read_text("utf-8")
         elif Path(name).exists() or Path(name).suffix or len(Path(name).parts) > 1:
             text = read_text(Path(name), toml_files.MAX_FILE_BYTES)
         else:
@@ -224,6 +237,8 @@ class Scenario:
         """The content of this scenario's file, with runs of identical sources merged."""
         tables = [as_table(source) | {"count": len(list(run))} for source, run in itertools.groupby(self.sources)]
         scalars = {key: getattr(self, key) for key in keys_of(self)[1:] if getattr(self, key) is not None}
+        if self.resources:
+            scalars["resources"] = dict(self.resources)
         if self.channels == 1:  # a sweep knows its cells by this content, so a scenario of the letter keeps its own
             del scalars["channels"]
         return {"format_version": FORMAT_VERSION, **scalars, "sources": tables}
@@ -255,7 +270,7 @@ def _read_source(table: object) -> tuple[Source, int]:
         raise InputError(f"{table!r} is not a source; give a table with a kind")
     values = known_keys(table, (*_SOURCE_KEYS, "count"), keys_of(Scenario), "above the first [[sources]] line")
     if "kind" not in values:
-        raise InputError('kind is missing; add kind = "random_arrival", "at_will" or "tracked"')
+        raise InputError('kind is missing; add kind = "random_arrival", "at_will", "tracked" or "custom"')
     count = whole_number("count", values.pop("count", 1), high=MAX_SOURCES)
     return Source(**values), count
 

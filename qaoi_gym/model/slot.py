@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym.model.chain import DELIVERED, IDLE, LOST, Chain
+from qaoi_gym.model.levels import Level
 from qaoi_gym.model.source import Source
 
 
@@ -27,21 +28,32 @@ class State(NamedTuple):
 class Slot(NamedTuple):
     qaoi: float
     transmissions: int
-    samples: int
+    samples: float
     late: float  # the cost that `late_share` bounds
     next_states: dict[State, float]
+    uses: dict[str, float]  # of each resource
 
 
-def play_slot(source: Source, max_age: int, state: State, sends: bool, samples: bool) -> Slot:
+def play_slot(source: Source, max_age: int, state: State, sends: bool, samples: bool, level: int = 0) -> Slot:
+    """`level` counts from 0. For a custom source it is the action, less 1."""
+    if source.moves is not None:
+        return _custom_slot(source, state, sends * (1 + level))
+    way = source.levels[level] if source.levels else Level()
     link, battery = source.chain("link") or Chain([source.success_prob]), source.chain("battery") or Chain([1])
     qaoi = source.weight * state.query * source.penalty_at(np.array(state.monitor_age))
     late = source.late_share is not None and state.query * (state.monitor_age > source.deadline) / source.query_prob  # type: ignore[operator]
     in_flight = link.in_flight is not None and link.in_flight[state.link_state]
-    if in_flight or not battery.chances[state.battery]:
+    if in_flight or not battery.chances[state.battery] or (way.charge > 1 and state.battery < way.charge):
         sends = samples = False
+    uses: dict[str, float] = defaultdict(float)
+    if sends:
+        uses |= way.uses or {}
+        state = state._replace(battery=state.battery - (way.charge - 1))  # the last unit goes with the battery's move
     if samples:
         state = _with_new_packet(state, link, battery)
-    success = link.chances[state.link_state]
+        for name, amount in (source.sample_uses or {}).items():
+            uses[name] += amount
+    success = _success(way, link, state.link_state)
     arrival = source.arrival_chances[min(state.buffer_age, len(source.arrival_chances) - 1)]
     next_states: dict[State, float] = defaultdict(float)
     for event, event_chance in [(DELIVERED, success), (LOST, 1 - success)] if sends or in_flight else [(IDLE, 1.0)]:
@@ -54,7 +66,26 @@ def play_slot(source: Source, max_age: int, state: State, sends: bool, samples: 
             chance = event_chance * zeroth * first * second * third
             next_states[moved] += chance * (1 - arrival)
             next_states[_with_new_packet(moved, link, battery)] += chance * arrival
-    return Slot(float(qaoi), int(sends), int(samples), float(late), dict(next_states))
+    return Slot(float(qaoi), int(sends), int(samples), float(late), dict(next_states), dict(uses))
+
+
+def _success(level: Level, link: Chain, link_state: int) -> float:
+    own = level.success_good if link_state else level.success_bad
+    return next(
+        (chance for chance in (own, level.success_prob) if chance is not None),
+        (level.chances or link.chances)[link_state],
+    )
+
+
+def _custom_slot(source: Source, state: State, action: int) -> Slot:
+    now = state.process_state
+    if source.allowed is not None and not source.allowed[action][now]:
+        action = 0
+    uses = {name: table[action][now] for name, table in (source.uses or {}).items()}
+    next_states = {state._replace(process_state=target): chance for target, chance in source.moves.row(action, now)}
+    return Slot(
+        source.weight * source.costs[action][now], min(action, 1), uses.pop("samples", 0), 0.0, next_states, uses
+    )
 
 
 def _ages(source: Source, max_age: int, state: State, event: int) -> Iterator[tuple[State, float]]:

@@ -21,6 +21,7 @@ MAX_LAW_TABLE = 20_000_000  # entries, over all sources
 def _check_size(sources: Sequence[Source], max_age: int) -> None:
     sizes = {getattr(source, law): source.chain_size(law) for source in set(sources) for law in CHAIN_COLUMNS}
     sizes |= {source.process: source.process_size(max_age) for source in set(sources)}
+    sizes.pop(None, None)  # a custom source's tables have a limit of their own
     # Most states of a built-in law have two next states.
     entries = sum(size if isinstance(law, Chain | Fading) else 2 * size for law, size in sizes.items())
     if entries > MAX_LAW_TABLE:
@@ -34,20 +35,24 @@ class StateLayout:
     """A state is integers (sources, columns). A source that lacks a law has 0 in that law's column.
 
     `chains[law]` has each source's chain or `None`, for the laws that any source has, and `column_of[law]` the column.
+    A custom source has its state in the process's column.
     """
 
     def __init__(self, sources: Sequence[Source], max_age: int) -> None:
         _check_size(sources, max_age)
         found = {law: [source.chain(law) for source in sources] for law in CHAIN_COLUMNS}
-        self.chains: dict[str, list[Chain | None]] = {law: chains for law, chains in found.items() if any(chains)}
+        sizes = {law: [source.chain_size(law) for source in sources] for law in CHAIN_COLUMNS}
+        self.chains: dict[str, list[Chain | None]] = {law: chains for law, chains in found.items() if any(sizes[law])}
         self.column_of = {law: column for column, law in enumerate(self.chains, len(FIRST_COLUMNS))}
         self.columns = (*FIRST_COLUMNS, *(CHAIN_COLUMNS[law] for law in self.chains))
         self.max_age, self.shape = max_age, (len(sources), len(self.columns))
         self.largest = np.zeros(self.shape, dtype=np.int64)
         self.largest[:, : len(FIRST_COLUMNS)] = 1, max_age, max_age
-        for law, chains in self.chains.items():
-            self.largest[:, self.column_of[law]] = [len(chain) - 1 if chain else 0 for chain in chains]
-        self._is_tracked = np.array([source.is_tracked for source in sources])
+        for law, column in self.column_of.items():
+            self.largest[:, column] = np.maximum(sizes[law], 1) - 1
+        self._has_buffer = np.array([source.arm.has_buffer for source in sources])
+        self._has_flag = np.array([source.has_flag for source in sources])
+        self._has_ages = np.array([source.arm.tables is None for source in sources])
         self.has_delays = any(source.has_delay for source in sources)
         self.has_masks = self.has_delays or "battery" in self.chains
         self.units = np.maximum(self.largest, 1)
@@ -131,9 +136,10 @@ class StateLayout:
         return found
 
     def fill_in(self, states: np.ndarray) -> np.ndarray:
-        """Set the columns that follow from others: a chain's query flag, and a tracked source's ages."""
+        """Set the columns that follow from others: a chain's query flag, and the ages of a source with no buffer."""
         states[..., QUERY] = self.chances("queries", states, states[..., QUERY])
-        states[:, self._is_tracked, BUFFER_AGE] = 0
+        states[:, ~self._has_flag, QUERY] = 1
+        states[:, ~self._has_buffer, BUFFER_AGE] = states[:, ~self._has_ages, MONITOR_AGE] = 0
         for source, chain in enumerate(self.chains.get("process", ())):
             if chain is not None:
                 states[:, source, MONITOR_AGE] = np.take(chain.ages or (), states[:, source, self.column_of["process"]])
