@@ -2,7 +2,15 @@
 
 from qaoi_gym.envs.counting import StepCounter, steps_unwatched
 from qaoi_gym.envs.multipliers import MultiplierController
-from qaoi_gym.envs.signals import budgets_of, cost_names_of, own_budgets, penalty_to_clear, raw_signals, step_signals
+from qaoi_gym.envs.signals import (
+    budgets_of,
+    cost_names_of,
+    cost_units_of,
+    own_budgets,
+    penalty_to_clear,
+    raw_signals,
+    step_signals,
+)
 from qaoi_gym.envs.single import EPISODE_SLOTS
 from qaoi_gym.envs.wrappers import VectorSafetyCost
 from qaoi_gym.fitting.fit import LAW_CHOICES
@@ -16,11 +24,13 @@ from qaoi_gym.intake.scoring_env import has_masks, required_scenario, scenario_i
 from qaoi_gym.intake.views import view_of
 from qaoi_gym.intake.wrapper_watch import WrapperWatch
 from qaoi_gym.model.actions import MAX_JOINT_ACTIONS
+from qaoi_gym.model.arms import Action
+from qaoi_gym.model.budgets import Budget
 from qaoi_gym.model.hidden_links import forgotten_shares, is_hidden, on_hidden_link, with_told_links
 from qaoi_gym.model.keys import as_table
 from qaoi_gym.model.laws import Events
 from qaoi_gym.model.logs import ROLES
-from qaoi_gym.model.scenario import PRESETS, Budget, ScenarioLike, env_id
+from qaoi_gym.model.scenario import PRESETS, ScenarioLike, env_id
 from qaoi_gym.model.slot import State, play_slot
 from qaoi_gym.model.source import CHAIN_COLUMNS
 from qaoi_gym.policies.base import (
@@ -34,6 +44,7 @@ from qaoi_gym.policies.base import (
     rule_of,
     stands_for,
 )
+from qaoi_gym.policies.guard import guarded_budgets
 from qaoi_gym.policies.hidden_links import on_true_links
 from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, half_widths, summarise
 from qaoi_gym.simulation.reports import CAP_MATTERS, hidden_share

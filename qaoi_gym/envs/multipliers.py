@@ -23,13 +23,15 @@ class MultiplierController:
     """A PI controller on each budget's relative error.
 
     The gains have no units: a multiplier moves in steps of (size of the reward) / budget, which is the order of a
-    binding budget's price. Budgets below 0.01 count as 0.01 there, so that 0 divides nothing. `cap` bounds every
-    multiplier; by default it is 30 such steps. The multipliers circle round the prices, so `average`, which leans on
-    the later updates, is the better estimate of them.
+    binding budget's price. Budgets below 0.01 actions count as that there, so that 0 divides nothing. `cap` bounds
+    every multiplier; by default it is 30 such steps. The multipliers circle round the prices, so `average`, which leans
+    on the later updates, is the better estimate of them.
     """
 
     cost_names: Sequence[str] = ()
     """For warnings."""
+    cost_units: np.ndarray | float = 1.0
+    """What one action can spend of each cost."""
 
     def __init__(
         self,
@@ -52,7 +54,7 @@ class MultiplierController:
         return self.cost_names[cost] if self.cost_names else f'info["costs"][{cost}]'
 
     def relative_error(self, usage: np.ndarray) -> np.ndarray:
-        return (usage - self.budgets) / np.maximum(self.budgets, _SMALLEST_BUDGET)
+        return (usage - self.budgets) / np.maximum(self.budgets, _SMALLEST_BUDGET * self.cost_units)
 
     def update(
         self,
@@ -71,7 +73,7 @@ class MultiplierController:
         gain, without which the integral would run far past the price meanwhile. Its root scales the integral gain, or
         the error that the proportional part leaves would outlast a short training.
         """
-        unit = (reward_size or 1.0) / np.maximum(self.budgets, _SMALLEST_BUDGET)
+        unit = (reward_size or 1.0) / np.maximum(self.budgets, _SMALLEST_BUDGET * self.cost_units)
         cap = _CAP_IN_UNITS * unit if self.cap is None else np.full_like(unit, self.cap)
         error = np.clip(self.relative_error(usage) * self._magnification(highest), -1, 1)
         integral_gain, proportional_gain = lag**0.5 * self.integral_gain, lag * self.proportional_gain

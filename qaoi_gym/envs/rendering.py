@@ -27,9 +27,11 @@ def render(batch: Batch, copy: int, mode: str) -> str | np.ndarray:
 def _law_states(scenario: Scenario, state: np.ndarray, source: int) -> list[str]:
     """The states of the source's chains, in words."""
     layout, words = scenario.state_layout, []
-    for law, chains in layout.chains.items():
-        if chains[source] is not None:
-            own, value = getattr(scenario.sources[source], law), int(state[source, layout.column_of[law]])
+    for law in layout.chains:
+        own, value = getattr(scenario.sources[source], law), int(state[source, layout.column_of[law]])
+        if law == "process" and (names := scenario.sources[source].state_names):
+            words.append(names[value])
+        elif scenario.sources[source].chain_size(law):
             words.append(
                 f"link {own.state_name(value)}" if isinstance(own, Fading) else f"{CHAIN_COLUMNS[law]} {value}"
             )
@@ -59,7 +61,8 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
 
     scenario, state = batch.scenario, batch.states.T[copy]
     query, buffer_age, monitor_age = state.T[: len(FIRST_COLUMNS)]
-    usage, limits = batch.usage(copy), np.array(scenario.budgets)
+    units = scenario.action_layout.units  # a resource is shown in its costliest actions
+    usage, limits = batch.usage(copy) / units, np.array(scenario.budgets) / units
     # Of many budgets, the shared ones and those nearest to their limits are shown.
     shown = np.sort([0, 1, *(2 + np.argsort(limits[2:] - usage[2:], kind="stable")[: _MOST_BUDGETS - 2])])
     lower = 0.04 * (len(shown) + 1)
@@ -70,9 +73,10 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
     ages.bar(labels, monitor_age * query, color="#d55e00", label="monitor, queried")
     ages.bar(labels, monitor_age * (1 - query), color="#bbbbbb", label="monitor, not queried")
     ages.bar(labels, buffer_age, width=0.3, color="#0072b2", label="buffer")
-    for source in range(scenario.num_sources if scenario.num_sources <= _MOST_LABELLED else 0):
-        words = "\n".join(_law_states(scenario, state, source))
-        ages.text(source + 1, 0.97 * scenario.max_age, words, ha="center", va="top", fontsize=8)
+    if scenario.num_sources <= _MOST_LABELLED:
+        for source in range(scenario.num_sources):
+            words = "\n".join(_law_states(scenario, state, source))
+            ages.text(source + 1, 0.97 * scenario.max_age, words, ha="center", va="top", fontsize=8)
     for axis in (ages.xaxis, ages.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ages.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)

@@ -102,6 +102,15 @@ def cost_names_of(env: AnyEnv, constraints: int) -> tuple[str, ...]:
     return names if len(names) == constraints else ()
 
 
+def cost_units_of(env: AnyEnv, names: Sequence[str]) -> np.ndarray | float:
+    """What one action can spend of each of those costs, or 1 where the env does not say."""
+    scenario = next(iter(get_each(env, "scenario")), None)
+    if not names or not hasattr(scenario, "action_layout"):
+        return 1.0
+    units = dict(zip(scenario.cost_names, scenario.action_layout.units, strict=True))  # type: ignore[union-attr]
+    return np.array([units.get(name, 1.0) for name in names])
+
+
 def budgets_of(env: AnyEnv, budgets: Sequence[float] | None) -> np.ndarray:
     """The budgets given, or else the env's own."""
     if budgets is None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qaoi_gym.model import dynamics, lookups
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.model.chain import IDLE
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
 from qaoi_gym.model.tables import NONE, Basics, LawTables, named_law_tables
@@ -15,6 +16,8 @@ SLOT_WEIGHT, TOTAL_WEIGHT, SLOT, SPENT = range(4)  # rows of the ledger; one row
 REWARD, QAOI = range(2)  # rows of an outcome's scalars
 COSTS, USAGE, BUDGET_SLACK, MULTIPLIERS = VECTORS = range(4)  # rows of an outcome's vectors
 _TILE = 128  # copies whose observations stay in the processor's cache while they are written
+
+_MASKED = 2 * dynamics.SAMPLED  # in a source's event while the channels are read: its first action was masked
 
 
 class Copies(NamedTuple):
@@ -61,8 +64,8 @@ def _transmit_plain(basics: Basics, copies: Copies, actions: np.ndarray, costs: 
         action = actions.flat[copy]
         served, event, streams[copy] = dynamics.transmit_plain(action, basics, streams[copy])
         events[np.uint64(served), copy] = event
-        entries[2 * copy + dynamics.TRANSMISSIONS] = min(action, 1)
-        entries[2 * copy + dynamics.SAMPLES] = event >= dynamics.SAMPLED
+        entries[2 * copy + TRANSMISSIONS] = min(action, 1)
+        entries[2 * copy + SAMPLES] = event >= dynamics.SAMPLED
 
 
 @helper
@@ -77,6 +80,7 @@ def _transmit(
         entries[index] = 0.0
     for laws in law_tables.laws:
         plain_links &= (laws.link.first == NONE) & (laws.battery.first == NONE) & (laws.delivery_log.length == 0)
+        plain_links &= laws.costs == NONE
     for copy in range(len(streams)):
         stream, sends, samples = streams[copy], 0, 0
         for action in actions[copy]:
@@ -86,14 +90,18 @@ def _transmit(
                 _, event, stream = dynamics.transmit_plain(action, basics, stream)
             else:
                 state = copies.states[:, :, copy].T
-                action *= lookups.can_send(law_tables, state, source)
+                allowed = lookups.is_allowed(law_tables, state, basics.actions[np.uint64(action)])
+                events[source, copy] |= _MASKED * ((action > 0) & (not allowed))
+                action *= allowed
                 _, event, stream = dynamics.transmit(action, state, basics, law_tables, stream, copies.cursors[copy])
             events[source, copy] |= event
             sends, samples = sends + (event != IDLE), samples + (event >= dynamics.SAMPLED)
-        streams[copy], costs[copy, dynamics.TRANSMISSIONS], costs[copy, dynamics.SAMPLES] = stream, sends, samples
-    for owner, laws in enumerate(law_tables.laws):
-        for copy in range(len(streams) if laws.duty_index != NONE else 0):
-            costs[copy, np.uint64(laws.duty_index)] = events[owner, copy] != IDLE
+            if len(law_tables.uses):
+                dynamics.charge_further(basics.actions[np.uint64(action)], law_tables, costs[copy], 1.0)
+        if not plain_links:
+            for action in actions[copy]:
+                events[np.uint64(max(basics.actions[np.uint64(action)].source, 0)), copy] &= _MASKED - 1
+        streams[copy], costs[copy, TRANSMISSIONS], costs[copy, SAMPLES] = stream, sends, samples
 
 
 @helper
@@ -120,9 +128,10 @@ def _advance_chain(law_tables: LawTables, chain: np.record, copies: Copies, sour
         values[copy], streams[copy] = lookups.moved(
             law_tables, first, values[copy], dynamics.outcome_for(chain, events[copy]), streams[copy]
         )
-    for copy in range(len(streams) if chain.takes_packets and has_buffer else 0):
-        state = copies.states[:, source, copy]
-        lookups.take_new_packet(law_tables, chain, state, state[BUFFER_AGE] == 0)
+    if chain.takes_packets and has_buffer:
+        for copy in range(len(streams)):
+            state = copies.states[:, source, copy]
+            lookups.take_new_packet(law_tables, chain, state, state[BUFFER_AGE] == 0)
 
 
 @helper
@@ -134,16 +143,21 @@ def _advance(
         _advance_ages(own, copies, source, totals)
         return
     laws, states, count = law_tables.laws[source], copies.states[:, source], len(totals)
-    for copy in range(count if laws.late_index != NONE else 0):
-        costs[copy, np.uint64(laws.late_index)] = dynamics.late_cost(laws, states[:, copy])
+    if laws.late_index != NONE:
+        for copy in range(count):
+            costs[copy, np.uint64(laws.late_index)] = dynamics.late_cost(laws, states[:, copy])
+    if laws.costs != NONE:
+        for copy in range(count):
+            totals[copy] += dynamics.charge_row(law_tables, laws, states[:, copy], costs[copy], 1.0)
     if laws.penalty.first != NONE:
         for copy in range(count):
             totals[copy] += dynamics.penalised_qaoi(basics, law_tables, source, states[:, copy])
         own = dynamics.PlainSource(own.arrival, own.turn_on, own.stay_on, 0.0, own.max_age)
-    for copy in range(count if laws.link.has_flights else 0):
-        copies.events[source, copy], copies.streams[copy] = dynamics.with_flight(
-            law_tables, laws.link, states[:, copy], copies.events[source, copy], copies.streams[copy]
-        )
+    if laws.link.has_flights:
+        for copy in range(count):
+            copies.events[source, copy], copies.streams[copy] = dynamics.with_flight(
+                law_tables, laws.link, states[:, copy], copies.events[source, copy], copies.streams[copy]
+            )
     if laws.arrivals.first == NONE and not laws.arrival_log.length and laws.process.first == NONE:
         _advance_ages(own, copies, source, totals)
     else:
@@ -159,10 +173,12 @@ def _advance(
     for chain in (laws.queries, laws.link, laws.battery):
         if chain.is_drawn:
             _advance_chain(law_tables, chain, copies, source, laws.process.first == NONE)
-    for copy in range(count if laws.queries.is_drawn else 0):
-        states[QUERY, copy] = lookups.chance_in(law_tables, laws.queries, states[:, copy], 0.0) > 0
-    for copy in range(count if laws.query_log.length or laws.link_by_slot else 0):
-        lookups.read_slot_logs(law_tables, laws, states[:, copy], copies.cursors[copy])
+    if laws.queries.is_drawn:
+        for copy in range(count):
+            states[QUERY, copy] = lookups.chance_in(law_tables, laws.queries, states[:, copy], 0.0) > 0
+    if laws.query_log.length or laws.link_by_slot:
+        for copy in range(count):
+            lookups.read_slot_logs(law_tables, laws, states[:, copy], copies.cursors[copy])
 
 
 @helper
@@ -224,6 +240,7 @@ def step(
     observe(copies.states, copies.units, observations)
     for copy in range(len(streams)):
         truncated[copy] = copies.ledger[SLOT, copy] >= slot_limit
-    for copy in range(len(streams) if stop_prob > 0 else 0):
-        draw, streams[copy] = uniform(streams[copy])
-        truncated[copy] |= draw < stop_prob
+    if stop_prob > 0:
+        for copy in range(len(streams)):
+            draw, streams[copy] = uniform(streams[copy])
+            truncated[copy] |= draw < stop_prob

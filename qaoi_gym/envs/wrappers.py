@@ -9,7 +9,15 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from qaoi_gym.envs.multipliers import MultiplierController
-from qaoi_gym.envs.signals import budgets_of, cost_names_of, penalty_to_clear, raw_signals, shared_budgets, step_signals
+from qaoi_gym.envs.signals import (
+    budgets_of,
+    cost_names_of,
+    cost_units_of,
+    penalty_to_clear,
+    raw_signals,
+    shared_budgets,
+    step_signals,
+)
 from qaoi_gym.support.errors import InputError, unknown, whole_number
 from qaoi_gym.support.wrapper_stack import KEEP_REWARDS, get_each, layer_names, set_multipliers
 
@@ -23,6 +31,7 @@ class _Ascent:
         self.controller = MultiplierController(budgets_of(env, budgets), step_size, 5 * step_size, max_multiplier)
         self.constraints = len(self.controller.budgets)
         self.controller.cost_names = cost_names_of(env, self.constraints)
+        self.controller.cost_units = cost_units_of(env, self.controller.cost_names)
         self._interval = whole_number("interval", interval)
         self._sums = np.zeros(2 + self.constraints)  # steps, squared rewards, costs
         self._env = None

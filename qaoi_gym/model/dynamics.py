@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 from qaoi_gym.model.lookups import (
-    can_send,
     chain_state,
     chance_in,
+    chance_of,
+    is_allowed,
     last_entry,
     moved,
     next_entry,
@@ -30,7 +32,6 @@ from qaoi_gym.support.streams import Stream, uniform
 
 IN_FLIGHT, SAMPLED = 4, 8  # added to an event: it is an earlier slot's packet's, or a sample came first
 OUTCOME = IN_FLIGHT - 1  # the mask that takes them out again
-TRANSMISSIONS, SAMPLES = range(2)  # the first entries of a cost vector
 
 
 class PlainSource(NamedTuple):
@@ -70,7 +71,7 @@ def transmit_plain(action: int, basics: Basics, stream: Stream) -> tuple[int, in
     own = basics.actions[np.uint64(action)]
     source = max(own.source, 0)
     draw, stream = uniform(stream)
-    outcome = select(draw < basics.sources[source].success, DELIVERED, LOST)
+    outcome = select(draw < own.success, DELIVERED, LOST)
     return source, select(action > 0, outcome, IDLE) + SAMPLED * own.samples, stream
 
 
@@ -114,11 +115,11 @@ def begin(
 
 @helper
 def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables | None) -> None:
-    """Replace by idling an action on a source that an earlier channel serves, or that cannot send."""
+    """Replace by idling an action on a source that an earlier channel serves, or that is masked."""
     if law_tables is not None:
-        for channel in range(len(actions)):
+        for channel in range(len(actions) - 1, -1, -1):  # so a masked action still stands in a later one's way
             source = basics.actions[actions[channel]].source
-            allowed = can_send(law_tables, state, max(source, 0))
+            allowed = is_allowed(law_tables, state, basics.actions[actions[channel]])
             for earlier in range(channel):
                 allowed &= basics.actions[actions[earlier]].source != source
             actions[channel] *= allowed
@@ -128,14 +129,21 @@ def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: L
 def transmit(
     action: int, state: np.ndarray, basics: Basics, law_tables: LawTables, stream: Stream, cursors: np.ndarray
 ) -> tuple[int, int, Stream]:
-    """`transmit_plain` for a settled action on any source."""
+    """`transmit_plain` for a settled action on any source.
+
+    It leaves a custom source's state as the row of its action, and a battery with all but the last unit taken.
+    """
     own = basics.actions[np.uint64(action)]
     source = max(own.source, 0)
     laws = law_tables.laws[source]
     draw, stream = uniform(stream)
     take_new_packet(law_tables, laws.link, state[source], own.samples != 0)
     take_new_packet(law_tables, laws.battery, state[source], own.samples != 0)
-    delivers = draw < chance_in(law_tables, laws.link, state[source], basics.sources[source].success)
+    if own.charge > 1:
+        state[source, laws.battery.column] -= own.charge - 1
+    if own.shift:
+        state[source, laws.process.column] += own.shift
+    delivers = draw < chance_of(law_tables, own, laws.link, state[source, laws.link.column])
     if laws.delivery_log.length and action > 0:
         by_slot = laws.link_by_slot
         delivers = (
@@ -152,9 +160,25 @@ def charge(action: int, basics: Basics, law_tables: LawTables | None, costs: np.
     own = basics.actions[np.uint64(action)]
     costs[TRANSMISSIONS] += weight * min(action, 1)
     costs[SAMPLES] += weight * own.samples
+    charge_further(own, law_tables, costs, weight)
+
+
+@helper
+def charge_further(action: np.record, law_tables: LawTables | None, costs: np.ndarray, weight: float) -> None:
+    """The same for its further uses, but for those that hang on the state."""
     if law_tables is not None:
-        duty_index = law_tables.laws[max(own.source, 0)].duty_index
-        costs[max(duty_index, 0)] += weight * ((action > 0) & (duty_index != NONE))
+        for place in range(action.first_use, action.end_use):
+            use = law_tables.uses[np.uint64(place)]
+            costs[np.uint64(use.budget)] += weight * use.amount * (use.curve == NONE)
+
+
+@helper
+def charge_row(law_tables: LawTables, laws: np.record, state: np.ndarray, costs: np.ndarray, weight: float) -> float:
+    """Add what a custom source uses after `transmit`, and return its cost."""
+    row = state[laws.process.column]
+    for use in law_tables.uses[laws.first_use : laws.end_use]:
+        costs[use.budget] += weight * law_tables.curves[use.curve + row]
+    return law_tables.curves[laws.costs + row]
 
 
 @helper
@@ -285,6 +309,8 @@ def advance(
             if laws.is_plain:
                 _, stream = advance_ages(plain_source(basics, source), state[source], event, stream)
                 continue
+            if laws.costs != NONE:
+                total += charge_row(law_tables, laws, state[source], costs, weight)
             if laws.link.has_flights:
                 event, stream = with_flight(law_tables, laws.link, state[source], event, stream)
                 system.events[source] = event

@@ -105,7 +105,7 @@ class Logs:
         """Each log with its role and the indices, from 0, of the sources that it describes."""
         assigned = []
         for role, key, log in self:
-            able = [index for index, source in enumerate(scenario.sources) if role != "arrivals" or source.has_arrivals]
+            able = [index for index, source in enumerate(scenario.sources) if _has_role(source, role)]
             if key is None:
                 indices = [index for index in able if index + 1 not in getattr(self, role)]
             elif key > scenario.num_sources:
@@ -115,7 +115,8 @@ class Logs:
             if not indices:
                 raise InputError(
                     f"{role} log {log.name} describes no source: each has its own log, or has no arrivals, being "
-                    "at_will or tracked (no log can stand in for a process); name another source or leave the log out"
+                    "at_will or tracked (no log can stand in for a process or a custom source); "
+                    "name another source or leave the log out"
                 )
             assigned.append((role, log, indices))
         return assigned
@@ -141,6 +142,11 @@ class Logs:
                         f"source {index + 1}'s link has a delay, and the deliveries log {log.name} tells only of "
                         "losses; give it to other sources, or leave it out"
                     )
+                if role == "deliveries" and any(level.chance_keys for level in scenario.sources[index].levels or ()):
+                    raise InputError(
+                        f"source {index + 1}'s levels have their own chances, and the deliveries log {log.name} does "
+                        "not tell what each level would have met; give it to other sources, or leave it out"
+                    )
             column = ROLES.index(role)
             by_packet = [i for i in indices if role == "deliveries" and not self.moves_with_slots(scenario.sources[i])]
             by_slot = [index for index in indices if index not in by_packet]
@@ -152,6 +158,10 @@ class Logs:
                     spans[sources, column, 2] = len(ROLES) * np.array(readers) + column
                     series.append(events)
         return Tape(np.concatenate(series), spans)
+
+
+def _has_role(source: Source, role: str) -> bool:
+    return source.has_arrivals if role == "arrivals" else source.arm.tables is None
 
 
 def by_source(role: str, given: object) -> dict[int | None, Any]:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from qaoi_gym.model.records import NONE
 from qaoi_gym.model.states import QUERY
-from qaoi_gym.model.tables import NONE, Basics, LawTables
+from qaoi_gym.model.tables import LawTables
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream, uniform
 
@@ -35,11 +36,57 @@ def can_send(law_tables: LawTables | None, state: np.ndarray, source: int) -> bo
 
 
 @helper
-def only_samples(basics: Basics, law_tables: LawTables | None, source: int) -> bool:
-    """Whether the source's one action is a sample. Without laws, the compiler knows that it is not."""
+def is_allowed(law_tables: LawTables | None, state: np.ndarray, action: np.record) -> bool:
+    """Whether an action other than idling is not masked."""
+    source = max(action.source, 0)
+    allowed = can_send(law_tables, state, source)
+    if law_tables is not None:
+        if action.charge > 1:
+            allowed &= state[source, law_tables.laws[source].battery.column] >= action.charge
+        if action.shift:
+            process = law_tables.laws[source].process
+            allowed &= law_tables.chain_states[process.first + action.shift + state[source, process.column]].chance > 0
+    return allowed
+
+
+@helper
+def count_actions(law_tables: LawTables | None, source: np.record) -> int:
+    """For a loop over `nth_action`. Without laws it is always 2, so that the compiler unrolls the loop."""
     if law_tables is None:
-        return False
-    return basics.sources[source].only_samples != 0
+        return 2
+    return source.last_action + 1 - source.first_action
+
+
+@helper
+def nth_action(source: np.record, place: int) -> int:
+    """Past its last action, that one again."""
+    return np.uint64(min(source.first_action + place, source.last_action))  # type: ignore[return-value]
+
+
+@helper
+def chance_of(law_tables: LawTables, action: np.record, link: np.record, link_state: int) -> float:
+    """That the action's packet is delivered."""
+    if link.first == NONE:
+        return action.success
+    if action.first_chance != NONE:
+        return law_tables.curves[action.first_chance + link_state]
+    return law_tables.chain_states[np.uint64(link.first + link_state)].chance
+
+
+@helper
+def used(law_tables: LawTables, use: np.record, state: np.ndarray, source: int, shift: int) -> float:
+    """How much of a budget the source uses in its state, by the action with that `shift`."""
+    if use.curve == NONE:
+        return use.amount
+    return law_tables.curves[use.curve + shift + state[source, law_tables.laws[source].process.column]]
+
+
+@helper
+def extra_use(law_tables: LawTables, use: np.record, state: np.ndarray, action: np.record) -> float:
+    """How much more of a budget the action uses than resting would."""
+    if use.curve == NONE:
+        return use.amount
+    return used(law_tables, use, state, action.source, action.shift) - used(law_tables, use, state, action.source, 0)
 
 
 @helper

@@ -7,7 +7,7 @@ import numpy as np
 
 from qaoi_gym.model import dynamics
 from qaoi_gym.model.tables import Basics, LawTables, named_law_tables
-from qaoi_gym.policies.guard import Buckets, admit, spend
+from qaoi_gym.policies.guard import Buckets, admit, refill
 from qaoi_gym.policies.rules import Picks
 from qaoi_gym.simulation.reports import Tally, note, note_uncapped
 from qaoi_gym.support.compiling import helper, kernel, template
@@ -164,8 +164,8 @@ def _play_stretch(
             )
             dynamics.settle(picks.actions, state, basics, law_tables)
             if len(job.buckets.sizes):
-                admit(picks.actions, basics, runs.tokens[run], job.buckets)
-                spend(picks.actions, basics, runs.tokens[run], job.buckets)
+                admit(picks.actions, basics, state, runs.tokens[run], job.buckets)
+                refill(runs.tokens[run], job.buckets)
             remember(tables, job.policy_basics, policy_law_tables, memory, picks.actions)
             _play_slot(basics, law_tables, runs, run, _weight(runs, weighting, run, slot))
         if slot == tallied:

@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qaoi_gym.model.chain import DELIVERED
 from qaoi_gym.model.dynamics import OUTCOME, SAMPLED
+from qaoi_gym.model.records import record
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.model.source import Source
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.model.tables import Basics, record
+from qaoi_gym.model.tables import Basics
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.errors import number
 
 MAX_TALLY_AGES = 20_000_000  # sources × (max_age + 1)
+_COUNTS = ("ages", "peaks", "sends", "rows")  # of a tally
 CAP_MATTERS = 0.01
 """The share of the QAoI that `max_age` may hide without a warning."""
 _PAST_CAP = np.unique(np.append(np.arange(256), 256 * 1.03 ** np.arange(520)).astype(np.int64))  # slots, up to 1e9
@@ -60,7 +62,6 @@ class SourceReport:
         slots, asked = np.arange(ages.shape[1]), ages[1].sum()
         shares = ages[1] / (asked or 1.0)
         flat_at_cap = source.weight == 0 or (source.penalty is not None and source.penalty.flat_from <= slots[-1])
-        flat_at_cap |= source.chain("process") is not None  # a user's own process has no higher age
         return cls(
             qaoi=float(source.weight * (ages[1] * source.penalty_at(slots)).sum()),
             mean_age=float((ages * slots).sum()),
@@ -72,6 +73,14 @@ class SourceReport:
             query_ages=tuple(np.trim_zeros(shares, "b").tolist()),
             hidden_qaoi=0.0 if flat_at_cap else _hidden_qaoi(source, ages, peaks, resolution),
         )
+
+    @classmethod
+    def of_custom(cls, source: Source, shares: np.ndarray) -> "SourceReport":
+        """From the share of slots in which a custom source takes each action in each state. Its `qaoi` is its cost."""
+        tables = source.arm.tables
+        assert tables is not None
+        cost, samples = (float((shares * table).sum()) for table in (tables.costs, tables.uses.get("samples", 0)))
+        return cls(cost, 0.0, None, float(shares[1:].sum()), samples, None, 0.0, ())
 
     def quantile(self, share: float) -> int | None:
         """The least age that at least `share` of the queries do not exceed."""
@@ -86,7 +95,7 @@ def _hidden_qaoi(source: Source, ages: np.ndarray, peaks: np.ndarray, resolution
         return 0.0
     # What enters the cap also leaves it: by a delivery, or with the discount.
     flow = max(below - peaks[-2], peaks[-1], min(resolution, capped / 2))
-    if source.is_tracked:  # its age can rest, so the shares of its ages tell how they fall off, and not the slots
+    if not source.arm.has_buffer:  # its age can rest, so its ages' shares tell how they fall off, and not the slots
         flow = max(below * capped / (below + capped), min(resolution, capped / 2))
     stay = float(np.clip(1 - flow / capped, 0, 1 - 1e-8))
     rises = np.diff(source.penalty_at(ages.shape[1] - 1 + _PAST_CAP))
@@ -96,7 +105,7 @@ def _hidden_qaoi(source: Source, ages: np.ndarray, peaks: np.ndarray, resolution
 def hidden_share(reports: Sequence[SourceReport]) -> float:
     """The share of the true QAoI that `max_age` hides, by the reports' estimates."""
     hidden = sum(abs(report.hidden_qaoi) for report in reports)
-    return hidden and hidden / (hidden + sum(report.qaoi for report in reports))
+    return hidden and hidden / (hidden + sum(abs(report.qaoi) for report in reports))
 
 
 class Tally(NamedTuple):
@@ -105,6 +114,8 @@ class Tally(NamedTuple):
     ages: np.ndarray  # (sources, query, monitor age)
     peaks: np.ndarray  # (sources, monitor age)
     sends: np.ndarray  # (sources, whether sampled)
+    rows: np.ndarray  # (sources, the most rows of a custom source's tables)
+    column: int  # of a custom source's state
     unit: float  # the count that a weight of 1 adds
 
     @classmethod
@@ -112,22 +123,29 @@ class Tally(NamedTuple):
         """With no sources if it is not wanted, or would be too large."""
         ages = scenario.max_age + 1
         sources = scenario.num_sources if wanted and scenario.num_sources * ages <= MAX_TALLY_AGES else 0
-        counts = (np.zeros(shape, dtype=np.int64) for shape in ((sources, 2, ages), (sources, ages), (sources, 2)))
-        return cls(next(counts), next(counts), next(counts), 2.0**58 / runs)
+        rows = max((arm.tables.costs.size for arm in scenario.action_layout.arms if arm.tables), default=0)
+        sources *= scenario.num_sources * rows <= MAX_TALLY_AGES
+        shapes = (sources, 2, ages), (sources, ages), (sources, 2), (sources, rows)
+        by_age, peaks, sends, by_row = (np.zeros(shape, dtype=np.int64) for shape in shapes)
+        return cls(by_age, peaks, sends, by_row, scenario.state_layout.column_of.get("process", 0), 2.0**58 / runs)
 
     def blank(self) -> "Tally":
-        return Tally(np.zeros_like(self.ages), np.zeros_like(self.peaks), np.zeros_like(self.sends), self.unit)
+        counts: dict[str, Any] = {name: np.zeros_like(getattr(self, name)) for name in _COUNTS}
+        return self._replace(**counts)
 
     def add(self, other: "Tally") -> None:
-        for own, more in ((self.ages, other.ages), (self.peaks, other.peaks), (self.sends, other.sends)):
-            own += more
+        for name in _COUNTS:
+            getattr(self, name)[...] += getattr(other, name)
 
     def reports(self, scenario: Scenario, resolution: float) -> tuple[SourceReport, ...]:
-        total = float(self.ages[:1].sum())
-        return tuple(
-            SourceReport.of(source, ages / total, peaks / total, np.array([sends.sum(), sends[1]]) / total, resolution)
-            for source, ages, peaks, sends in zip(scenario.sources, self.ages, self.peaks, self.sends, strict=False)
-        )
+        total, reports = float(self.ages[:1].sum()), []
+        for source, *counts in zip(scenario.sources, self.ages, self.peaks, self.sends, self.rows, strict=False):
+            ages, peaks, sends, rows = (count / total for count in counts)
+            if (tables := source.arm.tables) is not None:
+                reports.append(SourceReport.of_custom(source, rows[: tables.costs.size].reshape(tables.costs.shape)))
+            else:
+                reports.append(SourceReport.of(source, ages, peaks, np.array([sends.sum(), sends[1]]), resolution))
+        return tuple(reports)
 
 
 @helper
@@ -139,11 +157,17 @@ def note(
     for source in range(len(tally.ages)):
         age = before[source, MONITOR_AGE]
         tally.ages[source, before[source, QUERY], age] += count
-        unchanged = min(age + 1 - basics.sources[source].only_samples, basics.max_age)
+        unchanged = min(age + basics.sources[source].has_buffer, basics.max_age)
         tally.peaks[source, age] += count * (after[source, MONITOR_AGE] < unchanged)
+        if before[source, tally.column] < tally.rows.shape[1]:
+            tally.rows[source, before[source, tally.column]] += count
     for action in actions:
+        own = basics.actions[action]
         if action > 0:
-            tally.sends[basics.actions[action].source, basics.actions[action].samples] += count
+            tally.sends[own.source, own.samples] += count
+        if own.shift:  # it was counted as resting
+            tally.rows[own.source, before[own.source, tally.column]] -= count
+            tally.rows[own.source, before[own.source, tally.column] + own.shift] += count
 
 
 @helper
@@ -168,7 +192,7 @@ def with_uncapped(
             uncapped_query_age=float(own["age_at_queries"].sum() / own["queries"].sum()),
             oldest_query_age=int(own["oldest"].max()),
         )
-        if own["queries"].any() and not source.is_tracked
+        if own["queries"].any() and source.arm.has_buffer
         else report
         for report, own, source in zip(reports, uncapped.T, scenario.sources, strict=False)
     )

@@ -63,7 +63,7 @@ def play_runs(
     policy.check_fits(scenario)
     rule, inner, buckets = compiled_form(policy)
     # A compiled policy that knows laws needs the kernel with laws, even where the scenario that is played has none.
-    law_tables = LawTables.if_needed(scenario, logs) if inner.scenario.is_letters else LawTables.of(scenario, logs)
+    law_tables = LawTables.if_needed(scenario, logs) if inner.scenario.is_base_model else LawTables.of(scenario, logs)
     basics, runs = Basics.of(scenario), _new_runs(scenario, plan, rng, logs is not None)
     stride = TALLY_STRIDE if logs is None and plan.tails.mean() >= _STRIDED_TAILS else 1
     weighting = Weighting(plan.head, stride, int(runs.streams[0] % np.uint64(stride)))
