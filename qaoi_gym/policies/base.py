@@ -70,9 +70,9 @@ class Policy(ABC):
         else:
             self.remember(memory, actions)
         self._last_memory = memory
-        return actions if np.ndim(observation) == 2 else actions.reshape(layout.shape), (
-            memory,
-        ) if memory.size else None
+        as_asked = actions if np.ndim(observation) == 2 else actions.reshape(layout.shape)
+        next_state = (memory,) if memory.size else None
+        return as_asked, next_state
 
     def check_fits(self, scenario: Scenario) -> None:
         """Refuse a scenario whose states or actions are not this policy's. Probabilities and budgets may differ."""
@@ -199,8 +199,10 @@ def check_same_shape(made_for: Scenario, scenario: Scenario) -> None:
 def _shape(scenario: Scenario) -> str:
     """All that decides the scenario's states and actions, in words."""
     layout, kinds = scenario.state_layout, []
-    for index, source in enumerate(scenario.sources):
-        sizes = [f"{len(chain)} {law} states" for law, chains in layout.chains.items() if (chain := chains[index])]
+    for source in scenario.sources:
+        sizes = [f"{size} {law} states" for law in layout.chains if (size := source.chain_size(law))]
+        if source.arm.tables is not None or source.arm.levels > 1:
+            sizes.append(f"{1 + len(source.arm.actions)} actions")
         kinds.append(f"{source.kind} with {' and '.join(sizes)}" if sizes else source.kind)
     listed = ", ".join(f"{len(list(run))} {kind}" for kind, run in itertools.groupby(kinds))
     channels = f"{scenario.channels} channels, " if scenario.channels > 1 else ""

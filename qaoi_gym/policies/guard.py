@@ -1,50 +1,76 @@
-"""A hard limit on any policy's spending: one token bucket for each shared budget and each duty cycle.
+"""A hard limit on any policy's spending: one token bucket for each budget.
 
-A bucket holds at most `burst` tokens when an action is chosen. The action is allowed only if each bucket that it draws
-on holds a whole token, and after the slot every bucket gains `budget`. Tokens never fall below 0, so any window of L
-slots spends at most the `burst` that it starts with plus the `budget × (L - 1)` that it gains.
+A bucket holds at most `burst` of the costliest action when an action is chosen. The action is allowed only if each
+bucket holds what it uses, and after the slot every bucket gains `budget`. Tokens never fall below 0, so any window of L
+slots spends at most what it starts with plus the `budget × (L - 1)` that it gains.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.model.dynamics import SAMPLES, TRANSMISSIONS
-from qaoi_gym.model.scenario import Budget, Scenario, ScenarioLike
-from qaoi_gym.model.tables import NONE, Basics
+from qaoi_gym.model.actions import Use
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.records import record
+from qaoi_gym.model.scenario import Scenario, ScenarioLike
+from qaoi_gym.model.tables import Basics
 from qaoi_gym.policies.base import Policy, as_played, require_policy
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.errors import InputError, numbers
 
-# Whole numbers of this size are exact in a float, so no rounding error builds up over a long run.
+# Tokens for the costliest action. Whole numbers of this size are exact in a float, so no rounding error builds up.
 TOKEN = 1e9
 _MAX_BURST = 1e6
+DRAW = record(bucket=np.int32, first=np.int32, by_state=np.int32)  # its tokens, or where those by state start
 
 
 class Buckets(NamedTuple):
-    """Sizes and gains in a slot, both rounded down, and each source's own bucket. With no guard there are none."""
+    """Sizes and gains in a slot, rounded down, and what each action draws, rounded up. No guard has no buckets."""
 
     sizes: np.ndarray
     gains: np.ndarray
-    of_source: np.ndarray
+    ends: np.ndarray  # of each action's draws, after a first 0
+    draws: np.ndarray = np.zeros(0, DRAW)  # an older release's pickle lacks these, and its guard is built anew
+    tokens: np.ndarray = np.zeros(0)
+    column: int = 0  # of a custom source's state
 
     @classmethod
     def none(cls) -> "Buckets":
         return cls(np.zeros(0), np.zeros(0), np.zeros(0, dtype=np.int64))
 
+    @classmethod
+    def of(cls, scenario: Scenario, burst: np.ndarray) -> "Buckets":
+        layout, places = scenario.action_layout, guarded_budgets(scenario)
+        bucket_of = {budget: bucket for bucket, budget in enumerate(places) if layout.is_spent[budget]}
+        ends, draws, tokens, size = [0, 0], [], [np.zeros(0)], 0
+        for action, further in zip(layout.actions[1:], layout.further_uses[1:], strict=True):
+            for use in [Use(TRANSMISSIONS, 1.0), *[Use(SAMPLES, 1.0)] * action.samples, *further]:
+                if use.budget in bucket_of:
+                    amounts = np.array([use.amount]) if use.by_state is None else use.by_state[action.row]
+                    draws.append((bucket_of[use.budget], size, use.by_state is not None))
+                    tokens.append(np.ceil(TOKEN * (amounts / layout.units[use.budget])))
+                    size += len(amounts)
+            ends.append(len(draws))
+        rates = (np.array(scenario.budgets) / layout.units)[places]
+        sizes, gains = np.floor(TOKEN * burst * (rates > 0)), np.floor(TOKEN * np.minimum(rates, _MAX_BURST))
+        column = scenario.state_layout.column_of.get("process", 0)
+        return cls(sizes, gains, np.array(ends), np.array(draws, DRAW), np.concatenate(tokens), column)
 
-def guarded_budgets(scenario: Scenario) -> list[Budget]:
-    """A late share is no spending, so no guard can hold it."""
-    return [budget for budget in scenario.budget_list if budget.key != "late_share"]
+
+def guarded_budgets(scenario: Scenario) -> list[int]:
+    """The places of the budgets that have a bucket. A late share is no spending, so no guard can hold it."""
+    return [place for place, budget in enumerate(scenario.budget_list) if not budget.is_lateness]
 
 
 class Guard(Policy):
-    """`policy`, held to `budget × length + burst` over every window, for both shared budgets and each duty cycle.
+    """`policy`, held to `budget × length + burst` over every window, for each budget but the late shares.
 
-    `burst` is one number, a (transmission, sample) pair whose first also serves the duty cycles, or one number for each
-    bucket; each at least 1. A sample with no token becomes a resend if the source has one, and a send with no token
-    becomes idling. The budgets are those of `scenario`, by default the policy's own. A budget of 0 allows nothing.
+    `burst` counts actions, and for a resource the action that uses most of it. It is one number, a (transmission,
+    sample) pair whose first also serves the other buckets, or one number for each bucket; each at least 1. A sample
+    that lacks tokens becomes a resend if the source has one, and a send that does becomes idling. The budgets are those
+    of `scenario`, by default the policy's own. A budget of 0 allows nothing.
     """
 
     def __init__(self, policy: Policy, burst: float | Sequence[float], scenario: ScenarioLike | None = None) -> None:
@@ -58,69 +84,97 @@ class Guard(Policy):
         )
         if not ((self.burst >= 1) & (self.burst <= _MAX_BURST)).all():
             raise InputError(f"burst is {burst!r}; use a number from 1 (one action) to {_MAX_BURST:,.0f}")
-        limits, of_source = np.array([budget.limit for budget in budgets]), np.full(self.scenario.num_sources, NONE)
-        of_source[[budget.source for budget in budgets[2:]]] = np.arange(2, len(budgets))  # type: ignore[index]
-        self.buckets = Buckets(np.floor(TOKEN * self.burst * (limits > 0)), np.floor(TOKEN * limits), of_source)
+        if unheld := [self.scenario.cost_names[at] for at in budgets if not self.scenario.action_layout.is_spent[at]]:
+            warnings.warn(f"the guard does not hold {', '.join(unheld)}, which resting uses too", stacklevel=2)
+        self.buckets = Buckets.of(self.scenario, self.burst)
         self._basics = Basics.of(self.scenario)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Guard.__init__(self, state["policy"], state["burst"], state["scenario"])
-        vars(self).update(state | {"buckets": self.buckets})
+        vars(self).update(state | {"buckets": self.buckets, "_basics": self._basics})
 
     def initial_memory(self, batch: int) -> np.ndarray:
-        return np.hstack([np.tile(self.buckets.sizes, (batch, 1)), self.policy.initial_memory(batch)])
+        """The tokens, the last state if what an action uses hangs on that, and then the policy's own memory."""
+        own = np.append(self.buckets.sizes, np.zeros(self._kept_size))
+        return np.hstack([np.tile(own, (batch, 1)), self.policy.initial_memory(batch)])
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        layout, (tokens, rest) = self.scenario.action_layout, self._split(memory)
+        layout, (tokens, kept, rest) = self.scenario.action_layout, self._split(memory)
         actions = layout.carried_out(states, layout.checked(self.policy.act(states, rest, rng), len(memory))).copy()
-        _admit_all(actions, self._basics, tokens, self.buckets)
+        kept[...] = np.reshape(states, (len(memory), -1))[:, : self._kept_size]
+        _admit_all(actions, self._basics, self._kept_states(kept), tokens.copy(), self.buckets)
         return layout.shaped(actions)
 
     def remember(self, memory: np.ndarray, actions: np.ndarray) -> None:
-        tokens, rest = self._split(memory)
-        _spend_all(self.scenario.action_layout.checked(actions, len(memory)), self._basics, tokens, self.buckets)
+        tokens, kept, rest = self._split(memory)
+        done = self.scenario.action_layout.checked(actions, len(memory))
+        _spend_all(done, self._basics, self._kept_states(kept), tokens, self.buckets)
         self.policy.remember(rest, actions)
 
-    def _split(self, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if memory.ndim != 2 or memory.shape[1] < len(self.burst):
+    @property
+    def _kept_size(self) -> int:
+        return self.scenario.state_layout.largest.size if self.buckets.draws["by_state"].any() else 0
+
+    def _kept_states(self, kept: np.ndarray) -> np.ndarray:
+        layout = self.scenario.state_layout
+        if not kept.size:
+            return np.zeros((len(kept), 0, 0), dtype=np.int32)
+        return layout.checked(kept.astype(np.int32).reshape(len(kept), *layout.shape))
+
+    def _split(self, memory: np.ndarray) -> list[np.ndarray]:
+        ends = np.cumsum([len(self.burst), self._kept_size])
+        if memory.ndim != 2 or memory.shape[1] < ends[-1]:
             raise InputError(f"memory has shape {memory.shape}; start from the guard's initial_memory")
-        return memory[:, : len(self.burst)], memory[:, len(self.burst) :]
+        return np.split(memory, ends, axis=1)
 
 
 @helper
-def admit(actions: np.ndarray, basics: Basics, tokens: np.ndarray, buckets: Buckets) -> None:
-    """Replace settled `actions` by what the tokens allow, channel by channel."""
-    sends, samples = tokens[TRANSMISSIONS], tokens[SAMPLES]
+def _drawn(buckets: Buckets, draw: np.record, state: np.ndarray, source: int) -> float:
+    return buckets.tokens[np.uint64(draw.first + (state[source, buckets.column] if draw.by_state else 0))]
+
+
+@helper
+def _has_tokens(action: int, basics: Basics, state: np.ndarray, tokens: np.ndarray, buckets: Buckets) -> bool:
+    has_all = True
+    for place in range(buckets.ends[action], buckets.ends[action + 1]):
+        draw = buckets.draws[np.uint64(place)]
+        has_all &= tokens[np.uint64(draw.bucket)] >= _drawn(buckets, draw, state, basics.actions[action].source)
+    return has_all
+
+
+@helper
+def _spend(action: int, basics: Basics, state: np.ndarray, tokens: np.ndarray, buckets: Buckets) -> None:
+    for place in range(buckets.ends[action], buckets.ends[action + 1]):
+        draw = buckets.draws[np.uint64(place)]
+        tokens[np.uint64(draw.bucket)] -= _drawn(buckets, draw, state, basics.actions[action].source)
+
+
+@helper
+def admit(actions: np.ndarray, basics: Basics, state: np.ndarray, tokens: np.ndarray, buckets: Buckets) -> None:
+    """Replace settled `actions` by what the tokens allow, channel by channel, and take those tokens."""
     for channel in range(len(actions)):
-        wanted = basics.actions[actions[channel]]
-        own = buckets.of_source[max(wanted.source, 0)]
-        may_send = (actions[channel] > 0) & (sends >= TOKEN) & (tokens[max(own, TRANSMISSIONS)] >= TOKEN)
-        refused_sample = wanted.samples * (samples < TOKEN)
-        may_send &= refused_sample * basics.sources[max(wanted.source, 0)].only_samples == 0
-        actions[channel] = may_send * (actions[channel] - refused_sample)
-        sends -= TOKEN * may_send
-        samples -= TOKEN * may_send * (wanted.samples - refused_sample)
+        action = actions[channel]
+        while not _has_tokens(action, basics, state, tokens, buckets):
+            action = basics.actions[action].fallback
+        _spend(action, basics, state, tokens, buckets)
+        actions[channel] = action
 
 
 @helper
-def spend(actions: np.ndarray, basics: Basics, tokens: np.ndarray, buckets: Buckets) -> None:
-    for action in actions:
-        done = basics.actions[action]
-        tokens[TRANSMISSIONS] -= TOKEN * (action > 0)
-        tokens[SAMPLES] -= TOKEN * done.samples
-        if buckets.of_source[max(done.source, 0)] != NONE:
-            tokens[buckets.of_source[max(done.source, 0)]] -= TOKEN * (action > 0)
+def refill(tokens: np.ndarray, buckets: Buckets) -> None:
     for bucket in range(len(tokens)):
         tokens[bucket] = min(tokens[bucket] + buckets.gains[bucket], buckets.sizes[bucket])
 
 
 @kernel
-def _admit_all(actions: np.ndarray, basics: Basics, tokens: np.ndarray, buckets: Buckets) -> None:
+def _admit_all(actions: np.ndarray, basics: Basics, states: np.ndarray, tokens: np.ndarray, buckets: Buckets) -> None:
     for copy in range(len(actions)):
-        admit(actions[copy], basics, tokens[copy], buckets)
+        admit(actions[copy], basics, states[copy], tokens[copy], buckets)
 
 
 @kernel
-def _spend_all(actions: np.ndarray, basics: Basics, tokens: np.ndarray, buckets: Buckets) -> None:
+def _spend_all(actions: np.ndarray, basics: Basics, states: np.ndarray, tokens: np.ndarray, buckets: Buckets) -> None:
     for copy in range(len(actions)):
-        spend(actions[copy], basics, tokens[copy], buckets)
+        for action in actions[copy]:
+            _spend(action, basics, states[copy], tokens[copy], buckets)
+        refill(tokens[copy], buckets)

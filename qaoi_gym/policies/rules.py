@@ -59,8 +59,14 @@ def offer(law_tables: LawTables | None, picks: Picks, weakest: Weakest, action: 
     if law_tables is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
         if len(picks.actions) > 1:
             return _insert(picks, action, claim) if claim > weakest.claim else weakest
-    wins = claim > weakest.claim
-    return Weakest(select(wins, action, weakest.action), select(wins, claim, weakest.claim))
+    return stronger(weakest, action, claim)
+
+
+@helper
+def stronger(held: Weakest, action: int, claim: float) -> Weakest:
+    """The new action if its claim is higher, or else the one that is held."""
+    wins = claim > held.claim
+    return Weakest(select(wins, np.int64(action), held.action), select(wins, claim, held.claim))
 
 
 @helper

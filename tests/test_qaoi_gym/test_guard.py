@@ -4,7 +4,6 @@ import pytest
 from cases import SMALL, awkward_scenario
 
 import baselines
-from baselines.mdp.model import action_costs
 from qaoi_gym import Guard, InputError, Logs, Policy, replay
 
 
@@ -49,7 +48,7 @@ def test_a_sample_with_no_token_becomes_a_resend_and_a_send_becomes_idling():
     guard = Guard(Sampler(SMALL.replace(sampling_budget=0.25)), (2, 1))
     actions = [int(guard.predict(np.zeros(6, np.float32))[0]) for _ in range(9)]
     assert actions == [3, 2, 2, 0, 3, 0, 2, 0, 3]
-    assert action_costs(SMALL)[actions].sum(axis=0).tolist() == [6, 3]
+    assert SMALL.action_layout.fixed_uses[actions].sum(axis=0).tolist() == [6, 3]
 
 
 def test_the_compiled_guard_and_rule_agree_with_the_stepwise_ones():
