@@ -10,7 +10,9 @@ from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.envs.vector import QAoIVectorEnv
 from qaoi_gym.envs.wrappers import DualAscent, SafetyCost, VectorDualAscent
 from qaoi_gym.fitting.fit import Fit, fit
+from qaoi_gym.model.builder import Step, build_source
 from qaoi_gym.model.chain import Chain
+from qaoi_gym.model.levels import Level
 from qaoi_gym.model.logs import Log, Logs
 from qaoi_gym.model.scenario import PRESETS, Scenario, env_id
 from qaoi_gym.model.source import Source
@@ -32,6 +34,7 @@ __all__ = [
     "Guard",
     "InfeasibleError",
     "InputError",
+    "Level",
     "Log",
     "Logs",
     "MultiplierWarning",
@@ -44,8 +47,10 @@ __all__ = [
     "Source",
     "SourceReport",
     "StationaryPolicy",
+    "Step",
     "TooLargeError",
     "VectorDualAscent",
+    "build_source",
     "fit",
     "read_logs",
     "replay",

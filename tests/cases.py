@@ -209,3 +209,68 @@ def extreme_scenario(seed, most_states=2500):
         scenario = Scenario([source() for _ in range(count)], max_age, one_of(0.5, 0.99, 0.99999, 0.99999), *budgets)
         if state_count(scenario) <= most_states:
             return scenario
+
+
+def levels_scenario(seed, most_states=300):
+    """Any laws, with levels whose uses lie up to a million apart, and budgets down to 0."""
+    rng, base = np.random.default_rng([seed, 5]), (wide_scenario, further_scenario)[seed % 2](seed, most_states)
+    scales = {"energy": float(rng.choice([1, 1e-3, 1e6])), "airtime": 1.0}
+
+    def uses():
+        return {name: scale * _pick(rng, 0, 1, 3, 1e-6) for name, scale in scales.items() if rng.random() < 0.7}
+
+    def level(source):
+        keys = ["success_prob"] if source.link is None else []
+        keys += ["success_good", "success_bad"] if getattr(source.link, "seen", "") == "state" else []
+        charge = int(rng.integers(1, getattr(source.battery, "capacity", 1) + 1))
+        return {key: _pick(rng, 0, 1) for key in keys if rng.random() < 0.8} | {"uses": uses(), "charge": charge}
+
+    sources = [
+        source.replace(
+            levels=[level(source) for _ in range(rng.integers(1, 3 if base.channels > 1 else 4))],
+            sample_uses=None if source.has_arrivals else uses(),
+        )
+        for source in base.sources
+    ]
+    return base.replace(
+        sources=sources, resources={name: scale * _pick(rng, 0, 1, 0.1) for name, scale in scales.items()}
+    )
+
+
+def custom_source(rng):
+    """With one state or several recurrent classes, periodic or not, and with costs of both signs and any size."""
+    states, actions = int(rng.choice([1, 2, 3, 4, 6])), int(rng.choice([1, 2, 2, 2, 3]))
+
+    def matrix():
+        forms = np.eye(states), np.roll(np.eye(states), 1, 1), np.eye(states)[rng.integers(states, size=states)]
+        return (*forms, rng.dirichlet(np.ones(states), states), rng.dirichlet(np.ones(states), states))[rng.integers(5)]
+
+    def table(*values):
+        return rng.choice(values, (actions, states))
+
+    uses = {name: table(0, 0.5, 2) for name in ("energy", "samples") if rng.random() < 0.5}
+    for amounts in uses.values():
+        amounts[0] *= rng.random() < 0.3
+    return Source(
+        "custom",
+        moves=[matrix() for _ in range(actions)],
+        costs=rng.choice([1, 1, 1e-6, 1e6]) * table(-1, 0, 1, *rng.normal(size=3).round(2)),
+        uses=uses,
+        allowed=table(0, 1, 1, 1) | (np.arange(actions) == 0)[:, None],
+        start=rng.dirichlet(np.ones(states)) if rng.random() < 0.5 else int(rng.integers(states)),
+        duty_cycle=_pick(rng, 0) if rng.random() < 0.2 else None,
+    )
+
+
+def custom_scenario(seed, most_states=300):
+    """Custom sources, alone or beside another kind. Resting may break a budget."""
+    rng = np.random.default_rng([seed, 6])
+    while True:
+        sources = [custom_source(rng) for _ in range(rng.integers(1, 3))]
+        sources += [[], [], sources[:1], [_wide_source(rng, 2, 2)]][rng.integers(4)]
+        channels = int(rng.integers(1, len(sources) + 1))
+        budgets = channels * _pick(rng, 0, 1, 1), channels * _pick(rng, 0, 1, 1)
+        discount, resources = float(rng.choice([0.5, 0.9, 0.999, 0.99999])), {"energy": _pick(rng, 0, 1, 3)}
+        scenario = Scenario(sources[::-1], 2, discount, *budgets, channels, resources=resources)
+        if state_count(scenario) <= most_states:
+            return scenario
