@@ -20,15 +20,18 @@ def outcome_bits(scenario: Scenario, actions: np.ndarray) -> dict[int, int]:
     """The bit of an outcome that says whether each source delivered, for those that may under a joint action.
 
     A channel has a bit for the source that it serves. A source with a delay has its own, since it needs no channel.
+    A custom source has none: all its chances are in its moves.
     """
     delayed = [index for index, source in enumerate(scenario.sources) if source.has_delay]
-    served = [index for index in scenario.action_layout.served[actions[actions > 0]].tolist() if index not in delayed]
+    served = scenario.action_layout.served[actions[actions > 0]].tolist()
+    served = [index for index in served if index not in delayed and scenario.sources[index].arm.tables is None]
     return {source: bit for bit, source in enumerate(delayed + served)}
 
 
 def outcome_count(scenario: Scenario) -> int:
     delayed = sum(source.has_delay for source in scenario.sources)
-    return 2 ** (delayed + min(scenario.channels, scenario.num_sources - delayed))
+    sending = sum(source.arm.tables is None for source in scenario.sources)
+    return 2 ** (delayed + min(scenario.channels, sending - delayed))
 
 
 class Ages:
@@ -44,7 +47,8 @@ class Ages:
         shape = (
             scenario.max_age,
             scenario.channels,
-            *((s.kind, s.has_delay, *arrival_outcomes(s)) for s in scenario.sources),
+            scenario.action_layout.samples.tobytes(),
+            *((s.kind, len(s.arm.actions), s.has_delay, *arrival_outcomes(s)) for s in scenario.sources),
         )
         ages = _in_use.get(shape)
         if ages is None:
@@ -53,7 +57,7 @@ class Ages:
 
     def __init__(self, scenario: Scenario) -> None:
         self.buffer_age, self.monitor_age = pairs(scenario.max_age)
-        has_pairs = np.array([not source.is_tracked for source in scenario.sources])
+        has_pairs = np.array([source.arm.has_buffer for source in scenario.sources])
         counts = np.where(has_pairs, pair_count(scenario.max_age), 1)
         self._cells, places = np.arange(counts.prod()), counts.prod() // counts.cumprod()
         self._strides = places * has_pairs  # so a tracked source's ages move no cell

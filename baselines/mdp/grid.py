@@ -23,13 +23,13 @@ def pair_count(max_age: int) -> int:
 
 
 def digit_sizes(source: Source, max_age: int) -> list[int]:
-    others = [source.chain_size(law) or 1 + (law == "queries") for law in CHAIN_LAWS[1:]]
+    others = [source.chain_size(law) or 1 + (law == "queries" and source.has_flag) for law in CHAIN_LAWS[1:]]
     return [source.process_size(max_age) or 1, *others]
 
 
 def own_shape(source: Source, max_age: int) -> tuple[int, int]:
-    """One source's age pairs and phases. A tracked source has one pair, (0, 0), since its process holds its age."""
-    return 1 if source.is_tracked else pair_count(max_age), math.prod(digit_sizes(source, max_age))
+    """One source's age pairs and phases. With no buffer it has one pair, (0, 0), since a process holds its state."""
+    return pair_count(max_age) if source.arm.has_buffer else 1, math.prod(digit_sizes(source, max_age))
 
 
 def table_shape(scenario: Scenario) -> tuple[int, int]:
@@ -71,6 +71,8 @@ def _phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> t
     phase, count = np.int64(state[source, QUERY]), 2
     if laws.is_plain:
         return phase, count
+    if not laws.has_flag:
+        phase, count = np.int64(0), 1
     if laws.queries.first != NONE:
         phase, count = state[source, laws.queries.column], laws.queries.size
     for chain in (laws.link, laws.battery):
@@ -139,7 +141,7 @@ def cell_states(scenario: Scenario, cells: np.ndarray) -> np.ndarray:
     """The joint states of some cells, in the order of a flattened table: int (cells × phases, sources, columns)."""
     buffer_age, monitor_age = pairs(scenario.max_age)
     states = np.tile(phase_states(scenario), (len(cells), 1, 1, 1))
-    for source in reversed([index for index, source in enumerate(scenario.sources) if not source.is_tracked]):
+    for source in reversed([index for index, source in enumerate(scenario.sources) if source.arm.has_buffer]):
         cells, pair = np.divmod(cells, len(buffer_age))
         states[:, :, source, BUFFER_AGE], states[:, :, source, MONITOR_AGE] = (
             buffer_age[pair, None],

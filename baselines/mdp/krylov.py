@@ -9,6 +9,8 @@ each entry has its own tolerance, and each restart measures it in that unit.
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -21,12 +23,28 @@ _MAX_BASIS_ENTRIES = 200_000_000
 _MAX_RESTARTS, _MAX_FRUITLESS = 80, 2
 _CYCLE_REDUCTION = 1e-11  # rounding keeps one cycle from doing much better
 _LONG, _SPARSE_SHARE = 10_000, 0.25
+_SLOW, _STALE_STEPS = 1e-3, 12  # a cycle that leaves this share, or with a shortcut takes this long, wants a new one
 
 Sweep = Callable[[np.ndarray, bool], np.ndarray]
+Inverse = Callable[[np.ndarray], np.ndarray]
+
+
+class Shortcut(Protocol):
+    """A preconditioner that is made only where it is needed."""
+
+    def inverse(self) -> Inverse | None:
+        """Roughly that of `x - apply(x, False)`, if one is at hand."""
+
+    def renew(self) -> None:
+        """Try to make one for this very map."""
 
 
 def fixed_point(
-    apply: Sweep, guess: np.ndarray, tolerances: Callable[[np.ndarray], np.ndarray], reduction: float = 0.0
+    apply: Sweep,
+    guess: np.ndarray,
+    tolerances: Callable[[np.ndarray], np.ndarray],
+    reduction: float = 0.0,
+    shortcut: Shortcut | None = None,
 ) -> tuple[np.ndarray, float]:
     """Solve `x = apply(x, True)`, where `apply(x, False)` is the map's linear part.
 
@@ -37,6 +55,7 @@ def fixed_point(
     x, basis_size, restarts, fruitless, reached = guess, _FIRST_BASIS, 0, 0, False
     largest_basis = max(_FIRST_BASIS, min(_MAX_BASIS, _MAX_BASIS_ENTRIES // len(x)))
     least_error = least_open = np.inf
+    may_renew = shortcut is not None
     while True:
         stop_if_abandoned()
         image = apply(x, True)
@@ -53,10 +72,25 @@ def fixed_point(
         least_error, least_open = min(least_error, error), min(least_open, largest_open)
         units = np.maximum(allowed, _CYCLE_REDUCTION * largest_open)
         wanted = max(reduction, _CYCLE_REDUCTION, 0.2 / (misses / units).max())
-        step, reached = _cycle(apply, residual, units, wanted, min(basis_size, len(x)))
-        x, restarts = x + step, restarts + 1
+        inverse = None if shortcut is None else shortcut.inverse()
+        if inverse is None:
+            step, left = _cycle(apply, residual, units, wanted, min(basis_size, len(x)))
+        else:
+            size = _STALE_STEPS if may_renew else basis_size
+            step, left = _cycle(partial(_shortened, apply, inverse), residual, units, wanted, min(size, len(x)))
+            step = inverse(step)
+        x, restarts, reached = x + step, restarts + 1, left <= wanted
+        if shortcut is not None and may_renew and not reached and (inverse is not None or left > _SLOW):
+            shortcut.renew()
+            may_renew = False
         if not reached:
             basis_size = min(2 * basis_size, largest_basis)
+
+
+def _shortened(apply: Sweep, inverse: Inverse, vector: np.ndarray, affine: bool) -> np.ndarray:
+    """The linear part of the same problem, in terms of what `inverse` is applied to."""
+    step = inverse(vector)
+    return vector - step + apply(step, affine)
 
 
 class _Support:
@@ -91,8 +125,8 @@ class _Support:
 
 def _cycle(
     apply: Sweep, residual: np.ndarray, units: np.ndarray, reduction: float, size: int
-) -> tuple[np.ndarray, bool]:
-    """The best correction from at most `size` steps, and whether it lowers the residual's norm by `reduction`."""
+) -> tuple[np.ndarray, float]:
+    """The best correction from at most `size` steps, and the share of the residual's norm that it leaves."""
     support = _Support(residual, units)
     basis = (np.empty if support.is_whole else np.zeros)((size + 1, len(residual)))
     triangle, rotations, rhs = np.empty((size, size + 1)), np.empty((size, 2)), np.zeros(size + 1)
@@ -105,9 +139,9 @@ def _cycle(
         scaled = support.scaled(apply(support.unscaled(basis[steps]), False))
         _extend(basis, scaled, steps, triangle[steps], rotations, rhs)
         steps += 1
-    reached = abs(rhs[steps]) <= reduction * norm
+    left = abs(rhs[steps]) / norm
     _combine(basis, triangle, rhs, steps, scaled)
-    return support.unscaled(scaled), reached
+    return support.unscaled(scaled), left
 
 
 @vectorised_kernel

@@ -5,17 +5,20 @@ import math
 from collections.abc import Iterator
 from decimal import Decimal
 
+import numpy as np
+
 from baselines.mdp.ages import arrival_outcomes, outcome_count
-from baselines.mdp.grid import CHAIN_LAWS, own_shape, state_count, table_shape
-from baselines.mdp.phases import law_chain
+from baselines.mdp.digits import digits_of
+from baselines.mdp.grid import own_shape, state_count, table_shape
 from qaoi_gym import Scenario, Source, TooLargeError
 from qaoi_gym.internal import memory_limit
 
 MAX_EXACT_STATES = 10_000_000
-MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels
+MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
 MAX_TRACKED_PHASES, _BYTES_A_PHASE = 200_000, 10_000  # a sweep follows a process for only one slot
 MAX_PLAIN_STATES = 20_000
+MAX_WHITTLE_STATES = 4_000
 MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY = 200_000_000, 30
 MAX_TIMER_STEPS = 2_000_000_000
 _EXACT_BYTES_A_STATE, _BYTES_A_STATE_ACTION = 300, 40
@@ -34,7 +37,7 @@ def _exact_sizes(scenario: Scenario) -> Iterator[tuple[int, int, int, str]]:
     """Each count with its limit, the bytes of one, and its name. Only a small problem's later ones are worked out."""
     yield state_count(scenario), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE, "states"
     yield _state_actions(scenario), MAX_STATE_ACTIONS, _BYTES_A_STATE_ACTION, "pairs of a state and a joint action"
-    if any(source.is_tracked for source in scenario.sources):
+    if not all(source.arm.has_buffer for source in scenario.sources):
         yield table_shape(scenario)[1], MAX_TRACKED_PHASES, _BYTES_A_PHASE, "states of its processes and other laws"
 
 
@@ -50,28 +53,34 @@ def check_relaxed(scenario: Scenario, clock: int = 1) -> None:
     """A source whose own polls do not tell the time on the `clock` has that many times its states."""
     times = {source: 1 if source.clock_period == clock else clock for source in set(scenario.sources)}
     sizes = [count * math.prod(own_shape(source, scenario.max_age)) for source, count in times.items()]
-    if obstacle := _obstacle(sum(sizes), MAX_RELAXED_STATES, _RELAXED_BYTES_A_STATE):
+    levels = max(source.arm.levels for source in times)
+    if obstacle := _obstacle(sum(sizes), MAX_RELAXED_STATES // levels, _RELAXED_BYTES_A_STATE * levels):
         raise TooLargeError(f"the relaxed problem has {obstacle}; lower max_age, or use fewer distinct sources")
     if obstacle := _obstacle(max(sizes), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE):
         raise TooLargeError(f"one source has {obstacle}; lower max_age, or give its laws fewer states")
-    tracked = [size for source, size in zip(times, sizes, strict=True) if source.is_tracked]
+    tracked = [size for source, size in zip(times, sizes, strict=True) if not source.arm.has_buffer]
     if obstacle := _obstacle(max(tracked, default=0), MAX_TRACKED_PHASES, _BYTES_A_PHASE):
-        raise TooLargeError(f"one tracked source has {obstacle}; lower max_age, or give its laws fewer states")
+        raise TooLargeError(
+            f"one tracked or custom source has {obstacle}; lower max_age, or give its laws fewer states"
+        )
 
 
 def check_matrices(scenario: Scenario) -> None:
     check_exact(scenario)
+    if obstacle := _obstacle(matrix_entries(scenario), MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY, "entries"):
+        raise TooLargeError(f"the matrices may have {obstacle}; lower max_age, or use exact_values, which needs none")
+
+
+def matrix_entries(scenario: Scenario) -> int:
+    """The most that the transition matrices can have."""
     pairs = state_count(scenario) * scenario.action_layout.joint_count
     branches = outcome_count(scenario) * math.prod(_branches(source, scenario.max_age) for source in scenario.sources)
-    entries = pairs * min(branches, state_count(scenario))
-    if obstacle := _obstacle(entries, MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY, "entries"):
-        raise TooLargeError(f"the matrices may have {obstacle}; lower max_age, or use exact_values, which needs none")
+    return pairs * min(branches, state_count(scenario))
 
 
 def _branches(source: Source, max_age: int) -> int:
     """The most next states that one outcome of a slot can lead to."""
-    chains = filter(None, (law_chain(source, law, max_age) for law in CHAIN_LAWS))
-    widths = [max(sum(chance > 0 for _, chance in row) for rows in chain.moves for row in rows) for chain in chains]
+    widths = [int(np.diff(digit.matrix.indptr).max()) for digit in digits_of(0, source, max_age)]
     return len(arrival_outcomes(source)) * math.prod(widths)
 
 
@@ -84,13 +93,20 @@ def check_timer(scenario: Scenario) -> None:
         raise TooLargeError(f"the timer's search has {obstacle}; lower max_age, or lengthen the slot")
 
 
+def check_whittle(source: Source) -> None:
+    if obstacle := _obstacle(source.moves.states**2, MAX_WHITTLE_STATES**2, 64, "pairs of states"):
+        raise TooLargeError(f"Whittle's indices of a custom source need {obstacle}; use the index policy")
+
+
 def check_plain(states: int) -> None:
     if obstacle := _obstacle(states, MAX_PLAIN_STATES, 0):
         raise TooLargeError(f"the plain LP has {obstacle}; use solve_exact or solve_relaxed")
 
 
 def _state_actions(scenario: Scenario) -> int:
-    return state_count(scenario) * scenario.action_layout.joint_count if scenario.channels > 1 else 0
+    layout = scenario.action_layout
+    has_many = scenario.channels > 1 or any(arm.levels > 1 for arm in layout.arms)
+    return state_count(scenario) * layout.joint_count if has_many else 0
 
 
 def _obstacle(count: int, limit: int, bytes_each: int, what: str = "states") -> str | None:

@@ -10,6 +10,7 @@ from baselines.mdp.sweep_parts import (
     FAILED,
     FEEDBACK,
     Tables,
+    cost_row,
     count_outcomes,
     count_phases,
     count_sources,
@@ -151,8 +152,9 @@ def sweep_mass(
     for phase in range(phases):
         by_phase[phase] = totals[phase] = 0.0
     for cell in range(len(waiting) - 1, -1, -1):
-        for phase in range(phases if with_start else 0):
-            visits.flat[cell * phases + phase] = coming[cell * phases + phase] if reached[cell] else 0.0
+        if with_start:
+            for phase in range(phases):
+                visits.flat[cell * phases + phase] = coming[cell * phases + phase] if reached[cell] else 0.0
         if not reached[cell]:
             continue
         if outcomes == 2:
@@ -173,9 +175,18 @@ def sweep_mass(
     exchange_carry(moves.drifted_up, moves.jumped_up, waiting, after, image, False)
 
 
+def visit_sums(model: Model, visits: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The visits by (sources, query, monitor age), and by (cost rows, joint actions)."""
+    ages = np.zeros((model.scenario.num_sources, 2, model.scenario.max_age + 1))
+    taken = np.zeros(model.spending.shape[:2])
+    _add_up(model.fields, model.phase_tables, visits, both_forms(model, policy), ages, taken)
+    return ages, taken
+
+
 @kernel
-def add_up(fields: tuple, tables: Tables, visits: np.ndarray, policy: Any, ages: np.ndarray, taken: np.ndarray) -> None:
-    """Add the visits into `ages` (sources, query, monitor age), and into `taken` by joint action."""
+def _add_up(
+    fields: tuple, tables: Tables, visits: np.ndarray, policy: Any, ages: np.ndarray, taken: np.ndarray
+) -> None:
     moves, (actions, probabilities) = Moves(*fields), policy
     phases = count_phases(moves, tables)
     for cell in range(len(visits)):
@@ -189,8 +200,9 @@ def add_up(fields: tuple, tables: Tables, visits: np.ndarray, policy: Any, ages:
                         int(is_queried(moves, tables, phase, source)),
                         monitor_age(moves, tables, cell, phase, source),
                     ] += mass
+                row, count = cost_row(tables, phase), taken.shape[1]
                 if len(actions):
-                    taken[actions.flat[state]] += mass
+                    taken[row, actions.flat[state]] += mass
                 else:
-                    for action in range(len(taken)):
-                        taken[action] += mass * probabilities.flat[state * len(taken) + action]
+                    for action in range(count):
+                        taken[row, action] += mass * probabilities.flat[state * count + action]

@@ -39,6 +39,7 @@ def matrices(scenario: ScenarioLike) -> Matrices:
     start = np.zeros(model.shape)
     start[model.start_cell] = model.phases.start
     costs = np.ascontiguousarray(state_action_costs(model).T)
+    costs[..., 0] += scenario.least_cost
     return Matrices(scenario, all_states(scenario), transition_matrices(model), costs, start.ravel())
 
 

@@ -2,14 +2,15 @@
 
 import copy
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines.mdp.ages import Ages
-from baselines.mdp.phases import Phases, Stage
+from baselines.mdp.phases import Phases
 from qaoi_gym import Scenario
 from qaoi_gym.internal import Budget
+from qaoi_gym.kernels import TRANSMISSIONS
 
 _MOST_UNROLLED = 4  # sources
 _UNIT_ROUNDOFF = float(np.finfo(float).eps) / 2
@@ -38,32 +39,35 @@ class Moves(NamedTuple):
 class Model:
     """The joint chain of a scenario's sources. The caller checks its size first.
 
-    `costs` (joint actions, budgets) is what each action spends. `age_costs` (1 + budgets, sources, ages) is what a
-    query at each monitor age adds to the QAoI and to each cost. `rounding` bounds the error of one Bellman backup,
-    relative to the size of its terms. With a `clock` above 1, the sends at each time on it are further costs, which
-    come after the budgets' in every vector of averages or prices.
+    A vector of *averages* or prices has the QAoI, each budget's cost and, with a `clock` above 1, the sends at each
+    time on it. `spending` (the phases' cost rows, joint actions, averages) is what an action adds to them. `age_costs`
+    (1 + budgets, sources, ages) is what a query at each monitor age adds. The QAoI counts from the scenario's
+    `least_cost`, so nothing here is negative. `rounding` bounds the error of one Bellman backup, relative to the size
+    of its terms.
     """
 
     def __init__(self, scenario: Scenario, clock: int = 1) -> None:
         self.scenario, self.ages, self.phases = scenario, Ages.of(scenario), Phases(scenario, clock)
         self.shape = len(self.ages.monitors), len(self.phases.states)
         self.timed_costs = clock if clock > 1 else 0
-        self.costs, self.age_costs = action_costs(scenario), _age_costs(scenario)
+        self.spending, self.age_costs = _spending(self.phases, self.timed_costs), _age_costs(scenario)
+        self.joint_count = self.spending.shape[1]
         is_asked = np.array([source.query_prob > 0 for source in scenario.sources])
         self.highest_age_costs = self.age_costs.max(axis=2) * is_asked
         self.highest_usage = np.array([_highest_late_share(scenario, budget) for budget in scenario.budget_list])
-        self.highest_usage += self.costs.max(axis=0)
+        self.highest_usage += self.spending.max(axis=(0, 1))[1 : len(self.age_costs)]
         self.start_cell, layout = self.shape[0] - 1, scenario.action_layout
-        has_flags_alone = not scenario.state_layout.chains and self.shape[1] == 2**scenario.num_sources
+        has_flags_alone = self.shape[1] == 2**scenario.num_sources and all(arm.has_buffer for arm in layout.arms)
+        has_flags_alone &= not scenario.state_layout.chains and layout.count <= 256
         if scenario.channels == 1 and has_flags_alone and scenario.num_sources <= _MOST_UNROLLED:
             self.phase_tables = None
-            success = np.array([0.0, *(scenario.sources[source].success_prob for source in layout.served[1:])])
+            success = np.array([action.success[0] for action in layout.actions])
             laws = tuple(source.flag_chances for source in scenario.sources)
             chain_terms = 2 * scenario.num_sources
         else:
             self.phase_tables = self.phases.tables()
             success, laws = np.zeros(0), ((0.0, 0.0),)
-            chain_terms = sum(Stage(*stage).width for stage in self.phase_tables.backward)
+            chain_terms = self.phase_tables.terms
         self.action_type: np.dtype = np.dtype(np.uint8 if self.phase_tables is None else np.uint16)
         ages = self.ages
         self.moves = Moves(
@@ -71,7 +75,10 @@ class Model:
             *(self.phases.pattern_of, success, laws, scenario.discount),
         )
         terms = chain_terms + ages.drifts.shape[1] + ages.jumps.shape[2] + scenario.num_sources
+        terms += len(scenario.resources or ())
         self.rounding = _UNIT_ROUNDOFF * (terms + _OTHER_ROUNDINGS)
+        self.kept: dict[str, Any] = {}
+        """What `factors` has worked out."""
         self.fields = tuple(self.moves)  # numba takes a plain tuple faster than a named one
         self.carry_size = len(ages.drifted_up) * self.shape[1] + len(ages.jumped_up) * self.phases.landing_count
         self.start_in_carry = (len(ages.drifted_up) - 1) * self.shape[1] + np.arange(self.shape[1])
@@ -79,6 +86,7 @@ class Model:
     def for_thread(self) -> "Model":
         """The same model with scratch space of its own."""
         other = copy.copy(self)
+        other.kept = dict(self.kept)
         if self.phase_tables is not None:
             other.phase_tables = self.phase_tables._replace(scratch=np.zeros_like(self.phase_tables.scratch))
         return other
@@ -91,14 +99,18 @@ class Model:
         """(states, joint actions, averages): the QAoI, each cost, and then the sends at each time on any clock."""
         ages, queried = self.ages.monitors[cells] + self.phases.ages[phases], self.phases.queried[phases]
         of_queries = np.einsum("kns,ns->nk", self.age_costs[:, np.arange(ages.shape[1]), ages], queried)
-        costs = of_queries[:, None] + np.pad(self.costs, ((0, 0), (1, 0)))[self.phases.carried_out[phases]]
-        timed = costs[..., 1:2] * (self.phases.times[phases, None, None] == np.arange(self.timed_costs))
-        return np.concatenate([costs, timed], axis=2)
+        costs = self.spending[self.phases.cost_rows[phases, None], self.phases.carried_out[phases]]
+        costs[..., : len(self.age_costs)] += of_queries[:, None]
+        return costs
+
+    def extra_spending(self) -> np.ndarray:
+        """What each action adds to the averages beyond idling, as (phases, joint actions, averages)."""
+        return (self.spending - self.spending[:, :1])[self.phases.cost_rows]
 
     def mean_costs(self, table: np.ndarray) -> Iterator[np.ndarray]:
         """The QAoI and then each cost in every state, under a table of allowed actions' probabilities."""
-        for by_age, by_action in zip(self.age_costs, np.pad(self.costs, ((0, 0), (1, 0))).T, strict=True):
-            costs = table @ by_action
+        for by_age, by_action in zip(self.age_costs, self.spending[self.phases.cost_rows].T, strict=False):
+            costs = np.einsum("cpa,ap->cp", table, by_action)
             for source in np.flatnonzero(by_age.any(axis=1)):
                 ages = self.ages.monitors[:, source, None] + self.phases.ages[:, source]
                 costs += by_age[source][ages] * self.phases.queried[:, source]
@@ -117,27 +129,35 @@ class Model:
 
 def _highest_late_share(scenario: Scenario, budget: Budget) -> float:
     """Polls with an early phase have more than their long-run share of the discounted slots."""
-    if budget.key != "late_share" or budget.source is None:
+    if not budget.is_lateness or budget.source is None:
         return 0.0
     return scenario.sources[budget.source].clock_period or 1.0
 
 
-def action_costs(scenario: Scenario) -> np.ndarray:
-    layout = scenario.action_layout
-    costs = np.zeros((layout.count, len(scenario.budgets)))
-    costs[:, 0], costs[:, 1] = layout.served >= 0, layout.samples
-    for index, budget in enumerate(scenario.budget_list):
-        if budget.key == "duty_cycle":
-            costs[:, index] = layout.served == budget.source
-    return costs[layout.joint].sum(axis=1)
+def _spending(phases: Phases, times: int) -> np.ndarray:
+    layout = phases.scenario.action_layout
+    examples, fixed = np.unique(phases.cost_rows, return_index=True)[1], layout.fixed_uses[layout.joint].sum(axis=1)
+    spending = np.zeros((len(examples), len(fixed), 1 + fixed.shape[1]))
+    spending[..., 1:], rows = fixed, np.array([action.row for action in layout.actions])
+    for source, arm in enumerate(layout.arms):
+        if arm.tables is not None:
+            state = phases.process_values(source)[examples, None]
+            row = (rows * (layout.served == source))[layout.joint].sum(axis=1)
+            row = row * arm.tables.allowed[row, state]
+            spending[..., 0] += arm.tables.costs[row, state] - arm.tables.least_cost
+            for use in layout.state_uses[source]:
+                assert use.by_state is not None
+                spending[..., 1 + use.budget] += use.by_state[row, state]
+    timed = fixed[:, TRANSMISSIONS, None] * (phases.times[examples, None, None] == np.arange(times))
+    return np.concatenate([spending, timed], axis=2)
 
 
 def _age_costs(scenario: Scenario) -> np.ndarray:
     ages = np.arange(scenario.max_age + 1)
     costs = np.zeros((1 + len(scenario.budgets), scenario.num_sources, len(ages)))
-    costs[0] = [source.weight * source.penalty_at(ages) for source in scenario.sources]
+    costs[0] = [source.weight * source.penalty_at(ages) * (source.arm.tables is None) for source in scenario.sources]
     for index, budget in enumerate(scenario.budget_list, 1):
-        if budget.key == "late_share" and budget.source is not None:
+        if budget.is_lateness and budget.source is not None:
             source = scenario.sources[budget.source]
             assert source.deadline is not None
             costs[index, budget.source] = (ages > source.deadline) / source.query_prob

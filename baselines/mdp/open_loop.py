@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym import Chain, Source
+from qaoi_gym.internal import Action
 from qaoi_gym.kernels import DELIVERED, IDLE, LOST, kernel
 
-WAIT, SEND, SAMPLE = DEEDS = range(3)  # what a source is told to do in a slot
+WAIT = 0  # a *deed* is what a source is told to do in a slot, as `Arm.deed` numbers it
 _SETTLED, _MOST_SLOTS = 1e-9, 5000  # beside those that the ages need to forget their start
 _WORK_A_CALL = 20_000_000  # a tenth of a second, so that Ctrl-C is heard
 _STEP = np.dtype([("rest", int), ("next_rest", int), ("event", int), ("sampled", int), ("chance", float)])
@@ -33,8 +34,9 @@ class _Tables(NamedTuple):
 class OpenLoop:
     def __init__(self, source: Source, max_age: int) -> None:
         link, battery = source.chain("link") or Chain([source.success_prob]), source.chain("battery") or Chain([1])
-        steps = [_steps(link, battery, deed) for deed in DEEDS]
-        process, buffer_ages = source.process_chain(max_age), np.arange(1 if source.is_tracked else max_age + 1)
+        by_deed = {source.arm.deed(action): action for action in source.arm.actions}
+        steps = [_steps(link, battery, by_deed.get(deed)) for deed in range(1 + 2 * source.arm.levels)]
+        process, buffer_ages = source.process_chain(max_age), np.arange(max_age + 1 if source.arm.has_buffer else 1)
         growing = [[(min(age + 1, max_age), 1.0)] for age in range(max_age + 1)]
         age_moves = [
             [(age, *move) for age, row in enumerate(rows) for move in row]
@@ -46,7 +48,7 @@ class OpenLoop:
         self._tables = _Tables(
             *_end_to_end(steps, _STEP),
             *_end_to_end(age_moves, _AGE_MOVE),
-            source.is_tracked,
+            not source.arm.has_buffer,
             chances,
             np.add.outer(len(battery) * np.array(link.on_new_packet), battery.on_new_packet or ()).ravel(),
             np.column_stack([source.weight * source.penalty_at(ages), late]),
@@ -78,15 +80,19 @@ class OpenLoop:
         return found / len(deeds)
 
 
-def _steps(link: Chain, battery: Chain, deed: int) -> list[tuple[int, int, int, bool, float]]:
+def _steps(link: Chain, battery: Chain, action: Action | None) -> list[tuple[int, int, int, bool, float]]:
     assert link.on_new_packet and battery.on_new_packet
     found = []
     for rest, (link_state, charge) in enumerate(np.ndindex(len(link), len(battery))):
         in_flight = bool(link.in_flight and link.in_flight[link_state])
-        sends = deed != WAIT and not in_flight and battery.chances[charge] > 0
-        if sampled := sends and deed == SAMPLE:
+        sends, sampled, chances = False, False, link.chances
+        is_able = not in_flight and battery.chances[charge] > 0
+        if action is not None and is_able and (action.charge == 1 or charge >= action.charge):
+            sends, sampled, charge = True, action.samples, charge - (action.charge - 1)
+            chances = action.success
+        if sampled:
             link_state, charge = link.on_new_packet[link_state], battery.on_new_packet[charge]
-        success = link.chances[link_state]
+        success = chances[link_state]
         for event, chance in [(DELIVERED, success), (LOST, 1 - success)] if sends or in_flight else [(IDLE, 1.0)]:
             found += [
                 (rest, next_link * len(battery) + next_charge, event, sampled, chance * first * second)

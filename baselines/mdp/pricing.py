@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from baselines.mdp.factors import Factors
 from baselines.mdp.krylov import fixed_point
 from baselines.mdp.model import Model
 from baselines.mdp.sweep_parts import exchange_carry
@@ -53,7 +54,7 @@ class RoughStep(NamedTuple):
 
 
 class _Costs(NamedTuple):
-    charges: np.ndarray  # (times on the clock, joint actions)
+    charges: np.ndarray  # (cost rows, joint actions)
     age_costs: np.ndarray  # (sources, ages)
     entry: np.ndarray
     busy: float
@@ -69,7 +70,8 @@ class PricedProblem:
     def __init__(self, model: Model, busy: float = 0.0, keeps_bans: bool = True) -> None:
         self.model, self.busy = model, busy
         self.actions = np.zeros(model.shape, dtype=model.action_type)
-        self.forbidden = (model.costs[:, np.array(model.scenario.budgets) == 0] > 0).any(axis=1) & keeps_bans
+        self.banned = (np.array(model.scenario.budgets) == 0) & model.scenario.action_layout.is_spent & keeps_bans
+        self._forbidden = model.spending[..., 1 + np.flatnonzero(self.banned)].any(axis=2)
         self._carry = np.zeros(model.carry_size)
         self._warm_starts, discount = WarmStarts(), model.scenario.discount
         self._shrink = max(float(np.clip(_SHRINK_A_LEAK * (1 - discount), *_SHRINK_RANGE)), 8 * model.rounding)
@@ -135,9 +137,12 @@ class PricedProblem:
         return RoughStep(float(level), own - self._carry, own - self._carry_in(work))
 
     def savings(self, values: Values) -> np.ndarray:
-        """How much each action lowers the priced future against idling, before its own price: (states, actions)."""
-        savings = np.empty((*self.model.shape, len(self.model.costs)))
-        fill_savings(self.model.fields, self.model.phase_tables, values.after, savings)
+        """What each action saves against idling, before the price of what it spends: (states, actions)."""
+        model = self.model
+        savings = np.empty((*model.shape, model.joint_count))
+        fill_savings(model.fields, model.phase_tables, values.after, savings)
+        if not model.scenario.has_ages:
+            savings -= model.extra_spending()[..., 0]
         return savings.reshape(self.actions.size, -1)
 
     def workspace(self) -> Values:
@@ -145,10 +150,9 @@ class PricedProblem:
 
     def _costs(self, prices: np.ndarray) -> _Costs:
         model = self.model
-        prices, by_time = np.split(prices, [len(model.age_costs)])
-        charges = np.where(self.forbidden, np.inf, (model.costs * prices[1:]).sum(axis=1))
-        charges = charges + np.outer(by_time if len(by_time) else [0.0], model.costs[:, 0])
-        return _Costs(charges, np.einsum("c,csa->sa", prices, model.age_costs), model.phases.entry, self.busy)
+        charges = np.where(self._forbidden, np.inf, (model.spending * prices).sum(axis=2))
+        by_age = np.einsum("c,csa->sa", prices[: len(model.age_costs)], model.age_costs)
+        return _Costs(charges, by_age, model.phases.entry, self.busy)
 
     def _carry_in(self, work: Values) -> np.ndarray:
         ages, carry = self.model.ages, np.empty(self.model.carry_size)
@@ -182,4 +186,6 @@ class PricedProblem:
             level = float(model.phases.shares @ np.abs(work.gains))
             return self._shrink / 4 * sizes + max(tolerance, 4 * self._shrink * level, _TINY)
 
-        self._carry, _ = fixed_point(apply, self._carry, tolerances, reduction)
+        self._carry, _ = fixed_point(
+            apply, self._carry, tolerances, reduction, Factors(model, self.actions, False, self.busy)
+        )

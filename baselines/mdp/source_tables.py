@@ -2,16 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.mdp.grid import own_shape, source_row
 from baselines.mdp.limits import check_relaxed
 from qaoi_gym import InputError, Scenario, Source
 from qaoi_gym.kernels import LawTables, kernel
-
-SEND, SAMPLE = range(2)  # the columns of a per-source table: a source's first action, and an at-will one's second
 
 
 def distinct_sources(scenario: Scenario) -> dict[Source, int]:
@@ -19,16 +17,42 @@ def distinct_sources(scenario: Scenario) -> dict[Source, int]:
     return Counter(scenario.sources)
 
 
+def first_sources(scenario: Scenario) -> list[int]:
+    """Where each distinct source first stands among all."""
+    return np.unique(table_places(scenario), return_index=True)[1].tolist()
+
+
 def alone(source: Source, scenario: Scenario) -> Scenario:
-    """The scenario of one source with a channel to itself."""
+    """The scenario of one source with a channel to itself. It has the shared budgets and the source's own."""
     sends, samples = (min(budget, 1.0) for budget in (scenario.transmission_budget, scenario.sampling_budget))
-    return Scenario([source], scenario.max_age, scenario.discount, sends, samples)
+    given = scenario.resources or {}
+    resources = {
+        budget.resource: budget.limit
+        for budget in scenario.budget_list[: 2 + len(given)]
+        if budget.resource in given and (budget.source is None or budget.resource in source.arm.resources)
+    }
+    return Scenario([source], scenario.max_age, scenario.discount, sends, samples, resources=resources)
 
 
-def own_prices(scenario: Scenario, source: Source, prices: Sequence[float] | np.ndarray) -> list[float]:
-    """Of a scenario's prices, those of the budgets that a source has when it is `alone`."""
-    index = scenario.sources.index(source)
-    return [price for budget, price in zip(scenario.budget_list, prices, strict=True) if budget.source in (None, index)]
+def shared_budgets(scenario: Scenario) -> list[int]:
+    """Their places in a cost vector."""
+    return [place for place, budget in enumerate(scenario.budget_list) if budget.source is None]
+
+
+def budget_places(scenario: Scenario) -> list[list[int]]:
+    """For each source, the places in the scenario's cost vector of the budgets that it has when it is `alone`."""
+    shared = shared_budgets(scenario)
+    places = [list(shared) for _ in scenario.sources]
+    for place, budget in enumerate(scenario.budget_list):
+        if budget.source is not None:
+            places[budget.source].append(place)
+    return [sorted(own) for own in places]
+
+
+def own_prices(scenario: Scenario, prices: ArrayLike) -> list[np.ndarray]:
+    """For each distinct source, the prices of the budgets that it has when it is `alone`."""
+    places = budget_places(scenario)
+    return [np.take(prices, places[index]) for index in first_sources(scenario)]
 
 
 def table_places(scenario: Scenario) -> np.ndarray:
@@ -63,19 +87,36 @@ def _fill_source_rows(law_tables: LawTables | None, states: np.ndarray, max_age:
 
 
 def source_table_shape(scenario: Scenario) -> tuple[int, ...]:
-    """(distinct sources, states, 2), or (all their states, 2) if they differ in their number of states."""
+    """(distinct sources, states, actions), or (all their states, actions) if they differ in their number of states.
+
+    The actions are a source's own, without idling. There is room for those of the source with most, and for two.
+    """
     check_relaxed(scenario)
-    sizes = np.diff(source_rows(scenario)).tolist()
-    return (len(sizes), sizes[0], 2) if len(set(sizes)) == 1 else (sum(sizes), 2)
+    return stacked_shape(np.diff(source_rows(scenario)).tolist(), max(2, int(scenario.action_layout.sizes.max())))
+
+
+def stacked_shape(sizes: list[int], width: int) -> tuple[int, ...]:
+    return (len(sizes), sizes[0], width) if len(set(sizes)) == 1 else (sum(sizes), width)
+
+
+def as_rows(table: np.ndarray) -> np.ndarray:
+    return table.reshape(-1, table.shape[-1])
+
+
+def source_parts(table: np.ndarray, scenario: Scenario) -> list[np.ndarray]:
+    """A view of each distinct source's (states, actions)."""
+    parts = zip(np.split(as_rows(table), source_rows(scenario)[1:-1]), distinct_sources(scenario), strict=True)
+    return [part[:, : len(source.arm.actions)] for part, source in parts]
 
 
 def checked_source_table(name: str, table: np.ndarray, scenario: Scenario) -> np.ndarray:
-    """Return `table` as finite floats, whose second column only at-will sources use."""
+    """Return `table` as finite floats."""
     shape, table = source_table_shape(scenario), np.ascontiguousarray(table, dtype=float)
-    parts = np.split(table.reshape(-1, 2), source_rows(scenario)[1:-1]) if table.shape == shape else None
-    if parts is None or not all(
-        np.isfinite(part).all() and (source.at_will or not part[:, SAMPLE].any())
-        for source, part in zip(distinct_sources(scenario), parts, strict=True)
+    parts = source_parts(table, scenario) if table.shape == shape else None
+    if (
+        parts is None
+        or not all(np.isfinite(part).all() for part in parts)
+        or sum(map(np.count_nonzero, parts)) != np.count_nonzero(table)
     ):
-        raise InputError(f"{name} must be finite, of shape {shape}, and 0 for a second action that a source lacks")
+        raise InputError(f"{name} must be finite, of shape {shape}, and 0 for an action that a source lacks")
     return table

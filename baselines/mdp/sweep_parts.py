@@ -48,6 +48,13 @@ def pattern_at(moves: Moves, tables: Tables, phase: int) -> int:
 
 
 @helper
+def cost_row(tables: Tables, phase: int) -> Any:
+    if tables is None:
+        return 0
+    return np.int64(tables.cost_rows.flat[phase])
+
+
+@helper
 def count_sources(moves: Moves, tables: Tables) -> int:
     if tables is None:
         return len(moves.query_laws)
@@ -107,6 +114,8 @@ def through_stages(stages: np.ndarray, tables: PhaseTables, given: np.ndarray, r
             _multiply(columns, probs, rows, 1, given, product)
         elif width == 4:
             _multiply(columns, probs, rows, 4, given, product)
+        elif width == 0:
+            _multiply_ragged(columns, probs, rows, given, product)
         else:
             _multiply(columns, probs, rows, width, given, product)
         given = product
@@ -122,6 +131,17 @@ def _multiply(
         total = probs[first] * given[columns[first]]
         for entry in range(unsigned(1), unsigned(width)):
             total += probs[first + entry] * given[columns[first + entry]]
+        product[row] = total
+
+
+@helper
+def _multiply_ragged(columns: np.ndarray, probs: np.ndarray, rows: int, given: np.ndarray, product: np.ndarray) -> None:
+    end = unsigned(0)
+    for row in range(unsigned(rows)):
+        first, total = end + unsigned(1), 0.0
+        end = first + columns[end]
+        for entry in range(first, end):
+            total += probs[entry] * given[columns[entry]]
         product[row] = total
 
 

@@ -10,6 +10,7 @@ from baselines.mdp.sweep_parts import (
     FAILED,
     FEEDBACK,
     Tables,
+    cost_row,
     count_outcomes,
     count_phases,
     count_sources,
@@ -84,9 +85,7 @@ def _is_allowed(tables: Tables, phase: int, action: int) -> bool:
 
 @helper
 def _charge(tables: Tables, charges: np.ndarray, phase: int, action: int) -> float:
-    if tables is None:
-        return charges.flat[action]
-    return charges.flat[tables.times.flat[phase] * charges.shape[1] + action]
+    return charges.flat[cost_row(tables, phase) * charges.shape[1] + action]
 
 
 @helper
@@ -110,10 +109,11 @@ def _choose_actions(
     cell: int,
     outcomes: int,
 ) -> None:
-    """Set the cell's best actions. `rows` takes each one's charge with what follows it, and what follows idling."""
+    """Set the cell's best actions. `rows` takes each one's charge with what follows it, and the same for idling."""
     phases, lowest, idle = count_phases(moves, tables), rows[0].flat, rows[1].flat
     for phase in range(phases):
-        lowest[phase] = idle[phase] = _after_action(moves, tables, after, cell, phase, 0, outcomes)
+        later = _after_action(moves, tables, after, cell, phase, 0, outcomes)
+        lowest[phase] = idle[phase] = later + _charge(tables, charges, phase, 0)
         actions.flat[cell * phases + phase] = 0
     for action in range(1, charges.shape[1]):
         for phase in range(phases):
@@ -162,15 +162,20 @@ def sweep_values(
             _follow_actions(moves, tables, work, actions, cell, 2)
         else:
             _follow_actions(moves, tables, work, actions, cell, outcomes)
-        for phase in range(phases if busy > 0 else 0):
-            idle = (
-                _after_action(moves, tables, after, cell, phase, 0, outcomes) - gains[pattern_at(moves, tables, phase)]
-            )
-            entries[cell * phases + phase] = (1 - busy) * entries[cell * phases + phase] + busy * idle
+        if busy > 0:
+            for phase in range(phases):
+                idle = (
+                    _after_action(moves, tables, after, cell, phase, 0, outcomes)
+                    - gains[pattern_at(moves, tables, phase)]
+                )
+                entries[cell * phases + phase] = (1 - busy) * entries[cell * phases + phase] + busy * idle
         if with_costs:
             for phase in range(phases):
                 state = cell * phases + phase
                 entries[state] += (1 - busy) * _charge(tables, charges, phase, chosen[state])
+            if busy > 0:
+                for phase in range(phases):
+                    entries[cell * phases + phase] += busy * _charge(tables, charges, phase, 0)
             _add_query_costs(moves, tables, age_costs, cell, values[cell])
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, image, False)
 
@@ -244,17 +249,20 @@ def improve(
             _choose_actions(moves, tables, after, charges, actions, rows, cell, 2)
         else:
             _choose_actions(moves, tables, after, charges, actions, rows, cell, outcomes)
-        for phase in range(phases if busy > 0 else 0):
-            backed_up[phase] = (1 - busy) * backed_up[phase] + busy * idle[phase]
+        if busy > 0:
+            for phase in range(phases):
+                backed_up[phase] = (1 - busy) * backed_up[phase] + busy * idle[phase]
         _add_query_costs(moves, tables, age_costs, cell, backed_up)
-        for phase in range(phases if in_turn else 0):
-            entries[cell * phases + phase] = backed_up[phase] - gains.flat[pattern_at(moves, tables, phase)]
-        for phase in range(0 if in_turn else phases):
-            before = entries[cell * phases + phase]
-            residual, size = backed_up[phase] - before, max(abs(backed_up[phase]), abs(before))
-            least[phase] = min(least[phase], residual - margins[0] * size)
-            greatest[phase] = max(greatest[phase], residual - margins[1] * size)
-            least_value[phase] = min(least_value[phase], before)
+        if in_turn:
+            for phase in range(phases):
+                entries[cell * phases + phase] = backed_up[phase] - gains.flat[pattern_at(moves, tables, phase)]
+        else:
+            for phase in range(phases):
+                before = entries[cell * phases + phase]
+                residual, size = backed_up[phase] - before, max(abs(backed_up[phase]), abs(before))
+                least[phase] = min(least[phase], residual - margins[0] * size)
+                greatest[phase] = max(greatest[phase], residual - margins[1] * size)
+                least_value[phase] = min(least_value[phase], before)
 
 
 @kernel

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from baselines.mdp.factors import Factors
 from baselines.mdp.grid import joint_rows
 from baselines.mdp.krylov import fixed_point
 from baselines.mdp.model import Model
@@ -59,7 +60,7 @@ class ExactValues:
     def values(self, states: ArrayLike) -> np.ndarray:
         """The plain discounted sums from each state on, as (batch, 1 + budgets)."""
         rows = self._rows(states)
-        return np.column_stack([signal.states.ravel()[rows] + signal.level for signal in self._signals])
+        return np.column_stack([signal.states.ravel()[rows] + signal.level for signal in self._signals]) + self._floor
 
     def action_values(self, states: ArrayLike) -> np.ndarray:
         """The same after each first action, as (batch, joint actions, 1 + budgets). A masked action idles."""
@@ -71,7 +72,7 @@ class ExactValues:
         later = [
             (chances * signal.after[landed]).sum(axis=2) + self.discount * signal.level for signal in self._signals
         ]
-        return model.slot_costs(cells, phases) + np.stack(later, axis=2)
+        return model.slot_costs(cells, phases) + np.stack(later, axis=2) + self._floor
 
     def occupancy(self, states: ArrayLike) -> np.ndarray:
         """The discounted share of time in each state, as (batch,). It sums to 1 over all states."""
@@ -80,6 +81,11 @@ class ExactValues:
     def probabilities(self, states: ArrayLike) -> np.ndarray:
         """The policy's own, as (batch, joint actions)."""
         return self._table.reshape(-1, self._table.shape[2])[self._rows(states)]
+
+    @property
+    def _floor(self) -> np.ndarray:
+        """The model counts the QAoI from the least cost."""
+        return np.append(self.scenario.least_cost / (1 - self.discount), np.zeros(len(self.scenario.budgets)))
 
     def _rows(self, states: ArrayLike) -> np.ndarray:
         return joint_rows(self.scenario, self.scenario.state_layout.possible(states))
@@ -110,7 +116,7 @@ def _solve(model: Model, table: np.ndarray, costs: np.ndarray) -> _Signal:
     def tolerances(sizes: np.ndarray) -> np.ndarray:
         return _SLOT_ERROR * (sizes + abs(gain[0]) / FEEDBACK) + _TINY
 
-    carry, _ = fixed_point(apply, np.zeros(model.carry_size), tolerances)
+    carry, _ = fixed_point(apply, np.zeros(model.carry_size), tolerances, shortcut=Factors(model, table, False))
     misses = np.abs(apply(carry, True) - carry)
     allowed = np.maximum(
         _ALLOWED_ERROR * (leak * np.abs(carry) + _OF_THE_GAIN * abs(gain[0])), tolerances(np.abs(carry))

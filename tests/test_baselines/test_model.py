@@ -8,9 +8,20 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.stats
-from cases import CHANNELS, MIXED, SMALL, THREE, awkward_scenario, further_scenario, wide_scenario
+from cases import (
+    CHANNELS,
+    MIXED,
+    SMALL,
+    THREE,
+    awkward_scenario,
+    custom_scenario,
+    further_scenario,
+    levels_scenario,
+    wide_scenario,
+)
 
-from baselines.lp.plain_lp import state_action_costs, transition_matrices
+from baselines import matrices
+from baselines.lp.plain_lp import transition_matrices
 from baselines.mdp.grid import all_states, state_count, table_shape
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy
@@ -20,6 +31,7 @@ from qaoi_gym.model.tables import LawTables
 
 LETTER = [SMALL.replace(max_age=3), THREE.replace(max_age=2), *map(awkward_scenario, range(6))]
 FURTHER = [further_scenario(seed, 300) for seed in range(25)]
+FURTHER += [draw(seed, 150) for draw in (levels_scenario, custom_scenario) for seed in range(12)]
 
 
 def rows_of(states, scenario):
@@ -39,29 +51,31 @@ def test_the_model_is_the_plain_slot(scenario):
     named = [
         tuple(State(**dict(zip(scenario.columns, own, strict=True))) for own in state.tolist()) for state in states
     ]
-    rows, costs = {state: row for row, state in enumerate(named)}, state_action_costs(model)
+    rows, costs = {state: row for row, state in enumerate(named)}, matrices(scenario).costs.T
+    resources = scenario.resources or ()
     slot_of = cache(lambda index, *how: play_slot(scenario.sources[index], scenario.max_age, *how))
     for action, (matrix, actions) in enumerate(zip(transition_matrices(model), layout.joint, strict=True)):
         expected, expected_costs = np.zeros((len(states), len(states))), np.zeros((len(states), len(costs)))
-        served, sampled = set(layout.served[actions]), set(layout.served[actions[layout.samples[actions] > 0]])
+        deeds = {layout.served[one]: (True, layout.actions[one].samples, layout.actions[one].level) for one in actions}
         for row, state in enumerate(named):
-            slots = [slot_of(index, own, index in served, index in sampled) for index, own in enumerate(state)]
+            slots = [slot_of(index, own, *deeds.get(index, (False, False))) for index, own in enumerate(state)]
             for outcomes in itertools.product(*([move for move in s.next_states.items() if move[1]] for s in slots)):
                 expected[row, rows[tuple(own for own, _ in outcomes)]] += math.prod(chance for _, chance in outcomes)
             own = [
                 getattr(slots[b.source], "late" if b.key == "late_share" else "transmissions")
-                for b in scenario.budget_list[2:]
+                for b in scenario.budget_list[2 + len(resources) :]
             ]
-            expected_costs[row] = *np.sum([slot[:3] for slot in slots], axis=0), *own
+            used = [sum(slot.uses.get(name, 0) for slot in slots) for name in resources]
+            expected_costs[row] = *np.sum([slot[:3] for slot in slots], axis=0), *used, *own
         np.testing.assert_allclose(matrix.toarray(), expected, atol=1e-14)
-        np.testing.assert_allclose(costs[:, action].T, expected_costs, atol=1e-12)
+        np.testing.assert_allclose(costs[:, action].T, expected_costs, atol=1e-12 * max(1, -scenario.least_cost))
 
 
 @pytest.mark.parametrize("scenario", [*LETTER, CHANNELS.replace(max_age=1), *map(wide_scenario, range(30)), *FURTHER])
 @pytest.mark.sampled(3)
 def test_sampled_transitions_follow_the_model(scenario):
     model, rng, steps, layout = Model(scenario), np.random.default_rng(0), [], scenario.action_layout
-    envs, costs = gym.make_vec("QAoI-v0", 20_000, scenario=scenario), state_action_costs(model)
+    envs, costs = gym.make_vec("QAoI-v0", 20_000, scenario=scenario), matrices(scenario).costs.T
     states = scenario.state_layout.to_states(envs.reset(seed=0)[0])
     rows = rows_of(states, scenario)
     starts = np.bincount(rows, minlength=state_count(scenario)).reshape(model.shape)[model.start_cell]
