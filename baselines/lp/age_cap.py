@@ -2,7 +2,7 @@
 
 import math
 
-from baselines.lp.solvers import Sketch, Solution, sketch_relaxed, solve_exact
+from baselines.lp.solvers import RoughRelaxedSolution, Solution, solve_exact, solve_relaxed_roughly
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly
 from qaoi_gym import Scenario, Source, SourceReport, TooLargeError
@@ -38,9 +38,9 @@ def find_max_age(scenario: ScenarioLike) -> int:
     return cap
 
 
-def _relaxed(scenario: Scenario, max_age: int, similar: Sketch | None) -> Sketch:
+def _relaxed(scenario: Scenario, max_age: int, similar: RoughRelaxedSolution | None) -> RoughRelaxedSolution:
     try:
-        return sketch_relaxed(scenario.replace(max_age=max_age), similar)
+        return solve_relaxed_roughly(scenario.replace(max_age=max_age), similar)
     except TooLargeError as error:
         raise TooLargeError(
             f"max_age still matters below {max_age:,}, and there {str(error).partition(';')[0]}; raise the budgets, "
@@ -58,14 +58,14 @@ def _least_cap(source: Source, report: SourceReport) -> int:
     return int(min((report.quantile(1 - _NEGLIGIBLE) or 0) + 1, flat_from))
 
 
-def _hides_little(solution: Solution | Sketch) -> bool:
+def _hides_little(solution: Solution | RoughRelaxedSolution) -> bool:
     is_rarely_met = all(report.capped_share <= _NEGLIGIBLE for report in solution.sources)
     return is_rarely_met and hidden_share(solution.sources) <= _NEGLIGIBLE
 
 
-def _has_settled(solution: Sketch, larger: Sketch) -> bool:
+def _has_settled(solution: RoughRelaxedSolution, larger: RoughRelaxedSolution) -> bool:
     return abs(larger.qaoi - solution.qaoi) <= _NEGLIGIBLE * larger.qaoi
 
 
-def _is_enough(solution: Sketch, larger: Sketch) -> bool:
+def _is_enough(solution: RoughRelaxedSolution, larger: RoughRelaxedSolution) -> bool:
     return _hides_little(solution) and _has_settled(solution, larger)

@@ -9,26 +9,17 @@ import numpy as np
 from baselines.lp.column_generation import Column, Guess, Problem, generate_columns
 from baselines.lp.feasibility import make_feasible
 from baselines.mdp.model import Model
-from baselines.mdp.occupancy import Occupancy, source_reports
+from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.pricing import PricedProblem
+from baselines.mdp.reports import source_reports
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
 from qaoi_gym.internal import Budget
 
-SHARED = 3  # a column starts with the QAoI and the two shared budgets
 _UNSEEN = 1e-10  # of any average: what the actions given to unvisited states may change
 _TINY = 1e-300
 
 
-def budget_name(budget: Budget, source: int | None = None) -> str:
-    """As `Scenario.replace` takes it. `source` is the number from 0 that the block's one source has in the scenario."""
-    return (
-        budget.key
-        if budget.source is None
-        else f"sources.{(budget.source if source is None else source) + 1}.{budget.key}"
-    )
-
-
-class SketchedPolicy(NamedTuple):
+class PackedPolicy(NamedTuple):
     """A policy's `packed_actions`, and a carry near that of its occupancy."""
 
     packed: bytes
@@ -67,7 +58,7 @@ class Block:
         """
         model, packed = self.model, list(self._numbers)
         states, total = np.arange(self.priced.actions.size), np.zeros(model.shape)
-        table = np.zeros((len(states), len(model.costs)))
+        table = np.zeros((len(states), model.joint_count))
         least_share = 1.0
         for number, weight in recipe.items():
             actions = _unpacked(packed[number], model)
@@ -81,11 +72,11 @@ class Block:
         by_cell = table.reshape(*model.shape, -1)
         return by_cell, source_reports(model, total, by_cell, least_share)
 
-    def evaluated(self, sketch: SketchedPolicy) -> Evaluated:
+    def evaluated(self, policy: PackedPolicy) -> Evaluated:
         """Several threads may call this at once."""
-        actions = _unpacked(sketch.packed, self.model)
-        occupancy = Occupancy(self.model.for_thread(), actions, sketch.carry.astype(float))
-        return Evaluated(sketch.packed, occupancy.averages(), occupancy.carry)
+        actions = _unpacked(policy.packed, self.model)
+        occupancy = Occupancy(self.model.for_thread(), actions, policy.carry.astype(float))
+        return Evaluated(policy.packed, occupancy.averages(), occupancy.carry)
 
     def keep(self, policy: Evaluated) -> None:
         """Add the policy's column, unless it is there already."""
@@ -125,14 +116,15 @@ class OwnBudgets:
     the block's averages of what a crowd adds up: the QAoI, the shared budgets and the sends at each time on the clock.
     """
 
-    def __init__(self, block: Block, source: int) -> None:
-        self.block, own = block, block.model.scenario.budget_list[SHARED - 1 :]
-        self.prices = np.zeros(len(own))
-        places, self.own = np.arange(len(block.columns[0].averages)), SHARED + np.arange(len(own))
-        self.shared = np.delete(places, self.own)
-        self._problem = Problem(block, np.zeros(len(places)), self.own, np.array([b.limit for b in own]))
-        self.names = [budget_name(budget, source) for budget in own]
-        bans = [f"{b.key} = 0" for b in block.model.scenario.budget_list[: SHARED - 1] if not b.limit]
+    def __init__(self, block: Block, budgets: list[Budget]) -> None:
+        """`budgets` are the block's, as the whole scenario has them."""
+        own = {place: budget for place, budget in enumerate(budgets, 1) if budget.source is not None}
+        self.block, self.prices, self.own = block, np.zeros(len(own)), np.array(list(own), dtype=int)
+        count = len(block.columns[0].averages)
+        self.shared = np.delete(np.arange(count), self.own)
+        self._problem = Problem(block, np.zeros(count), self.own, np.array([budget.limit for budget in own.values()]))
+        self.names = [budget.setting for budget in own.values()]
+        bans = [f"{budget.key} = 0" for budget in budgets if budget.source is None and not budget.limit]
         try:
             self._problem = make_feasible(self._problem, list(block.columns), self.names, bans)
         except InfeasibleError as error:
@@ -144,12 +136,17 @@ class OwnBudgets:
 
     def all_weights(self, weights: np.ndarray) -> np.ndarray:
         """The crowd's weights with the last prices of the source's own budgets, in the block's order."""
-        return np.insert(weights, SHARED, self.prices)
+        return self._joined(weights, self.prices)
+
+    def _joined(self, shared: np.ndarray, own: np.ndarray) -> np.ndarray:
+        weights = np.empty(len(shared) + len(own))
+        weights[self.shared], weights[self.own] = shared, own
+        return weights
 
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
         if not self.names:
             return self.block.best(weights, tolerance)
-        problem = replace(self._problem, objective=np.insert(weights, SHARED, np.zeros(len(self.names))))
+        problem = replace(self._problem, objective=self._joined(weights, np.zeros(len(self.own))))
         scale = min(float((problem.objective * column.averages).sum()) for column in self.block.columns)
         guess = Guess(self.prices, scale) if self.prices.any() else None
         optimum = generate_columns(

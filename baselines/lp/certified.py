@@ -1,16 +1,15 @@
 """The top of a solve: column generation to the certificate, and prices for the budgets that forbid an action.
 
 The bounds are brought within 1e-8 of each other, relative to the optimum, or within 5e-8 after a rough search, where
-each further round is costly. The solve fails if they stay over 1e-7 apart. No cost is negative, so an optimum of 0 is
-certified by a policy that costs exactly nothing.
+each further round is costly. The solve fails if they stay over 1e-7 apart. Costs count from the scenario's least, so
+none is negative, and an optimum of 0 is certified by a policy that costs exactly nothing.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
 from baselines.lp import column_generation
 from baselines.lp.column_generation import Column, GapProgress, Guess, Optimum, Problem, generate_columns
+from baselines.mdp.pricing import PricedProblem
 from qaoi_gym import NotConvergedError, Scenario
 
 _WANTED_GAP, _ENOUGH_GAP, ALLOWED_GAP = 1e-8, 5e-8, 1e-7
@@ -23,7 +22,13 @@ def scale_of(scenario: Scenario, value: float) -> float:
     if value > 0:
         return value
     ages = np.arange(scenario.max_age + 1)
-    costs = np.concatenate([source.weight * source.penalty_at(ages) for source in set(scenario.sources)])
+    costs = np.concatenate(
+        [
+            source.weight * source.penalty_at(ages) if tables is None else (tables.costs - tables.least_cost).ravel()
+            for source in set(scenario.sources)
+            for tables in [source.arm.tables]
+        ]
+    )
     return float(costs[costs > 0].min()) if costs.any() else 1.0
 
 
@@ -48,8 +53,9 @@ def solve_certified(
     optimum = generate_columns(problem, columns, lambda value: gap * value, guess, progress, earlier)
     if not abs(optimum.value - optimum.lower_bound) <= ALLOWED_GAP * min(optimum.value, optimum.lower_bound):
         raise NotConvergedError(
-            f"after {optimum.rounds} rounds the optimum is only known to lie between {optimum.lower_bound:.9g} and "
-            f"{optimum.value:.9g}, because {_cause(optimum, scenario)}"
+            f"after {optimum.rounds} rounds the optimum is only known to lie between "
+            f"{optimum.lower_bound + scenario.least_cost:.9g} and {optimum.value + scenario.least_cost:.9g}, "
+            f"because {_cause(optimum, scenario)}"
         )
     return optimum
 
@@ -64,17 +70,22 @@ def _cause(optimum: Optimum, scenario: Scenario) -> str:
     return "rounding hides the cheap states behind the costly ones; lower max_age, or flatten the penalty at high ages"
 
 
-def ban_prices(savings: np.ndarray, costs: np.ndarray, prices: np.ndarray, budgets: Sequence[float]) -> np.ndarray:
+def ban_prices(priced: PricedProblem, savings: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """`prices`, with each budget of 0 given the lowest at which no state would spend it.
 
-    `savings` is (states, actions), and `costs` (actions, budgets).
+    `savings` is (states, actions), with or without the times on a clock.
     """
-    banned = (np.array(budgets) == 0) & costs.any(axis=0)
-    prices, spends = np.where(banned, 0.0, prices), costs[:, banned] > 0
-    for order, cost in enumerate(np.flatnonzero(banned)):
-        gains = savings - (costs * prices).sum(axis=1)
-        first_banned = spends[:, order] & ~spends[:, :order].any(axis=1)
-        if first_banned.any():
-            lead = gains[:, first_banned].max(axis=1) - gains[:, ~spends.any(axis=1)].max(axis=1)
-            prices[cost] = max(0.0, lead.max())
+    if not priced.banned.any():
+        return prices
+    model = priced.model
+    savings = savings.reshape(model.shape[0], -1, model.joint_count)
+    uses = model.extra_spending()[:: model.shape[1] // savings.shape[1], :, 1 : 1 + len(prices)]
+    banned = np.flatnonzero(priced.banned & uses.any(axis=(0, 1)))
+    prices, spends = prices.copy(), uses[..., banned] > 0
+    prices[banned] = 0
+    for order, budget in enumerate(banned):
+        gains = savings - uses @ prices
+        leads = gains - np.where(spends.any(axis=2), -np.inf, gains).max(axis=2, keepdims=True)
+        first_banned = spends[..., order] & ~spends[..., :order].any(axis=2)
+        prices[budget] = (leads[:, first_banned] / uses[first_banned, budget]).max(initial=0.0)
     return prices

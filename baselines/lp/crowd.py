@@ -1,4 +1,4 @@
-"""The relaxed LP's oracle: blocks that share nothing but the two budgets, and the channel on any clock.
+"""The relaxed LP's oracle: blocks that share nothing but some budgets, and the channel on any clock.
 
 Each block keeps the columns that it has offered. Picking each block's best among them needs no solve, and doing so
 until nothing more is gained is the same as a master with a convexity row for each block. A block is not solved again
@@ -12,7 +12,7 @@ import numpy as np
 
 from baselines.lp.blocks import Block, OwnBudgets, mixed_recipe
 from baselines.lp.column_generation import Column
-from baselines.mdp.source_tables import alone, distinct_sources
+from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources
 from baselines.mdp.threads import thread_pool
 from qaoi_gym import Scenario
 from qaoi_gym.internal import threads
@@ -26,11 +26,14 @@ class Crowd:
 
     def __init__(self, scenario: Scenario, clock: int) -> None:
         distinct = distinct_sources(scenario)
-        firsts = {source: index for index, source in reversed(list(enumerate(scenario.sources)))}
+        places = budget_places(scenario)
+        budgets = [[scenario.budget_list[place] for place in places[first]] for first in first_sources(scenario)]
         self.counts, sources = np.array(list(distinct.values())), list(distinct)
-        self._threaded = len(sources) > 1 and (scenario.max_age + 1) * (scenario.max_age + 2) >= _THREADED_STATES
+        has_ages = any(source.arm.has_buffer for source in sources)
+        states = (scenario.max_age + 1) * (scenario.max_age + 2)
+        self._threaded = len(sources) > 1 and has_ages and states >= _THREADED_STATES
         self.parts = self.for_each(
-            lambda index: OwnBudgets(Block(alone(sources[index], scenario), clock), firsts[sources[index]]),
+            lambda index: OwnBudgets(Block(alone(sources[index], scenario), clock), budgets[index]),
             range(len(sources)),
         )
         self._offers = [[column] for column in self.for_each(lambda index: self.parts[index].first_column())]

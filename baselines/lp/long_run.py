@@ -7,7 +7,7 @@ the relaxed LP at two discounts gives the limit. It is an estimate, with no cert
 import math
 from dataclasses import dataclass
 
-from baselines.lp.solvers import RelaxedSolution, Sketch, sketch_relaxed
+from baselines.lp.solvers import RelaxedSolution, RoughRelaxedSolution, solve_relaxed_roughly
 from qaoi_gym import Scenario
 from qaoi_gym.internal import ScenarioLike
 
@@ -25,11 +25,15 @@ class DiscountBias:
 
 def discount_bias(given: ScenarioLike | RelaxedSolution) -> DiscountBias:
     """Estimate how far the optimum of a scenario lies from its long-run average. A relaxed solution saves a solve."""
-    own = Sketch.of(given) if isinstance(given, RelaxedSolution) else sketch_relaxed(Scenario.load(given))
+    own = (
+        RoughRelaxedSolution.of(given)
+        if isinstance(given, RelaxedSolution)
+        else solve_relaxed_roughly(Scenario.load(given))
+    )
     discount = own.scenario.discount
 
     def optimum_at(other: float) -> float:
-        return sketch_relaxed(own.scenario.replace(discount=other), own).qaoi
+        return solve_relaxed_roughly(own.scenario.replace(discount=other), own).qaoi
 
     nines = -math.log10(1 - discount)
     other = _with_nines(_MOST_NINES if nines < _MOST_NINES - 0.5 else _MOST_NINES - 1)

@@ -16,7 +16,7 @@ import time
 import warnings
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # loads its parts on first use, which keeps `import baselines` quick
@@ -28,7 +28,7 @@ from baselines.mdp.limits import check_plain
 from baselines.mdp.matrices import state_action_costs, transition_matrices
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
-from baselines.mdp.source_tables import alone, distinct_sources, source_rows, table_places
+from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources, source_rows, table_places
 from qaoi_gym import InfeasibleError, InputError, NotConvergedError, Scenario
 from qaoi_gym.internal import ScenarioLike, number
 
@@ -47,6 +47,15 @@ class PlainSolution:
     own_usage: tuple[float, ...] = ()
 
 
+class _Block(NamedTuple):
+    """Identical sources. `multiples` is how often one's usage counts in each of its `rows` of the budgets."""
+
+    priced: PricedProblem
+    copies: int
+    rows: np.ndarray
+    multiples: np.ndarray
+
+
 class PlainLp:
     """Minimise `qaoi @ x` over x >= 0 with `costs @ x <= budgets` and `balance @ x = start`.
 
@@ -58,35 +67,37 @@ class PlainLp:
 
     def __init__(self, scenario: Scenario, relaxed: bool = False, anchored: bool = False, clock: int = 1) -> None:
         check_plain(clock * int(source_rows(scenario)[-1]) if relaxed else state_count(scenario))
-        counts = (
-            {alone(source, scenario): n for source, n in distinct_sources(scenario).items()}
-            if relaxed
-            else {scenario: 1}
-        )
-        qaoi, shared, own, timed, flows, starts, owners, states = [], [], [], [], [], [], [], 0
-        self._priced = [(PricedProblem(Model(block, clock)), count) for block, count in counts.items()]
-        for priced, count in self._priced:
-            model, block = priced.model, priced.model.scenario
+        # A block has a count, and its budgets' places. Identical sources share their block's rows, and its prices in
+        # equal parts.
+        self._rows, blocks = np.arange(len(scenario.budgets)), [(scenario, 1, list(range(len(scenario.budgets))))]
+        if relaxed:
+            places, firsts = budget_places(scenario), first_sources(scenario)
+            distinct = zip(distinct_sources(scenario).items(), firsts, strict=True)
+            blocks = [(alone(source, scenario), count, places[first]) for (source, count), first in distinct]
+            for own, place in zip(places, table_places(scenario), strict=True):
+                self._rows[own] = places[firsts[place]]
+        kept, self._rows = np.unique(self._rows, return_inverse=True)
+        self.budgets = np.array([*np.take(scenario.budgets, kept), *clock_budgets(scenario, clock)])
+        is_shared = np.ones(len(self.budgets), dtype=bool)
+        is_shared[self._rows] = [budget.source is None for budget in scenario.budget_list]
+        self.row_units = np.ones(len(self.budgets))  # HiGHS's tolerances are absolute
+        self.row_units[self._rows] = scenario.action_layout.units
+        self._least_cost, self._blocks = scenario.least_cost, []
+        qaoi, costs, flows, starts, owners, states = [], [], [], [], [], 0
+        for block, count, own in blocks:
+            model, rows = Model(block, clock), np.append(self._rows[own], np.arange(len(kept), len(self.budgets)))
+            self._blocks.append(_Block(PricedProblem(model), count, rows, np.where(is_shared[rows], count, 1)))
             flow, start = self._balance(model, anchored)
-            costs = count * state_action_costs(model).reshape(1 + len(block.budgets) + model.timed_costs, -1)
-            costs, at_times = np.split(costs, [1 + len(block.budgets)])
-            timed.append(at_times)
-            qaoi.append(costs[0])
-            shared.append(costs[1:3])
-            own.append(costs[3:] / count)
+            averages = state_action_costs(model).reshape(1 + len(rows), -1)
+            qaoi.append(count * averages[0])
+            costs.append(np.zeros((len(self.budgets), averages.shape[1])))
+            costs[-1][rows] = self._blocks[-1].multiples[:, None] * averages[1:]
             flows.append(flow)
             starts.append(start)
-            owners.append(states + np.tile(np.arange(len(start)), len(model.costs)))
+            owners.append(states + np.tile(np.arange(len(start)), model.joint_count))
             states += len(start)
-        self.qaoi, self.start, self.states = map(np.hstack, (qaoi, starts, owners))
-        self.costs = np.vstack([np.hstack(shared), scipy.sparse.block_diag(own).toarray(), np.hstack(timed)])
-        own_budgets = [limit for block in counts for limit in block.budgets[2:]]
-        self.budgets = np.array([*scenario.budgets[:2], *own_budgets, *clock_budgets(scenario, clock)])
+        self.qaoi, self.costs, self.start, self.states = map(np.hstack, (qaoi, costs, starts, owners))
         self.balance = scipy.sparse.block_diag(flows, format="csc")
-        # Identical sources share their block's rows, and its prices in equal parts.
-        firsts = self._first_own_rows = np.cumsum([2, *(len(rows) for rows in own)])
-        places = table_places(scenario) if relaxed else [0]
-        self._rows = [0, 1, *(row for place in places for row in range(firsts[place], firsts[place + 1]))]
 
     @staticmethod
     def _balance(model: Model, anchored: bool) -> tuple[scipy.sparse.csr_array, np.ndarray]:
@@ -118,10 +129,9 @@ class PlainLp:
     def lower_bound(self, qaoi_weight: float, prices: np.ndarray, tolerance: float) -> float:
         """On the weighted QAoI of any policy within the budgets."""
         bound = -float(prices @ self.budgets)
-        shared, *each_own, at_times = np.split(prices, self._first_own_rows)
-        for (priced, count), own in zip(self._priced, each_own, strict=True):
-            weights = np.array([qaoi_weight, *shared, *own / count, *at_times])
-            bound += count * priced.solve(weights, tolerance / count / len(self._priced))[0]
+        for priced, count, rows, multiples in self._blocks:
+            weights = np.append(qaoi_weight, prices[rows] * (multiples / count))
+            bound += count * priced.solve(weights, tolerance / count / len(self._blocks))[0]
         return bound
 
     def checked(self, x: np.ndarray, prices: np.ndarray, scale: float) -> tuple[PlainSolution, float]:
@@ -131,7 +141,8 @@ class PlainLp:
         anchors or row swaps, elimination gets even the smallest entries right to their own size.
         """
         bound = max(0.0, self.lower_bound(1.0, prices, ALLOWED_GAP / 100 * scale))
-        best = np.concatenate([np.eye(len(one.model.costs))[one.actions.ravel()].T.ravel() for one, _ in self._priced])
+        solved = [block.priced for block in self._blocks]
+        best = np.concatenate([np.eye(one.model.joint_count)[one.actions.ravel()].T.ravel() for one in solved])
         shares = np.where(np.bincount(self.states, x)[self.states] > 0, x, best)
         shares /= np.bincount(self.states, shares)[self.states]
         policy = scipy.sparse.csc_array((shares, (np.arange(len(x)), self.states)))
@@ -143,7 +154,7 @@ class PlainLp:
         errors, sizes = np.append(usage - self.budgets, abs(value - bound)), np.append(self.budgets, bound)
         transmissions, samples, *own = usage[self._rows].tolist()
         each = prices[self._rows] / np.bincount(self._rows)[self._rows]
-        solution = PlainSolution(value, transmissions, samples, tuple(each.tolist()), tuple(own))
+        solution = PlainSolution(value + self._least_cost, transmissions, samples, tuple(each.tolist()), tuple(own))
         return solution, float((errors / np.maximum(sizes, 1e-200)).max())
 
 
@@ -191,17 +202,22 @@ def solve_plain_lp(
     ):
         options = _OPTIONS | {"time_limit": max(0.0, deadline - time.monotonic())}
         objective = np.minimum(lp.qaoi / qaoi_unit, _COST_RANGE)
-        result = _highs(objective, lp.costs, lp.budgets / unit, lp.balance, lp.start / unit, options=options)
+        sizes = lp.row_units
+        rows, limits = lp.costs / sizes[:, None], lp.budgets / sizes / unit
+        result = _highs(objective, rows, limits, lp.balance, lp.start / unit, options=options)
         if result.status != 0 and lp.is_proved_infeasible(options):
             raise InfeasibleError("no policy keeps the budgets; solve_exact and solve_relaxed name the conflict")
         failure = result.message
         if result.status == 0:
-            prices = qaoi_unit * (0 - result.ineqlin.marginals.clip(None, 0))
+            prices = qaoi_unit * (0 - result.ineqlin.marginals.clip(None, 0)) / sizes
             scale = scale_of(scenario, result.fun * unit * qaoi_unit)
             solution, error = written.checked(result.x.clip(0), prices, scale)
             if error <= ALLOWED_GAP:
                 return solution
-            failure, qaoi_unit = f"its answer is off by up to {error:.1e}", scale_of(scenario, solution.qaoi)
+            failure, qaoi_unit = (
+                f"its answer is off by up to {error:.1e}",
+                scale_of(scenario, solution.qaoi - scenario.least_cost),
+            )
     raise NotConvergedError(
         f"HiGHS did not solve the plain LP ({failure}), since it takes chances and costs near 1e-9 of the largest for "
         "0; use solve_exact or solve_relaxed"

@@ -8,8 +8,9 @@ import numpy as np
 from baselines.lp.certified import ALLOWED_GAP, scale_of, wanted_gap
 from baselines.mdp.limits import check_exact
 from baselines.mdp.model import Model
-from baselines.mdp.occupancy import Occupancy, source_reports
+from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.pricing import PricedProblem
+from baselines.mdp.reports import source_reports
 from baselines.policies.table import TablePolicy
 from qaoi_gym import NotConvergedError, Scenario, SourceReport
 from qaoi_gym.internal import ScenarioLike, numbers
@@ -48,12 +49,12 @@ def solve_priced(scenario: ScenarioLike, prices: Sequence[float] | np.ndarray) -
             break
     if not abs(value - bound) <= ALLOWED_GAP * min(value, bound):
         raise NotConvergedError(
-            f"the priced optimum is only known to lie between {bound:.9g} and {value:.9g}; "
+            f"the priced optimum is only known to lie between {bound + scenario.least_cost:.9g} and "
+            f"{value + scenario.least_cost:.9g}; "
             "use a discount further from 1, a lower max_age, or a flatter penalty at high ages"
         )
-    policy = TablePolicy(scenario, np.eye(len(model.costs))[priced.actions])
+    policy = TablePolicy(scenario, np.eye(model.joint_count)[priced.actions])
     qaoi, *usage = occupancy.averages().tolist()
     reports = source_reports(model, occupancy.visits, policy.table, occupancy.least_share)
-    return PricedSolution(
-        scenario, tuple(weights[1:].tolist()), value, min(bound, value), qaoi, tuple(usage), policy, reports
-    )
+    value, bound, qaoi = (figure + scenario.least_cost for figure in (value, min(bound, value), qaoi))
+    return PricedSolution(scenario, tuple(weights[1:].tolist()), value, bound, qaoi, tuple(usage), policy, reports)

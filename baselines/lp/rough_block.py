@@ -8,7 +8,7 @@ only as far as the prices then move.
 
 import numpy as np
 
-from baselines.lp.blocks import Block, SketchedPolicy, packed_actions
+from baselines.lp.blocks import Block, PackedPolicy, packed_actions
 from baselines.lp.column_generation import Column
 from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.threads import thread_pool
@@ -23,7 +23,7 @@ _TINY = 1e-300
 
 
 class RoughBlock:
-    """`value` is about the optimum. A column's recipe is a `SketchedPolicy`."""
+    """`value` is about the optimum. A column's recipe is a `PackedPolicy`."""
 
     def __init__(self, block: Block, value: float) -> None:
         self._priced, self._value, self._warm_starts = block.priced, value, WarmStarts()
@@ -47,7 +47,7 @@ class RoughBlock:
         # What is left in the states of earlier policies would have to be swept, though this one never reaches them.
         carry = np.where(carry > _LEFT_OVER * slot_error * _LEAST_MASS, carry, 0.0)
         self._warm_starts.note(weights, carry, slot_error)
-        return average - gain - _DOUBT * tolerance, Column(averages, SketchedPolicy(packed, carry.astype(np.float32)))
+        return average - gain - _DOUBT * tolerance, Column(averages, PackedPolicy(packed, carry.astype(np.float32)))
 
     def recombined(self, weights: np.ndarray) -> None:
         return None

@@ -9,14 +9,14 @@ from baselines.lp.certified import scale_of
 from baselines.lp.clock import without_clock
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
-from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_rows, source_table_shape
+from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_parts, source_table_shape
 from qaoi_gym import Scenario
 
 _LATE_STEP = 0.3  # of the late share's price, or of the source's priced QAoI
 
 
 class Savings(NamedTuple):
-    """Of sending and of sampling. `late` is how fast they grow with the price of the source's late share."""
+    """Of each action but idling. `late` is how fast they grow with the price of the source's late share."""
 
     plain: np.ndarray
     late: np.ndarray | None
@@ -38,14 +38,15 @@ class SavingsTables:
     """A scenario's per-source tables, filled one distinct source at a time."""
 
     def __init__(self, scenario: Scenario) -> None:
-        shape, self._rows = source_table_shape(scenario), source_rows(scenario)
+        shape = source_table_shape(scenario)
         self.plain = np.zeros(shape)
-        self.late = np.zeros(shape) if any(source.late_share is not None for source in scenario.sources) else None
+        self.late = np.zeros(shape) if any(budget.is_lateness for budget in scenario.budget_list) else None
+        self._parts = [source_parts(table, scenario) for table in (self.plain, self.late) if table is not None]
 
     def fill(self, place: int, savings: Savings) -> None:
-        for table, own in ((self.plain, savings.plain), (self.late, savings.late)):
-            if table is not None and own is not None:
-                table.reshape(-1, 2)[self._rows[place] : self._rows[place + 1], : own.shape[1]] = own
+        for parts, own in zip(self._parts, savings, strict=False):
+            if own is not None:
+                parts[place][...] = own
 
 
 def savings_when_busy(
@@ -56,8 +57,8 @@ def savings_when_busy(
     On a free and reliable channel a source loses nothing by waiting until the last slot. This gives it cause not to.
     """
     tables, scale = SavingsTables(scenario), scale_of(scenario, qaoi) / scenario.num_sources
-    for place, (source, chance) in enumerate(zip(distinct_sources(scenario), busy, strict=True)):
-        own = own_prices(scenario, source, prices)
+    each = zip(distinct_sources(scenario), own_prices(scenario, prices), busy, strict=True)
+    for place, (source, own, chance) in enumerate(each):
         priced = PricedProblem(Model(alone(source, scenario), len(clock_prices) or 1), chance)
         tables.fill(place, source_savings(priced, np.array([1, *own, *clock_prices]), 1e-8 * scale, 1e-6 * scale))
     return tables

@@ -6,7 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from baselines.lp.blocks import SHARED, Block, SketchedPolicy, budget_name, mixed_recipe
+from baselines import older_releases
+from baselines.lp.blocks import Block, PackedPolicy, mixed_recipe
 from baselines.lp.certified import ban_prices, final_tolerance, scale_of, solve_certified, wanted_gap
 from baselines.lp.clock import clock_budgets, clock_length, without_clock
 from baselines.lp.column_generation import GapProgress, Guess, Optimum, Problem, generate_columns
@@ -16,7 +17,14 @@ from baselines.lp.rough_block import RoughBlock
 from baselines.lp.savings import SavingsTables, source_savings
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import check_exact, check_relaxed
-from baselines.mdp.source_tables import distinct_sources, source_rows, source_table_shape, table_places
+from baselines.mdp.source_tables import (
+    budget_places,
+    distinct_sources,
+    shared_budgets,
+    source_parts,
+    source_table_shape,
+    table_places,
+)
 from baselines.mdp.threads import thread_pool
 from baselines.policies.table import TablePolicy
 from baselines.policies.truncated import TruncatedPolicy
@@ -33,7 +41,7 @@ _START_GAP = 3e-4  # the relaxed prices are some percent off the exact ones anyw
 
 @dataclass(frozen=True)
 class Solution(Generic[SolvedPolicy]):
-    """An LP's optimum. The true value lies between `lower_bound` and `qaoi`, which agree to 1e-7 relative.
+    """An LP's optimum. The true value lies between `lower_bound` and `qaoi`, which agree to 1e-7 of `size`.
 
     `prices` are the budgets' dual values: how fast the QAoI falls as each budget grows. `sources` describes the LP's
     own solution, which in the relaxed LP is not what the truncated `policy` achieves.
@@ -56,10 +64,15 @@ class Solution(Generic[SolvedPolicy]):
         """The mean of each cost, in the order of `scenario.budgets`."""
         return self.transmissions, self.samples, *self.own_usage
 
+    @property
+    def size(self) -> float:
+        """`qaoi` counted from the scenario's `least_cost`, which is 0 unless a custom source has a negative cost."""
+        return self.qaoi - self.scenario.least_cost
+
 
 @dataclass(frozen=True, eq=False)
 class RelaxedSolution(Solution[TruncatedPolicy]):
-    """`savings` is what sending and sampling save against idling at the prices, as a table for each distinct source.
+    """`savings` is what each action saves against idling at the prices, as a table for each distinct source.
 
     `late_savings` is how fast they grow with the price of the source's late share, if any source has one.
     `clock_prices` are the channel's at each time on the polls' common clock, if the LP has one.
@@ -68,6 +81,9 @@ class RelaxedSolution(Solution[TruncatedPolicy]):
     savings: np.ndarray
     late_savings: np.ndarray | None = None
     clock_prices: tuple[float, ...] = field(default=(), kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(older_releases.policy_state(state))
 
 
 def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) -> Solution[TablePolicy]:
@@ -80,7 +96,7 @@ def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) 
     check_exact(scenario)
     block, budgets = Block(scenario), np.array(scenario.budgets)
     problem = Problem(block, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
-    problem = make_feasible(problem, list(block.columns), [budget_name(budget) for budget in scenario.budget_list])
+    problem = make_feasible(problem, list(block.columns), [budget.setting for budget in scenario.budget_list])
     guess, rough = None, None
     if scenario.num_sources > 1 and state_count(scenario) >= _GUESSED_STATES:
         rough = _search_roughly(block, problem, _start_from_relaxed(block, problem), progress)
@@ -89,7 +105,7 @@ def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) 
     _, values = block.priced.solve(problem.weights_at(optimum.prices), final_tolerance(scenario, optimum))
     prices = optimum.prices
     if not budgets.all():
-        prices = ban_prices(block.priced.savings(values), block.model.costs, prices, scenario.budgets)
+        prices = ban_prices(block.priced, block.priced.savings(values), prices)
     del values
     table, reports = block.table(mixed_recipe([(weight, column.recipe) for weight, column in optimum.mix]))
     figures = _figures(scenario, optimum, optimum.averages, prices)
@@ -106,7 +122,7 @@ def _search_roughly(block: Block, problem: Problem, guess: Guess, progress: GapP
         replace(problem, oracle=RoughBlock(block, guess.value)), known, wanted_gap, guess, progress
     )
     with thread_pool(threads()) as pool:
-        policies = [column.recipe for _, column in rough.mix if isinstance(column.recipe, SketchedPolicy)]
+        policies = [column.recipe for _, column in rough.mix if isinstance(column.recipe, PackedPolicy)]
         evaluated = pool.map(block.evaluated, policies)
         proof = pool.submit(block.priced.solve, problem.weights_at(rough.prices), wanted_gap(rough.value))
         for policy in evaluated:
@@ -119,26 +135,30 @@ def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
     """Give the block the sum of the sources' own values, and return the relaxed LP's prices."""
     scenario = block.model.scenario
     crowd, optimum = _rough_optimum(scenario, _START_GAP)
-    values, own_prices = np.zeros((1, 1)), []
-    for place in table_places(scenario):
+    values, prices = np.zeros((1, 1)), np.zeros(len(scenario.budgets))
+    for place, budgets in zip(table_places(scenario), budget_places(scenario), strict=True):
         part, weights = crowd.parts[place], np.array([1, *optimum.prices])
         part.best(weights, _START_GAP * optimum.value)
         own = part.block.priced.solve(part.all_weights(weights), _START_GAP * optimum.value)[1].states
         values = (values[:, None, :, None] + own[None, :, None, :]).reshape(len(values) * len(own), -1)
-        own_prices += part.prices.tolist()
-    prices = np.array([*optimum.prices, *own_prices])
+        prices[budgets] = part.all_weights(weights)[1:]
     block.priced.start_from(values, problem.weights_at(prices))
     return Guess(prices, optimum.value)
 
 
 def _crowd_problem(scenario: Scenario, clock: int = 1) -> tuple[Crowd, Problem, list]:
-    crowd, budgets = Crowd(scenario, clock), np.append(scenario.budgets[: SHARED - 1], clock_budgets(scenario, clock))
+    crowd, shared = Crowd(scenario, clock), [budget for budget in scenario.budget_list if budget.source is None]
+    budgets = np.append([budget.limit for budget in shared], clock_budgets(scenario, clock))
     problem = Problem(crowd, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
     columns = [crowd.recombined(problem.objective)]
-    late = [f"{budget_name(b)} = {b.limit:g}" for b in scenario.budget_list if b.key == "late_share"]
-    others = late if len(late) <= 4 else [f"the {len(late)} late shares"]
-    names = [budget.key for budget in scenario.budget_list[: SHARED - 1]]
-    return crowd, make_feasible(problem, columns, names, others), columns
+    own = [
+        one
+        for one, is_spent in zip(scenario.budget_list, scenario.action_layout.is_spent, strict=True)
+        if not is_spent and one.source is not None
+    ]
+    kind = "late shares" if all(one.is_lateness for one in own) else "budgets that idling breaks"
+    others = [f"{one.setting} = {one.limit:g}" for one in own] if len(own) <= 4 else [f"the {len(own)} {kind}"]
+    return crowd, make_feasible(problem, columns, [budget.setting for budget in shared], others), columns
 
 
 def _rough_optimum(scenario: Scenario, gap: float) -> tuple[Crowd, Optimum]:
@@ -146,8 +166,8 @@ def _rough_optimum(scenario: Scenario, gap: float) -> tuple[Crowd, Optimum]:
     return crowd, generate_columns(problem, columns, lambda value: gap * value)
 
 
-class Sketch(NamedTuple):
-    """The relaxed LP's optimum to about 1e-5, with no certificate and no policy."""
+class RoughRelaxedSolution(NamedTuple):
+    """The `size` of the relaxed LP's optimum to about 1e-5, with no certificate and no policy."""
 
     scenario: Scenario
     qaoi: float
@@ -155,13 +175,13 @@ class Sketch(NamedTuple):
     sources: tuple[SourceReport, ...]
 
     @classmethod
-    def of(cls, solution: RelaxedSolution) -> "Sketch":
-        prices = np.array([*solution.prices[: SHARED - 1], *solution.clock_prices])
-        return cls(solution.scenario, solution.qaoi, prices, solution.sources)
+    def of(cls, solution: RelaxedSolution) -> "RoughRelaxedSolution":
+        prices = np.array([*np.take(solution.prices, shared_budgets(solution.scenario)), *solution.clock_prices])
+        return cls(solution.scenario, solution.size, prices, solution.sources)
 
 
-def sketch_relaxed(scenario: Scenario, similar: Sketch | None = None) -> Sketch:
-    """The search starts at the prices of a `similar` scenario's sketch."""
+def solve_relaxed_roughly(scenario: Scenario, similar: RoughRelaxedSolution | None = None) -> RoughRelaxedSolution:
+    """The search starts at the prices of a `similar` scenario's solution."""
     clock = clock_length(scenario)
     check_relaxed(scenario, clock)
     crowd, problem, columns = _crowd_problem(scenario, clock)
@@ -169,11 +189,13 @@ def sketch_relaxed(scenario: Scenario, similar: Sketch | None = None) -> Sketch:
     guess = Guess(similar.prices, similar.qaoi) if similar is not None and is_usable else None
     optimum = generate_columns(problem, columns, lambda value: _ROUGH_GAP * value, guess)
     if optimum.value - optimum.lower_bound > _ROUGH_GAP * optimum.value:  # the full solve gets there, or says why not
-        return Sketch.of(solve_relaxed(scenario))
+        return RoughRelaxedSolution.of(solve_relaxed(scenario))
     reports = crowd.for_each(
         lambda index: crowd.parts[index].block.table(crowd.share_of(index, optimum.mix).recipe)[1][0]
     )
-    return Sketch(scenario, optimum.value, optimum.prices, tuple(reports[place] for place in table_places(scenario)))
+    return RoughRelaxedSolution(
+        scenario, optimum.value, optimum.prices, tuple(reports[place] for place in table_places(scenario))
+    )
 
 
 def _guess_from_sample(scenario: Scenario) -> Guess | None:
@@ -182,16 +204,18 @@ def _guess_from_sample(scenario: Scenario) -> Guess | None:
         return None
     chosen = np.random.default_rng(0).choice(scenario.num_sources, _SAMPLED_BLOCKS, replace=False)
     share = _SAMPLED_BLOCKS / scenario.num_sources
-    budgets = {budget.key: share * budget.limit for budget in scenario.budget_list[: SHARED - 1]}
+    budgets = {budget.key: share * budget.limit for budget in scenario.budget_list if budget.source is None}
     with contextlib.suppress(InfeasibleError):
         sample = scenario.replace(sources=[scenario.sources[index] for index in chosen], **budgets)
         _, optimum = _rough_optimum(sample, _ROUGH_GAP)
-        return Guess(optimum.prices, optimum.value / share)
+        prices = np.zeros(len(sample.budgets))
+        prices[shared_budgets(sample)] = optimum.prices
+        return Guess(prices[shared_budgets(scenario)], optimum.value / share)
     return None
 
 
 class _SourceResult(NamedTuple):
-    own_usage: np.ndarray
+    usage: np.ndarray
     prices: np.ndarray
     report: SourceReport
 
@@ -211,29 +235,29 @@ def solve_relaxed(
     crowd, problem, columns = _crowd_problem(scenario, clock)
     optimum = solve_certified(problem, columns, scenario, guess, progress)
     weights, tolerance = problem.weights_at(optimum.prices), final_tolerance(scenario, optimum) / scenario.num_sources
-    shape, rows = source_table_shape(scenario), source_rows(scenario)
-    wishes, savings, scale = np.zeros(shape), SavingsTables(scenario), 1e-6 * scale_of(scenario, optimum.value)
+    wishes, savings = np.zeros(source_table_shape(scenario)), SavingsTables(scenario)
+    own_wishes, scale = source_parts(wishes, scenario), 1e-6 * scale_of(scenario, optimum.value)
 
     def finish(index: int) -> _SourceResult:
         part = crowd.parts[index]
-        block, share, sends = part.block, crowd.share_of(index, optimum.mix), len(part.block.model.costs) - 1
+        block, share = part.block, crowd.share_of(index, optimum.mix)
         if part.names:
             part.best(weights, tolerance)
-        prices = part.all_weights(weights)
+        prices, budgets = part.all_weights(weights), slice(1, len(block.model.age_costs))
         block.priced.solve(prices, tolerance)
         table, (report,) = block.table(share.recipe)
-        wishes.reshape(-1, 2)[rows[index] : rows[index + 1], :sends] = without_clock(block.model, table)[:, 1:]
+        own_wishes[index][...] = without_clock(block.model, table)[:, 1:]
         savings.fill(index, own := source_savings(block.priced, prices, tolerance, scale))
-        with_idling, budgets = np.pad(own.plain, ((0, 0), (1, 0))), block.model.scenario.budgets
-        all_prices = ban_prices(with_idling, block.model.costs, prices[1 : 1 + len(budgets)], budgets)
-        return _SourceResult(share.averages[part.own], all_prices, report)
+        all_prices = ban_prices(block.priced, np.pad(own.plain, ((0, 0), (1, 0))), prices[budgets])
+        return _SourceResult(share.averages[budgets], all_prices, report)
 
-    results = crowd.for_each(finish)
-    each = [results[place] for place in table_places(scenario)]
-    shared_prices = np.max([result.prices[: SHARED - 1] for result in results], axis=0)
-    prices = np.concatenate([shared_prices, *(result.prices[SHARED - 1 :] for result in each)])
-    averages = np.concatenate([optimum.averages[:SHARED], *(one.own_usage for one in each)])
-    figures = _figures(scenario, optimum, averages, prices) | {"clock_prices": tuple(weights[SHARED:].tolist())}
+    results, shared = crowd.for_each(finish), shared_budgets(scenario)
+    each, (usage, prices) = [results[place] for place in table_places(scenario)], np.zeros((2, len(scenario.budgets)))
+    for result, places in zip(each, budget_places(scenario), strict=True):
+        usage[places], prices[places] = result.usage, np.maximum(prices[places], result.prices)
+    usage[shared] = optimum.averages[1 : 1 + len(shared)]
+    figures = _figures(scenario, optimum, np.append(optimum.averages[0], usage), prices)
+    figures["clock_prices"] = tuple(optimum.prices[len(shared) :].tolist())
     tables = {"policy": TruncatedPolicy(scenario, wishes), "savings": savings.plain, "late_savings": savings.late}
     return RelaxedSolution(scenario, "relaxed", sources=tuple(one.report for one in each), **tables, **figures)  # type: ignore[arg-type]
 
@@ -242,8 +266,8 @@ def _figures(scenario: Scenario, optimum: Optimum, averages: np.ndarray, prices:
     # The exact mix keeps the budgets and lies above the bound; its rounded sum may not.
     qaoi, transmissions, samples, *own = np.minimum(averages, [np.inf, *scenario.budgets]).tolist()
     return {
-        "qaoi": qaoi,
-        "lower_bound": min(optimum.lower_bound, qaoi),
+        "qaoi": qaoi + scenario.least_cost,
+        "lower_bound": min(optimum.lower_bound, qaoi) + scenario.least_cost,
         "transmissions": transmissions,
         "samples": samples,
         "own_usage": tuple(own),

@@ -10,7 +10,7 @@ from baselines.lp.solvers import RelaxedSolution, Solution, solve_relaxed
 from baselines.mdp.grid import all_states
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, tabulate
-from baselines.mdp.source_tables import alone, distinct_sources, source_rows
+from baselines.mdp.source_tables import alone, distinct_sources, source_parts
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import ScenarioLike
 from qaoi_gym.kernels import MONITOR_AGE
@@ -46,6 +46,7 @@ def thresholds(given: ScenarioLike | Solution | PricedSolution) -> tuple[Thresho
     """
     solution = given if isinstance(given, Solution | PricedSolution) else solve_relaxed(given, clocked=False)
     scenario = solution.scenario
+    scenario.require_ages("a threshold")
     if not isinstance(solution, RelaxedSolution):
         if scenario.num_sources > 1:
             raise InputError(
@@ -56,10 +57,10 @@ def thresholds(given: ScenarioLike | Solution | PricedSolution) -> tuple[Thresho
     if any(solution.clock_prices):
         raise InputError("under a clock the policy also depends on the time; solve with clocked=False")
     found: list[Threshold] = []
-    wishes = np.split(solution.policy.wishes.reshape(source_rows(scenario)[-1], -1), source_rows(scenario)[1:-1])
+    wishes = source_parts(solution.policy.wishes, scenario)
     for source, sends in zip(distinct_sources(scenario), wishes, strict=True):
         own = alone(source, scenario)
-        table = np.column_stack([1 - sends.sum(axis=1), sends[:, : own.num_actions - 1]])
+        table = np.column_stack([1 - sends.sum(axis=1), sends])
         found += _of_one(scenario.sources.index(source), own, table)
     return tuple(found)
 
@@ -70,7 +71,8 @@ def _of_one(source: int, own: Scenario, table: np.ndarray) -> Iterator[Threshold
     table /= table.sum(axis=1, keepdims=True)
     is_visited = Occupancy(model, table.reshape(*model.shape, -1)).visits.ravel() > _VISITED
     ages, chances = states[:, MONITOR_AGE], 1 - table[:, 0]
-    names = [name.replace(" 1", f" {source + 1}", 1) for name in own.action_names]
+    arm = own.sources[0].arm
+    names = ["idle", *(arm.name(action, source + 1) for action in arm.actions)]
     for state, rows in by_other_columns(own, states):
         visited = rows[is_visited[rows]]
         if len(visited):

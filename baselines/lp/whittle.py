@@ -2,31 +2,38 @@
 
 Each source is solved alone at rising prices. What an action gains over idling is piecewise linear in the price. So a
 stretch of prices is halved while some gain changes its sign in it, and the crossing is interpolated in the last one.
+A custom source with two actions has `whittle_exact` in place of that.
 """
 
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from baselines import older_releases
 from baselines.lp.certified import scale_of
-from baselines.mdp.limits import check_relaxed
+from baselines.lp.whittle_exact import Arm, exact_indices
+from baselines.mdp.limits import check_relaxed, check_whittle
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import (
+    alone,
+    as_rows,
     distinct_sources,
     own_prices,
     source_row_numbers,
     source_rows,
     source_table_shape,
 )
-from qaoi_gym import Scenario
+from qaoi_gym import Scenario, Source
 from qaoi_gym.internal import ScenarioLike, number
+from qaoi_gym.kernels import SAMPLES
 
 _COARSE, _FINE = 1.5, 1.01  # the ratios of neighbouring prices: everywhere, and round an index
 _LOWEST = 1e-6  # of the least that a query can cost: indices below it share one stretch
+_DEEPEST = 1e12  # of that cost: no lower price is tried
 _NOISE = 1e-7  # of a price: a smaller gain is a tie
 
 
@@ -34,45 +41,61 @@ _NOISE = 1e-7  # of a price: a smaller gain is a tie
 class WhittleIndices:
     """`by_action` is a table for each distinct source of the price up to which each action beats idling.
 
-    An action that loses to idling even when sends are free has its loss there, below 0. `not_indexable` lists the
-    sources, from 0, with a state where idling is best at one price and not at a higher one. Such a state has the
-    highest price at which it is served. Only the prices that were tried can show this, so an empty list is no proof.
+    That price is below 0 where an action must be paid for. A source that cannot act has the index 0. `not_indexable`
+    lists the sources, from 0, with a state where idling is best at one price and not at a higher one. Such a state has
+    the highest price at which it is served. For a custom source with two actions that test is exact. For any other,
+    only the prices that were tried can show it, so being left out is no proof.
     """
 
     scenario: Scenario
     by_action: np.ndarray
     not_indexable: tuple[int, ...]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(older_releases.policy_state(state))
+
     @property
     def by_state(self) -> np.ndarray:
         """The index in each row of the table."""
-        return self.by_action.reshape(-1, 2).max(axis=-1).clip(0)
+        return as_rows(self.by_action).max(axis=-1)
 
     def of(self, states: np.ndarray) -> np.ndarray:
-        """Each source's index in states (..., sources, columns), as (..., sources). It is 0 where no send pays."""
+        """Each source's index in states (..., sources, columns), as (..., sources)."""
         return self.by_state[source_row_numbers(self.scenario, states)]
 
 
 def whittle_indices(scenario: ScenarioLike, *, sample_price: float = 0.0) -> WhittleIndices:
-    """Compute every source's indices to 1%, with `sample_price` charged for each sample. Budgets play no part.
+    """Compute every source's indices, with `sample_price` charged for each sample. Budgets play no part.
 
+    They are exact for a custom source with two actions, and within 1% for any other.
     It warns of a source that it finds not to be indexable.
     """
     scenario = Scenario.load(scenario)
     prices = np.zeros(len(scenario.budgets))
-    prices[1] = number("sample_price", sample_price)
-    return indices_at(scenario, prices, _FINE)
+    prices[SAMPLES] = number("sample_price", sample_price)
+    return indices_at(scenario, prices, _FINE, signed=True)
 
 
-def indices_at(scenario: Scenario, prices: Sequence[float] | np.ndarray, ratio: float) -> WhittleIndices:
-    """With each budget but the first at its price, and each index bracketed by two prices within `ratio`."""
+def indices_at(
+    scenario: Scenario, prices: Sequence[float] | np.ndarray, ratio: float, signed: bool = False
+) -> WhittleIndices:
+    """With each budget but the first at its price, and each index bracketed by two prices within `ratio`.
+
+    Unless `signed`, no price below 0 is tried, and an action that loses even when it is free has its loss there.
+    """
     check_relaxed(scenario)
-    table, rows, failed = np.zeros(source_table_shape(scenario)), source_rows(scenario), set()
-    for place, source in enumerate(distinct_sources(scenario)):
-        own = own_prices(scenario, source, prices)
-        sweep = _Sweep(Scenario([source], scenario.max_age, scenario.discount, 1, 1), own[1:], ratio)
-        crossings, is_indexable = sweep.run()
-        table.reshape(-1, 2)[rows[place] : rows[place + 1], : crossings.shape[1]] = crossings
+    for source in filter(_has_exact_indices, distinct_sources(scenario)):
+        check_whittle(source)
+    table, failed = np.zeros(source_table_shape(scenario)), set()
+    parts = np.split(as_rows(table), source_rows(scenario)[1:-1])
+    for source, own, part in zip(distinct_sources(scenario), own_prices(scenario, prices), parts, strict=True):
+        if _has_exact_indices(source):
+            indices, is_indexable = exact_indices(_priced_arm(alone(source, scenario), own))
+            crossings = indices[:, None]
+        else:
+            crossings, is_indexable = _Sweep(alone(source, scenario), own[1:], ratio).run(signed)
+        part[:] = crossings.min(axis=1, initial=0.0, keepdims=True)  # so an action that it lacks is never its best
+        part[:, : crossings.shape[1]] = crossings
         if not is_indexable:
             failed.add(source)
     not_indexable = tuple(index for index, source in enumerate(scenario.sources) if source in failed)
@@ -86,6 +109,19 @@ def indices_at(scenario: Scenario, prices: Sequence[float] | np.ndarray, ratio: 
     return WhittleIndices(scenario, table, not_indexable)
 
 
+def _has_exact_indices(source: Source) -> bool:
+    return source.moves is not None and source.moves.actions == 2
+
+
+def _priced_arm(own: Scenario, prices: np.ndarray) -> Arm:
+    (source,), layout = own.sources, own.action_layout
+    assert source.arm.tables is not None
+    costs = source.arm.tables.costs + layout.fixed_uses[:, 1:] @ prices[1:, None]
+    costs = costs + sum(prices[use.budget] * use.by_state for use in layout.state_uses[0])
+    moves = source.moves.matrix.toarray().reshape(2, source.moves.states, -1)
+    return Arm(moves, costs, source.arm.tables.allowed[1], own.discount)
+
+
 class _Point(NamedTuple):
     """`gains` (states, actions but idling) are over idling, after all prices. `pays` is where they are no tie."""
 
@@ -95,32 +131,44 @@ class _Point(NamedTuple):
 
 
 class _Sweep:
-    def __init__(self, scenario: Scenario, other_prices: Sequence[float], ratio: float) -> None:
-        self._priced, self._other_prices, self._ratio = PricedProblem(Model(scenario)), other_prices, ratio
-        self._unit = scale_of(scenario, 0.0)
+    def __init__(self, scenario: Scenario, other_prices: np.ndarray, ratio: float) -> None:
+        model = Model(scenario)
+        self._priced, self._other_prices, self._ratio = PricedProblem(model, keeps_bans=False), other_prices, ratio
+        self._unit, self._spending = scale_of(scenario, 0.0), model.extra_spending()[:, 1:, 1:]
+        self._allowed = np.tile(model.phases.carried_out[:, 1:] > 0, (model.shape[0], 1))
 
-    def run(self) -> tuple[np.ndarray, bool]:
+    def run(self, signed: bool) -> tuple[np.ndarray, bool]:
         """Each action's last crossing, and whether no state went back from idling."""
-        low = self._solve(0.0)
-        crossings, has_idled, is_indexable = low.gains.clip(None, 0), np.zeros(len(low.gains), dtype=bool), True
+        low, can_act = self._solve(0.0), self._allowed.any(axis=1)
+        while signed and (can_act & ~low.pays.any(axis=1)).any() and low.price > -_DEEPEST * self._unit:
+            low = self._solve(min(low.price * _COARSE**4, -_LOWEST * self._unit))
+        crossings = low.price + low.gains.clip(None, 0)
+        has_idled, is_indexable = np.zeros(len(low.gains), dtype=bool), True
         for high in self._rising(low):
             has_idled |= low.gains.max(axis=1) < -self._tie(low.price)
             is_indexable &= not (has_idled & high.pays.any(axis=1)).any()
             stops = low.pays & ~high.pays
             share = low.gains[stops] / np.maximum(low.gains[stops] - high.gains[stops], low.gains[stops])
             crossings[stops], low = low.price + share * (high.price - low.price), high
-        return crossings, is_indexable
+        crossings[np.abs(crossings) <= self._tie(0.0)] = 0
+        lowest = crossings.min(axis=1, where=self._allowed, initial=0.0, keepdims=True)
+        return np.where(self._allowed, crossings, lowest), is_indexable
 
     def _rising(self, low: _Point) -> Iterator[_Point]:
         """The points above `low`, up to one where no send pays."""
-        while low.pays.any():
-            high = self._solve(max(low.price * _COARSE, _LOWEST * self._unit))
+        least = _LOWEST * self._unit
+        while low.pays.any() or low.price < 0:
+            if low.price < 0:
+                high = self._solve(low.price / _COARSE if low.price < -_COARSE * least else 0.0)
+            else:
+                high = self._solve(max(low.price * _COARSE, least))
             yield from self._between(low, high)
             low = high
 
     def _between(self, low: _Point, high: _Point) -> Iterator[_Point]:
-        if low.price > 0 and high.price > self._ratio * low.price and (low.pays != high.pays).any():
-            middle = self._solve((low.price * high.price) ** 0.5)
+        nearer, further = sorted((abs(low.price), abs(high.price)))
+        if nearer > 0 and further > self._ratio * nearer and (low.pays != high.pays).any():
+            middle = self._solve(np.sign(low.price) * (nearer * further) ** 0.5)
             yield from self._between(low, middle)
             yield from self._between(middle, high)
         else:
@@ -129,8 +177,10 @@ class _Sweep:
     def _solve(self, price: float) -> _Point:
         prices = np.array([1, price, *self._other_prices])
         _, values = self._priced.solve(prices, self._tie(price) / 1000)
-        gains = (self._priced.savings(values) - self._priced.model.costs @ prices[1:])[:, 1:]
+        savings = self._priced.savings(values)[:, 1:].reshape(-1, *self._spending.shape[:2])
+        gains = (savings - self._spending @ prices[1:]).reshape(self._allowed.shape)
+        gains = np.where(self._allowed, gains, -abs(price))
         return _Point(price, gains, gains > self._tie(price))
 
     def _tie(self, price: float) -> float:
-        return _NOISE * (price + self._unit)
+        return _NOISE * (abs(price) + self._unit)

@@ -40,8 +40,9 @@ def test_a_send_pays_just_below_the_index_and_not_just_above(draw, seed):
     scenario = Scenario(drawn.sources[:1], drawn.max_age, 0.9)
     found = whittle_indices(scenario, sample_price=0.05).of(all_states(scenario))[:, 0]
     for state in np.random.default_rng(seed).integers(len(found), size=6):
-        assert gains_over_idling(scenario, 1.01 * found[state] + 1e-5, 0.05)[state] <= 1e-6
-        assert found[state] < 1e-4 or gains_over_idling(scenario, 0.99 * found[state], 0.05)[state] > 0
+        margin = 0.01 * abs(found[state])
+        assert gains_over_idling(scenario, found[state] + margin + 1e-5, 0.05)[state] <= 1e-6
+        assert margin < 1e-6 or gains_over_idling(scenario, found[state] - margin, 0.05)[state] > 0
 
 
 def test_a_source_that_is_not_indexable_is_named():
