@@ -19,7 +19,7 @@ from baselines.policies.compiled import CompiledPolicy
 from qaoi_bench import policies
 from qaoi_gym import Chain, Scenario, Source, StationaryPolicy, read_logs, simulate
 from qaoi_gym.kernels import Rule, helper, rule_kernels
-from qaoi_gym.model import tables
+from qaoi_gym.model import records, tables
 from qaoi_gym.traces import known
 from qaoi_gym.traces.forms import lines
 
@@ -47,7 +47,7 @@ def test_a_new_field_moves_no_other(monkeypatch):
     before = trajectory()
     for name in ("SOURCE", "SOURCE_LAWS"):
         fields = {field: kind for field, (kind, _) in getattr(tables, name).fields.items()}
-        monkeypatch.setattr(tables, name, tables.record(new=float, **fields))
+        monkeypatch.setattr(tables, name, records.record(new=float, **fields))
     assert tables.Basics.of(SURE).sources.dtype.names[0] == "new"
     assert trajectory() == before
 

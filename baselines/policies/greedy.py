@@ -3,8 +3,9 @@
 import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
-from baselines.policies.pacing import Pace, duty_allows, owed, pace_of, settle_debts, trim
+from baselines.policies.pacing import Pace, owed, pace_of, settle_debts, surest_action, trim
 from baselines.policies.urgency import urgency
+from qaoi_gym.internal import ScenarioLike
 from qaoi_gym.kernels import (
     SAMPLES,
     TRANSMISSIONS,
@@ -13,11 +14,9 @@ from qaoi_gym.kernels import (
     Picks,
     Rule,
     Stream,
-    can_send,
     close_picks,
     helper,
     offer,
-    only_samples,
     open_picks,
     rule_kernels,
     select,
@@ -36,10 +35,10 @@ def _choose(
 ) -> Stream:
     weakest, samples = open_picks(law_tables, picks, -np.inf), owed(basics, memory, SAMPLES)
     for source in range(len(state)):
-        own, claim = basics.sources[source], urgency(basics, law_tables, state, source)
-        able = can_send(law_tables, state, source) & duty_allows(tables, basics, law_tables, memory, source)
-        able &= (samples > 0) | (not only_samples(basics, law_tables, source))
-        weakest = offer(law_tables, picks, weakest, own.first_action + own.at_will, select(able, claim, -np.inf))
+        number = surest_action(tables, basics, law_tables, state, memory, source)
+        action, claim = basics.actions[np.uint64(number)], urgency(basics, law_tables, state, source)
+        able = (number > 0) & ((samples > 0) | (action.samples == 0) | (action.fallback > 0))
+        weakest = offer(law_tables, picks, weakest, number, select(able, claim, -np.inf))
     close_picks(law_tables, picks, weakest)
     trim(basics, law_tables, picks.actions, owed(basics, memory, TRANSMISSIONS), samples)
     return stream
@@ -58,11 +57,16 @@ _KERNELS = rule_kernels(_choose, _remember)
 class GreedyPolicy(CompiledPolicy):
     """Serve the most urgent sources while average transmissions are within budget; sample while samples are.
 
-    A source is passed over while it cannot send or its duty cycle is spent. Late shares play no part. `pacing`
-    describes the running averages.
+    It sends at the level that is likeliest to deliver, of those that are not masked and use no resource or duty cycle
+    that is over budget. A source with none is passed over. Late shares play no part. `pacing` describes the running
+    averages.
     """
 
     act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        super().__init__(scenario)
+        self.scenario.require_ages("greedy")
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.mdp.grid import source_row
-from baselines.mdp.source_tables import SAMPLE, SEND, checked_source_table, first_rows, source_table_shape
+from baselines.mdp.source_tables import as_rows, checked_source_table, first_rows, source_table_shape
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.internal import ScenarioLike
@@ -22,15 +22,19 @@ from qaoi_gym.kernels import (
     Picks,
     Rule,
     Stream,
-    can_send,
+    Weakest,
     close_picks,
+    count_actions,
+    extra_use,
     helper,
+    is_allowed,
+    nth_action,
     offer,
-    only_samples,
     open_picks,
     policy_draw,
     rule_kernels,
     select,
+    stronger,
 )
 
 LOW, HIGH, HIGH_CHANCE = range(3)  # the columns of `price_draws`
@@ -57,23 +61,26 @@ def _own_draw(law_tables: LawTables | None, stream: Stream) -> tuple[float, Stre
 
 
 @helper
-def _savings(
-    tables: IndexTables, law_tables: LawTables | None, state: np.ndarray, source: int, row: Any, draw: float
-) -> tuple[float, float]:
-    """What sending and sampling save, at the prices of the source's own budgets."""
-    send, sample = tables.savings[row, SEND], tables.savings[row, SAMPLE]
+def _claim(
+    tables: IndexTables,
+    law_tables: LawTables | None,
+    state: np.ndarray,
+    action: np.record,
+    entry: tuple[Any, int],
+    draws: tuple[float, float],
+) -> float:
+    """What the action saves, less the price of all but its transmission. `entry` is its place in the tables."""
+    saving, (sample_draw, own_draw) = tables.savings[entry], draws
     if law_tables is not None:
-        laws = law_tables.laws[source]
-        if laws.late_index != NONE:
-            price = _price(tables, laws.late_index, draw)
-            send, sample = (
-                send + price * tables.late_savings[row, SEND],
-                sample + price * tables.late_savings[row, SAMPLE],
-            )
-        charge = 0.0 if laws.duty_index == NONE else _price(tables, laws.duty_index, draw)
-        charge = select(can_send(law_tables, state, source), charge, np.inf)
-        send, sample = send - charge, sample - charge
-    return send, sample
+        late = law_tables.laws[action.source].late_index
+        if late != NONE:
+            saving += _price(tables, late, own_draw) * tables.late_savings[entry]
+        for place in range(action.first_use, action.end_use):
+            use = law_tables.uses[np.uint64(place)]
+            price = _price(tables, use.budget, select(use.budget == SAMPLES, sample_draw, own_draw))
+            saving -= price * extra_use(law_tables, use, state, action)
+        saving = select(is_allowed(law_tables, state, action), saving, -np.inf)
+    return select(action.samples != 0, saving - _price(tables, SAMPLES, sample_draw), saving)
 
 
 @helper
@@ -89,19 +96,16 @@ def choose_by_index(
     send_draw, stream = policy_draw(stream)
     sample_draw, stream = policy_draw(stream)
     own_draw, stream = _own_draw(law_tables, stream)
-    sample_price = _price(tables, SAMPLES, sample_draw)
     weakest = open_picks(law_tables, picks, _price(tables, TRANSMISSIONS, send_draw))
     for source in range(len(state)):
-        own, row = (
-            basics.sources[source],
-            tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age),
-        )
-        send, sample = _savings(tables, law_tables, state, source, np.uint64(row), own_draw)
-        must_sample = only_samples(basics, law_tables, source)
-        send = select(must_sample, send - sample_price, send)
-        samples = (sample - sample_price > send) & (not must_sample)
-        action = own.first_action + select(samples, own.at_will, 0)
-        weakest = offer(law_tables, picks, weakest, action, select(samples, sample - sample_price, send))
+        own, for_source = basics.sources[source], Weakest(0, -np.inf)
+        row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
+        for place in range(count_actions(law_tables, own)):
+            number = nth_action(own, place)
+            action = basics.actions[number]
+            claim = _claim(tables, law_tables, state, action, (row, place), (sample_draw, own_draw))
+            for_source = stronger(for_source, number, claim)
+        weakest = offer(law_tables, picks, weakest, for_source.action, for_source.claim)
     close_picks(law_tables, picks, weakest)
     return stream
 
@@ -114,7 +118,7 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
 
     `savings` comes from a relaxed solution, and a late share's price times `late_savings` is added to it. With fixed
     prices, usage would move in steps and miss the budgets. So each slot draws each price from two close values: a row
-    of `price_draws` (budgets, 3) is (low, high, the chance of high). The sources' own budgets share one uniform draw.
+    of `price_draws` (budgets, 3) is (low, high, the chance of high). The further budgets share one uniform draw.
     """
 
     act_kernel = _KERNELS.act
@@ -158,8 +162,8 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
         return found
 
     def make_tables(self) -> IndexTables:
-        late = np.zeros((0, 2)) if self.late_savings is None else self.late_savings.reshape(-1, 2)
-        return IndexTables(first_rows(self.scenario), self.savings.reshape(-1, 2), late, self.price_draws)
+        late = np.zeros((0, 2)) if self.late_savings is None else as_rows(self.late_savings)
+        return IndexTables(first_rows(self.scenario), as_rows(self.savings), late, self.price_draws)
 
     def compiled_rule(self) -> Rule:
         return Rule(_KERNELS.play, self._tables)
@@ -172,7 +176,7 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
 
 
 def _has_late_share(scenario: Scenario) -> bool:
-    return any(budget.key == "late_share" for budget in scenario.budget_list)
+    return any(budget.is_lateness for budget in scenario.budget_list)
 
 
 def _stretches(chances: np.ndarray) -> list[tuple[float, np.ndarray]]:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
-from baselines.policies.pacing import Pace, affordable, pace_of, settle_debts, trim
+from baselines.policies.pacing import Pace, affordable, has_room, pace_of, settle_debts, trim, trim_further
 from qaoi_gym import Scenario
+from qaoi_gym.internal import ScenarioLike
 from qaoi_gym.kernels import (
     BUFFER_AGE,
     MONITOR_AGE,
@@ -26,15 +27,19 @@ from qaoi_gym.kernels import (
     Picks,
     Rule,
     Stream,
-    can_send,
+    Weakest,
+    chance_of,
     close_picks,
+    count_actions,
     helper,
+    is_allowed,
     late_cost,
+    nth_action,
     offer,
-    only_samples,
     open_picks,
     rule_kernels,
     select,
+    stronger,
 )
 
 _QUEUE_LENGTH = 20.0  # at which a price equals a typical saving; longer queues give steadier prices and a slower start
@@ -70,20 +75,20 @@ def _saving(
     state: np.ndarray,
     memory: np.ndarray,
     source: int,
-    sampled: bool,
+    action: np.record,
 ) -> float:
-    """The expected fall in the next slot's priced query cost, less the price of the source's duty cycle."""
+    """The expected fall in the next slot's priced query cost, less the price of the action's further uses."""
     own, now = basics.sources[source], state[source]
     stale = min(now[MONITOR_AGE] + 1, basics.max_age)
-    fresh = min(now[BUFFER_AGE] * (not sampled) + 1, basics.max_age)
+    fresh = min(now[BUFFER_AGE] * (1 - action.samples) + 1, basics.max_age)
     fall = own.weight * (_foreseen(tables, law_tables, source, stale) - _foreseen(tables, law_tables, source, fresh))
-    success, asked, charge = own.success, select(now[QUERY] != 0, own.stay_on, own.turn_on), 0.0
+    success, asked, charge = action.success, select(now[QUERY] != 0, own.stay_on, own.turn_on), 0.0
     if law_tables is not None:
         laws = law_tables.laws[source]
         if laws.link.first != NONE:
-            link = law_tables.chain_states[laws.link.first + now[laws.link.column]]
-            success = law_tables.chain_states[laws.link.first + link.on_new_packet].chance if sampled else link.chance
-            success = 1.0 if laws.link.has_flights else success  # it arrives, if later
+            link = now[laws.link.column]
+            link = law_tables.chain_states[laws.link.first + link].on_new_packet if action.samples else link
+            success = 1.0 if laws.link.has_flights else chance_of(law_tables, action, laws.link, link)  # if later
         if laws.queries.first != NONE:
             asked = law_tables.chain_states[laws.queries.first + now[laws.queries.column]].next_chance
         less_late = 0.0 if laws.late_index == NONE else _lateness(laws, stale) - _lateness(laws, fresh)
@@ -91,9 +96,10 @@ def _saving(
             fall, less_late = tables.process_falls[tables.first_falls[source] + now[laws.process.column]]
         if laws.late_index != NONE:
             fall += tables.steps[laws.late_index] * memory[laws.late_index] * less_late
-        if laws.duty_index != NONE:
-            able = affordable(tables.pace, basics, memory, laws.duty_index) > 0
-            charge = tables.steps[laws.duty_index] * memory[laws.duty_index] if able else np.inf
+        for place in range(action.first_use, action.end_use):
+            use = law_tables.uses[place]
+            able = has_room(tables.pace, basics, memory, use.budget, use.amount)
+            charge += tables.steps[use.budget] * memory[use.budget] * use.amount if able else np.inf
     return success * asked * fall - charge
 
 
@@ -121,16 +127,17 @@ def _choose(
     weakest = open_picks(law_tables, picks, tables.steps[TRANSMISSIONS] * memory[TRANSMISSIONS])
     for source in range(len(state)):
         own = basics.sources[source]
-        must_sample = only_samples(basics, law_tables, source)
-        send = _saving(tables, basics, law_tables, state, memory, source, must_sample)
-        send = send - sample_price if must_sample else send
-        sample = (
-            _saving(tables, basics, law_tables, state, memory, source, True) - sample_price if own.at_will else -np.inf
-        )
-        claim = select(can_send(law_tables, state, source), max(send, sample), -np.inf)
-        weakest = offer(law_tables, picks, weakest, own.first_action + (sample > send), claim)
+        for_source = Weakest(0, -np.inf)
+        for place in range(count_actions(law_tables, own)):
+            number = nth_action(own, place)
+            action = basics.actions[number]
+            claim = _saving(tables, basics, law_tables, state, memory, source, action)
+            claim = select(action.samples != 0, claim - sample_price, claim)
+            for_source = stronger(for_source, number, select(is_allowed(law_tables, state, action), claim, -np.inf))
+        weakest = offer(law_tables, picks, weakest, for_source.action, for_source.claim)
     close_picks(law_tables, picks, weakest)
     trim(basics, law_tables, picks.actions, affordable(tables.pace, basics, memory, TRANSMISSIONS), samples)
+    trim_further(tables.pace, basics, law_tables, state, memory, picks.actions)
     return stream
 
 
@@ -174,12 +181,16 @@ def _process_falls(scenario: Scenario, laws: np.ndarray, curves: np.ndarray) -> 
 
 
 class MaxWeightPolicy(CompiledPolicy):
-    """The queues are the debts of `pacing`, so the shared budgets and the duty cycles hold in every run.
+    """The queues are the debts of `pacing`, so every budget but the late shares holds in every run.
 
     A late share is only steered towards its budget, and can be missed.
     """
 
     act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        super().__init__(scenario)
+        self.scenario.require_ages("max-weight")
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1))
@@ -194,12 +205,13 @@ class MaxWeightPolicy(CompiledPolicy):
         ]
         typical = float(np.mean(costs)) or float(np.mean([source.weight for source in scenario.sources])) or 1.0
         # A queue must be short beside all that its budget allows, or the price would never build up.
-        lengths = np.clip(0.1 * np.array(scenario.budgets) / (1 - scenario.discount), 1.0, _QUEUE_LENGTH)
+        units = scenario.action_layout.units
+        lengths = np.clip(0.1 * np.array(scenario.budgets) / units / (1 - scenario.discount), 1.0, _QUEUE_LENGTH)
         law_tables = LawTables.of(scenario)
         curves = _foreseen_curves(law_tables)
         return _Tables(
             pace_of(scenario, strict=True),
-            typical / lengths,
+            typical / lengths / units**2,
             curves,
             *_process_falls(scenario, law_tables.laws, curves),
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.index import IndexPolicy, IndexTables, choose_by_index
-from qaoi_gym import Chain, InputError, Scenario, Source
+from qaoi_gym import Chain, InputError, Level, Scenario, Source
 from qaoi_gym.internal import number, on_hidden_link
 from qaoi_gym.kernels import (
     BUFFER_AGE,
@@ -44,6 +44,7 @@ def follows_link(source: Source) -> bool:
 
 def as_deployed(scenario: Scenario, ack_loss: float = 0.0) -> Scenario:
     """The scenario on its true links. A link's state is doubled, and is odd if the last slot's ack was heard."""
+    scenario.require_ages("a device's schedule")
     ack_loss = number("ack_loss", ack_loss, high=1)
     for index, source in enumerate(scenario.sources, 1):
         if ack_loss and (source.is_tracked or source.has_delay):
@@ -51,8 +52,20 @@ def as_deployed(scenario: Scenario, ack_loss: float = 0.0) -> Scenario:
                 f"ack_loss is set, but source {index} is tracked or has a delay, and what a device then believes "
                 "after a lost ack is not modelled; leave ack_loss out"
             )
-    changed = {source: source.replace(link=_with_acks(source, ack_loss)) for source in set(scenario.sources)}
+    changed = {
+        source: source.replace(link=_with_acks(source, ack_loss), levels=_doubled_levels(source))
+        for source in set(scenario.sources)
+    }
     return dataclasses.replace(scenario, sources=[changed[source] for source in scenario.sources])
+
+
+def _doubled_levels(source: Source) -> list[Level] | None:
+    return source.levels and [
+        Level(chances=np.repeat(action.success, 2).tolist(), uses=level.uses, charge=level.charge)
+        if level.chance_keys
+        else level
+        for level, action in zip(source.levels, source.arm.actions, strict=False)
+    ]
 
 
 def _with_acks(source: Source, ack_loss: float) -> Chain:
@@ -89,7 +102,7 @@ def _followed_link(tables: _Tables, source: int, own: np.ndarray, kept: np.ndarr
             link = tables.law_tables.chain_states[first + link].on_new_packet
         event = IDLE if kept[LAST] == IDLED else DELIVERED if heard else LOST
         link = tables.law_tables.moves[first + link, event, 0].target
-        if own[BUFFER_AGE] == 0 and not tables.basics.sources[source].only_samples:
+        if own[BUFFER_AGE] == 0 and tables.basics.sources[source].has_buffer:
             link = tables.law_tables.chain_states[first + link].on_new_packet
     return link
 

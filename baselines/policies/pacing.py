@@ -15,7 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym import Scenario
-from qaoi_gym.kernels import NONE, SAMPLES, TRANSMISSIONS, Basics, LawTables, channels, helper, only_samples
+from qaoi_gym.kernels import (
+    SAMPLES,
+    TRANSMISSIONS,
+    Basics,
+    LawTables,
+    chance_of,
+    channels,
+    charge_further,
+    extra_use,
+    helper,
+    is_allowed,
+    select,
+    used,
+)
 
 _WEIGHT_STEP, _STRICT_WEIGHT_STEP = 0.01, 0.001
 _FAR = 1e100  # a debt or credit that the discount has made too large to ever turn round
@@ -49,11 +62,34 @@ def affordable(pace: Pace, basics: Basics, memory: np.ndarray, budget: int) -> i
 
 
 @helper
-def duty_allows(pace: Pace, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, source: int) -> bool:
+def has_room(pace: Pace, basics: Basics, memory: np.ndarray, budget: int, amount: float) -> bool:
+    """Whether spending so much keeps the budget over all time."""
+    return (amount <= 0) | (basics.budgets[budget] * pace.horizon - memory[budget] + 1e-9 * amount >= amount)
+
+
+@helper
+def surest_action(
+    pace: Pace, basics: Basics, law_tables: LawTables | None, state: np.ndarray, memory: np.ndarray, source: int
+) -> int:
+    """The source's action if it is served, or 0: a sample before a resend, and then the level likeliest to deliver.
+
+    It is not masked, and uses no resource or duty cycle whose running average is over budget.
+    """
+    own = basics.sources[source]
     if law_tables is None:
-        return True
-    budget = law_tables.laws[source].duty_index
-    return budget == NONE or min(owed(basics, memory, budget), affordable(pace, basics, memory, budget)) > 0
+        return own.last_action
+    best, highest, link = 0, -1.0, law_tables.laws[source].link
+    for number in range(own.first_action, own.last_action + 1):
+        action = basics.actions[number]
+        rank = 2 * action.samples + chance_of(law_tables, action, link, state[source, link.column])
+        able = (rank > highest) & is_allowed(law_tables, state, action)
+        for place in range(action.first_use, action.end_use):
+            use = law_tables.uses[place]
+            amount = extra_use(law_tables, use, state, action)
+            able &= (amount <= 0) | ((memory[use.budget] <= 0) & has_room(pace, basics, memory, use.budget, amount))
+        if able:
+            best, highest = number, rank
+    return best
 
 
 @helper
@@ -61,20 +97,51 @@ def trim(basics: Basics, law_tables: LawTables | None, actions: np.ndarray, send
     """Keep the first `sends` actions, and turn all but their first `samples` samples into resends, or else idling."""
     for channel in range(channels(law_tables, actions)):
         wanted = basics.actions[np.uint64(actions[channel])]
-        refused = wanted.samples * (samples <= 0)
-        is_possible = (refused == 0) | (not only_samples(basics, law_tables, max(wanted.source, 0)))
-        actions[channel] = (actions[channel] - refused) * ((channel < sends) & is_possible)
+        refused = (wanted.samples != 0) & (samples <= 0)
+        actions[channel] = select(refused, np.int64(wanted.fallback), actions[channel]) * (channel < sends)
         samples -= wanted.samples
 
 
 @helper
-def _charge_duty_cycles(basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray) -> int:
+def trim_further(
+    pace: Pace, basics: Basics, law_tables: LawTables | None, state: np.ndarray, memory: np.ndarray, actions: np.ndarray
+) -> None:
+    """Drop an action for which the earlier channels have left too little of a resource."""
+    if law_tables is not None:
+        for channel in range(1, len(actions)):
+            action = basics.actions[actions[channel]]
+            for place in range(action.first_use, action.end_use):
+                budget, total = law_tables.uses[place].budget, 0.0
+                for number in actions[: channel + 1]:
+                    other = basics.actions[number]
+                    for index in range(other.first_use, other.end_use):
+                        if law_tables.uses[index].budget == budget:
+                            total += extra_use(law_tables, law_tables.uses[index], state, other)
+                if extra_use(law_tables, law_tables.uses[place], state, action) > 0:
+                    actions[channel] *= has_room(pace, basics, memory, budget, total)
+
+
+@helper
+def enter_state_uses(
+    basics: Basics, law_tables: LawTables | None, state: np.ndarray, memory: np.ndarray, actions: np.ndarray
+) -> None:
+    """Enter what custom sources use, as the actions are chosen: `settle_debts` is not told the state."""
+    if law_tables is not None:
+        for source in range(len(state)):
+            for place in range(law_tables.laws[source].first_use, law_tables.laws[source].end_use):
+                shift, use = 0, law_tables.uses[place]
+                for number in actions:
+                    shift += basics.actions[number].shift * (basics.actions[number].source == source)
+                memory[use.budget] += used(law_tables, use, state, source, shift)
+
+
+@helper
+def _charge_further(basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray) -> int:
     """Return the number of budgets."""
     if law_tables is None:
         return 2
     for action in actions:
-        if action > 0 and law_tables.laws[basics.actions[action].source].duty_index != NONE:
-            memory[law_tables.laws[basics.actions[action].source].duty_index] += 1
+        charge_further(basics.actions[action], law_tables, memory, 1.0)
     return len(basics.budgets)
 
 
@@ -83,7 +150,7 @@ def settle_debts(
     pace: Pace, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray, least: float
 ) -> None:
     """Enter a slot's actions. No debt falls below `least`."""
-    count, sends, samples = _charge_duty_cycles(basics, law_tables, memory, actions), 0, 0
+    count, sends, samples = _charge_further(basics, law_tables, memory, actions), 0, 0
     for channel in range(channels(law_tables, actions)):
         sends, samples = sends + min(actions[channel], 1), samples + basics.actions[np.uint64(actions[channel])].samples
     memory[count] += 1

@@ -3,9 +3,17 @@
 import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
-from baselines.policies.pacing import Pace, affordable, duty_allows, owed, pace_of, settle_debts
+from baselines.policies.pacing import (
+    Pace,
+    affordable,
+    enter_state_uses,
+    owed,
+    pace_of,
+    settle_debts,
+    surest_action,
+    trim_further,
+)
 from qaoi_gym.kernels import (
-    NONE,
     SAMPLES,
     TRANSMISSIONS,
     Basics,
@@ -13,7 +21,6 @@ from qaoi_gym.kernels import (
     Picks,
     Rule,
     Stream,
-    can_send,
     channels,
     helper,
     rule_kernels,
@@ -40,17 +47,18 @@ def _choose(
     sends = min(owed(basics, memory, TRANSMISSIONS), affordable(tables, basics, memory, TRANSMISSIONS))
     samples = min(owed(basics, memory, SAMPLES), affordable(tables, basics, memory, SAMPLES))
     for channel in range(channels(law_tables, picks.actions)):
-        chosen, earliest = NONE, np.inf
-        for source in range(len(state) if channel < sends else 0):
-            able = (samples >= basics.sources[source].at_will + basics.sources[source].only_samples) & can_send(
-                law_tables, state, source
-            )
-            is_next = (turns[source] > last_turn) | ((turns[source] == last_turn) & (source > last_source))
-            if able & is_next & (turns[source] < earliest) & duty_allows(tables, basics, law_tables, memory, source):
-                chosen, earliest = source, turns[source]
-        own = basics.sources[max(chosen, 0)]
-        picks.actions[channel] = (own.first_action + own.at_will) * (chosen != NONE)
-        samples, last_turn, last_source = samples - own.at_will - own.only_samples, earliest, chosen
+        chosen, earliest = 0, np.inf
+        if channel < sends:
+            for source in range(len(state)):
+                is_next = (turns[source] > last_turn) | ((turns[source] == last_turn) & (source > last_source))
+                if is_next & (turns[source] < earliest):
+                    number = surest_action(tables, basics, law_tables, state, memory, source)
+                    if number > 0 and samples >= basics.actions[np.uint64(number)].samples:
+                        chosen, earliest = number, turns[source]
+        picks.actions[channel], action = chosen, basics.actions[np.uint64(chosen)]
+        samples, last_turn, last_source = samples - action.samples, earliest, action.source
+    trim_further(tables, basics, law_tables, state, memory, picks.actions)
+    enter_state_uses(basics, law_tables, state, memory, picks.actions)
     return stream
 
 
@@ -72,8 +80,9 @@ _KERNELS = rule_kernels(_choose, _remember)
 class RoundRobinPolicy(CompiledPolicy):
     """Serve the sources in turn, delivered or not, as often as the transmission budget allows.
 
-    An at-will or tracked source is always sampled. A source that cannot be served, for want of a sample, a charge or
-    room in its duty cycle, keeps its place at the head of the queue. Ages and queries play no part.
+    A source that can sample does, at the level that `GreedyPolicy` would take, and a custom one takes its first allowed
+    action. One that cannot be served, for want of a sample, a charge or room in a budget, keeps its place at the head
+    of the queue. Ages and queries play no part.
     """
 
     act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember

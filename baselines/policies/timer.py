@@ -6,7 +6,7 @@ import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError
-from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.internal import ScenarioLike, guarded_budgets
 from qaoi_gym.kernels import NONE, Basics, LawTables, Picks, Rule, Stream, helper, rule_kernels
 
 CYCLE, POSITION = range(2)  # the memory
@@ -77,6 +77,7 @@ class TimerPolicy(CompiledPolicy):
     def __init__(self, scenario: ScenarioLike, cycles: np.ndarray, poll_slots: np.ndarray | None = None) -> None:
         super().__init__(scenario)
         scenario, cycles = self.scenario, np.asarray(cycles)
+        scenario.require_ages("the timer")
         if cycles.ndim != 3 or not cycles.size or cycles.shape[2] != scenario.channels:
             raise InputError(f"cycles has shape {cycles.shape}; give actions (cycles, slots, {scenario.channels})")
         layout, shape = scenario.action_layout, (len(cycles), scenario.num_sources)
@@ -92,18 +93,18 @@ class TimerPolicy(CompiledPolicy):
     def periods(self) -> dict[int, int]:
         """The polls' period for each source, from 0, that the cycles are timed to."""
         timed = np.flatnonzero(self.poll_slots[0] >= 0).tolist()
-        return {index: getattr(self.scenario.sources[index].queries, "period", None) or 0 for index in timed}
+        return {index: self.scenario.sources[index].period_of("queries") for index in timed}
 
     def least_burst(self) -> np.ndarray:
-        """For each budget but the late shares, the most by which any window exceeds budget × (length - 1)."""
+        """For each of a guard's buckets, in its units, the most by which a window exceeds budget × (length - 1)."""
         layout, bursts = self.scenario.action_layout, []
         twice = np.concatenate([self.cycles, self.cycles], axis=1)
-        for budget in self.scenario.budget_list:
-            if budget.key != "late_share":
-                spends = layout.samples > 0 if budget.key == "sampling_budget" else layout.served >= 0
-                spends = spends if budget.source is None else layout.served == budget.source
-                debts = np.cumsum(np.pad(spends[twice].sum(axis=2) - budget.limit, ((0, 0), (1, 0))), axis=1)
-                bursts.append((debts[:, 1:] - np.minimum.accumulate(debts, axis=1)[:, :-1]).max() + budget.limit)
+        for place in guarded_budgets(self.scenario):
+            uses, limit = (
+                value / layout.units[place] for value in (layout.fixed_uses[:, place], self.scenario.budgets[place])
+            )
+            debts = np.cumsum(np.pad(uses[twice].sum(axis=2) - limit, ((0, 0), (1, 0))), axis=1)
+            bursts.append((debts[:, 1:] - np.minimum.accumulate(debts, axis=1)[:, :-1]).max() + limit)
         return np.round(bursts, 9)
 
     def initial_memory(self, batch: int) -> np.ndarray:

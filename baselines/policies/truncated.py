@@ -1,11 +1,11 @@
 """The letter's low-complexity policy: per-source policies and dynamic truncation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from baselines.mdp.grid import source_row
-from baselines.mdp.source_tables import SAMPLE, SEND, checked_source_table, first_rows, source_table_shape
+from baselines.mdp.source_tables import as_rows, checked_source_table, first_rows, source_table_shape
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.urgency import urgency
 from qaoi_gym import InputError, Scenario, StationaryPolicy
@@ -17,6 +17,7 @@ from qaoi_gym.kernels import (
     Rule,
     Stream,
     close_picks,
+    count_actions,
     helper,
     kernel,
     offer,
@@ -33,11 +34,8 @@ class _Tables(NamedTuple):
 
 
 @helper
-def _wish(
-    tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray, source: int
-) -> tuple[float, float]:
-    row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
-    return tables.wishes[row, SEND], tables.wishes[row, SAMPLE]
+def _row(tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray, source: int) -> Any:
+    return np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
 
 
 @helper
@@ -52,10 +50,14 @@ def _choose(
 ) -> Stream:
     weakest = open_picks(law_tables, picks, -np.inf)
     for source in range(len(state)):
-        send, sample = _wish(tables, basics, law_tables, state, source)
+        own, row = basics.sources[source], _row(tables, basics, law_tables, state, source)
         draw, stream = policy_draw(stream)
-        claim = select(draw < send + sample, urgency(basics, law_tables, state, source), -np.inf)
-        weakest = offer(law_tables, picks, weakest, basics.sources[source].first_action + (draw >= send), claim)
+        total, passed = 0.0, 0
+        for place in range(count_actions(law_tables, own)):
+            total += tables.wishes[row, place]
+            passed += draw >= total
+        claim = select(draw < total, urgency(basics, law_tables, state, source), -np.inf)
+        weakest = offer(law_tables, picks, weakest, min(own.first_action + passed, own.last_action), claim)
     close_picks(law_tables, picks, weakest)
     return stream
 
@@ -72,12 +74,16 @@ def _set_chance(basics: Basics, actions: np.ndarray, wishes: np.ndarray, urgenci
                 (own.source, urgencies[own.source]) if urgencies[own.source] <= lowest else (weakest, lowest)
             )
     has_room = actions[-1] == 0
-    for rival in range(len(urgencies) if chance > 0 else 0):
-        outranks = has_room or urgencies[rival] > lowest or (urgencies[rival] == lowest and rival < weakest)
-        for action in actions:
-            outranks &= basics.actions[action].source != rival
-        if outranks:
-            chance *= max(0.0, 1 - wishes[rival, SEND] - wishes[rival, SAMPLE])
+    if chance > 0:
+        for rival in range(len(urgencies)):
+            outranks = has_room or urgencies[rival] > lowest or (urgencies[rival] == lowest and rival < weakest)
+            for action in actions:
+                outranks &= basics.actions[action].source != rival
+            if outranks:
+                idles = 1.0
+                for wish in wishes[rival]:
+                    idles -= wish
+                chance *= max(0.0, idles)
     return chance
 
 
@@ -94,7 +100,9 @@ def _fill_probabilities(
     wishes, urgencies = scratch
     for row in range(len(states)):
         for source in range(states.shape[1]):
-            wishes[source, SEND], wishes[source, SAMPLE] = _wish(tables, basics, law_tables, states[row], source)
+            own = _row(tables, basics, law_tables, states[row], source)
+            for place in range(wishes.shape[1]):
+                wishes[source, place] = tables.wishes[own, place]
             urgencies[source] = urgency(basics, law_tables, states[row], source)
         for index in range(len(joint)):
             found[row, index] = _set_chance(basics, joint[index], wishes, urgencies)
@@ -106,7 +114,7 @@ _KERNELS = rule_kernels(_choose)
 class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
     """Each source draws a wish from its own policy. The most urgent wishes get the channels, the first among equals.
 
-    `wishes` holds the probabilities of sending the buffer and of sampling, as a table for each distinct source.
+    `wishes` holds the probability of each action, as a table for each distinct source. So a wish has its level.
     """
 
     act_kernel = _KERNELS.act
@@ -114,9 +122,9 @@ class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
     def __init__(self, scenario: ScenarioLike, wishes: np.ndarray) -> None:
         super().__init__(scenario)
         self.wishes = checked_source_table("wishes", wishes, self.scenario)
-        rows = self.wishes.reshape(-1, 2)
+        rows = as_rows(self.wishes)
         parts = np.array_split(rows, 1 + len(rows) // 1_000_000)
-        if any(part.min() < 0 or (part[:, SEND] + part[:, SAMPLE]).max() > 1 + 1e-9 for part in parts):
+        if any(part.min() < 0 or (part @ np.ones(rows.shape[1])).max() > 1 + 1e-9 for part in parts):
             raise InputError("wishes must be probabilities that sum to at most 1 in each state")
 
     @staticmethod
@@ -125,15 +133,13 @@ class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         states, joint = self.scenario.state_layout.checked(states), self.scenario.action_layout.joint
-        found, scratch = (
-            np.empty((len(states), len(joint))),
-            (np.empty((states.shape[1], 2)), np.empty(states.shape[1])),
-        )
+        found = np.empty((len(states), len(joint)))
+        scratch = np.empty((states.shape[1], self.wishes.shape[-1])), np.empty(states.shape[1])
         _fill_probabilities(self._tables, *self._system, states, joint, scratch, found)
         return found
 
     def make_tables(self) -> _Tables:
-        return _Tables(first_rows(self.scenario), self.wishes.reshape(-1, 2))
+        return _Tables(first_rows(self.scenario), as_rows(self.wishes))
 
     def compiled_rule(self) -> Rule:
         return Rule(_KERNELS.play, self._tables)

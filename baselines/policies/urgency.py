@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, QUERY, Basics, LawTables, helper, penalty
+from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, NONE, QUERY, Basics, LawTables, helper, penalty
 
 
 @helper
 def urgency(basics: Basics, law_tables: LawTables | None, state: np.ndarray, source: int) -> float:
-    """The weighted QAoI that a fresh delivery would remove."""
+    """The weighted QAoI that a fresh delivery would remove. For a custom source it is the cost of resting."""
     own = basics.sources[source]
-    freshest = state[source, BUFFER_AGE] * (1 - own.at_will)
+    if law_tables is not None:
+        laws = law_tables.laws[source]
+        if laws.costs != NONE:
+            return law_tables.curves[laws.costs + state[source, laws.process.column]]
+    freshest = state[source, BUFFER_AGE] * (1 - own.can_sample)
     drop = penalty(law_tables, source, state[source, MONITOR_AGE]) - penalty(law_tables, source, freshest)
     return own.weight * (state[source, QUERY] * drop)

@@ -21,6 +21,7 @@ _PROMISED_SHARED, _PROMISED_OWN = 5e-3, 1e-2
 _MILD, _MILD_ERROR, _LEAST_MASS = 100.0, 3e-7, 1e-3
 _LITTLE = 2e-3  # of the QAoI
 _FIRST_SLOTS, _FEWEST_RUNS = 50_000, 32
+_CUSTOM_MEMORY = 250  # slots, in place of an age
 _SEED = 20_230_301  # unlike any that a user would score with
 
 
@@ -30,11 +31,12 @@ class Family:
     def __init__(self, relaxed: RelaxedSolution, share: float = _SPACING) -> None:
         self.relaxed, self.share, self.scenario, prices = relaxed, share, relaxed.scenario, np.array(relaxed.prices)
         self.states = state_count(self.scenario) if fits_exactly(self.scenario) else np.inf
-        self.promised = np.where(np.arange(len(prices)) < 2, _PROMISED_SHARED, _PROMISED_OWN)
-        self.budgets = np.array(self.scenario.budgets)
-        is_late = np.array([budget.key == "late_share" for budget in self.scenario.budget_list])
-        self.banned, self.scale = (self.budgets == 0) & ~is_late, np.where(self.budgets > 0, self.budgets, 1e-3)
-        typical = relaxed.qaoi / self.scenario.num_sources or 1.0
+        budgets, layout = self.scenario.budget_list, self.scenario.action_layout
+        self.promised = np.array([_PROMISED_SHARED if budget.source is None else _PROMISED_OWN for budget in budgets])
+        self.budgets, is_late = np.array(self.scenario.budgets), np.array([budget.is_lateness for budget in budgets])
+        self.banned = (self.budgets == 0) & layout.is_spent
+        self.scale = np.where(self.budgets > 0, self.budgets, 1e-3 * layout.units)
+        typical = (relaxed.size / self.scenario.num_sources or 1.0) / layout.units
         if len(prices) > 2:
             self.spacing = _WIDE_SPACING * np.maximum(prices, np.where(is_late, 4, 1) * typical)
         else:
@@ -62,7 +64,7 @@ def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
         return relaxed.savings
     scenario, prices = relaxed.scenario, np.zeros(len(source_rows(relaxed.scenario)) - 1)
     for budget, price in zip(scenario.budget_list, relaxed.prices, strict=True):
-        if budget.key == "late_share":
+        if budget.is_lateness:
             prices[table_places(scenario)[budget.source]] = price
     by_row = np.repeat(prices, np.diff(source_rows(scenario))).reshape(*relaxed.savings.shape[:-1], 1)
     return relaxed.savings - by_row * relaxed.late_savings
@@ -73,9 +75,9 @@ class Exactly:
         self._family, self._model = family, Model(family.scenario)
         self._carry: np.ndarray | None = None
         # Rare states need no digits of their own, unless a steep penalty or a tiny budget makes them count.
-        is_mild = (
-            self._model.highest_age_costs[0].max() <= _MILD * family.relaxed.qaoi and family.scale.min() >= 1 / _MILD
-        )
+        highest = self._model.highest_age_costs[0].max() + self._model.spending[..., 0].max()
+        is_mild = highest <= _MILD * family.relaxed.size
+        is_mild &= (family.scale >= family.scenario.action_layout.units / _MILD).all()
         self._accuracy = (_MILD_ERROR, _LEAST_MASS) if is_mild else (SEARCH_ERROR, 0.0)
 
     def __call__(self, steps: np.ndarray) -> Measured:
@@ -96,10 +98,11 @@ class Simulated:
         scenario, relaxed = family.scenario, family.relaxed
         self.family, self._rng = family, np.random.default_rng(_SEED)
         oldest = max(report.quantile(0.99) or 0 for report in relaxed.sources) if relaxed.sources else scenario.max_age
+        oldest = oldest if scenario.has_ages else max(oldest, _CUSTOM_MEMORY)
         self._head = (1 - scenario.discount) * scenario.discount ** np.arange(100 + 4 * oldest)
         self.sources, self.fewest_slots = scenario.num_sources, max(_FIRST_SLOTS, 2 * _FEWEST_RUNS * len(self._head))
-        at_will = np.array([source.at_will for source in scenario.sources])
-        self._kinds = np.column_stack([at_will, ~at_will]).astype(float)
+        resends = np.array([source.arm.can_resend for source in scenario.sources])
+        self._kinds = np.column_stack([resends, ~resends]).astype(float)
         self._query_probs = np.array([source.query_prob for source in scenario.sources])
 
     def __call__(self, steps: np.ndarray, slots: int, seed: int | None = None) -> Measured:
@@ -111,4 +114,5 @@ class Simulated:
         luck = (played.last_states[..., QUERY] - self._query_probs) @ self._kinds
         slopes = np.linalg.lstsq(luck - luck.mean(axis=0), played.totals - played.totals.mean(axis=0), rcond=1e-9)[0]
         totals = played.totals - luck @ slopes
+        totals[:, 0] -= self.family.scenario.least_cost
         return self.family.measured(totals.mean(axis=0), half_widths(totals))

@@ -43,15 +43,15 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
     relaxed = problem if isinstance(problem, RelaxedSolution) else solve_relaxed(problem)
     best = first = _fitted(relaxed)
     for busy, clock_prices in _expectations(relaxed):
-        if best.is_within_budgets and best.measured.qaoi <= (1 + _NOTABLE) * relaxed.qaoi:
+        if best.is_within_budgets and best.measured.qaoi <= (1 + _NOTABLE) * relaxed.size:
             break
-        savings = savings_when_busy(relaxed.scenario, relaxed.prices, clock_prices, relaxed.qaoi, busy)
+        savings = savings_when_busy(relaxed.scenario, relaxed.prices, clock_prices, relaxed.size, busy)
         variant = replace(relaxed, savings=savings.plain, late_savings=savings.late)
         # One measurement at the first fit's prices shows whether a search could pay. Where usage moves in big steps
         # it can mislead, so a cheap search is run anyway where there is much to gain.
         family = Family(variant, first.family.share)
-        is_far = family.states <= _ONLY_EXACT_STATES and first.measured.qaoi > (1 + _FAR) * relaxed.qaoi
-        if is_far or _priced(family, first.steps) < best.priced - _NOTABLE * relaxed.qaoi:
+        is_far = family.states <= _ONLY_EXACT_STATES and first.measured.qaoi > (1 + _FAR) * relaxed.size
+        if is_far or _priced(family, first.steps) < best.priced - _NOTABLE * relaxed.size:
             best = min(best, _fitted(variant), key=lambda fit: (not fit.is_within_budgets, fit.measured.qaoi))
     return _as_policy(best, "the index policy")
 
@@ -111,7 +111,7 @@ def _fitted(relaxed: RelaxedSolution) -> _Fit:
             wide = _search(Family(relaxed, NOISY_SPACING))
             # A source that waits many slots to send meets the low price first, and one that must catch an arrival does
             # not. Where that tilts the budget between them, only narrow ramps will do.
-            if wide.priced <= _priced(family, family.start) + _TILT * relaxed.qaoi:
+            if wide.priced <= _priced(family, family.start) + _TILT * relaxed.size:
                 return wide
     return _search(family)
 

@@ -39,6 +39,15 @@ class _Tried(NamedTuple):
     measured: Measured
 
 
+class _Ranked(NamedTuple):
+    """`broken` is the largest overspend beyond the tolerance. `miss` decides among prices that break nothing."""
+
+    broken: float
+    miss: float
+    prices: np.ndarray
+    measured: Measured
+
+
 class PriceSearch:
     """`prices` are in any unit in which 1 is a small move. `promised` is the excess that each budget may end with."""
 
@@ -131,9 +140,9 @@ class PriceSearch:
 
         It then also goes on for as many rounds again while all of them overspend.
         """
-        tried: list[tuple[tuple[float, float], np.ndarray, Measured]] = []
+        tried: list[_Ranked] = []
         errors = moving = np.zeros(0)
-        while len(tried) < rounds or (careful and len(tried) < 2 * rounds and min(rank for rank, _, _ in tried)[0] > 0):
+        while len(tried) < rounds or (careful and len(tried) < 2 * rounds and min(one.broken for one in tried) > 0):
             if tried:
                 self.prices = np.clip(self.prices + move(errors, moving), 0, _HIGHEST)
             measured = self._tried(measure).measured
@@ -143,13 +152,9 @@ class PriceSearch:
             if not moving.any():
                 return measured
             broken = max(0.0, (errors - np.maximum(tolerance, measured.noise / 2)).max())
-            tried.append(
-                (
-                    (broken, np.abs(errors[counts]).max() if measured.noise.any() else measured.qaoi),
-                    self.prices,
-                    measured,
-                )
-            )
+            miss = np.abs(errors[counts]).max() if measured.noise.any() else measured.qaoi
+            tried.append(_Ranked(broken, miss, self.prices, measured))
         if careful:
-            _, self.prices, measured = min(tried, key=lambda entry: entry[0])
+            best = min(tried, key=lambda one: (one.broken, one.miss))
+            self.prices, measured = best.prices, best.measured
         return measured

@@ -6,8 +6,8 @@ import numpy as np
 
 from baselines.lp.solvers import solve_relaxed
 from baselines.lp.whittle import indices_at
-from baselines.mdp.model import action_costs
-from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_rows
+from baselines.mdp.model import Model
+from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_parts
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.index_prices import fitted_policy
 from qaoi_gym import Scenario
@@ -24,11 +24,12 @@ def whittle_policy(scenario: ScenarioLike) -> IndexPolicy:
     """
     scenario = Scenario.load(scenario)
     relaxed = solve_relaxed(scenario, clocked=False)
-    savings, rows = indices_at(scenario, relaxed.prices, _RATIO).by_action, source_rows(scenario)
-    for place, source in enumerate(distinct_sources(scenario)):
+    indices, savings = indices_at(scenario, relaxed.prices, _RATIO).by_action, np.zeros_like(relaxed.savings)
+    parts = source_parts(indices, scenario), source_parts(savings, scenario)
+    for source, prices, own, part in zip(
+        distinct_sources(scenario), own_prices(scenario, relaxed.prices), *parts, strict=True
+    ):
         # The rule takes these charges off again, at the adjusted prices.
-        charges = action_costs(alone(source, scenario))[1:, 1:] @ np.array(
-            own_prices(scenario, source, relaxed.prices)[1:]
-        )
-        savings.reshape(-1, 2)[rows[place] : rows[place + 1], : len(charges)] += charges
+        model = Model(alone(source, scenario))
+        part[...] = own + np.tile(model.extra_spending()[:, 1:, 2:] @ prices[1:], (model.shape[0], 1))
     return fitted_policy(replace(relaxed, savings=savings), "Whittle's policy")

@@ -23,22 +23,17 @@ class Timing(NamedTuple):
     starts: int
 
 
-def period_of(law: object) -> int:
-    """The period of a source's queries or arrivals, or 1 if they have none."""
-    return getattr(law, "period", None) or 1
-
-
 def timing_of(scenario: Scenario, longest: int) -> Timing:
     """Polls with a phase come first, and then the heaviest, while the cycles stay few and within `longest` slots."""
     sources, timed = scenario.sources, []
     polled = [
         index
         for index, source in enumerate(sources)
-        if period_of(source.queries) > 1 and source.weight + (source.late_share is not None)
+        if source.period_of("queries") > 1 and source.weight + (source.late_share is not None)
     ]
     period, ways, has_clock = 1, 1, False
     for index in sorted(polled, key=lambda index: (not sources[index].clock_period, -sources[index].weight)):
-        own, has_phase = period_of(sources[index].queries), bool(sources[index].clock_period)
+        own, has_phase = sources[index].period_of("queries"), bool(sources[index].clock_period)
         # With no clock to keep to, the cycle can start anywhere, which leaves only the remainder by the shared factor.
         own_ways = 1 if has_phase else own if has_clock else math.gcd(own, period)
         if math.lcm(period, own) <= longest and ways * own_ways <= _MOST_CYCLES:
@@ -47,6 +42,6 @@ def timing_of(scenario: Scenario, longest: int) -> Timing:
     poll_slots = np.full((ways, len(sources)), NONE)
     poll_slots[:, [index for index, _ in timed]] = list(itertools.product(*(slots for _, slots in timed)))
     starts = 1 if has_clock else period
-    for own in sorted({period_of(source.arrivals) for source in sources}) if starts == 1 else ():
+    for own in sorted({source.period_of("arrivals") for source in sources}) if starts == 1 else ():
         period = math.lcm(period, own) if math.lcm(period, own) <= longest else period
     return Timing(period, poll_slots, starts)

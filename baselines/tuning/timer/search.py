@@ -13,6 +13,7 @@ from baselines.tuning.timer.polls import Timing, timing_of
 from baselines.tuning.timer.spreading import first_cycle
 from qaoi_gym import Scenario, Source
 from qaoi_gym.internal import ScenarioLike, on_hidden_link, whole_number
+from qaoi_gym.kernels import SAMPLES, TRANSMISSIONS
 
 LONGEST = 100_000
 _SHORT = 12  # every length up to this is tried
@@ -32,13 +33,14 @@ class _Found(NamedTuple):
 
 
 def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST) -> TimerPolicy:
-    """The best fixed cycle of sends that the search finds, within the shared budgets and the duty cycles.
+    """The best fixed cycle of sends that the search finds, within all budgets but the late shares.
 
     The cycle has at most `longest` slots, and is timed to polls that have a `period`. It is chosen for its long-run
     QAoI, and on the true link where that is hidden. Late shares are kept where a cycle is found that can, and are
     otherwise left aside.
     """
     scenario, longest = Scenario.load(scenario), whole_number("longest", longest, high=LONGEST)
+    scenario.require_ages("the timer")
     check_timer(scenario)
     models = {source: OpenLoop(on_hidden_link(source), scenario.max_age) for source in set(scenario.sources)}
     timing = timing_of(scenario, longest)
@@ -87,9 +89,12 @@ def _without_idle_sends(found: _Found) -> _Found:
 
 def _lengths(scenario: Scenario, period: int, longest: int) -> list[int]:
     """The short ones, and in each stretch of longer ones that which leaves least of the budgets unspent."""
-    sampled = sum(not source.has_arrivals for source in scenario.sources)
+    sampled = sum(source.arm.can_sample for source in scenario.sources)
     rates = [(scenario.transmission_budget, scenario.num_sources), (scenario.sampling_budget, sampled)]
     rates += [(source.duty_cycle, 1) for source in set(scenario.sources) if source.duty_cycle]
+    for budget, unit in zip(scenario.budget_list, scenario.action_layout.units, strict=True):
+        if budget.resource in (scenario.resources or ()):
+            rates.append((budget.limit / unit, scenario.num_sources if budget.source is None else 1))
     enough = max(2 * _SHORT, _FEW_PERIODS * period, *(_SENDS_A_SOURCE * count / rate for rate, count in rates if rate))
     lengths = np.arange(period, max(period, min(longest, enough)) + 1, period).astype(int)
     unspent = sum(1 - np.floor(rate * lengths + 1e-9) / (rate * lengths) for rate, _ in rates if rate) + 0.0 * lengths
@@ -108,12 +113,9 @@ def _annealed(first: _Found) -> _Found:
         other = _changed(cycles, cycle, rng)
         differs = other != cycle
         sources = [source for source in {*served[cycle[differs]], *served[other[differs]]} if source >= 0]
-        parts = [cycles.part_of(other, source) for source in sources]
-        if not (
-            sources and all(cycles.keeps_shared_budgets(other)) and all(map(cycles.keeps_duty_cycle, sources, parts))
-        ):
+        if not sources or cycles.overspent(other).any():
             continue
-        own_costs = list(map(cycles.part_cost, sources, parts))
+        own_costs = [cycles.part_cost(source, cycles.part_of(other, source)) for source in sources]
         allowed = -math.log1p(-rng.random()) * heat * best.cost / max(1, np.count_nonzero(cycle)) / len(costs) ** 0.5
         if sum(own_costs) - costs[sources].sum() <= allowed:
             cycle, costs[sources] = other, own_costs
@@ -133,11 +135,10 @@ def _changed(cycles: Cycles, cycle: np.ndarray, rng: np.random.Generator) -> np.
         other.flat[place], other.flat[partner] = cycle.flat[partner], cycle.flat[place]
     else:
         other.flat[place] = rng.integers(layout.count)
-        keeps_sends, keeps_samples = cycles.keeps_shared_budgets(other)
-        if not keeps_samples and len(samples := np.flatnonzero(layout.samples[cycle])):
+        over = cycles.overspent(other)
+        if over[SAMPLES] and len(samples := np.flatnonzero(layout.samples[cycle])):
             given_up = rng.choice(samples)
-            can_resend = cycles.scenario.sources[layout.served[cycle.flat[given_up]]].at_will
-            other.flat[given_up] = cycle.flat[given_up] - 1 if can_resend and keeps_sends else 0
-        elif not keeps_sends and len(sends):
+            other.flat[given_up] = 0 if over[TRANSMISSIONS] else layout.fallbacks[cycle.flat[given_up]]
+        elif (over[TRANSMISSIONS] or over[cycles.is_resource].any()) and len(sends):
             other.flat[rng.choice(sends)] = 0
     return layout.carried_out(None, other)

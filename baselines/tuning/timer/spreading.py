@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.mdp.open_loop import SAMPLE, SEND, WAIT
 from baselines.tuning.timer.cycles import Cycles
-from baselines.tuning.timer.polls import period_of
-from qaoi_gym.kernels import NONE
+from qaoi_gym import Source
+from qaoi_gym.kernels import NONE, SAMPLES, TRANSMISSIONS
 
 _LEADS = 8  # slots before a poll that a send with a delay is tried at
 _SAMPLE_COSTS = (0.25, 1.0, 4.0)  # what a share of the samples is taken to be worth, against a share of the sends
@@ -18,6 +17,7 @@ _SAMPLE_COSTS = (0.25, 1.0, 4.0)  # what a share of the samples is taken to be w
 class Share(NamedTuple):
     sends: int
     samples: int
+    level: int
 
 
 class _Spreader:
@@ -35,33 +35,37 @@ class _Spreader:
         return self._best[key]
 
     def _parts(self, source: int, share: Share) -> Iterator[np.ndarray]:
-        length, own, poll_slot = (
-            self.cycles.length,
-            self.cycles.scenario.sources[source],
-            self.cycles.poll_slots[source],
-        )
+        length, poll_slot = self.cycles.length, self.cycles.poll_slots[source]
+        own = self.cycles.scenario.sources[source]
+        deeds = _deeds(own, share.level)
         if share.sends == 0:
-            yield np.zeros(length, dtype=np.int8)
+            yield np.zeros(length, dtype=np.uint8)
             return
         for bursts in sorted({share.sends, share.samples or share.sends}):
-            yield _in_bursts(length, share, (1 + np.arange(bursts)) * length // bursts)
+            yield _in_bursts(length, share, deeds, (1 + np.arange(bursts)) * length // bursts)
         if poll_slot != NONE:
-            polls = length // (period := period_of(own.queries))
+            polls = length // (period := own.period_of("queries"))
             for bursts in sorted(
                 {min(polls, count) for count in (share.sends, share.samples or 1, -(-share.sends // 2))}
             ):
-                part = _in_bursts(length, share, (1 + np.arange(bursts)) * polls // bursts * period)
+                part = _in_bursts(length, share, deeds, (1 + np.arange(bursts)) * polls // bursts * period)
                 for lead in range(min(period, _LEADS) if own.has_delay else 1):
                     yield np.roll(part, poll_slot - lead)
 
 
-def _in_bursts(length: int, share: Share, ends: np.ndarray) -> np.ndarray:
+def _deeds(source: Source, level: int) -> tuple[int, int]:
+    """A send and a sample."""
+    return 1 + level, 1 + source.arm.levels + level
+
+
+def _in_bursts(length: int, share: Share, deeds: tuple[int, int], ends: np.ndarray) -> np.ndarray:
     """Sends in a row up to each of the `ends`. The samples open the bursts as far as they go, and then close them."""
-    part, sizes = np.zeros(length, dtype=np.int8), _evenly(share.sends, len(ends))
+    part, sizes = np.zeros(length, dtype=np.uint8), _evenly(share.sends, len(ends))
+    send, sample = deeds
     for end, size, samples in zip(ends, sizes, _evenly(share.samples, len(ends)), strict=True):
-        part[np.arange(end - size, end)] = SEND
+        part[np.arange(end - size, end)] = send
         if samples:
-            part[[end - size, *range(end - samples + 1, end)]] = SAMPLE
+            part[[end - size, *range(end - samples + 1, end)]] = sample
     return part
 
 
@@ -71,36 +75,45 @@ def _evenly(count: int, groups: int) -> np.ndarray:
 
 def first_cycle(cycles: Cycles) -> np.ndarray:
     spreader = _Spreader(cycles)
-    choices = [_shared_out(spreader, sample_cost) for sample_cost in _SAMPLE_COSTS]
+    levels = range(max(arm.levels for arm in cycles.scenario.action_layout.arms))
+    choices = [_shared_out(spreader, sample_cost, level) for level in levels for sample_cost in _SAMPLE_COSTS]
     shares = min(choices, key=lambda shares: sum(spreader.best(*pair)[0] for pair in enumerate(shares)))
     parts = [spreader.best(source, share)[1] for source, share in enumerate(shares)]
     return _within_budgets(cycles, _on_channels(cycles, parts))
 
 
-def _shared_out(spreader: _Spreader, sample_cost: float) -> list[Share]:
-    """Hand out one action at a time, each where it saves most for what it spends."""
-    cycles, scenario = spreader.cycles, spreader.cycles.scenario
-    allowed = np.array([cycles.most(scenario.transmission_budget), cycles.most(scenario.sampling_budget)])
-    left, worth = allowed.copy(), np.array([1, sample_cost]) / np.maximum(allowed, 1)
-    shares = [Share(0, 0)] * scenario.num_sources
+def _shared_out(spreader: _Spreader, sample_cost: float, level: int) -> list[Share]:
+    """Hand out one action at a time, each where it saves most for what it spends. All are at one level."""
+    cycles, layout = spreader.cycles, spreader.cycles.scenario.action_layout
+    left, worth = cycles.allowed.copy(), cycles.is_resource * 1.0
+    worth[[TRANSMISSIONS, SAMPLES]] = 1, sample_cost
+    worth /= np.maximum(left, layout.units)
+    shares = [Share(0, 0, min(level, arm.levels - 1)) for arm in layout.arms]
+
+    def spending(source: int, share: Share) -> np.ndarray:
+        deeds = _deeds(cycles.scenario.sources[source], share.level)
+        send, sample = (layout.fixed_uses[cycles.action_for(source, deed)] for deed in deeds)
+        return (share.sends - share.samples) * send + share.samples * sample
 
     def offers(source: int) -> Iterator[tuple[float, int, Share, Share]]:
-        own, now = scenario.sources[source], shares[source]
-        additions = [(1, 0), (1, 1), (0, 1)] if own.at_will else [(1, int(own.is_tracked))]
+        arm, now = layout.arms[source], shares[source]
+        additions = [(1, 0), (1, 1), (0, 1)] if arm.can_resend else [(1, int(arm.can_sample))]
         # One more action may only upset an even spread, where two more would pay.
         for sends, samples in [*additions, *((2 * sends, 2 * samples) for sends, samples in additions)]:
-            more = Share(now.sends + sends, now.samples + samples)
-            is_possible = more.samples <= more.sends <= min(cycles.length, cycles.most(own.duty_cycle))
-            if is_possible and sends <= left[0] and samples <= left[1]:
+            more = Share(now.sends + sends, now.samples + samples, now.level)
+            added = spending(source, more) - spending(source, now)
+            if more.samples <= more.sends <= cycles.length and (added <= left).all():
                 saving = spreader.best(source, now)[0] - spreader.best(source, more)[0]
                 if saving > 0:
-                    yield -saving / (worth @ (sends, samples)), source, now, more
+                    yield -saving / (worth @ added), source, now, more
 
-    queue = sorted(offer for source in range(scenario.num_sources) for offer in offers(source))
+    queue = sorted(offer for source in range(len(shares)) for offer in offers(source))
     while queue:
         _, source, before, more = heapq.heappop(queue)
-        if before == shares[source] and (np.subtract(more, before) <= left).all():
-            left, shares[source] = left - np.subtract(more, before), more
+        added = spending(source, more) - spending(source, before)
+        if before == shares[source] and (added <= left).all():
+            left -= added
+            shares[source] = more
             for offer in offers(source):
                 heapq.heappush(queue, offer)
     return shares
@@ -114,7 +127,7 @@ def _on_channels(cycles: Cycles, parts: list[np.ndarray]) -> np.ndarray:
     order = [(not is_timed[i], -np.count_nonzero(parts[i]), -own.weight) for i, own in enumerate(scenario.sources)]
     for source in sorted(range(len(parts)), key=order.__getitem__):
         own, slots = scenario.sources[source], np.flatnonzero(parts[source])
-        step = period_of(own.queries) if is_timed[source] else period_of(own.arrivals)
+        step = own.period_of("queries") if is_timed[source] else own.period_of("arrivals")
         turns = np.arange(0, length, step)
         turn = turns[(used[(slots + turns[:, None]) % length] >= scenario.channels).sum(axis=1).argmin()]
         is_free = used < scenario.channels
@@ -129,15 +142,7 @@ def _on_channels(cycles: Cycles, parts: list[np.ndarray]) -> np.ndarray:
 
 def _within_budgets(cycles: Cycles, cycle: np.ndarray) -> np.ndarray:
     """The counts keep the budgets already. Under a low discount the earliest actions may still have to wait or go."""
-    layout, sources = cycles.scenario.action_layout, range(cycles.scenario.num_sources)
-    limited = [source for source in sources if cycles.scenario.sources[source].duty_cycle is not None]
-
-    def overspending(cycle: np.ndarray) -> np.ndarray:
-        keeps_sends, keeps_samples = cycles.keeps_shared_budgets(cycle)
-        over = [source for source in limited if not cycles.keeps_duty_cycle(source, cycles.part_of(cycle, source))]
-        spends = (cycles.deed_of != WAIT) & (not keeps_sends) | (layout.samples > 0) & (not keeps_samples)
-        return (spends | np.isin(layout.served, over))[cycle]
-
-    while (marked := overspending(cycle)).any():
+    uses = cycles.scenario.action_layout.fixed_uses
+    while (marked := (uses @ cycles.overspent(cycle))[cycle] > 0).any():
         cycle.flat[marked.argmax()] = 0
     return cycle
