@@ -30,6 +30,7 @@ from qaoi_gym.internal import (
     check_same_shape,
     check_version,
     cost_names_of,
+    cost_units_of,
     numbers,
     own_budgets,
     penalty_to_clear,
@@ -290,6 +291,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         if self.env is None:
             raise InputError("the model has no env to learn from; pass env to load, or call set_env")
         self._controller.cost_names = cost_names_of(self.env, len(self.budgets))
+        self._controller.cost_units = cost_units_of(self.env, self._controller.cost_names)
         multipliers = penalty_to_clear(self.env, len(self.budgets))
         if multipliers is not None:
             set_multipliers(self.env, np.zeros_like(multipliers))

@@ -15,7 +15,7 @@ from agents.neural.compiled_layers import (
     weighted_pick,
     with_bias,
 )
-from agents.neural.networks import Actor, SharedActor
+from agents.neural.networks import Actor, SharedActor, deeds_of
 from qaoi_gym import Scenario
 from qaoi_gym.kernels import (
     Basics,
@@ -23,9 +23,9 @@ from qaoi_gym.kernels import (
     Picks,
     Rule,
     Stream,
-    can_send,
     channels,
     helper,
+    is_allowed,
     policy_draw,
     rule_kernels,
     vectorised_kernel,
@@ -36,8 +36,9 @@ class _Tables(NamedTuple):
     first: FirstLayer
     second: np.ndarray
     context: np.ndarray
-    last: np.ndarray  # (send and sample, width + 1)
+    last: np.ndarray  # (deeds, width + 1)
     idle: np.ndarray
+    deeds: np.ndarray
     shift: np.ndarray
     scratch: np.ndarray  # (sources + 3, width)
     weights: np.ndarray  # (actions,)
@@ -57,7 +58,7 @@ def shared_rule(scenario: Scenario, features: nn.Module, actor: Actor) -> Rule |
         with_bias(body.idle)[:, 0].copy(),
     )
     scratch = np.zeros((scenario.num_sources + 3, width), dtype=np.float32)
-    tables = _Tables(first, *layers, actor.shift.numpy(), scratch, np.zeros(scenario.num_actions))
+    tables = _Tables(first, *layers, deeds_of(scenario), actor.shift.numpy(), scratch, np.zeros(scenario.num_actions))
     return Rule(
         _KERNELS.play,
         tables,
@@ -92,10 +93,9 @@ def _fill_logits(tables: _Tables, basics: Basics, law_tables: LawTables | None, 
         for unit in range(len(hidden)):
             hidden[unit] = context[unit]
         add_layer(tables.second, tables.scratch[source], hidden)
-        for second in range(1 + basics.sources[source].at_will):
-            action = basics.sources[source].first_action + second
-            logit = _activated_dot(tables.last[basics.actions[action].samples], hidden) + tables.shift[action]
-            logits[action] = logit if can_send(law_tables, state, source) else -np.inf
+        for action in range(basics.sources[source].first_action, basics.sources[source].last_action + 1):
+            logit = _activated_dot(tables.last[tables.deeds[action]], hidden) + tables.shift[action]
+            logits[action] = logit if is_allowed(law_tables, state, basics.actions[action]) else -np.inf
 
 
 @helper
@@ -122,7 +122,8 @@ def _choose(
         picks.actions[channel] = action
         if action > 0:
             own = basics.sources[basics.actions[action].source]
-            weights[own.first_action] = weights[own.first_action + own.at_will] = 0
+            for other in range(own.first_action, own.last_action + 1):
+                weights[other] = 0
     return stream
 
 

@@ -10,7 +10,7 @@ from agents import older_releases
 from qaoi_gym import Scenario
 
 _AGE_FEATURES = 7
-_MOST_MARKS = 24
+_MOST_MARKS, _MOST_CUSTOM_MARKS = 24, 512  # a custom source's neighbouring states need not be alike
 
 
 class SourceFeatures(nn.Module):
@@ -18,13 +18,16 @@ class SourceFeatures(nn.Module):
 
     The env divides ages by `max_age`, which leaves the ages that matter only a few hundredths apart. A law's state is
     given as a number and one-hot, with neighbours sharing a mark if there are many. No probability is an input. Where
-    there are batteries or delays, the last feature is the action mask: 1 if the source can send.
+    there are batteries or delays, the last feature is the action mask: 1 if the source can send. Where a
+    level's charge or a custom source masks single actions, `own_masks` features before it do the same for each action.
     """
 
     units: Tensor
     largest: Tensor
     can_send: Tensor
     is_free: Tensor
+    allowed: Tensor
+    deciding_columns: Tensor
 
     def __init__(self, scenario: Scenario, observation: str) -> None:
         super().__init__()
@@ -33,7 +36,8 @@ class SourceFeatures(nn.Module):
         self.slots_a_unit = 1.0 if observation == "discrete" else float(scenario.max_age)
         self.typical_age = float(min(scenario.max_age, 2 + self.sources // scenario.channels))
         largest = layout.largest[:, 3:]
-        self.marks = tuple(np.minimum(largest.max(axis=0, initial=0) + 1, _MOST_MARKS).tolist())
+        most = [_MOST_MARKS if scenario.has_ages or law != "process" else _MOST_CUSTOM_MARKS for law in layout.chains]
+        self.marks = tuple(map(min, (largest.max(axis=0, initial=0) + 1).tolist(), most))
         units = np.ones_like(largest) if observation == "discrete" else largest
         self.register_buffer("units", torch.tensor(units, dtype=torch.float32), persistent=False)
         self.register_buffer("largest", torch.tensor(largest, dtype=torch.float32), persistent=False)
@@ -48,7 +52,21 @@ class SourceFeatures(nn.Module):
             for row, battery in zip(able, layout.chains["battery"], strict=True):
                 row[: len(battery or ())] = battery.chances if battery else ()
             self.register_buffer("can_send", torch.tensor(able), persistent=False)
-        self.count = _AGE_FEATURES + sum(1 + marks for marks in self.marks) + self.has_masks
+        self.own_masks = int(scenario.action_layout.sizes.max()) if scenario.action_layout.own_masks else 0
+        if self.own_masks:
+            self._tabulate_own_masks(scenario)
+        self.count = _AGE_FEATURES + sum(1 + marks for marks in self.marks) + self.own_masks + self.has_masks
+
+    def _tabulate_own_masks(self, scenario: Scenario) -> None:
+        actions = scenario.action_layout
+        longest = max(len(allowed) for _, allowed in actions.own_masks.values())
+        table, columns = np.ones((self.sources, longest, self.own_masks), np.float32), np.zeros(self.sources, np.int64)
+        for action, (column, allowed) in actions.own_masks.items():
+            source = actions.served[action]
+            table[source, : len(allowed), action - actions.first[source]] = allowed
+            columns[source] = column - 3
+        self.register_buffer("allowed", torch.tensor(table), persistent=False)
+        self.register_buffer("deciding_columns", torch.tensor(columns), persistent=False)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(older_releases.FEATURES_IF_NOT_STORED | state)
@@ -64,6 +82,10 @@ class SourceFeatures(nn.Module):
             position = value * ((marks - 1) / largest).clamp(max=1)
             hats = (1 - (position[..., None] - torch.arange(marks, device=value.device)).abs()).relu()
             parts += [(2 * value / largest - 1)[..., None], hats]
+        if self.own_masks:
+            sources = torch.arange(self.sources, device=states.device)
+            deciding = (states[..., 3:] * self.units)[:, sources, self.deciding_columns]
+            parts.append(self.allowed[sources, deciding.round().long().clamp(0, self.allowed.shape[1] - 1)])
         if self.has_masks:
             mask = self._looked_up(self.can_send, states, self.columns - 1) if hasattr(self, "can_send") else 1.0
             if self.link_column is not None:

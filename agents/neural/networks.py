@@ -40,6 +40,16 @@ class Mlp(nn.Module):
         return [slopes[:, :, None] * self.hidden(features)[:, None]]
 
 
+def count_deeds(scenario: Scenario) -> int:
+    """A shared layer has an output for a send and for a sample at each level, whichever of them a source has."""
+    return 2 * max(arm.levels for arm in scenario.action_layout.arms)
+
+
+def deeds_of(scenario: Scenario) -> np.ndarray:
+    """Each action's output."""
+    return np.array([2 * action.level + action.samples for action in scenario.action_layout.actions])
+
+
 class _SharedLayers(nn.Module):
     """Scores each source from its own features and identity, and from the mean over all sources.
 
@@ -52,10 +62,13 @@ class _SharedLayers(nn.Module):
     def __init__(self, scenario: Scenario, width: int, identity: str, outputs: int, gain: float) -> None:
         super().__init__()
         is_learned = identity != older_releases.IDENTITY_IF_NOT_STORED
-        rows = [(s.at_will,) for s in scenario.sources] if is_learned else older_releases.true_parameters(scenario)
+        rows: list[tuple] = [(arm.can_resend,) for arm in scenario.action_layout.arms]
+        rows = rows if is_learned else older_releases.true_parameters(scenario)
         table, layout = torch.tensor(rows, dtype=torch.float32), scenario.action_layout
         self.register_buffer("parameters_of_sources", 2 * (table - table.mean(0)), persistent=False)
-        self.register_buffer("order", torch.as_tensor(2 * layout.served[1:] + layout.samples[1:]), persistent=False)
+        self.deeds = count_deeds(scenario)
+        order = self.deeds * layout.served + deeds_of(scenario)
+        self.register_buffer("order", torch.as_tensor(order[1:]), persistent=False)
         self.embedding = nn.Parameter(torch.zeros(len(rows), width)) if is_learned else None
         self.first = _layer(SourceFeatures(scenario, "normalized").count, width)
         self.identity, self.second = _layer(table.shape[1], width), _layer(width, width)
@@ -80,10 +93,10 @@ class _SharedLayers(nn.Module):
 
 
 class SharedActor(_SharedLayers):
-    """Action logits: each source's two from the shared layers, and idling's from the summary."""
+    """Action logits: each source's from the shared layers, and idling's from the summary."""
 
     def __init__(self, scenario: Scenario, width: int, identity: str = "learned") -> None:
-        super().__init__(scenario, width, identity, 2, 0.01)
+        super().__init__(scenario, width, identity, count_deeds(scenario), 0.01)
         self.idle = _layer(width, 1, 0.01)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -95,8 +108,8 @@ class SharedActor(_SharedLayers):
 
     def last_gradients(self, features: Tensor, slopes: Tensor) -> list[Tensor]:
         own, summary = self.hidden(features)
-        by_source = slopes.new_zeros(len(own), 2 * own.shape[1]).index_copy(1, self.order, slopes[:, 1:])
-        return [by_source.unflatten(1, (-1, 2)).mT @ own, slopes[:, :1] * summary]
+        by_source = slopes.new_zeros(len(own), self.deeds * own.shape[1]).index_copy(1, self.order, slopes[:, 1:])
+        return [by_source.unflatten(1, (-1, self.deeds)).mT @ own, slopes[:, :1] * summary]
 
 
 class SharedCritic(_SharedLayers):
@@ -110,10 +123,10 @@ class SharedActionCritic(_SharedLayers):
     """(batch, actions × signals): idling's values as in `SharedCritic`, then what each other action adds to them."""
 
     def __init__(self, scenario: Scenario, width: int, identity: str, signals: int) -> None:
-        super().__init__(scenario, width, identity, 3 * signals, 0.1)
+        super().__init__(scenario, width, identity, (1 + count_deeds(scenario)) * signals, 0.1)
 
     def forward(self, features: Tensor) -> Tensor:
-        scores = self.last(self.hidden(features)[0]).unflatten(2, (3, -1)) / features.shape[1] ** 0.5
+        scores = self.last(self.hidden(features)[0]).unflatten(2, (1 + self.deeds, -1)) / features.shape[1] ** 0.5
         added = scores[:, :, 1:].flatten(1, 2).index_select(1, self.order)
         return torch.cat([scores[:, :, :1].sum(1), added], 1).flatten(1)
 
@@ -123,19 +136,30 @@ class Actor(nn.Module):
 
     shift: Tensor
     served: Tensor
-    is_masked = False
+    own_masks: Tensor
+    is_masked = has_own_masks = False
 
-    def __init__(self, body: Mlp | SharedActor, num_actions: int, masked_sources: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        body: Mlp | SharedActor,
+        num_actions: int,
+        masked_sources: np.ndarray | None = None,
+        own_masks: np.ndarray | None = None,
+    ) -> None:
+        """For each action but idling: the source whose last feature masks it, and its own mask among all features."""
         super().__init__()
-        self.body, self.is_masked = body, masked_sources is not None
+        self.body, self.is_masked, self.has_own_masks = body, masked_sources is not None, own_masks is not None
         self.register_buffer("shift", torch.zeros(num_actions))
-        if masked_sources is not None:
-            self.register_buffer("served", torch.as_tensor(masked_sources), persistent=False)
+        for name, places in (("served", masked_sources), ("own_masks", own_masks)):
+            if places is not None:
+                self.register_buffer(name, torch.as_tensor(places), persistent=False)
 
     def forward(self, features: Tensor) -> Tensor:
         logits = self.body(features) + self.shift
-        if self.is_masked:
-            logits = logits + nn.functional.pad(BLOCKED * (1 - features[..., -1].index_select(1, self.served)), (1, 0))
+        masks = [features[..., -1].index_select(1, self.served)] if self.is_masked else []
+        masks += [features.flatten(1).index_select(1, self.own_masks)] if self.has_own_masks else []
+        for mask in masks:
+            logits = logits + nn.functional.pad(BLOCKED * (1 - mask), (1, 0))
         return logits
 
     def last_gradients(self, features: Tensor, slopes: Tensor) -> Tensor:
@@ -157,7 +181,10 @@ def source_actor(scenario: Scenario, network: str, width: int, identity: str) ->
         if network == "shared"
         else Mlp(features.count * features.sources, width, count, 0.01)
     )
-    return Actor(body, count, scenario.action_layout.served[1:] if features.has_masks else None)
+    served = scenario.action_layout.served[1:]
+    first_masks = (served + 1) * features.count - features.has_masks - features.own_masks
+    own_masks = first_masks + np.arange(1, count) - scenario.action_layout.first[served]
+    return Actor(body, count, served if features.has_masks else None, own_masks if features.own_masks else None)
 
 
 def to_arrays(tensors: dict[str, Tensor]) -> dict[str, np.ndarray]:
