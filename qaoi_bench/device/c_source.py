@@ -67,8 +67,12 @@ def count_bytes(scenario: Scenario) -> int:
     return bytes_for(max(scenario.max_age + 1, *sizes) - 1)
 
 
+def _tracks(scenario: Scenario) -> int:
+    return int(not all(arm.has_buffer for arm in scenario.action_layout.arms))
+
+
 def seen_and_action_bytes(scenario: Scenario) -> int:
-    counts = 3 + any(source.is_tracked for source in scenario.sources)
+    counts = 3 + _tracks(scenario)
     seen = (4 + counts * count_bytes(scenario)) * scenario.num_sources
     return seen + _ACTION_COPIES * _SEND_BYTES * scenario.channels
 
@@ -87,7 +91,8 @@ def filled(kind: str, scenario: Scenario, names: Names, values: Mapping[str, Any
         "slot": "a slot" if scenario.slot_seconds is None else f"a slot of {scenario.slot_seconds:g} s",
         "source_count": scenario.num_sources,
         "channels": scenario.channels,
-        "tracks": int(any(source.is_tracked for source in scenario.sources)),
+        "tracks": _tracks(scenario),
+        "levels": max(arm.levels for arm in scenario.action_layout.arms),
         "count_bits": 8 * count_bytes(scenario),
     }
     return fill(f"{kind}.c.in", flash=fill("flash.c.in")), fill("schedule.h.in", own_part=fill(f"{kind}.h.in"))

@@ -10,10 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.mdp.grid import digit_sizes, own_shape, pairs
-from baselines.mdp.source_tables import SAMPLE, SEND, distinct_sources, source_row_numbers, source_rows, table_places
+from baselines.mdp.source_tables import (
+    as_rows,
+    budget_places,
+    distinct_sources,
+    first_sources,
+    source_row_numbers,
+    source_rows,
+    table_places,
+)
 from baselines.policies.index import HIGH, HIGH_CHANCE, LOW, IndexPolicy
 from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
-from qaoi_gym.kernels import SAMPLES, TRANSMISSIONS
+from qaoi_gym.kernels import TRANSMISSIONS
 
 _SOURCES_A_STEP, _FEWEST_COPIES, _KEPT_STEPS = 4096, 32, 200
 _DRAWN_SITUATIONS, _SITUATIONS = 4096, 192
@@ -40,16 +48,13 @@ class _Situations(NamedTuple):
     """What a source is up against in a slot. Each field has an entry for each slot."""
 
     to_beat: np.ndarray  # the price of a send, or the claim that would otherwise get the last channel
-    send_price: np.ndarray
-    sample_price: np.ndarray
-    duty_price: np.ndarray
-    late_price: np.ndarray
+    prices: np.ndarray  # of the budgets that it has alone
 
 
 def features_of(source: Source, max_age: int, rows: np.ndarray) -> np.ndarray:
     """For rows of the source's own table: the buffer age, the monitor age, their difference, and each law's state."""
     pair, phase = np.divmod(rows, own_shape(source, max_age)[1])
-    buffer_age, monitor_age = (ages[pair] for ages in pairs(0 if source.is_tracked else max_age))
+    buffer_age, monitor_age = (ages[pair] for ages in pairs(max_age * source.arm.has_buffer))
     digits = np.unravel_index(phase, digit_sizes(source, max_age))
     return np.column_stack([buffer_age, monitor_age, monitor_age - buffer_age, *digits])
 
@@ -59,17 +64,23 @@ def examples_of(policy: IndexPolicy, burst: np.ndarray, qaoi: float) -> list[Exa
     scenario, rng = policy.scenario, np.random.default_rng(0)
     states = _met_states(Guard(policy, burst.tolist()), rng)
     rows, firsts = source_row_numbers(scenario, states), source_rows(scenario)
-    can_send = scenario.action_layout.masks(states)[:, scenario.action_layout.first]
+    layout, places = scenario.action_layout, budget_places(scenario)
+    masks = layout.masks(states)
+    can_send = np.logical_or.reduceat(masks, layout.first, axis=1)
     shares, found = np.bincount(rows[can_send], minlength=firsts[-1]) / len(states), []
-    for place, source in enumerate(distinct_sources(scenario)):
+    for place, (source, first) in enumerate(zip(distinct_sources(scenario), first_sources(scenario), strict=True)):
+        uses = layout.fixed_uses[np.ix_([0, *layout.of_source(first)], places[first])]
         slots = rng.integers(len(states), size=_DRAWN_SITUATIONS)
         who = rng.choice(np.flatnonzero(table_places(scenario) == place), len(slots))
-        situations = _situations(policy, rows[slots], can_send[slots], who, rng)
+        situations = _situations(policy, rows[slots], masks[slots], who, rng)
         own = shares[firsts[place] : firsts[place + 1]]
         met = np.argsort(-own, kind="stable")[: min(_MOST_STATES, np.count_nonzero(own))]
         chosen = np.concatenate([met, rng.choice(len(own), min(len(own), _UNMET_STATES), replace=False)])
-        gains = _gains(policy, source, firsts[place] + chosen, situations) - _ROUNDING * qaoi * np.arange(3)
-        spending = _spending(situations, scenario, qaoi) + _lateness(policy, source, firsts[place] + chosen, qaoi)
+        gains = _gains(policy, source, firsts[place] + chosen, situations, uses) - _ROUNDING * qaoi * np.arange(
+            len(uses)
+        )
+        spending = (situations.prices + _worth(scenario, qaoi)[places[first]]) @ uses.T
+        spending = spending + _lateness(policy, source, firsts[place] + chosen, qaoi)
         losses, answers = _losses(gains, own[chosen], spending)
         highest = losses.max(axis=1)
         unmet = _UNMET_SHARE * (own[met] @ highest[: len(met)]) / (len(chosen) - len(met))
@@ -96,65 +107,49 @@ def _met_states(guard: Guard, rng: np.random.Generator) -> np.ndarray:
     return np.concatenate(kept)
 
 
-def _own_prices(scenario: Scenario, prices: np.ndarray, key: str) -> np.ndarray:
-    """(slots, sources), with 0 for a source that has no such budget."""
-    found = np.zeros((len(prices), scenario.num_sources))
-    for index, budget in enumerate(scenario.budget_list):
-        if budget.key == key:
-            found[:, budget.source] = prices[:, index]
-    return found
-
-
-def _savings(policy: IndexPolicy, rows: np.ndarray, late_price: np.ndarray) -> np.ndarray:
-    """The last axis is to send and to sample."""
-    late = 0.0 if policy.late_savings is None else policy.late_savings.reshape(-1, 2)[rows]
-    return policy.savings.reshape(-1, 2)[rows] + late_price[..., None] * late
-
-
 def _situations(
-    policy: IndexPolicy, rows: np.ndarray, can_send: np.ndarray, who: np.ndarray, rng: np.random.Generator
+    policy: IndexPolicy, rows: np.ndarray, masks: np.ndarray, who: np.ndarray, rng: np.random.Generator
 ) -> _Situations:
     """A few that span those of the source `who` in the slots of `rows` (slots, sources)."""
     scenario, draws, slots = policy.scenario, policy.price_draws, np.arange(len(rows))
+    layout, places = scenario.action_layout, budget_places(scenario)
     is_high = rng.random((len(rows), 3))[:, np.minimum(np.arange(len(draws)), 2)] < draws[:, HIGH_CHANCE]
-    prices = np.where(is_high, draws[:, HIGH], draws[:, LOW])
-    duty, late = (_own_prices(scenario, prices, key) for key in ("duty_cycle", "late_share"))
-    savings, sample_price = _savings(policy, rows, late), prices[:, SAMPLES, None]
-    send = savings[..., SEND] - sample_price * [source.is_tracked for source in scenario.sources]
-    sample = np.where([source.at_will for source in scenario.sources], savings[..., SAMPLE] - sample_price, -np.inf)
-    claims = np.where(can_send, np.maximum(send, sample) - duty, -np.inf)
+    prices, served = np.where(is_high, draws[:, HIGH], draws[:, LOW]), layout.served[1:]
+    entries = rows[:, served], np.arange(1, layout.count) - layout.first[served]
+    gains = as_rows(policy.savings)[entries] - prices[:, 1:] @ layout.fixed_uses[1:, 1:].T
+    if policy.late_savings is not None:  # a late share is its source's last budget, and any other source's are 0
+        gains += prices[:, [places[source][-1] for source in served]] * as_rows(policy.late_savings)[entries]
+    claims = np.maximum.reduceat(np.where(masks[:, 1:], gains, -np.inf), layout.first - 1, axis=1)
     claims[slots, who] = -np.inf
     rival = np.sort(claims, axis=1)[:, -min(scenario.channels, scenario.num_sources)]
-    send_price = prices[:, TRANSMISSIONS]
-    drawn = _Situations(
-        np.maximum(send_price, rival), send_price, sample_price[:, 0], duty[slots, who], late[slots, who]
-    )
-    spanning = np.lexsort(drawn[::-1])[np.linspace(0, len(rows) - 1, _SITUATIONS).astype(int)]
-    return _Situations._make(field[spanning] for field in drawn)
+    to_beat, own = np.maximum(prices[:, TRANSMISSIONS], rival), prices[slots[:, None], [places[one] for one in who]]
+    spanning = np.lexsort([*own.T[::-1], to_beat])[np.linspace(0, len(rows) - 1, _SITUATIONS).astype(int)]
+    return _Situations(to_beat[spanning], own[spanning])
 
 
-def _gains(policy: IndexPolicy, source: Source, rows: np.ndarray, situations: _Situations) -> np.ndarray:
-    """What idling, a plain send and a sample gain, as (states, situations, 3)."""
-    savings = _savings(policy, rows[:, None], situations.late_price)
-    savings -= (situations.to_beat + situations.duty_price)[:, None]
-    impossible = np.full(savings.shape[:2], -np.inf)
-    send = impossible if source.is_tracked else savings[..., SEND]
-    sample = savings[..., SEND] if source.is_tracked else savings[..., SAMPLE] if source.at_will else impossible
-    return np.stack([np.zeros_like(send), send, sample - situations.sample_price], axis=2)
+def _gains(
+    policy: IndexPolicy, source: Source, rows: np.ndarray, situations: _Situations, uses: np.ndarray
+) -> np.ndarray:
+    """What idling and each of the source's actions gain, as (states, situations, actions). `uses` is what they use."""
+    savings = as_rows(policy.savings)[rows, None, : len(uses) - 1]
+    if policy.late_savings is not None and source.late_share is not None:
+        savings = savings + situations.prices[:, -1:] * as_rows(policy.late_savings)[rows, None, : len(uses) - 1]
+    charges = situations.to_beat[:, None] + situations.prices[:, 1:] @ uses[1:, 1:].T
+    return np.pad(savings - charges, ((0, 0), (0, 0), (1, 0)))
 
 
-def _spending(situations: _Situations, scenario: Scenario, qaoi: float) -> np.ndarray:
-    """The worth of what idling, a plain send and a sample spend, as (situations, 3)."""
-    worth = _BUDGETS_WORTH * qaoi / np.where(scenario.budgets[:2], scenario.budgets[:2], 1.0)
-    send = situations.send_price + situations.duty_price + worth[TRANSMISSIONS]
-    return np.column_stack([0 * send, send, send + situations.sample_price + worth[SAMPLES]])
+def _worth(scenario: Scenario, qaoi: float) -> np.ndarray:
+    """Of a unit of each budget, beside its price. A source's duty cycle has none."""
+    worth = _BUDGETS_WORTH * qaoi / np.where(scenario.budgets, scenario.budgets, scenario.action_layout.units)
+    worth[2 + len(scenario.resources or ()) :] = 0
+    return worth
 
 
-def _lateness(policy: IndexPolicy, source: Source, rows: np.ndarray, qaoi: float) -> np.ndarray:
-    """The worth of what each of those saves of a late share, as (states, 1, 3)."""
+def _lateness(policy: IndexPolicy, source: Source, rows: np.ndarray, qaoi: float) -> np.ndarray | float:
+    """The worth of what each action saves of a late share, as (states, 1, actions)."""
     if policy.late_savings is None or source.late_share is None:
-        return np.zeros((len(rows), 1, 3))
-    saved = np.abs(policy.late_savings.reshape(-1, 2)[rows][:, [SEND, SAMPLE if source.at_will else SEND]])
+        return 0.0
+    saved = np.abs(as_rows(policy.late_savings)[rows, : len(source.arm.actions)])
     return np.pad(saved, ((0, 0), (1, 0)))[:, None] * _BUDGETS_WORTH * qaoi / max(source.late_share, _LEAST_LATE)
 
 
@@ -163,11 +158,12 @@ def _losses(gains: np.ndarray, shares: np.ndarray, spending: np.ndarray) -> tupl
 
     States that choose alike in every situation need one answer, which is taken from the commonest.
     """
-    choices = gains.argmax(axis=2).astype(np.int8)
+    choices = gains.argmax(axis=2).astype(np.uint8)
     _, firsts, kinds = np.unique(choices.view(f"V{choices.shape[1]}").ravel(), return_index=True, return_inverse=True)
     answers = firsts[np.argsort(-np.bincount(kinds, shares + 1e-12), kind="stable")[:_MOST_ANSWERS]]
-    is_taken = choices[answers, :, None] == np.arange(3)
+    is_taken = choices[answers, :, None] == np.arange(gains.shape[2])
     is_ever_taken = is_taken.any(axis=0)
     forgone = gains.max(axis=2, keepdims=True) - gains
+    spending = np.broadcast_to(spending, gains.shape)
     forgone += _SPENDING_LOSS * np.abs(spending - np.take_along_axis(spending, choices[..., None], axis=2))
     return forgone[:, is_ever_taken] @ is_taken[:, is_ever_taken].T.astype(float) / choices.shape[1], answers

@@ -97,6 +97,7 @@ def export(
         check_writable(path)
     title = name or (Path(scenario).name if isinstance(scenario, str | Path) else "a scenario")
     names, scenario = Names(title, header.name, prefix), Scenario.load(scenario)
+    scenario.require_ages("the export")
     max_flash = None if max_flash is None else whole_number("max_flash", max_flash)
     if ack_loss is not None:
         as_deployed(scenario, ack_loss)  # refuses one that cannot be measured, before the long work

@@ -61,7 +61,7 @@ class Comparison:
         is_in_time = all(
             before[index] + change[index] - noise[index] <= max(before[index], budget.limit) * (1 + _MAX_MORE_LATE)
             for index, budget in enumerate(self.scenario.budget_list, 1)
-            if budget.key == "late_share"
+            if budget.is_lateness
         )
         scale = self.qaoi or 1.0
         return Cost(float(change[0] / scale), float(noise[0] / scale), is_in_time)
@@ -80,7 +80,7 @@ def acks_a_day(averages: Averages, scenario: Scenario) -> float | None:
 def warn_of_lateness(averages: Averages, scenario: Scenario, when: str, fix: str) -> None:
     own = zip(scenario.budget_list[2:], averages.own_usage, averages.own_usage_ci or (), strict=True)
     for budget, used, half_width in own:
-        if budget.key == "late_share" and used - half_width > budget.limit * (1 + _MAX_MORE_LATE):
+        if budget.is_lateness and used - half_width > budget.limit * (1 + _MAX_MORE_LATE):
             warnings.warn(
                 f"{when}, {budget.name} is {used:.3g}, above its budget {budget.limit:g}; {fix}", stacklevel=3
             )

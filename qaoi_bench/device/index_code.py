@@ -1,5 +1,6 @@
 """The index policy and its guard as C."""
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from qaoi_bench.device import c_source
 from qaoi_bench.device.c_source import Code, Names
 from qaoi_bench.device.rounding import PRICE_STEPS, Rounded
 from qaoi_gym import Chain, Guard, Scenario, Source
-from qaoi_gym.internal import CHAIN_COLUMNS, Events
+from qaoi_gym.internal import CHAIN_COLUMNS, Events, guarded_budgets
 
 _CODE_BYTES, _STACK_BYTES = 8192, 384
 NO_LAW, FLAG, GAP, FOLLOWED, REPORTED = "NO_LAW", "FLAG", "GAP", "FOLLOWED", "REPORTED"
 _NONE, _LEAF = "NONE", "LEAF"
 _COUNTS_A_SOURCE = 7
+_MOST_CHARGED = 1 << 61  # for one action, which keeps its gain inside an int64
 _BUILT_IN_STATES = {
     "process": "its version age or age of incorrect information",
     "link": "0 is bad and 1 is good",
@@ -27,7 +29,7 @@ _BUILT_IN_STATES = {
 def how_known(source: Source, law: str) -> str:
     """How the device comes by a law's state: it follows it from what it sees, or it must be told."""
     if law == "process":
-        return REPORTED if source.is_tracked else NO_LAW
+        return NO_LAW if source.arm.has_buffer else REPORTED
     if source.chain(law) is None:
         return FLAG if law == "queries" else NO_LAW
     if isinstance(getattr(source, law), Events):
@@ -41,7 +43,7 @@ def needs(scenario: Scenario) -> list[str]:
     fields = {"queried": list(range(scenario.num_sources)), "acked": list(range(scenario.num_sources))}
     for index, source in enumerate(scenario.sources):
         reported = [CHAIN_COLUMNS[law] for law in CHAIN_LAWS if how_known(source, law) == REPORTED]
-        for field in ["arrived", *reported] if source.has_arrivals else reported:
+        for field in ["arrived", *reported] if not source.arm.can_sample else reported:
             fields.setdefault(field, []).append(index)
     return [
         f"{field}: {'every source' if len(own) == scenario.num_sources else 'source ' + ', '.join(map(str, own))}"
@@ -70,8 +72,9 @@ def _chain_states(chain: Chain, law: str) -> str:
 def index_code(tables: Rounded, guard: Guard, names: Names) -> Code:
     scenario, count_bytes = tables.scenario, c_source.count_bytes(tables.scenario)
     nodes, roots = _nodes(tables)
-    moves, can_send, sources = _source_tables(scenario, guard, roots)
-    entries = [value for table in ([moves, can_send], nodes, sources) for row in table for value in row]
+    moves, can_send, sources = _source_tables(scenario, roots)
+    actions, uses = _action_tables(tables, guard)
+    entries = [value for table in ([moves, can_send], nodes, sources, actions) for row in table for value in row]
     entry_bytes = c_source.bytes_for(max(len(nodes), *(value for value in entries if not isinstance(value, str))))
     savings = np.hstack([tables.savings, *([] if tables.late_savings is None else [tables.late_savings])])
     buckets = np.column_stack([guard.buckets.sizes, guard.buckets.gains]).astype(np.int64)
@@ -83,6 +86,9 @@ def index_code(tables: Rounded, guard: Guard, names: Names) -> Code:
         "price_steps": PRICE_STEPS,
         "has_late_shares": int(tables.late_savings is not None),
         "sources": c_source.rows(sources),
+        "actions": c_source.rows(actions),
+        "uses": _wide_rows(uses),
+        "most_actions": tables.savings.shape[1],
         "prices": _wide_rows(tables.prices),
         "buckets": _wide_rows(buckets),
         "moves": c_source.numbers(moves),
@@ -90,7 +96,7 @@ def index_code(tables: Rounded, guard: Guard, names: Names) -> Code:
         "nodes": c_source.rows(nodes),
         "savings": c_source.rows(savings.tolist()),
     }
-    table_bytes = entry_bytes * len(entries) + 4 * savings.size + 8 * (tables.prices.size + buckets.size)
+    table_bytes = entry_bytes * len(entries) + 4 * savings.size + 8 * (tables.prices.size + uses.size + buckets.size)
     state_bytes = 8 * len(buckets) + 8 + -(-_COUNTS_A_SOURCE * count_bytes * len(sources) // 8) * 8
     ram_bytes = state_bytes + c_source.seen_and_action_bytes(scenario) + _STACK_BYTES + 8 * scenario.channels
     source, header = c_source.filled("index", scenario, names, values)
@@ -111,7 +117,25 @@ def _nodes(tables: Rounded) -> tuple[list[list[Any]], list[int]]:
     return nodes, roots
 
 
-def _source_tables(scenario: Scenario, guard: Guard, roots: list[int]) -> tuple[list[int], list[int], list[list[Any]]]:
+def _action_tables(tables: Rounded, guard: Guard) -> tuple[list[list[int]], np.ndarray]:
+    """Each action's row, and the rows of their further uses."""
+    layout, guarded, buckets = tables.scenario.action_layout, guarded_budgets(tables.scenario), guard.buckets
+    actions, uses = [], [[0] * 5]  # C has no empty array
+    for number, (action, further) in enumerate(zip(layout.actions, layout.further_uses, strict=True)):
+        draws = buckets.draws[buckets.ends[number] : buckets.ends[number + 1]]
+        tokens, first = dict(zip(draws["bucket"].tolist(), buckets.tokens[draws["first"]], strict=True)), len(uses)
+        for use in further:
+            low, high, chance = tables.prices[use.budget].tolist()
+            share, bucket = Fraction(use.amount) / Fraction(layout.units[use.budget]), guarded.index(use.budget)
+            charges = (min(round(price * share), _MOST_CHARGED // len(further)) for price in (low, high))
+            uses.append([*charges, chance, bucket, int(tokens[bucket])])
+        source, least_charge = max(int(layout.served[number]), 0), action.charge * (action.charge > 1)
+        fallback = int(layout.fallbacks[number])
+        actions.append([source, int(action.samples), action.level, least_charge, fallback, first, len(uses)])
+    return actions, np.array(uses, dtype=np.int64)
+
+
+def _source_tables(scenario: Scenario, roots: list[int]) -> tuple[list[int], list[int], list[list[Any]]]:
     """The moves of followed links, the states in which batteries and delays allow a send, and each source's row."""
     moves, can_send, rows = [0], [0], []  # C has no empty array
     placed: dict[tuple[str, Chain | None], int] = {}
@@ -130,10 +154,10 @@ def _source_tables(scenario: Scenario, guard: Guard, roots: list[int]) -> tuple[
         if delay is not None and ("delay", delay) not in placed:
             placed["delay", delay] = len(can_send)
             can_send += (int(not busy) for busy in delay.in_flight or ())
-        bucket = int(guard.buckets.of_source[index])
         fields = {  # as the template's enum names and orders them
-            "AT_WILL": [int(source.at_will)],
+            "HAS_ARRIVALS": [int(not source.arm.can_sample)],
             "FIRST_ACTION": [int(scenario.action_layout.first[index])],
+            "LAST_ACTION": [scenario.action_layout.of_source(index)[-1]],
             "ROOT": [roots[number]],
             "KINDS": [how_known(source, law) for law in CHAIN_LAWS],
             "LAST_STATES": [size - 1 for size in digit_sizes(source, scenario.max_age)],
@@ -144,9 +168,7 @@ def _source_tables(scenario: Scenario, guard: Guard, roots: list[int]) -> tuple[
             "LINK_MOVES": [placed.get(("link", link), 0)],
             "CHARGED": [placed.get(("battery", battery), _NONE)],
             "LINK_FREE": [placed.get(("delay", delay), _NONE)],
-            "DUTY_PRICE": [budgets.get(("duty_cycle", index), _NONE)],
             "LATE_PRICE": [budgets.get(("late_share", index), _NONE)],
-            "BUCKET": [_NONE if bucket < 0 else bucket],
         }
         rows.append([value for values in fields.values() for value in values])
     return moves, can_send, rows

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from baselines.mdp.source_tables import distinct_sources, source_rows, source_table_shape
+from baselines.mdp.source_tables import as_rows, distinct_sources, source_rows, source_table_shape
 from baselines.policies.index import HIGH_CHANCE, IndexPolicy
 from qaoi_bench.device.examples import features_of
 from qaoi_bench.device.trees import Tree
@@ -22,6 +22,7 @@ _HIGHEST_PRICE, _HIGHEST_LATE_PRICE = 2.0**59, 2.0**30  # which keep every sum i
 class Rounded:
     """There is a tree for each distinct source. `answers` lists in order those that their leaves give, and `savings`
     and `late_savings` have a row for each. `prices` has (low, high, chance of high in `CHANCE_STEPS`) for each budget.
+    It is the price of the most that one action uses.
     """
 
     scenario: Scenario
@@ -40,7 +41,9 @@ class Rounded:
         ]
         rows = np.searchsorted(self.answers, np.concatenate(given)).reshape(source_table_shape(scenario)[:-1])
         late, draws = None if self.late_savings is None else self.late_savings[rows], self.prices / [1, 1, CHANCE_STEPS]
-        return IndexPolicy(scenario, PRICE_STEPS * self.savings[rows], draws, late)
+        draws[:, :HIGH_CHANCE] /= scenario.action_layout.units[:, None]
+        savings = PRICE_STEPS * self.savings[rows]
+        return IndexPolicy(scenario, savings, draws, late)
 
 
 def rounded(policy: IndexPolicy, trees: Sequence[Tree]) -> Rounded:
@@ -49,13 +52,14 @@ def rounded(policy: IndexPolicy, trees: Sequence[Tree]) -> Rounded:
     if policy.late_savings is not None:
         late, late_step = _in_steps(policy.late_savings, answers, 0.0)
         # Where only a late share is at stake, the plain savings are all but 0, and its price must set their step.
-        is_late = [budget.key == "late_share" for budget in policy.scenario.budget_list]
+        is_late = [budget.is_lateness for budget in policy.scenario.budget_list]
         least_step = late_step * policy.price_draws[is_late, :HIGH_CHANCE].max() * late.any() / _LATE_PRICE_STEPS
     savings, step = _in_steps(policy.savings, answers, least_step)
     prices = np.empty(policy.price_draws.shape, dtype=np.int64)
-    for row, draws, budget in zip(prices, policy.price_draws, policy.scenario.budget_list, strict=True):
-        unit, highest = step / PRICE_STEPS, _HIGHEST_PRICE
-        if budget.key == "late_share":
+    budgets, most_used = policy.scenario.budget_list, policy.scenario.action_layout.units
+    for row, draws, budget, used in zip(prices, policy.price_draws, budgets, most_used, strict=True):
+        unit, highest = step / PRICE_STEPS / used, _HIGHEST_PRICE
+        if budget.is_lateness:
             unit, highest = unit / late_step, _HIGHEST_LATE_PRICE
         row[:HIGH_CHANCE] = np.rint(np.minimum(draws[:HIGH_CHANCE], highest * unit) / unit)
         row[HIGH_CHANCE] = round(draws[HIGH_CHANCE] * CHANCE_STEPS)
@@ -63,6 +67,6 @@ def rounded(policy: IndexPolicy, trees: Sequence[Tree]) -> Rounded:
 
 
 def _in_steps(table: np.ndarray, answers: np.ndarray, least_step: float) -> tuple[np.ndarray, float]:
-    values = table.reshape(-1, 2)[answers]
+    values = as_rows(table)[answers]
     step = max(float(np.abs(values).max()) / _SAVING_STEPS, least_step) or 1.0
     return np.rint(values / step).astype(np.int64), step

@@ -14,8 +14,10 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
     scenario, periods, layout = timer.scenario, timer.periods, timer.scenario.action_layout
     cycle, slot, channel = np.nonzero(timer.cycles)
     actions, length = timer.cycles[cycle, slot, channel], timer.cycles.shape[1]
-    sends = np.column_stack([cycle * length + slot, layout.served[actions], layout.samples[actions], actions]).tolist()
-    sends.append([len(timer.cycles) * length, 0, 0, 0])
+    fields = [cycle * length + slot, layout.served[actions], layout.samples[actions], actions]
+    if any(arm.levels > 1 for arm in layout.arms):
+        fields.append(np.take([action.level for action in layout.actions], actions))
+    sends = [*np.column_stack(fields).tolist(), [len(timer.cycles) * length, *[0] * (len(fields) - 1)]]
     drifting = [source for source in periods if not scenario.sources[source].clock_period]
     polls = [[source, periods[source], *timer.poll_slots[:, source]] for source in periods]
     listed = ", ".join(map(str, drifting))
@@ -37,7 +39,7 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
         "send_count": len(sends) - 1,
         "polls": c_source.rows([*([phase, *row] for phase, row in zip(phases, polls, strict=True)), [0]]),
     }
-    table_bytes = entry_bytes * (4 * len(sends) + (len(polls) + 1) * (3 + len(timer.cycles)))
+    table_bytes = entry_bytes * (len(fields) * len(sends) + (len(polls) + 1) * (3 + len(timer.cycles)))
     ram_bytes = _STATE_BYTES + c_source.seen_and_action_bytes(scenario) + _STACK_BYTES
     source, header = c_source.filled("timer", scenario, names, values)
     flash_bytes = table_bytes + (_CODE_BYTES if scenario.num_sources == scenario.channels == 1 else _CROWD_CODE_BYTES)

@@ -42,6 +42,9 @@ int main(void) {{
         printf("%u ", (unsigned)qaoi_idle_slots(&state, seen, 50));
         qaoi_action action = qaoi_step(&state, seen);
         for (int c = 0; c < QAOI_CHANNELS; c++) printf("%u ", (unsigned)action.channel[c].code);
+#if QAOI_LEVELS > 1
+        if (action.channel[0].level != LEVEL_OF[action.channel[0].code]) return 1;
+#endif
         for (int i = 0; i < QAOI_SOURCES; i++) printf("%u %u ", state.source[i].buffer_age,
         state.source[i].monitor_age); printf("\n");
     }}
@@ -76,6 +79,16 @@ FURTHER_LAWS = Scenario(
     discount=0.99,
     transmission_budget=0.7,
     sampling_budget=0.4,
+)
+LEVELS = [{"success_prob": 0.5, "uses": {"energy": 0.3}}, {"success_prob": 0.95, "uses": {"energy": 0.8}}]
+FURTHER_LAWS = FURTHER_LAWS.replace(
+    resources={"energy": 0.3},
+    sources=[
+        FURTHER_LAWS.sources[0].replace(levels=LEVELS, sample_uses={"energy": 0.05}),
+        FURTHER_LAWS.sources[1].replace(levels=[LEVELS[0], LEVELS[1] | {"charge": 2}]),
+        FURTHER_LAWS.sources[2].replace(sample_uses={"energy": 0.1}),
+        FURTHER_LAWS.sources[3].replace(levels=LEVELS),
+    ],
 )
 OWN_SCENARIOS = {"every law": EVERY_LAW, "further laws": FURTHER_LAWS}
 EXPORTED = ["default", "crowd-10", *OWN_SCENARIOS]
@@ -137,7 +150,8 @@ def exported(request, tmp_path_factory):
 def test_the_compiled_code_plays_the_env_as_the_measured_policy_does(exported):
     _, result = exported
     folder, scenario, twin = result.source.parent, result.policy.scenario, result.policy.policy
-    (folder / "driver.c").write_text(DRIVER)
+    levels = ", ".join(str(action.level) for action in scenario.action_layout.actions)
+    (folder / "driver.c").write_text(f"const int LEVEL_OF[] = {{{levels}}};{DRIVER}")
     sanitisers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     subprocess.run(
         [COMPILER, *STRICT, *sanitisers, "-O1", "driver.c", "schedule.c", "-o", "play"], cwd=folder, check=True
