@@ -5,6 +5,7 @@ from typing import Any
 
 from baselines import GreedyPolicy, MaxWeightPolicy, RoundRobinPolicy
 from baselines.mdp.occupancy import tabulate
+from baselines.older_releases import from_version_1, version_1_shape
 from baselines.policies.index import IndexPolicy
 from baselines.policies.randomised import RandomPolicy
 from baselines.policies.table import TablePolicy
@@ -16,6 +17,7 @@ from qaoi_gym.internal import (
     ScenarioLike,
     check_not_hidden,
     check_same_shape,
+    guarded_budgets,
     is_stationary,
     open_archive,
     require_policy,
@@ -76,7 +78,7 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
     if wanted is not None:
         check_same_shape(scenario, wanted)
     if kind == "guard":
-        burst = content["burst"].read("burst", (sum(budget.key != "late_share" for budget in scenario.budget_list),))
+        burst = content["burst"].read("burst", (len(guarded_budgets(scenario)),))
         return Guard(_build(content["policy"], scenario), burst, scenario)
     if kind == "timer":  # its length is its own
         cycles = content["cycles"].read("cycles", (*content["cycles"].shape[:2], scenario.channels))
@@ -91,4 +93,8 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
         weights = {name: content["weights"][name].read(name, shape) for name, shape in shapes.items()}
         return NetworkPolicy(scenario, content["layout"], weights)
     cls = _KINDS[kind]
-    return cls(scenario, *(content[name].read(name, shape) for name, shape in cls.array_shapes(scenario).items()))
+    arrays = []
+    for name, shape in cls.array_shapes(scenario).items():
+        is_older = content[name].shape == version_1_shape(name, scenario)
+        arrays.append(from_version_1(name, content[name].read(name, None if is_older else shape), scenario))
+    return cls(scenario, *arrays)

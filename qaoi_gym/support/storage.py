@@ -22,6 +22,7 @@ from qaoi_gym.support.machine import memory_limit
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
+_ARCHIVE_VERSIONS = {"policy": 2}  # from 2, tables have no rows for the flag of a process that is always queried
 _MAX_HEADER_BYTES = 20_000_000
 
 
@@ -80,7 +81,11 @@ def write_archive(path: PathLike, kind: str, content: object) -> None:
         arrays[name] = value
         return {"$array": name}
 
-    header = {"format": f"qaoi-{kind}", "format_version": FORMAT_VERSION, "content": content}
+    header = {
+        "format": f"qaoi-{kind}",
+        "format_version": _ARCHIVE_VERSIONS.get(kind, FORMAT_VERSION),
+        "content": content,
+    }
     arrays["header"] = np.frombuffer(json.dumps(header, default=set_aside).encode(), dtype=np.uint8)
     if arrays["header"].nbytes > _MAX_HEADER_BYTES:
         raise TooLargeError(
@@ -141,7 +146,7 @@ def open_archive(path: PathLike, kind: str) -> Iterator[Any]:
             header = _read_header(archive)
             if header["format"] != f"qaoi-{kind}":
                 raise InputError(f"{path} holds a {header['format']}, not a {kind}; check the path")
-            check_version(path, header["format_version"])
+            check_version(path, header["format_version"], _ARCHIVE_VERSIONS.get(kind, FORMAT_VERSION))
             yield header["content"]
     except ModuleNotFoundError:
         raise

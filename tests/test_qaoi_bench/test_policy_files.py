@@ -43,7 +43,7 @@ def test_wrong_shapes_and_versions_are_explained(tmp_path):
     write_archive(tmp_path / "p", "policy", {"kind": "table", "scenario": SMALL.to_dict(), "table": np.ones((2, 2, 1))})
     with pytest.raises(InputError, match="shape"):
         load_policy(tmp_path / "p")
-    header = json.dumps({"format": "qaoi-policy", "format_version": 2}).encode()
+    header = json.dumps({"format": "qaoi-policy", "format_version": 3}).encode()
     np.savez(tmp_path / "new.npz", header=np.frombuffer(header, np.uint8))
     with pytest.raises(InputError, match="upgrade"):
         load_policy(tmp_path / "new.npz")
