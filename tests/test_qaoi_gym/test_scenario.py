@@ -30,6 +30,7 @@ def test_the_default_preset_is_the_defaults():
         2,
         12,
         *(3, 3, 2, 3, 2, 2, 3),
+        *(2, 2, 2, 2, 3, 2),
     ]
 
 
