@@ -38,6 +38,7 @@ BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
     "timer": solutions.timer,
 }
 FIRST_FOUR = tuple(BUILT_IN)[:4]
+NEED_AGES = ("greedy", "max-weight", "timer")
 _SLOW_TO_MAKE = ("whittle", "timer")
 _QUICK_STATES = 1_000_000  # a table of this size is filled, or evaluated, in about a second
 
@@ -109,7 +110,9 @@ def usual_policies(scenario: Scenario) -> list[str]:
     return [
         name
         for name in BUILT_IN
-        if name not in _SLOW_TO_MAKE and (name != "optimal" or baselines.fits_exactly(scenario))
+        if name not in _SLOW_TO_MAKE
+        and (name != "optimal" or baselines.fits_exactly(scenario))
+        and (name not in NEED_AGES or scenario.has_ages)
     ]
 
 

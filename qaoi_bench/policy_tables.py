@@ -1,15 +1,16 @@
 """A policy as a CSV table, for use outside Python."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from baselines.mdp.grid import all_states
 from baselines.mdp.occupancy import tabulate
-from baselines.mdp.source_tables import SAMPLE, SEND, alone, first_rows
+from baselines.mdp.source_tables import alone, as_rows, first_rows
 from baselines.policies.index import IndexPolicy
 from baselines.policies.truncated import TruncatedPolicy
-from qaoi_gym import StationaryPolicy
+from qaoi_gym import Scenario, Source, StationaryPolicy
 from qaoi_gym.internal import FORMAT_VERSION, PathLike, atomic_file, rule_of
 
 _PRICE_PARTS = ("low", "high", "high_chance")
@@ -28,8 +29,12 @@ def write_policy_csv(policy: StationaryPolicy, path: PathLike) -> None:
     keys, values = _by_source(policy) if by_source else _by_joint_state(policy)  # type: ignore[arg-type]
     table = pa.table(keys | values | {"format_version": np.full(len(next(iter(keys.values()))), FORMAT_VERSION)})
     with atomic_file(path) as file:
-        file.write(f"{','.join(table.column_names)}\n".encode())
+        file.write(f"{','.join(map(_as_field, table.column_names))}\n".encode())
         csv.write_csv(table.sort_by([(key, "ascending") for key in keys]), file, csv.WriteOptions(include_header=False))
+
+
+def _as_field(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"' if set(name) & set(',"\r\n') else name
 
 
 def _by_joint_state(policy: StationaryPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -40,6 +45,8 @@ def _by_joint_state(policy: StationaryPolicy) -> tuple[dict[str, Any], dict[str,
         for source in range(scenario.num_sources)
         for column, name in enumerate(scenario.columns)
     }
+    for source, own in enumerate(scenario.sources, 1):
+        keys |= _state_names([own], np.zeros(len(states), int), keys.get(f"process_state_{source}"), f"state_{source}")
     joint = [
         " and ".join(names[action] for action in actions if action) or "idle"
         for actions in scenario.action_layout.joint
@@ -47,6 +54,19 @@ def _by_joint_state(policy: StationaryPolicy) -> tuple[dict[str, Any], dict[str,
     return keys, {
         name.replace(" ", "_"): column for name, column in zip(joint, table.reshape(len(states), -1).T, strict=True)
     }
+
+
+def _state_names(sources: Sequence[Source], rows: np.ndarray, states: Any, column: str) -> dict[str, Any]:
+    """A column of custom sources' names for their states, if any has some. `rows` has each row's source."""
+    if not any(source.state_names for source in sources):
+        return {}
+    names = [source.state_names for source in sources]
+    return {column: [names[row][state] if names[row] else "" for row, state in zip(rows, states, strict=True)]}
+
+
+def _action_names(scenario: Scenario) -> list[list[str]]:
+    names = scenario.action_names
+    return [[names[action] for action in scenario.action_layout.of_source(one)] for one in range(scenario.num_sources)]
 
 
 def _by_source(policy: TruncatedPolicy | IndexPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -61,21 +81,27 @@ def _by_source(policy: TruncatedPolicy | IndexPolicy) -> tuple[dict[str, Any], d
     columns = np.hstack([own_states[source] for source in scenario.sources])
     keys = {"source": sources + 1, **dict(zip(scenario.columns, columns, strict=True))}
 
-    def pair(table: np.ndarray, suffix: str) -> dict[str, Any]:
-        return {
-            f"{name}{suffix}": table.reshape(-1, 2)[rows, column]
-            for name, column in (("send", SEND), ("sample", SAMPLE))
-        }
+    keys |= _state_names(scenario.sources, sources, keys.get("process_state"), "state")
+    # With no levels, a source's first action is its send and the second its sample.
+    has_levels = any(arm.levels > 1 or arm.tables is not None for arm in scenario.action_layout.arms)
+    count = int(scenario.action_layout.sizes.max())
+    names = [f"action_{place + 1}" for place in range(count)] if has_levels else ["send", "sample"]
+    for place, name in enumerate(names if has_levels else ()):
+        own_names = [dict(enumerate(layout_names)).get(place, "") for layout_names in _action_names(scenario)]
+        keys[f"{name}_name"] = np.take(own_names, sources)
+
+    def by_action(table: np.ndarray, suffix: str) -> dict[str, Any]:
+        return {f"{name}{suffix}": as_rows(table)[rows, column] for column, name in enumerate(names)}
 
     if isinstance(policy, TruncatedPolicy):
-        return keys, pair(policy.wishes, "")
-    values = pair(policy.savings, "_saving")
+        return keys, by_action(policy.wishes, "")
+    values = by_action(policy.savings, "_saving")
     prices: dict[str, np.ndarray] = {}  # each source's draw of each price, or zeros
     for budget, draw in zip(scenario.budget_list, policy.price_draws, strict=True):
-        name = {"transmission_budget": "transmission", "sampling_budget": "sample"}.get(budget.key, budget.key)
+        name = {"transmission_budget": "transmission", "sampling_budget": "sample"}.get(budget.key, budget.resource)
         prices.setdefault(name, np.zeros((scenario.num_sources, 3)))[
             slice(None) if budget.source is None else budget.source
         ] = draw
     for name, draws in prices.items():
         values |= {f"{name}_price_{part}": column for part, column in zip(_PRICE_PARTS, draws[sources].T, strict=True)}
-    return keys, values | ({} if policy.late_savings is None else pair(policy.late_savings, "_late_saving"))
+    return keys, values | ({} if policy.late_savings is None else by_action(policy.late_savings, "_late_saving"))

@@ -46,11 +46,11 @@ class Score(Averages):
     reference: float
     reference_kind: str
     gap: float
-    """qaoi / reference - 1."""
+    """(qaoi - reference) / |reference|."""
     overshoot: float
     """The largest relative excess over a budget, or 0. At a budget of 0 it is absolute."""
     regret: float
-    """(qaoi + prices · (usage - budgets)) / reference - 1, which overspending cannot make negative."""
+    """The gap of qaoi + prices · (usage - budgets), which overspending cannot make negative."""
     budgets: tuple[float, ...]
     prices: tuple[float, ...]
     inputs: str = field(default="states", compare=False)
@@ -175,7 +175,10 @@ def likeliest(policy: Policy, scenario: Scenario) -> Policy:
 def _check_against(best: baselines.Solution, averages: Averages) -> None:
     """With its overspend charged at the prices, no policy scores below the reference unless a number is wrong."""
     charged = averages.qaoi + np.maximum(np.subtract(averages.usage, best.scenario.budgets), 0) @ best.prices
-    margin, cause = _EXACT_MARGIN * best.qaoi, "one of the two is wrong, so please report this scenario"
+    margin, cause = (
+        _EXACT_MARGIN * max(best.size, abs(best.qaoi)),
+        "one of the two is wrong, so please report this scenario",
+    )
     if averages.slots is not None:
         half_widths = np.array([averages.transmissions_ci, averages.samples_ci, *(averages.own_usage_ci or ())])
         margin += _INTERVALS * (averages.qaoi_ci + half_widths @ best.prices)
@@ -193,7 +196,7 @@ def _check_against(best: baselines.Solution, averages: Averages) -> None:
 
 def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states") -> Score:
     scenario = best.scenario
-    excess, unit = np.subtract(averages.usage, scenario.budgets), best.qaoi or 1.0
+    excess, unit = np.subtract(averages.usage, scenario.budgets), abs(best.qaoi) or 1.0
     return Score(
         **vars(averages),
         method="exact" if averages.slots is None else "simulated",
@@ -226,7 +229,7 @@ def record(averages: Averages, by_source: bool = False) -> dict[str, Any]:
 
 def guard_cost(guarded: Averages, free: Averages) -> float:
     """The QAoI that a guard adds, as a share."""
-    return (guarded.qaoi - free.qaoi) / (free.qaoi or 1.0)
+    return (guarded.qaoi - free.qaoi) / (abs(free.qaoi) or 1.0)
 
 
 class _NoDraws(Policy):

@@ -38,7 +38,15 @@ def replay(arguments: Namespace) -> None:
     logs = _checked(read(arguments, scenario), scenario, arguments.link_by_slot)
     slots = logs.slots_in(scenario) if arguments.slots is None else arguments.slots
     options: dict[str, Any] = {"slots": slots, "seed": arguments.seed, "progress": report_slots}
-    header = ["policy", "on", "QAoI", "uncapped age", *usage_header(scenario), "overshoot", "guard's cost"]
+    header = [
+        "policy",
+        "on",
+        scenario.objective_name,
+        "uncapped age",
+        *usage_header(scenario),
+        "overshoot",
+        "guard's cost",
+    ]
     lines, records, played = [header], [], {}
 
     def show(label: str, where: str, averages: Averages, **extra: float) -> dict[str, Any]:

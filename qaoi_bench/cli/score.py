@@ -80,7 +80,7 @@ def _score(arguments: Namespace, scenario: Scenario, names: list[str]) -> list[d
         )
         if guarded is not None:
             cost = scoring.guard_cost(guarded, free)
-            scores.append((f"  guarded ({cost:+.2%} QAoI)", guarded))
+            scores.append((f"  guarded ({cost:+.2%} {scenario.objective_name})", guarded))
             records[-1] |= {"burst": arguments.burst, "guard_cost": cost, "unguarded": scoring.record(free)}
     reports = {label: score.sources for label, score in found.items()}
     tables = [score_lines(scores, scenario), *([source_lines(reports, scenario)] if arguments.by_source else [])]

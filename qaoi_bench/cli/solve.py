@@ -96,7 +96,8 @@ def _solution(scenario: Scenario, arguments: Namespace) -> Solution | PricedSolu
 def _constrained(solution: Solution) -> tuple[dict[str, Any], str]:
     scenario = solution.scenario
     what = f"optimum over {state_count(scenario):,} states" if solution.method == "exact" else "relaxed bound"
-    head = f"QAoI {solution.qaoi:.7f}: the {what}, certified to be at least {solution.lower_bound:.7f}"
+    name = solution.scenario.objective_name
+    head = f"{name} {solution.qaoi:.7f}: the {what}, certified to be at least {solution.lower_bound:.7f}"
     figures = zip(scenario.cost_names, solution.usage, scenario.budgets, solution.prices, strict=True)
     lines = [(name, f"{used:.6f}", f"{budget:g}", f"{price:.4f}") for name, used, budget, price in figures]
     record = {name: getattr(solution, name) for name in _FIELDS} | {"budgets": scenario.budgets}
@@ -105,8 +106,9 @@ def _constrained(solution: Solution) -> tuple[dict[str, Any], str]:
 
 def _priced(solution: PricedSolution) -> tuple[dict[str, Any], str]:
     head = (
-        f"QAoI + prices · usage {solution.value:.7f}: the optimum with no budgets, certified to be at least "
-        f"{solution.lower_bound:.7f}. Its QAoI is {solution.qaoi:.7f}."
+        f"{solution.scenario.objective_name} + prices · usage {solution.value:.7f}: the optimum with no budgets, "
+        "certified to be at least "
+        f"{solution.lower_bound:.7f}. Its {solution.scenario.objective_name} is {solution.qaoi:.7f}."
     )
     figures = zip(solution.scenario.cost_names, solution.usage, solution.prices, strict=True)
     lines = [(name, f"{used:.6f}", f"{price:g}") for name, used, price in figures]

@@ -32,7 +32,7 @@ def usage_cells(usage: Sequence[float], scenario: Scenario) -> list[str]:
 
 
 def score_lines(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> list[list[str]]:
-    lines = [["policy", "QAoI", *usage_header(scenario), "gap", "overshoot", "regret", "scored"]]
+    lines = [["policy", scenario.objective_name, *usage_header(scenario), "gap", "overshoot", "regret", "scored"]]
     for label, score in scores:
         shares = map(percent, (score.gap, score.overshoot, score.regret))
         lines.append(
@@ -85,7 +85,19 @@ def source_table(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenar
 def source_lines(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> list[list[str]]:
     age = partial(shown_age, scenario=scenario)
     quantiles = [f"{share:.0%} of queries ≤" for share in _QUANTILES]
-    lines = [["policy", "source", "QAoI", "mean age", "peak age", "transmissions", "samples", *quantiles, "late"]]
+    lines = [
+        [
+            "policy",
+            "source",
+            scenario.objective_name,
+            "mean age",
+            "peak age",
+            "transmissions",
+            "samples",
+            *quantiles,
+            "late",
+        ]
+    ]
     for label, own in reports.items():
         for index, one in enumerate(own):
             usage, late = (

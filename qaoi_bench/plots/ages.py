@@ -23,6 +23,7 @@ def plot_ages(policies: Mapping[str, Any], scenario: ScenarioLike, path: PathLik
     scenario = Scenario.load(scenario)
     if not policies:
         raise InputError("policies is empty; give at least one")
+    scenario.require_ages("a plot of ages")
     check_picture_path(path)
     scores = {name: evaluate(policy, scenario) for name, policy in policies.items()}
     if not all(score.sources for score in scores.values()):

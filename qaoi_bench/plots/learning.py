@@ -16,7 +16,12 @@ _MOST_OWN_PANELS = 3
 def plot_learning(points: Sequence[CurvePoint], best: Solution, label: str, path: PathLike) -> None:
     scenario, steps = best.scenario, [point.steps / 1e6 for point in points]
     targets = [
-        ([point.qaoi for point in points], "QAoI", best.qaoi, "optimum" if best.method == "exact" else "lower bound"),
+        (
+            [point.qaoi for point in points],
+            scenario.objective_name,
+            best.qaoi,
+            "optimum" if best.method == "exact" else "lower bound",
+        ),
         ([point.transmissions for point in points], "transmissions a slot", scenario.transmission_budget, "budget"),
         ([point.samples for point in points], "samples a slot", scenario.sampling_budget, "budget"),
     ]

@@ -84,8 +84,8 @@ class Slices:
     def _usual_entries(self) -> dict[str, Sequence[int]]:
         scenario, layout = self.scenario, self.scenario.state_layout
         entries: dict[str, Sequence[int]] = {}
-        if not all(source.is_tracked for source in scenario.sources):
-            entries["buffer_age"] = [scenario.max_age * source.at_will for source in scenario.sources]
+        if any(source.arm.has_buffer for source in scenario.sources):
+            entries["buffer_age"] = [scenario.max_age * source.arm.can_resend for source in scenario.sources]
         if "queries" in layout.chains:
             entries["query_state"] = [_query_state(chain, 0) for chain in layout.chains["queries"]]
         for law in ("link", "battery"):
@@ -98,7 +98,7 @@ class Slices:
         source = self.scenario.sources[index]
         if source.chain_size("process"):
             return Axis(index, "process_state", range(source.chain_size("process")))
-        return Axis(index, "monitor_age", range(0 if source.is_tracked else 1, self.oldest + 1))
+        return Axis(index, "monitor_age", range(int(source.arm.has_buffer), self.oldest + 1))
 
     def _other_axis(self, given: Mapping[str, Sequence[int]]) -> Axis:
         """For a single source: the first entry of its state that it has, and that the caller did not fix."""

@@ -44,11 +44,11 @@ def plot_policies(
     holds the sample that the monitor has. `law_states` fixes each `link_state` or `battery`, by default as at the
     start unless all idle there, and each `query_state` while not queried, by default the likeliest to lead to a query.
     """
-    from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
 
     scenario = Scenario.load(scenario)
+    scenario.require_ages("an action map")
     Slices(scenario, buffer_ages, up_to, law_states)  # refuses a bad slice before any policy is made
     if not policies:
         raise InputError("policies is empty; give at least one")
@@ -56,8 +56,7 @@ def plot_policies(
     drawn = {name: _stationary(name, candidate, scenario) for name, candidate in policies.items()}
     oldest = None if up_to is FAR_ENOUGH else up_to
     slices, numbers = telling_slices(list(drawn.values()), scenario, buffer_ages, oldest, law_states or {}), []
-    sends = [1 + 2 * place + sampled for place, s in enumerate(scenario.sources) for sampled in range(1 + s.at_will)]
-    colours = np.array([to_rgb(_COLOURS[place]) for place in (0, *sends)])
+    colours = _colours(scenario)
     size = (2.3, 2.5) if scenario.num_sources == 2 else (5.2 / len(slices.panels), 2.6)
     figure, axes = panels(len(policies), len(slices.panels), size=size, sharex=True, sharey=True)
     extent = [end - 0.5 for axis in (slices.across, slices.upright) for end in (axis.values.start, axis.values.stop)]
@@ -84,6 +83,18 @@ def plot_policies(
     ]
     figure.legend(handles=patches, loc="outside upper center", ncols=5, frameon=False, title=_held(slices))
     save(figure, path, numbers)
+
+
+def _colours(scenario: Scenario) -> np.ndarray:
+    """Of each action. Later levels are darker."""
+    from matplotlib.colors import to_rgb
+
+    colours = [np.array(to_rgb(_COLOURS[0]))]
+    for source, arm in enumerate(scenario.action_layout.arms):
+        for action in arm.actions:
+            shade = 1 - 0.65 * action.level / arm.levels
+            colours.append(shade * np.array(to_rgb(_COLOURS[1 + 2 * source + (action.fallback > 0)])))
+    return np.array(colours)
 
 
 def _stationary(name: str, candidate: object, scenario: Scenario) -> StationaryPolicy:

@@ -9,28 +9,26 @@ from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, sa
 from qaoi_gym import InfeasibleError, Scenario
 from qaoi_gym.internal import PathLike, ScenarioLike, whole_number
 
-_BUDGETS = ("transmission_budget", "sampling_budget")
-
 
 def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) -> None:
-    """Vary each budget over `points` values with the other one fixed. Too large an LP is drawn as its bound.
+    """Vary each shared budget and resource over `points` values, the others fixed.
 
-    Budgets too small for a late share are left out.
+    Too large an LP is drawn as its bound. Budgets too small for a late share are left out.
     """
     scenario = Scenario.load(scenario)
     points = whole_number("points", points, 2, 200)
     check_picture_path(path)
     own = solutions.reference(scenario)
     label = "optimum" if own.method == "exact" else "lower bound"
-    figure, axes = panels(1, 2, size=(3.8, 3.0))
-    numbers: list[dict[str, object]] = []
     # No policy samples more often than it transmits.
-    for cost, (panel, name, top) in enumerate(
-        zip(axes[0], _BUDGETS, (scenario.channels, scenario.transmission_budget or 1.0), strict=True)
-    ):
-        budget, step = scenario.budgets[cost], top / points
+    resources = zip((scenario.resources or {}).values(), scenario.action_layout.units[2:], strict=False)
+    tops = [scenario.channels, scenario.transmission_budget or 1.0, *(2 * limit or unit for limit, unit in resources)]
+    figure, axes = panels(1, len(tops), size=(3.8, 3.0))
+    numbers: list[dict[str, object]] = []
+    for cost, (panel, top) in enumerate(zip(axes[0], tops, strict=True)):
+        name, budget, step = scenario.budget_list[cost].key, scenario.budgets[cost], top / points
         values, solved = [], []
-        for value in sorted({*np.linspace(step, top, points).round(9).tolist(), budget}):
+        for value in sorted({*(float(f"{value:.9g}") for value in np.linspace(step, top, points)), budget}):
             with contextlib.suppress(InfeasibleError):
                 solved.append(own if value == budget else solutions.reference(scenario.replace(**{name: value})))
                 values.append(value)
@@ -44,6 +42,6 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) ->
             panel.plot(value + reach, one.qaoi - one.prices[cost] * reach, color="#d55e00", label="slope = −price")
         panel.plot(budget, own.qaoi, "*", color="#0072b2", markersize=12, label="this scenario")
         panel.annotate(f"price {own.prices[cost]:.3g}", (budget, own.qaoi), (6, 10), textcoords="offset points")
-        panel.set(xlabel=name.replace("_", " "), ylabel="QAoI")
+        panel.set(xlabel=name.removeprefix("resources.").replace("_", " "), ylabel=scenario.objective_name)
     legend_on_top(figure)
     save(figure, path, numbers)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import baselines
+from qaoi_bench.policies import NEED_AGES
 from qaoi_bench.suite.file_watch import Digests
 from qaoi_bench.suite.references import count_table, estimate_and_solve
 from qaoi_bench.suite.task_env import task_env
@@ -86,6 +87,8 @@ class Reference:
     def unplayable(self, scenario: Scenario) -> str:
         if self.name == "count-table" and (scenario.channels > 1 or not baselines.fits_exactly(scenario)):
             return "count-table takes one channel, and no more states than the exact method does"
+        if self.name in (*NEED_AGES, "estimate-and-solve") and not scenario.has_ages:
+            return f"{self.name} needs ages, and a custom source has none"
         return ""
 
     def at_work(self) -> contextlib.AbstractContextManager[Digests | None]:

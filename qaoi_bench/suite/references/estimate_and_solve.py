@@ -27,6 +27,7 @@ class _Move(NamedTuple):
     state: State
     sends: bool
     samples: bool
+    level: int
     following: State
 
 
@@ -40,6 +41,7 @@ def train(envs: VectorEnv, budgets: Sequence[float], seed: int, steps: int) -> t
 
 def estimated_scenario(envs: VectorEnv, seed: int, steps: int) -> Scenario:
     scenario: Scenario = envs.unwrapped.scenario  # type: ignore[attr-defined]
+    scenario.require_ages("estimate-and-solve")
     moves = _counted_moves(envs, scenario, seed, steps)
     fitted = {
         source: _likeliest(_without_chances(as_table(source)), own, scenario.max_age) for source, own in moves.items()
@@ -51,23 +53,24 @@ def _counted_moves(envs: VectorEnv, scenario: Scenario, seed: int, steps: int) -
     """Each channel takes a random action, as often as the transmission budget allows."""
     rng, layout, columns = np.random.default_rng([seed, 1]), scenario.action_layout, scenario.columns
     shape, to_states = (envs.num_envs, scenario.channels), scenario.state_layout.to_states
-    sizes = [*(sizes := scenario.state_layout.largest.max(axis=0) + 1), 2, 2, *sizes]
+    sizes = [*(sizes := scenario.state_layout.largest.max(axis=0) + 1), 1 + layout.sizes.max(), *sizes]
     states, codes = to_states(envs.reset(seed=seed)[0]), []
     for _ in range(steps // envs.num_envs):
         is_used = rng.random(shape) < scenario.transmission_budget / scenario.channels
         actions = layout.carried_out(states, rng.integers(1, layout.count, shape) * is_used)
         observations, _, _, truncated, _ = envs.step(layout.shaped(actions))
-        sends = layout.served[actions][:, :, None] == np.arange(scenario.num_sources)
-        samples, following = sends & (layout.samples[actions][:, :, None] > 0), to_states(observations)
-        digits = [*states.T, sends.any(axis=1).T, samples.any(axis=1).T, *following.T]
+        is_served = layout.served[actions][:, :, None] == np.arange(scenario.num_sources)
+        taken, following = (is_served * (actions[:, :, None] - layout.first + 1)).sum(axis=1), to_states(observations)
+        digits = [*states.T, taken.T, *following.T]
         codes.append(np.ravel_multi_index(digits, sizes)[:, ~truncated])
         states = following
     moves: dict[Source, Counter[_Move]] = {source: Counter() for source in scenario.sources}
     for source, own in zip(scenario.sources, np.hstack(codes), strict=True):
         distinct, counts = np.unique(own, return_counts=True)
         for row, count in zip(np.transpose(np.unravel_index(distinct, sizes)).tolist(), counts.tolist(), strict=True):
-            before, after = (State(**dict(zip(columns, part, strict=False))) for part in (row, row[len(columns) + 2 :]))
-            moves[source][_Move(before, bool(row[len(columns)]), bool(row[len(columns) + 1]), after)] += count
+            before, after = (State(**dict(zip(columns, part, strict=False))) for part in (row, row[len(columns) + 1 :]))
+            action = (layout.actions[0], *source.arm.actions)[row[len(columns)]]
+            moves[source][_Move(before, row[len(columns)] > 0, action.samples, action.level, after)] += count
     return moves
 
 
@@ -77,7 +80,9 @@ def _without_chances(table: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError("a Chain's chances cannot be told from its structure; use the built-in laws")
     blank = dict(table)
     for key, value in table.items():
-        if isinstance(value, Mapping):
+        if key == "levels":
+            blank[key] = list(map(_without_chances, value))
+        elif isinstance(value, Mapping) and not key.endswith("uses"):
             blank[key] = _without_chances(value)
         elif key in _CHANCES:
             blank[key] = [None] * len(value) if isinstance(value, list) else None
@@ -103,9 +108,9 @@ def _likeliest(blank: dict[str, Any], moves: Counter[_Move], max_age: int) -> So
     def chances_of(listed: Sequence[_Move], guess: np.ndarray) -> np.ndarray:
         source = Source(**_filled(blank, guess.tolist()))
         slots = {
-            move[:3]: play_slot(source, max_age, *move[:3]) for move in {move[:3]: move for move in listed}.values()
+            move[:-1]: play_slot(source, max_age, *move[:-1]) for move in {move[:-1]: move for move in listed}.values()
         }
-        return np.array([slots[move[:3]].next_states.get(move.following, 0.0) for move in listed])
+        return np.array([slots[move[:-1]].next_states.get(move.following, 0.0) for move in listed])
 
     # Moves that are equally likely under arbitrary chances follow the same formula, so one stands for them all.
     first, listed = np.random.default_rng(0).uniform(0.55, 0.9, _count_blanks(blank)), list(moves)
