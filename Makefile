@@ -3,6 +3,9 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist loadgroup
 
+# Packages are installed uncompiled, and the tests start many interpreters, each of which would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-slow test-clients test-devices test-long lint docs bench leaderboard clean
 
 install: .venv/.installed
