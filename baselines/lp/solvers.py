@@ -13,6 +13,7 @@ from baselines.lp.clock import clock_budgets, clock_length, without_clock
 from baselines.lp.column_generation import GapProgress, Guess, Optimum, Problem, generate_columns
 from baselines.lp.crowd import Crowd
 from baselines.lp.feasibility import make_feasible
+from baselines.lp.pools import Pooled
 from baselines.lp.rough_block import RoughBlock
 from baselines.lp.savings import SavingsTables, source_savings
 from baselines.mdp.grid import state_count
@@ -98,8 +99,9 @@ def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) 
     problem = Problem(block, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
     problem = make_feasible(problem, list(block.columns), [budget.setting for budget in scenario.budget_list])
     guess, rough = None, None
-    if scenario.num_sources > 1 and state_count(scenario) >= _GUESSED_STATES:
-        rough = _search_roughly(block, problem, _start_from_relaxed(block, problem), progress)
+    if (scenario.num_sources > 1 or not scenario.has_ages) and state_count(scenario) >= _GUESSED_STATES:
+        start = _start_from_relaxed(block, problem) if scenario.num_sources > 1 else None
+        rough = _search_roughly(block, problem, start, progress)
         guess = Guess(rough.prices, rough.value)
     optimum = solve_certified(problem, list(block.columns), scenario, guess, progress, rough)
     _, values = block.priced.solve(problem.weights_at(optimum.prices), final_tolerance(scenario, optimum))
@@ -112,15 +114,14 @@ def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) 
     return Solution(scenario, "exact", policy=TablePolicy(scenario, table), sources=reports, **figures)
 
 
-def _search_roughly(block: Block, problem: Problem, guess: Guess, progress: GapProgress | None) -> Optimum:
+def _search_roughly(block: Block, problem: Problem, guess: Guess | None, progress: GapProgress | None) -> Optimum:
     """Search with roughly evaluated policies, and give the block those that the search ends on.
 
     The result's lower bound is proved at its prices. Its value and its mix are estimates.
     """
     known = list(block.columns)
-    rough = generate_columns(
-        replace(problem, oracle=RoughBlock(block, guess.value)), known, wanted_gap, guess, progress
-    )
+    oracle = RoughBlock(block, min(column.averages[0] for column in known) if guess is None else guess.value)
+    rough = generate_columns(replace(problem, oracle=oracle), known, wanted_gap, guess, progress)
     with thread_pool(threads()) as pool:
         policies = [column.recipe for _, column in rough.mix if isinstance(column.recipe, PackedPolicy)]
         evaluated = pool.map(block.evaluated, policies)
@@ -231,6 +232,23 @@ def solve_relaxed(
     scenario = Scenario.load(scenario)
     clock = clock_length(scenario) if clocked else 1
     check_relaxed(scenario, clock)
+    if clock > 1 or (pooled := Pooled(scenario)).scenario is scenario:
+        return _solve_blocks(scenario, clock, progress)
+    found = _solve_blocks(pooled.scenario, clock, progress)
+    shift = scenario.least_cost - pooled.scenario.least_cost
+    return replace(
+        found,
+        scenario=scenario,
+        qaoi=found.qaoi + shift,
+        lower_bound=found.lower_bound + shift,
+        policy=TruncatedPolicy(scenario, pooled.split_table(found.policy.wishes)),
+        savings=pooled.split_table(found.savings),
+        late_savings=None if found.late_savings is None else pooled.split_table(found.late_savings),
+        sources=pooled.split_reports(found.sources, found.policy.wishes),
+    )
+
+
+def _solve_blocks(scenario: Scenario, clock: int, progress: GapProgress | None) -> RelaxedSolution:
     guess = _guess_from_sample(scenario) if clock == 1 else None
     crowd, problem, columns = _crowd_problem(scenario, clock)
     optimum = solve_certified(problem, columns, scenario, guess, progress)

@@ -8,6 +8,7 @@ import pytest
 from cases import custom_scenario, custom_source, levels_scenario
 
 import baselines
+from baselines.lp.pools import Pooled
 from baselines.mdp.grid import all_states, table_shape
 from baselines.policies.table import TablePolicy
 from qaoi_gym import Chain, Guard, InfeasibleError, InputError, QAoIEnv, Scenario, Source, simulate
@@ -198,3 +199,40 @@ def test_a_long_chain_has_the_optimum_of_the_same_ages_on_a_grid():
     )
     assert baselines.state_count(tracked) == 301
     assert baselines.solve_exact(tracked).qaoi == pytest.approx(baselines.solve_exact(plain).qaoi, rel=2e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.sampled(4)
+def test_pooling_many_small_sources_changes_no_answer(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    arms = [
+        Source(
+            "custom",
+            moves=rng.dirichlet(np.full(size, 0.3), (actions, size)),
+            costs=rng.normal(size=(actions, size)),
+            weight=10 ** rng.uniform(-2, 2),
+            uses={"energy": np.arange(actions) * rng.random()},
+        )
+        for size, actions in rng.integers((1, 2), (6, 4), (9, 2))
+    ]
+    others = [arms[0], arms[1].replace(duty_cycle=0.1), Source("at_will", deadline=3, late_share=0.5)]
+    scenario = Scenario(arms + others, 4, (0.9, 0.99999)[seed % 2], 2, 1, 2, resources={"energy": 1})
+    apart = baselines.solve_relaxed(scenario)
+    monkeypatch.setattr("baselines.lp.pools._FEWEST_MEMBERS", 2)
+    assert len(set(Pooled(scenario).scenario.sources)) == 4
+    pooled = baselines.solve_relaxed(scenario)
+    assert pooled.qaoi == pytest.approx(apart.qaoi, abs=2e-7 * apart.size)
+    assert pooled.lower_bound == pytest.approx(apart.qaoi, abs=2e-7 * apart.size)
+    assert pooled.savings == pytest.approx(apart.savings, abs=1e-3)
+    assert [one.qaoi for one in pooled.sources] == pytest.approx([one.qaoi for one in apart.sources], abs=1e-3)
+    assert sum(one.transmissions for one in pooled.sources) == pytest.approx(pooled.transmissions)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_rough_search_of_a_large_custom_source_ends_on_the_same_optimum(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    moves, costs = rng.dirichlet(np.full(40, 0.02), (3, 40)), rng.normal(size=(3, 40)) * 10 ** rng.uniform(-6, 6)
+    scenario = Scenario([Source("custom", moves=moves, costs=costs)], transmission_budget=rng.uniform(0, 0.5))
+    direct = baselines.solve_exact(scenario)
+    monkeypatch.setattr("baselines.lp.solvers._GUESSED_STATES", 0)
+    assert baselines.solve_exact(scenario).qaoi == pytest.approx(direct.qaoi, abs=2e-7 * direct.size)

@@ -1,0 +1,96 @@
+"""Many small custom sources as copies of one, since a block for each would spend its time in Python.
+
+A *pool* has the states of all its members side by side, and starts in each member's with that member's share. The
+relaxed LP only adds up the sources' averages, so one copy of the pool for each member gives the same LP.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from baselines.mdp.model import Model
+from baselines.mdp.occupancy import Occupancy
+from baselines.mdp.source_tables import alone, distinct_sources, source_parts, source_table_shape
+from qaoi_gym import Scenario, Source, SourceReport
+
+_FEWEST_MEMBERS = 16
+_MOST_MEMBER_STATES = 500
+_MOST_POOL_STATES = 50_000
+
+
+class Place(NamedTuple):
+    pool: Source
+    states: slice
+    share: float
+
+
+class Pooled:
+    """`scenario` has a pool in place of each member. The members' costs are counted from their least, as `least_cost`."""
+
+    def __init__(self, original: Scenario) -> None:
+        self._original, self._places = original, dict[Source, Place]()
+        counts = distinct_sources(original)
+        for members in _groups(original):
+            shares = np.array([counts[member] for member in members]) / sum(counts[member] for member in members)
+            pool, ends = _side_by_side(members, shares), np.cumsum([member.moves.states for member in members])
+            for member, end, share in zip(members, ends.tolist(), shares.tolist(), strict=True):
+                self._places[member] = Place(pool, slice(end - member.moves.states, end), share)
+        sources = [self._place(source).pool for source in original.sources]
+        self.scenario = original.replace(sources=sources) if self._places else original
+
+    def split_table(self, table: np.ndarray) -> np.ndarray:
+        """A per-source table of `scenario` as one of the original."""
+        split = np.zeros(source_table_shape(self._original))
+        parts = dict(zip(distinct_sources(self.scenario), source_parts(table, self.scenario), strict=True))
+        for source, own in zip(distinct_sources(self._original), source_parts(split, self._original), strict=True):
+            own[...] = parts[self._place(source).pool][self._place(source).states]
+        return split
+
+    def split_reports(self, reports: tuple[SourceReport, ...], wishes: np.ndarray) -> tuple[SourceReport, ...]:
+        """Each member's, from its part of the occupancy under the pool's `wishes`."""
+        parts = dict(zip(distinct_sources(self.scenario), source_parts(wishes, self.scenario), strict=True))
+        taken = {}
+        for pool in {place.pool for place in self._places.values()}:
+            table = np.column_stack([np.maximum(1 - parts[pool].sum(axis=1), 0), parts[pool]])
+            taken[pool] = Occupancy(Model(alone(pool, self.scenario)), table[None]).visits[0] * table.T
+        own = {
+            member: SourceReport.of_custom(member, taken[place.pool][:, place.states] / place.share)
+            for member, place in self._places.items()
+        }
+        return tuple(own.get(source, report) for source, report in zip(self._original.sources, reports, strict=True))
+
+    def _place(self, source: Source) -> Place:
+        return self._places.get(source) or Place(source, slice(None), 1.0)
+
+
+def _groups(scenario: Scenario) -> list[list[Source]]:
+    """The members of each pool. They have the same number of actions, and no budget of their own."""
+    owners = {scenario.sources[budget.source] for budget in scenario.budget_list if budget.source is not None}
+    groups, states = defaultdict(list), 0
+    for source in distinct_sources(scenario):
+        if source.moves is not None and source.moves.states <= _MOST_MEMBER_STATES and source not in owners:
+            states += source.moves.states
+            groups[source.moves.actions, states // _MOST_POOL_STATES].append(source)
+    return [members for members in groups.values() if len(members) >= _FEWEST_MEMBERS]
+
+
+def _side_by_side(members: list[Source], shares: np.ndarray) -> Source:
+    tables = [member.arm.tables for member in members if member.arm.tables is not None]
+    sizes, actions = np.array([len(own.start) for own in tables]), np.arange(members[0].moves.actions)
+    moves = scipy.sparse.block_diag([member.moves.matrix for member in members], format="csr")
+    rows = [(len(actions) * np.cumsum(sizes) - (len(actions) - action) * sizes) for action in actions]
+    within = np.concatenate([np.arange(size) for size in sizes])
+    costs = np.hstack([np.where(own.allowed, own.costs - own.least_cost, 0.0) for own in tables])
+    weight = 2.0 ** np.ceil(np.log2(max(costs.max() / 1e12, 1.0)))  # a table's costs have a limit, and so has a weight
+    names = dict.fromkeys(name for own in tables for name in own.uses)
+    return Source(
+        "custom",
+        weight=weight,
+        moves=[moves[np.repeat(first, sizes) + within] for first in rows],
+        costs=costs / weight,
+        uses={name: np.hstack([own.uses.get(name, np.zeros(own.costs.shape)) for own in tables]) for name in names},
+        allowed=np.hstack([own.allowed for own in tables]),
+        start=np.concatenate([share * own.start for share, own in zip(shares, tables, strict=True)]),
+    )
