@@ -8,6 +8,7 @@ Each budget may be overspent at a highest price, and its unspent part sold at a 
 the two, and makes every master feasible.
 """
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -101,4 +102,11 @@ class Master:
 
 
 def _dot(left: list[Fraction], right: "list[Fraction] | tuple[Fraction, ...]") -> Fraction:
-    return sum((a * b for a, b in zip(left, right, strict=True) if a and b), Fraction(0))
+    """It reduces the fraction once, where a plain sum would do so twice for each term."""
+    numerator, denominator = 0, 1
+    for a, b in zip(left, right, strict=True):
+        if top := a.numerator * b.numerator:
+            bottom = a.denominator * b.denominator
+            common = math.lcm(denominator, bottom)
+            numerator, denominator = numerator * (common // denominator) + top * (common // bottom), common
+    return Fraction(numerator, denominator)
