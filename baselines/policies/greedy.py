@@ -3,7 +3,7 @@
 import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
-from baselines.policies.pacing import Pace, owed, pace_of, settle_debts, surest_action, trim
+from baselines.policies.pacing import Pace, needs_sample, owed, pace_of, settle_debts, surest_action, trim
 from baselines.policies.urgency import urgency
 from qaoi_gym.internal import ScenarioLike
 from qaoi_gym.kernels import (
@@ -36,8 +36,8 @@ def _choose(
     weakest, samples = open_picks(law_tables, picks, -np.inf), owed(basics, memory, SAMPLES)
     for source in range(len(state)):
         number = surest_action(tables, basics, law_tables, state, memory, source)
-        action, claim = basics.actions[np.uint64(number)], urgency(basics, law_tables, state, source)
-        able = (number > 0) & ((samples > 0) | (action.samples == 0) | (action.fallback > 0))
+        claim = urgency(basics, law_tables, state, source)
+        able = (number > 0) & ((samples > 0) | (not needs_sample(basics, law_tables, source)))
         weakest = offer(law_tables, picks, weakest, number, select(able, claim, -np.inf))
     close_picks(law_tables, picks, weakest)
     trim(basics, law_tables, picks.actions, owed(basics, memory, TRANSMISSIONS), samples)

@@ -20,6 +20,7 @@ from qaoi_gym.kernels import (
     TRANSMISSIONS,
     Basics,
     LawTables,
+    can_send,
     chance_of,
     channels,
     charge_further,
@@ -78,18 +79,39 @@ def surest_action(
     own = basics.sources[source]
     if law_tables is None:
         return own.last_action
+    if law_tables.laws[source].has_one_choice:
+        action = basics.actions[np.uint64(own.last_action)]
+        able = can_send(law_tables, state, source) & _is_within(pace, basics, law_tables, state, memory, action)
+        return own.last_action * able
     best, highest, link = 0, -1.0, law_tables.laws[source].link
     for number in range(own.first_action, own.last_action + 1):
         action = basics.actions[number]
         rank = 2 * action.samples + chance_of(law_tables, action, link, state[source, link.column])
         able = (rank > highest) & is_allowed(law_tables, state, action)
-        for place in range(action.first_use, action.end_use):
-            use = law_tables.uses[place]
-            amount = extra_use(law_tables, use, state, action)
-            able &= (amount <= 0) | ((memory[use.budget] <= 0) & has_room(pace, basics, memory, use.budget, amount))
-        if able:
+        if able & _is_within(pace, basics, law_tables, state, memory, action):
             best, highest = number, rank
     return best
+
+
+@helper
+def _is_within(
+    pace: Pace, basics: Basics, law_tables: LawTables, state: np.ndarray, memory: np.ndarray, action: np.record
+) -> bool:
+    within = True
+    for place in range(action.first_use, action.end_use):
+        use = law_tables.uses[np.uint64(place)]
+        amount, budget = extra_use(law_tables, use, state, action), np.uint64(use.budget)
+        within &= (amount <= 0) | ((memory[budget] <= 0) & has_room(pace, basics, memory, budget, amount))
+    return within
+
+
+@helper
+def needs_sample(basics: Basics, law_tables: LawTables | None, source: int) -> bool:
+    """Whether the source can do nothing without one."""
+    if law_tables is None:
+        return False
+    own = basics.sources[source]
+    return own.can_sample > own.has_buffer
 
 
 @helper
@@ -140,8 +162,9 @@ def _charge_further(basics: Basics, law_tables: LawTables | None, memory: np.nda
     """Return the number of budgets."""
     if law_tables is None:
         return 2
-    for action in actions:
-        charge_further(basics.actions[action], law_tables, memory, 1.0)
+    if len(law_tables.uses):
+        for action in actions:
+            charge_further(basics.actions[np.uint64(action)], law_tables, memory, 1.0)
     return len(basics.budgets)
 
 

@@ -118,11 +118,11 @@ def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: L
     """Replace by idling an action on a source that an earlier channel serves, or that is masked."""
     if law_tables is not None:
         for channel in range(len(actions) - 1, -1, -1):  # so a masked action still stands in a later one's way
-            source = basics.actions[actions[channel]].source
-            allowed = is_allowed(law_tables, state, basics.actions[actions[channel]])
+            action = basics.actions[np.uint64(actions[np.uint64(channel)])]
+            allowed = is_allowed(law_tables, state, action)
             for earlier in range(channel):
-                allowed &= basics.actions[actions[earlier]].source != source
-            actions[channel] *= allowed
+                allowed &= basics.actions[np.uint64(actions[earlier])].source != action.source
+            actions[np.uint64(channel)] *= allowed
 
 
 @helper
@@ -134,7 +134,7 @@ def transmit(
     It leaves a custom source's state as the row of its action, and a battery with all but the last unit taken.
     """
     own = basics.actions[np.uint64(action)]
-    source = max(own.source, 0)
+    source: Any = np.uint64(max(own.source, 0))
     laws = law_tables.laws[source]
     draw, stream = uniform(stream)
     take_new_packet(law_tables, laws.link, state[source], own.samples != 0)
@@ -143,7 +143,7 @@ def transmit(
         state[source, laws.battery.column] -= own.charge - 1
     if own.shift:
         state[source, laws.process.column] += own.shift
-    delivers = draw < chance_of(law_tables, own, laws.link, state[source, laws.link.column])
+    delivers = draw < chance_of(law_tables, own, laws.link, state[source, np.uint64(laws.link.column)])
     if laws.delivery_log.length and action > 0:
         by_slot = laws.link_by_slot
         delivers = (
@@ -151,7 +151,7 @@ def transmit(
             if by_slot
             else next_entry(law_tables, laws.delivery_log, cursors)
         )
-    return source, select(action > 0, select(delivers, DELIVERED, LOST), IDLE) + SAMPLED * own.samples, stream
+    return max(own.source, 0), select(action > 0, select(delivers, DELIVERED, LOST), IDLE) + SAMPLED * own.samples, stream
 
 
 @helper
@@ -167,8 +167,8 @@ def charge(action: int, basics: Basics, law_tables: LawTables | None, costs: np.
 def charge_further(action: np.record, law_tables: LawTables | None, costs: np.ndarray, weight: float) -> None:
     """The same for its further uses, but for those that hang on the state."""
     if law_tables is not None:
-        for place in range(action.first_use, action.end_use):
-            use = law_tables.uses[np.uint64(place)]
+        for place in range(np.uint64(action.first_use), np.uint64(action.end_use)):
+            use = law_tables.uses[place]
             costs[np.uint64(use.budget)] += weight * use.amount * (use.curve == NONE)
 
 
@@ -258,9 +258,8 @@ def _advance_with_laws(
         stream = advance_process(law_tables, laws.process, before, state, event, stream)
     for chain in (laws.queries, laws.link, laws.battery):
         if chain.is_drawn:
-            state[chain.column], stream = moved(
-                law_tables, chain.first, state[chain.column], outcome_for(chain, event), stream
-            )
+            column = np.uint64(chain.column)
+            state[column], stream = moved(law_tables, chain.first, state[column], outcome_for(chain, event), stream)
             take_new_packet(law_tables, chain, state, has_arrived)
     state[QUERY] = chance_in(law_tables, laws.queries, state, float(state[QUERY])) > 0
     read_slot_logs(law_tables, laws, state, cursors)
@@ -300,7 +299,7 @@ def advance(
         for action in actions:
             charge(action, basics, law_tables, costs, weight)
             served, event, stream = transmit(action, state, basics, law_tables, stream, system.cursors)
-            system.events[served] |= event
+            system.events[np.uint64(served)] |= event
         for source in range(len(state)):
             laws, event = law_tables.laws[source], system.events[source]
             if laws.late_index != NONE:

@@ -1,5 +1,7 @@
 """What kernels read from a scenario's `LawTables`: a chain's state and its next one, a curve's value, a log's entry."""
 
+from typing import Any
+
 import numpy as np
 
 from qaoi_gym.model.records import NONE
@@ -38,7 +40,7 @@ def can_send(law_tables: LawTables | None, state: np.ndarray, source: int) -> bo
 @helper
 def is_allowed(law_tables: LawTables | None, state: np.ndarray, action: np.record) -> bool:
     """Whether an action other than idling is not masked."""
-    source = max(action.source, 0)
+    source: Any = np.uint64(max(action.source, 0))
     allowed = can_send(law_tables, state, source)
     if law_tables is not None:
         if action.charge > 1:
