@@ -24,6 +24,11 @@ def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple, list[Row]]:
     return groups
 
 
+def objective_of(rows: Sequence[Row]) -> str:
+    """What to call their `qaoi`. A row names its objective only if that is no QAoI."""
+    return next((row["objective"] for row in rows if "objective" in row), "QAoI")
+
+
 def draw_lines(panel: "Axes", rows: Sequence[Row], parameter: str) -> None:
     """Each policy's QAoI against a parameter: the median over seeds, with bars that span every seed's 95% interval."""
     for (policy,), own in grouped(rows, "policy").items():
@@ -47,7 +52,7 @@ def plot_against(rows: Sequence[Row], parameter: str, others: Sequence[str], pat
 
     def draw(panel: "Axes", group: Sequence[Row]) -> None:
         draw_lines(panel, group, parameter)
-        panel.set(xlabel=for_plot(parameter), ylabel="QAoI")
+        panel.set(xlabel=for_plot(parameter), ylabel=objective_of(group))
         if isinstance(group[0][parameter], str):
             panel.tick_params("x", labelrotation=20, labelsize=7)
 

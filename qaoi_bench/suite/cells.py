@@ -183,7 +183,7 @@ class BenchmarkCell(Cell):
         steps, means = sums[sums[:, 0] > 0, 0], sums[sums[:, 0] > 0, 1:] / sums[sums[:, 0] > 0, :1]
         best, budgets = solutions.reference(self.scenario), self.scenario.budgets
         excess = np.maximum(relative_excess(means[:, 1:], budgets), 0)
-        regret = (means[:, 0] + (means[:, 1:] - budgets) @ best.prices) / best.qaoi - 1
+        regret = (means[:, 0] + (means[:, 1:] - budgets) @ best.prices - best.qaoi) / (abs(best.qaoi) or 1.0)
         curve = {"steps": steps.cumsum(), "regret": regret, "overshoot": excess.max(axis=1)}
         overspend = float((steps @ excess).max() / steps.sum())
         return {"overspend": overspend, "curve": {name: values.round(5).tolist() for name, values in curve.items()}}

@@ -166,6 +166,7 @@ def flat_figures(score: Score, scenario: Scenario) -> dict[str, Any]:
     figures |= _by_budget("budget", figures.pop("budgets"), scenario) | _by_budget(
         "price", figures.pop("prices"), scenario
     )
+    figures |= {} if scenario.has_ages else {"objective": scenario.objective_name}
     return figures | {"capped_share": max((report.capped_share for report in score.sources), default=None)}
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from qaoi_bench.plain_text import for_markdown
-from qaoi_bench.plots.results import Row, grouped
+from qaoi_bench.plots.results import Row, grouped, objective_of
 
 _SHARES = ("gap", "overshoot", "regret")
 
@@ -15,8 +15,8 @@ def percent(share: float) -> str:
 
 def leaderboard(rows: Sequence[Row], parameters: Sequence[str]) -> list[list[str]]:
     """A header and one line for each scenario, setting and policy, the least regret first."""
-    table = [["scenario", *parameters, "policy", "seeds", "QAoI", *(f"{name} (median / worst)" for name in _SHARES)]]
-    table[0] += ["steps", "scored"]
+    table = [["scenario", *parameters, "policy", "seeds", objective_of(rows)]]
+    table[0] += [*(f"{name} (median / worst)" for name in _SHARES), "steps", "scored"]
     for setting, group in grouped(rows, "scenario", *parameters).items():
         for seeds in sorted(
             grouped(group, "policy").values(), key=lambda seeds: median(row["regret"] for row in seeds)

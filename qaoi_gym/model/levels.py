@@ -13,7 +13,7 @@ MAX_LEVELS = 64
 _TAKEN_NAMES = (  # by the other costs, and by the columns of results
     *("transmissions", "samples", "transmission", "sampling", "sample", "duty_cycle", "late_share", "qaoi", "gap"),
     *("overshoot", "overspend", "regret", "method", "reference", "inputs", "exact", "slots", "steps", "seed", "policy"),
-    *("scenario", "status", "message", "cell", "track", "knows", "curve", "commit", "settings"),
+    *("scenario", "status", "message", "cell", "track", "knows", "curve", "commit", "settings", "objective"),
 )
 
 

@@ -42,6 +42,7 @@ def outcome(train, steps=100, num_envs=None):
         (("crowds-v2",), "1c046b1378c22eb8"),
         (("hard",), "49dfe571b812907a"),
         (("hard-v2",), "2cbaf4bd8853b62b"),
+        (("arms",), "16c3503db982742c"),
     ],
 )
 def test_the_suites_are_frozen(suites, digest):
