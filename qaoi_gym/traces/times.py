@@ -32,6 +32,11 @@ class Times(NamedTuple):
     seconds: np.ndarray
     nanos: np.ndarray
 
+    @property
+    def is_utc(self) -> bool:
+        """Whether the seconds are Unix time, and not those of some local clock."""
+        return not self.column.is_local
+
     def offsets(self) -> np.ndarray:
         """The seconds from the earliest."""
         return (self.seconds - self.seconds.min()) + self.nanos / _SECOND

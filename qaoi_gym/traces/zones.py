@@ -1,36 +1,47 @@
 """Local times, across changes of the clocks."""
 
 import zoneinfo
+from datetime import datetime, timedelta
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from qaoi_gym.traces.table import Column
 
 _HOUR = 3600
+_CALENDAR = (-60_000_000_000, 250_000_000_000)  # seconds since 1970 that Python has a date for
 _USUAL_ZONES = ("Europe/Paris", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney")
 
 
 def from_local(local: np.ndarray, column: Column, zone: str | None) -> np.ndarray:
     """Seconds since 1970, from seconds on a clock in `zone`. With no zone they stay as they are."""
     if zone is None:
+        column.is_local = True
         _warn_of_clock_change(local, column)
         return local
     column.notes.append(f"local times of {zone}")
     return _in_zone(local, column, zone)
 
 
-def _as_utc(local: np.ndarray, zone: str, ambiguous: str, nonexistent: str = "earliest") -> np.ndarray:
-    moments = pa.array(local, pa.timestamp("s"))
-    return pc.assume_timezone(moments, zone, ambiguous=ambiguous, nonexistent=nonexistent).cast(pa.int64()).to_numpy()
+def _offsets(local: np.ndarray, zone: str, fold: int) -> np.ndarray:
+    """From UTC, in seconds. Round a change of the clocks, `fold` 0 gives that before it and 1 that after it."""
+    rules, origin = zoneinfo.ZoneInfo(zone), datetime(1970, 1, 1)
+
+    def looked_up(seconds: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(np.clip(seconds, *_CALENDAR), return_inverse=True)
+        moments = ((origin + timedelta(seconds=one)).replace(fold=fold) for one in distinct.tolist())
+        return np.array([rules.utcoffset(moment).total_seconds() for moment in moments], dtype=np.int64)[places]  # type: ignore[union-attr]
+
+    hours, places = np.unique(local // _HOUR * _HOUR, return_inverse=True)
+    at_start = looked_up(hours)
+    offsets, changes = at_start[places], (at_start != looked_up(hours + _HOUR - 1))[places]
+    offsets[changes] = looked_up(local[changes])
+    return offsets
 
 
 def _in_zone(local: np.ndarray, column: Column, zone: str) -> np.ndarray:
     """In the hour that comes twice, the second pass starts where the times in the file turn back."""
-    first, second = _as_utc(local, zone, "earliest"), _as_utc(local, zone, "latest")
-    skipped = first != _as_utc(local, zone, "earliest", "latest")
-    column.require(~skipped, f"is in the hour that the clocks of {zone} skip; check --timezone")
+    first, second = (local - _offsets(local, zone, fold) for fold in (0, 1))
+    column.require(first <= second, f"is in the hour that the clocks of {zone} skip; check --timezone")
     steps, twice = np.diff(local), np.flatnonzero(first != second)
     direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
     seconds = first.copy()
@@ -58,8 +69,8 @@ def _warn_of_clock_change(local: np.ndarray, column: Column) -> None:
     if not len(odd) or len(odd) > max(2, len(steps) / 20):
         return
     for zone in sorted(set(_USUAL_ZONES) & zoneinfo.available_timezones()):
-        true_steps = _as_utc(local[odd + 1], zone, "latest") - _as_utc(local[odd], zone, "earliest")
-        if (changed := true_steps - steps[odd] == np.where(back[odd], _HOUR, -_HOUR)).any():
+        gained = _offsets(local[odd], zone, 0) - _offsets(local[odd + 1], zone, 1)
+        if (changed := gained == np.where(back[odd], _HOUR, -_HOUR)).any():
             row = np.arange(len(local))[::direction][odd[changed.argmax()] + 1]
             problem = f"seems to follow a change of the clocks; if the times are local, give --timezone, as {zone}"
             column.warnings.append(str(column.error(int(row), problem)))
