@@ -87,7 +87,8 @@ def rows_by_device(
             found = addresses
     if options.device is None or "" in found:
         return dict(sorted(found.items()))
-    if (wanted := options.device.strip().lower()) not in found:
+    wanted = options.device.strip()
+    if (wanted := wanted if wanted in found else wanted.lower()) not in found:
         raise InputError(f"{column.table.path}: --device: {unknown('device', options.device, sorted(found)[:50])}")
     return {wanted: found[wanted]}
 

@@ -16,6 +16,8 @@ _PROTOCOL_EVENTS = r"up|join.*|ack|txack|status|error|log|location|integration"
 
 def keep_packets(table: Table, fields: Fields, role: str, options: ReadOptions) -> None:
     known = fields.known
+    for index in known.find(table, known.not_if) if known is not None else ():
+        table.keep(~matches(table.values(index), "true|1"))
     if known is not None and fields.counter is not None:
         _keep_counted(table, known, fields.counter)
     if fields.kind is not None and (role != "queries" or options.kind_column is not None):

@@ -14,7 +14,7 @@ class Known:
     """Each text lists fields, separated by spaces, in order of preference. A field matches the end of a path."""
 
     name: str
-    sign: str  # a file with any of these is of this kind
+    sign: str  # a file with any of these is of this kind, where a+b asks for both
     time: str = ""
     counter: str = ""
     counter_bits: tuple[int, ...] = ()  # the widths at which it can wrap around
@@ -24,6 +24,7 @@ class Known:
     packet_kinds: str = f"up|{UPLINK}"  # a pattern
     payload: str = ""  # words under which the sensor or its owner writes, and nothing is ours to read
     packets: str = ""  # a row with none of these is some other event
+    not_if: str = ""  # and so is a row in which one of these is true
     zero_if: str = ""  # a row with one of these and no counter has the counter 0
     counter_named_by: str = ""  # in a table with a row for each field, the column that names the field
 
@@ -60,24 +61,25 @@ KNOWN = (
         address="end_device_ids.dev_addr",
         payload="decoded normalized attributes",
         packets="uplink_message uplink_message.f_cnt uplink_message.f_port",
+        not_if="simulated",
         zero_if="uplink_message uplink_message.f_port",
     ),
     Known(
         "ChirpStack",
-        sign="deviceInfo.devEui rxInfo",
+        sign="deviceInfo.devEui rxInfo+fCnt rxInfo+fPort rxInfo+devEUI",
         time="time publishedAt rxInfo.time",
         counter="fCnt",
         counter_bits=_LORAWAN_BITS,
         device="deviceInfo.devEui devEUI",
         address="devAddr",
-        kind="event type mType",
+        kind="event type mType fType",
         payload="object objectjson tags variables",
         packets="rxInfo fPort",
         zero_if="fPort",
     ),
     Known(
         "Helium",
-        sign="hotspots reported_at",
+        sign="hotspots+reported_at hotspots+fcnt reported_at+fcnt+dev_eui reported_at+fcnt+devaddr",
         time="reported_at",
         counter="fcnt",
         counter_bits=_LORAWAN_BITS,
@@ -86,18 +88,30 @@ KNOWN = (
         kind="type category",
         payload="decoded labels",
     ),
-    _tshark("lorawan.fhdr.fcnt", 16, address="lorawan.fhdr.devaddr", kind="lorawan.mhdr.mtype", packet_kinds="2|4"),
+    _tshark(
+        "lorawan.fhdr.fcnt",
+        16,
+        address="lorawan.fhdr.devaddr",
+        kind="lorawan.mhdr.ftype lorawan.mhdr.mtype",
+        packet_kinds="2|4",
+    ),
     _tshark("wpan.seq_no", 8, device="wpan.src64 wpan.src16", kind="wpan.frame_type", packet_kinds="(0x)?0*[13]"),
     _tshark("rtp.seq", 16, device="rtp.ssrc"),
-    Known("tshark", f"{_TSHARK_TIMES} frame.number", _TSHARK_TIMES, device="wpan.src64 wpan.src16 rtp.ssrc"),
-    Known("InfluxDB", sign="_field", time="_time", counter="_value", counter_named_by="_field"),
+    Known(
+        "tshark",
+        "frame.time_epoch frame.time_utc frame.time_relative frame.time+frame.number",
+        _TSHARK_TIMES,
+        device="wpan.src64 wpan.src16 rtp.ssrc",
+    ),
+    Known("InfluxDB", sign="_field+_value", time="_time", counter="_value", counter_named_by="_field"),
 )
 
 
 def format_of(table: Table) -> Known | None:
     """tshark writes a column for each field that it is asked for, so an empty counter is no sign of its protocol."""
     for known in KNOWN:
-        for index in known.find(table, known.sign):
-            if known.sign != known.counter or table.filled(index).any():
+        for sign in known.sign.split():
+            found = known.find(table, sign.replace("+", " "))
+            if len(found) == len(sign.split("+")) and (sign != known.counter or table.filled(found[0]).any()):
                 return known
     return None

@@ -30,7 +30,7 @@ _SUFFIX = re.compile(r"(error|loss)(free|less)$")
 # Whole names, in order of preference.
 DEVICES = (
     "deveui deviceeui deviceid devid enddeviceid devicename device nodeid nodename node moteid mote sensorid "
-    "sensorname senderid sender imei eui"
+    "sensorname senderid sender imei eui entityid"
 )
 SENDERS = (
     "src srcid srcaddr srcaddress srcnode srcmac source sourceid sourceaddress sourcenode from fromid fromnode origin "
@@ -39,7 +39,7 @@ SENDERS = (
 )
 """These may name a device, or something else."""
 ADDRESSES = "devaddr deviceaddress deviceaddr devaddress"
-KINDS = "type event eventtype category messagetype mtype direction"
+KINDS = "type event eventtype category messagetype mtype ftype direction"
 
 
 def _words(name: str) -> set[str]:

@@ -2,6 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +25,8 @@ class Table(ABC):
 
     `kept` marks the rows that count, where other events are mixed in. `notes` say how the file was read, and `warnings`
     what may be wrong with that. `cut_short` are the columns that hold lists, of which only the first entry was read.
+    `unread` are a text's lines that are no row, by their number, and `may_be_data` those of them that look like one.
+    `totals` are the cells of a last row that sums up. In the columns `identifiers`, letter case can matter.
     """
 
     delimiter, row_word = "", "line"
@@ -34,6 +37,11 @@ class Table(ABC):
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.cut_short: set[int] = set()
+        self.unread: dict[int, str] = {}
+        self.may_be_data: list[int] = []
+        self.totals: list[str] = []
+        self.identifiers: set[int | None] = set()
+        self.case_always_matters = False
         self.loaded: dict[int, pa.Array] = {}
 
     @abstractmethod
@@ -77,7 +85,24 @@ class Table(ABC):
     def load(self, *indices: int | None) -> None:
         """Parse several columns in one pass over the file."""
         if new := sorted({index for index in indices if index is not None} - self.loaded.keys()):
-            self.loaded |= zip(new, map(_tidied, self.parse(new)), strict=True)
+            for index, cells in zip(new, self.parse(new), strict=True):
+                tidied, is_named = _tidied(cells), index in self.identifiers and is_text(cells)
+                self.loaded[index] = self._told_apart(index, cells, tidied) if is_named else tidied
+
+    def _told_apart(self, index: int, cells: pa.Array, lowered: pa.Array) -> pa.Array:
+        """Names that differ only in case keep it, as in base64, unless they are hexadecimal or a word's usual forms."""
+        written, spellings = _trimmed(cells), defaultdict(list)
+        for name in pc.unique(written.filter(lowered.is_valid())).to_pylist():
+            spellings[name.lower()].append(name)
+        apart = []
+        for name, own in spellings.items():
+            if len(own) == 1 or re.fullmatch(r"(0x)?[\da-f]{2}([-:]?[\da-f]{2})+", name):
+                continue
+            if self.case_always_matters or set(own) - {name, name.upper(), name.title(), name.capitalize()}:
+                apart.append(name)
+            else:
+                self.notes.append(f"{' and '.join(map(repr, own))} in {self.names[index]!r} taken for one name")
+        return pc.if_else(pc.is_in(lowered, pa.array(apart, pa.string())), written, lowered)
 
     def values(self, index: int) -> pa.Array:
         """A whole column, with null for what is missing. Text is trimmed and in lower case."""
@@ -107,6 +132,8 @@ class ArrayTable(Table):
 
 class Column:
     """One column's values, or the texts of several joined, without the missing ones. `rows` says where each is from."""
+
+    is_local = False  # it holds times of an unknown zone
 
     def __init__(self, table: Table, *indices: int) -> None:
         self.table, self.name = table, " ".join(table.names[index] for index in indices)
@@ -153,11 +180,15 @@ def _tidied(cells: pa.Array) -> pa.Array:
         return pc.if_else(pc.is_nan(cells), None, cells)
     if not is_text(cells) and not pa.types.is_null(cells.type):
         return cells
+    text = pc.utf8_lower(_trimmed(cells))
+    return pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
+
+
+def _trimmed(cells: pa.Array) -> pa.Array:
     text = as_text(cells)
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring_regex(text, "[\u00a0\u202f]", " ")
-    text = pc.utf8_lower(pc.utf8_trim(text, BLANKS + "\"'"))
-    return pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
+    return pc.utf8_trim(text, BLANKS + "\"'")
 
 
 def is_text(cells: pa.Array) -> bool:
@@ -169,6 +200,8 @@ def is_numeric(cells: pa.Array) -> bool:
 
 
 def as_text(cells: pa.Array) -> pa.Array:
+    if pa.types.is_timestamp(cells.type):  # Arrow would look its zone up in the system's database, if there is one
+        cells = cells.cast(pa.timestamp(cells.type.unit))
     return cells.cast(pa.string())
 
 
