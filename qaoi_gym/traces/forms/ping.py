@@ -26,6 +26,7 @@ _ANY_REQUEST = re.compile(r"(?:seq|icmp_req)[= ](\d{1,9})")
 _TOTAL = re.compile(
     r"^(?:--- .* ---\n+|(?=\d+ packets trans))\D{0,40}(\d{1,12})\D+(\d{1,12})(?:.*?(\d+) ?ms$)?", re.MULTILINE
 )
+_EXPECTED = re.compile(rf"^(?:{_HEADING}|\W*$|\^C|--- )|seq[= ]\d|icmp_req|% |min/avg")
 _COUNTS_FROM_ZERO = re.compile(r"PING6|PING .*\): \d+ data bytes")  # the headings of macOS and BusyBox
 _WINDOWS_REPLY = r".*: .*[=<]\d.*"
 _WINDOWS_TOTAL = r".* = (\d+)\D+= (\d+)\D+= (\d+)(?: ?\(.*|,)?"
@@ -46,13 +47,14 @@ def is_ping(head: str) -> bool:
 
 
 def read_ping(path: Path, text: str) -> Table:
-    text, seconds = _STAMP.sub("", text), None
+    text, seconds, unread = _STAMP.sub("", text), None, {}
     if re.search(rf"^{_HEADING}|seq[= ]\d", text, re.MULTILINE):
-        runs, room = [], _MAX_REQUESTS
+        runs, room, line = [], _MAX_REQUESTS, 1
         for run in re.split(f"^(?={_HEADING})", text, flags=re.MULTILINE):
-            runs.append(_read_unix_run(run, path, room))
-            room -= len(runs[-1])
+            runs.append(_read_unix_run(run, path, line, room))
+            room, line = room - len(runs[-1]), line + run.count("\n")
         received, total = np.concatenate(runs), _TOTAL.search(text)
+        unread = {n: line for n, line in enumerate(text.split("\n"), 1) if not _EXPECTED.search(line)}
         if total and total[3] and int(total[1]) > 1:
             seconds = np.round(np.arange(len(received)) * int(total[3]) / 1000 / (int(total[1]) - 1), 6)
     else:
@@ -61,13 +63,16 @@ def read_ping(path: Path, text: str) -> Table:
         raise InputError(f"{path} is the output of ping, with no line for any request; run it without -q")
     columns = [received] if seconds is None else [received, seconds]
     table = ArrayTable(path, ["received", "time_s"][: len(columns)], list(map(pa.array, columns)))
-    table.row_word = "request"
+    table.row_word, table.unread = "request", unread
     table.notes.append("the output of ping")
     return table
 
 
-def _read_unix_run(text: str, path: Path, room: int) -> np.ndarray:
-    """Whether each request was answered. Losses at the ends are known from the heading and the summary."""
+def _read_unix_run(text: str, path: Path, line: int, room: int) -> np.ndarray:
+    """Whether each request was answered. Losses at the ends are known from the heading and the summary.
+
+    The run starts on `line`.
+    """
     mentions = list(_ANY_REQUEST.finditer(text))
     numbers = np.array([int(mention[1]) for mention in mentions], dtype=np.int64)
     numbers[1:] = numbers[:1] + ((np.diff(numbers) + _LATEST) % _WRAP - _LATEST).cumsum()
@@ -80,7 +85,7 @@ def _read_unix_run(text: str, path: Path, room: int) -> np.ndarray:
     first = int(numbers.min(initial=start))
     count = int(numbers.max(initial=first - 1)) + 1 - first
     if total and (count > int(total[1]) or len(replies) != int(total[2])):
-        raise _disagreement(path, total[1], total[2], count, len(replies))
+        raise _disagreement(path, line + text.count("\n", 0, total.start(1)), total[1], total[2], count, len(replies))
     if (count := int(total[1]) if total else count) > room:
         raise TooLargeError(f"{path} has over the limit of {_MAX_REQUESTS:,} requests; pass a part of it")
     received = np.zeros(count, dtype=bool)
@@ -92,12 +97,13 @@ def _read_windows(text: str, path: Path) -> list[bool]:
     """Between a heading and a summary, each line is a request. A router's error counts in the summary as received."""
     received: list[bool] = []
     start, errors, has_heading, is_running = 0, 0, False, False
-    for line in map(str.strip, text.split("\n")):
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if total := re.fullmatch(_WINDOWS_TOTAL, line):
             sent, answered, own = int(total[1]), int(total[2]), received[start:]
             # The last request may have been under way when ping was stopped.
             if has_heading and not (len(own) <= sent <= len(own) + 1 and sum(own) <= answered <= sum(own) + errors):
-                raise _disagreement(path, total[1], total[2], len(own), sum(own))
+                raise _disagreement(path, number, total[1], total[2], len(own), sum(own))
+            has_heading = is_running = False
         elif line.endswith((":", "\uff1a")):
             if re.search(r"(?<![\w.:])\d+(?![\w.:])", line):  # a heading gives the size of the data
                 start, errors, has_heading, is_running = len(received), 0, True, True
@@ -109,8 +115,8 @@ def _read_windows(text: str, path: Path) -> list[bool]:
     return received
 
 
-def _disagreement(path: Path, sent: str, answered: str, requests: int, replies: int) -> InputError:
+def _disagreement(path: Path, line: int, sent: str, answered: str, requests: int, replies: int) -> InputError:
     return InputError(
-        f"{path}: ping's summary has {answered} of {sent} received, but its lines show {replies:,} of {requests:,}; "
-        "pass its whole output, unchanged"
+        f"{path}, line {line}: ping's summary has {answered} of {sent} received, but its lines show {replies:,} of "
+        f"{requests:,}; pass its whole output, unchanged"
     )
