@@ -31,6 +31,19 @@ def add_logs(parser: Parser) -> None:
     hints = parser.add_argument_group(
         "where a log is ambiguous", "A column is given by its name, or its number from 1."
     )
+    hints.add_argument(
+        "--pattern",
+        action="append",
+        metavar="REGEX",
+        help="read any text log by its lines, with groups named time, outcome, counter or device; may be repeated",
+    )
+    hints.add_argument(
+        "--success-values",
+        nargs="+",
+        action="extend",
+        metavar="WORD",
+        help="the words that mean a delivery, or '*' for any; every other row is a loss",
+    )
     for name, holds in (
         ("success", "1/0 for each packet"),
         ("loss", "1 for each lost packet"),

@@ -14,6 +14,7 @@ import pyarrow as pa
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.traces import names
 from qaoi_gym.traces.dates import CLOCK, MOMENT
+from qaoi_gym.traces.forms.lines import PatternTable
 from qaoi_gym.traces.known import Known, format_of
 from qaoi_gym.traces.options import ReadOptions
 from qaoi_gym.traces.table import NO, YES, Table, is_numeric, is_text, last_words, matches, words
@@ -41,9 +42,12 @@ class Fields(NamedTuple):
 
 
 def find_fields(table: Table, options: ReadOptions) -> Fields:
+    if isinstance(table, PatternTable):
+        return _of_pattern(table, options)
     known = format_of(table)
     row = known or Known("", "")
     declared = [row.find(table, fields) for fields in (row.time, row.counter, row.device, row.address, row.kind)]
+    table.identifiers, table.case_always_matters = {*declared[2], *declared[3]}, known is not None
     table.load(*(index for indices in declared for index in indices), *row.find(table, row.packets))
     time, counter, device, address, kind = (_fullest(table, indices) for indices in declared)
 
@@ -65,7 +69,16 @@ def find_fields(table: Table, options: ReadOptions) -> Fields:
     if known is not None:
         table.notes.append(f"as {known.name} writes it")
         table.cut_short.clear()  # its lists are of the gateways that heard a packet
+    table.identifiers |= {device, address, sender}
     return Fields(known, time, counter, device, address, sender, kind)
+
+
+def _of_pattern(table: PatternTable, options: ReadOptions) -> Fields:
+    if options.device_column not in (None, "none", "device"):
+        raise InputError(f"{table.path}: --device-column: a pattern's devices are its group device; leave it out")
+    device = None if options.device_column == "none" else table.group("device")
+    table.identifiers, table.case_always_matters = {device}, True
+    return Fields(None, table.group("time"), table.group("counter"), device, None, None, None)
 
 
 def _fullest(table: Table, indices: list[int]) -> int | None:

@@ -23,11 +23,12 @@ _LONGEST_STRAY_RUN, _MOST_STRAYS = 3, 0.15
 
 
 class Received(NamedTuple):
-    """The counter and the time, in seconds, of each of the column's cells."""
+    """The counter and the time, in seconds, of each of the column's cells. A sender also logs what was `delivered`."""
 
     column: Column
     counters: np.ndarray
     times: np.ndarray | None
+    delivered: np.ndarray | None = None
 
 
 class Widths(NamedTuple):
@@ -53,10 +54,11 @@ class _Session(NamedTuple):
     order: str
     packet_seconds: float | None
     warnings: list[str]
+    longest_step: tuple[int, int]  # of the counter, and the row that it leads to
 
 
-def count_losses(received: Received, sessions: list[np.ndarray], widths: Widths, room: int) -> Log:
-    """One device's log, from the rows of each address that it had. It may have `room` packets."""
+def count_losses(received: Received, sessions: list[np.ndarray], widths: Widths, room: int, whole: str) -> Log:
+    """One device's log, called `whole`, from the rows of each address that it had. It may have `room` packets."""
     if received.times is not None:
         sessions = sorted(sessions, key=lambda rows: received.times[rows].min())  # type: ignore[index]
     found = []
@@ -73,6 +75,10 @@ def count_losses(received: Received, sessions: list[np.ndarray], widths: Widths,
     longest = max(found, key=lambda session: len(session.events))
     notes = (longest.order, summary) if longest.order else (summary,)
     warnings = tuple(warning for session in found for warning in session.warnings)
+    step, row = max(session.longest_step for session in found)
+    if step > max(20, len(events) / 2):
+        problem = f"follows a gap of {step - 1:,} packets, over half of {whole}, all counted as lost; check it"
+        warnings += (str(received.column.error(row, problem)),)
     return Log(events, notes=notes, warnings=warnings, packet_seconds=longest.packet_seconds)
 
 
@@ -117,12 +123,12 @@ def _read_session(received: Received, rows: np.ndarray, widths: Widths, room: in
         problem = f"makes the log longer than the limit of {MAX_PACKETS:,} packets; correct or remove the row"
         raise column.error(rows[jumps.argmax()], problem, TooLargeError)
     events = np.zeros(lengths.sum(), dtype=bool)
-    events[counters + np.repeat(lengths.cumsum() - lengths - lowest, np.diff([*starts, len(counters)]))] = True
-    if jumps.max() > max(20, len(events) / 2):
-        problem = f"follows a gap of {jumps.max() - 1:,} packets, over half of the log, all counted as lost; check it"
-        warnings.append(str(column.error(rows[jumps.argmax()], problem)))
+    places = counters + np.repeat(lengths.cumsum() - lengths - lowest, np.diff([*starts, len(counters)]))
+    places = places if received.delivered is None else places[received.delivered[rows]]
+    events[places] = True
     interval = None if times is None else packet_seconds(counters, times)
-    return _Session(events, len(rows), wraps, len(restarts), order, interval, warnings)
+    longest_step = int(jumps.max()), int(rows[jumps.argmax()])
+    return _Session(events, len(places), wraps, len(restarts), order, interval, warnings, longest_step)
 
 
 def _order_of_reception(received: Received, rows: np.ndarray, widths: Widths) -> tuple[str, np.ndarray]:

@@ -1,6 +1,8 @@
 """How to read a log where the file itself does not say."""
 
+import re
 import zoneinfo
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
@@ -9,6 +11,8 @@ UNIX_UNITS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}  # in nanoseconds
 TIME_UNITS = UNIX_UNITS | {"min": 60 * 10**9, "h": 3600 * 10**9, "days": 86_400 * 10**9}
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = ("point", "comma")
+GROUPS = ("time", "outcome", "counter", "device")
+ANY_VALUE = "*"
 _OF_DELIVERIES = ("success_column", "loss_column", "counter_column")
 
 
@@ -42,12 +46,20 @@ class ReadOptions:
     """A column in which a 1 is a loss."""
     kind_column: str | None = None
     """The column that tells uplinks from other events, or "none" to take every row."""
+    pattern: str | Sequence[str] | None = None
+    """A regular expression for the lines that count, with groups named time, outcome, counter or device. Of several,
+    each log takes the first that is found in it."""
+    success_values: str | Sequence[str] | None = None
+    """The words that mean a delivery, or "*" for any. Every other row is then a loss, an empty cell included."""
 
     def __post_init__(self) -> None:
         if number("slot", self.slot, high=1e9) < 1e-9:
             raise InputError(f"slot is {self.slot!r}; use a length in seconds of at least 1e-9")
         if len(given := [name for name in _OF_DELIVERIES if getattr(self, name) is not None]) > 1:
             raise InputError(f"{given[0]} and {given[1]} are both given; keep one")
+        if self.success_values is not None and (given[:1] not in ([], ["success_column"]) or not self.success_words):
+            raise InputError("success_values takes words, and goes with success_column or a pattern; check both")
+        self.patterns  # noqa: B018 (a bad one is refused before any file is read)
         if self.device is not None and self.per_device:
             raise InputError("device and per_device are both given; keep one")
         if self.timezone is not None and self.timezone not in zoneinfo.available_timezones():
@@ -58,7 +70,32 @@ class ReadOptions:
             if getattr(self, name) not in (None, *known):
                 raise unknown(name, getattr(self, name), known)
 
+    @property
+    def success_words(self) -> tuple[str, ...]:
+        """In lower case, as cells are. Commas part them too."""
+        return tuple(word.strip().lower() for given in _texts(self.success_values) for word in given.split(","))
+
+    @property
+    def patterns(self) -> list[re.Pattern[str]]:
+        return [_compiled(text) for text in _texts(self.pattern)]
+
     def named_columns(self, role: str) -> list[str]:
         """The column that a log of this role is to be read from, if one was named."""
         keys = _OF_DELIVERIES if role == "deliveries" else (f"{role}_column",)
         return [getattr(self, key) for key in keys if getattr(self, key) is not None]
+
+
+def _texts(given: object) -> list[str]:
+    return [] if given is None else list(map(str, given)) if isinstance(given, list | tuple) else [str(given)]
+
+
+def _compiled(text: str) -> re.Pattern[str]:
+    try:
+        pattern = re.compile(re.sub(r"(?<!\\)\(\?<(?=\w+>)", "(?P<", text))  # other tools write a group without the P
+    except (re.error, OverflowError, RecursionError) as error:
+        raise InputError(f"pattern is {text!r}, which is no regular expression ({error}); correct it") from None
+    for name in pattern.groupindex.keys() - GROUPS:
+        raise unknown("group of the pattern", name, GROUPS)
+    if not pattern.groupindex.keys() - {"device"}:
+        raise InputError(f"pattern is {text!r}; name a group time, outcome or counter, as in (?P<counter>\\d+)")
+    return pattern

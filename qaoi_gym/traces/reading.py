@@ -1,5 +1,6 @@
 """Read log files."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -23,8 +24,16 @@ def read_logs(
     for name in options.keys() - vars(ReadOptions()).keys():
         raise unknown("option", name, vars(ReadOptions()))
     how, found = ReadOptions(**options), {}
+    unused = how.patterns
     for role, files in zip(ROLES, (deliveries, arrivals, queries), strict=True):
-        found[role] = {key: _read(Path(path), role, how) for key, path in by_source(role, files).items()}
+        found[role] = {key: _read(Path(path), role, how, unused) for key, path in by_source(role, files).items()}
+    if unused:
+        raise InputError(
+            f"--pattern {unused[0].pattern!r} has no effect: no line of a text log fits it, or a delivery log needs "
+            "its group outcome or counter, and any other its group time; correct it, or leave it out"
+        )
+    if how.success_words and not found["deliveries"]:
+        raise InputError("success_values has no effect, since there is no delivery log; leave it out")
     if "slot" in options or found["arrivals"] or found["queries"]:
         found["deliveries"] = {key: replace(log, slot_seconds=how.slot) for key, log in found["deliveries"].items()}
     logs = Logs(found["deliveries"], found["arrivals"], found["queries"])
@@ -32,14 +41,16 @@ def read_logs(
     return _by_device(logs) if how.per_device else logs
 
 
-def _read(path: Path, role: str, options: ReadOptions) -> Log:
+def _read(path: Path, role: str, options: ReadOptions, unused: list[re.Pattern[str]]) -> Log:
+    """A pattern that it uses is taken out of `unused`."""
     # These load Arrow, which `import qaoi_gym` should not wait for.
     from qaoi_gym.traces.deliveries import read_deliveries
     from qaoi_gym.traces.events import read_events
-    from qaoi_gym.traces.forms.files import open_table
+    from qaoi_gym.traces.forms.files import opened
 
-    table = open_table(path, role, options)
-    return read_deliveries(table, options) if role == "deliveries" else read_events(table, role, options)
+    with opened(path, role, options) as table:
+        unused[:] = [pattern for pattern in unused if pattern != getattr(table, "pattern", None)]
+        return read_deliveries(table, options) if role == "deliveries" else read_events(table, role, options)
 
 
 def _check_used(options: ReadOptions, logs: list[Log]) -> None:

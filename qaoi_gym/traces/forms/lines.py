@@ -1,12 +1,15 @@
-"""Text logs with one event a line, in a fixed form that is no table."""
+"""Text logs with one event a line, in a form that a pattern gives: the user's own, or one of ours."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qaoi_gym.support.errors import InputError
 from qaoi_gym.traces.table import ArrayTable, Table, flags
 
 
@@ -39,7 +42,59 @@ def read_lines(path: Path, text: str, form: LineForm) -> Table:
     if "message" in table.names and len(kinds := pc.unique(table.values(table.names.index("message")).drop_null())) > 1:
         table.warnings.append(
             f"{path}: every line was taken for an event, though they differ ({', '.join(kinds.to_pylist()[:5])}); "
-            "keep only those that count, as with grep"
+            "pick those that count with --pattern"
         )
     table.keep(~flags(pc.match_substring_regex(lines, r"^(?:#|\s*$)")))
     return table
+
+
+class PatternTable(ArrayTable):
+    """A row for each line in which the user's `pattern` is found, and a column for each of its groups."""
+
+    def __init__(self, path: Path, lines: list[str], pattern: re.Pattern[str]) -> None:
+        self.pattern, names = pattern, list(pattern.groupindex)
+        numbers, columns, unread = [], [[] for _ in names], {}  # type: ignore[var-annotated]
+        for number, line in enumerate(lines, 1):
+            if found := pattern.search(line):
+                numbers.append(number)
+                for name, cells in zip(names, columns, strict=True):
+                    cells.append(found[name])
+            elif line.strip():
+                unread[number] = line
+        super().__init__(path, names, [pa.array(cells, pa.string()) for cells in columns])
+        self._numbers, self.unread = np.array(numbers), unread
+        self.notes.append(f"--pattern fits {len(numbers):,} of {len(numbers) + len(unread):,} lines")
+
+    def line_of(self, row: int) -> int:
+        return int(self._numbers[row])
+
+    def group(self, name: str) -> int | None:
+        return self.names.index(name) if name in self.names else None
+
+
+def read_by_pattern(path: Path, text: str, role: str, patterns: Sequence[re.Pattern[str]]) -> PatternTable | None:
+    """By the first pattern that has a group for this role and is found in the text, if any is."""
+    needed, lines = {"outcome", "counter"} if role == "deliveries" else {"time"}, text.split("\n")
+    for pattern in patterns:
+        if needed & pattern.groupindex.keys() and any(map(pattern.search, lines)):
+            return PatternTable(path, lines, pattern)
+    return None
+
+
+def with_advice(error: InputError, text: str, tried_patterns: bool) -> InputError:
+    """A refusal of a text, with a line to look at and the way to read any text, unless an option settles it."""
+    message = str(error)
+    if type(error) is not InputError or re.search(r"--(pattern|success-values|date-|decimal|time-unit|timez)", message):
+        return error
+    if re.search(r"--(device|counter-bits|\w+-column):|--counter-bits", message):  # the user's own option is at fault
+        return error
+    shown = ""
+    if not re.search(r", (line|record|request) \d", message):
+        lines = [(number, line) for number, line in enumerate(text[:20_000].split("\n"), 1) if line.strip()][:9]
+        number, line = lines[len(lines) // 2] if lines else (1, "")
+        shown = f", such as line {number}, {line[:80]!r},"
+    if tried_patterns:
+        return InputError(f"{message}. No --pattern was found in any line{shown} with the groups that this log needs")
+    return InputError(
+        f"{message}. Or say what a line{shown} means with --pattern, as in '(?P<time>\\S+) seq=(?P<counter>\\d+)'"
+    )
