@@ -1,15 +1,16 @@
 """Turn a delivery log into one yes or no for each packet sent: from a success column, or from frame counters."""
 
+from dataclasses import replace
+
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from qaoi_gym.model.logs import Log
 from qaoi_gym.support.errors import InputError
-from qaoi_gym.traces import names
+from qaoi_gym.traces import doubts, names
+from qaoi_gym.traces import outcomes as outcomes_of
 from qaoi_gym.traces.columns import (
     COUNTER_NAME,
-    PLAIN_YES_OR_NO,
     counter_columns,
     find_fields,
     outcome_columns,
@@ -17,33 +18,46 @@ from qaoi_gym.traces.columns import (
 )
 from qaoi_gym.traces.counters import MAX_PACKETS, Received, Widths, count_losses, packet_seconds
 from qaoi_gym.traces.devices import pooled, rows_by_device, sessions_of
+from qaoi_gym.traces.forms.lines import PatternTable
 from qaoi_gym.traces.kinds import keep_packets
 from qaoi_gym.traces.numerals import read_numbers
 from qaoi_gym.traces.options import ReadOptions
 from qaoi_gym.traces.senders import check_one_device, with_sender
-from qaoi_gym.traces.table import NO, YES, Column, Table, as_text, flags, is_text, matches
+from qaoi_gym.traces.table import Column, Table, is_text, matches
 from qaoi_gym.traces.times import read_times
 
 _LABEL = rf"(?:{COUNTER_NAME}[ =:#]*|#)"
 
 
 def read_deliveries(table: Table, options: ReadOptions) -> Log:
-    return _Reader(table, options).read()
+    reader = _Reader(table, options)
+    log = reader.read()
+    found = [*doubts.of_unread_lines(table, log, is_perfect := bool(log.events.all()))]
+    if options.device is None:
+        found += doubts.of_summaries(table, log)
+    if is_perfect and reader.fields.known is None:
+        found += doubts.of_perfect_link(table, reader.used | {reader.fields.device, reader.fields.address})
+    return replace(log, warnings=(*log.warnings, *found))
 
 
 class _Reader:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.fields, self.options = table, find_fields(table, options), options
+        self.used: set[int | None] = set()
         keep_packets(table, self.fields, "deliveries", options)
 
     def read(self) -> Log:
         table, options = self.table, self.options
+        if isinstance(table, PatternTable):
+            return self._from_groups(table.group("outcome"), table.group("counter"))
         if options.counter_column is not None:
             return self._from_counters(table.index_of(options.counter_column, "--counter-column"))
         if options.success_column is not None:
             return self._from_outcomes(table.index_of(options.success_column, "--success-column"))
         if options.loss_column is not None:
             return self._from_outcomes(table.index_of(options.loss_column, "--loss-column"))
+        if options.success_words:
+            return self._from_outcomes(outcomes_of.column_with(table, options.success_words))
         if self.fields.counter is not None:
             return self._from_counters(self.fields.counter)
         outcomes = [] if self.fields.known else outcome_columns(table)
@@ -63,6 +77,29 @@ class _Reader:
                 "--success-column, or the received packets' frame counter with --counter-column"
             )
         return log
+
+    def _from_groups(self, outcome: int | None, counter: int | None) -> Log:
+        """With both, a counter that no line has is a loss too, and a packet that was tried again counts once."""
+        for name in set(self.options.named_columns("deliveries")) - set(self.table.names):
+            raise InputError(f"{self.table.path} is read by the groups of --pattern, so it has no column {name!r}")
+        if outcome is None and self.options.success_words:
+            raise InputError("success_values has no effect, since the --pattern has no group outcome; add one")
+        if counter is None:
+            return self._from_outcomes(outcome or 0)
+        if outcome is None:
+            return self._from_counters(counter)
+        column, is_delivered = self._outcomes(outcome)
+        self.table.keep(np.isin(np.arange(len(self.table.values(outcome))), column.rows))
+        self.table.notes += [note for note in column.notes if note.startswith("losses")]
+        self.table.warnings = column.warnings
+        return self._from_counters(counter, is_delivered[self.table.filled(counter)[column.rows]])
+
+    def _outcomes(self, index: int) -> tuple[Column, np.ndarray]:
+        self.used.add(index)
+        if self.options.success_words:
+            outcomes_of.count_empty_cells(self.table, index)
+        column = Column(self.table, index)
+        return column, outcomes_of.delivered(column, self.options)
 
     def _from_marks_beside_counter(self, marks: int, counter: int) -> Log | None:
         """A receiver's own log marks every row as received, and its losses show only as gaps in the counter."""
@@ -96,6 +133,7 @@ class _Reader:
             if named is not None:
                 raise
             problem = f"the log was read without its times: {error}"
+        self.used |= {index, *indices}
         column = Column(table, index)
         if indices and problem:
             column.warnings.append(problem)
@@ -108,48 +146,38 @@ class _Reader:
         return column, seconds[column.rows]
 
     def _from_outcomes(self, index: int) -> Log:
+        if self.options.success_words:
+            outcomes_of.count_empty_cells(self.table, index)
         column, times = self._column_and_times(index)
-        cells = pc.replace_substring_regex(as_text(column.values), r"^([01])[.,]0+$", r"\1")
-        yes, no = (flags(pc.is_in(cells, pa.array(known))) for known in (YES, NO))
-        column.require(yes | no, "is not 1/0, true/false or yes/no; correct the row, or name another --success-column")
-        if matches(cells, PLAIN_YES_OR_NO).all() and self._marks_losses(column):
-            column.notes.append("a 1 is a loss")
-            yes = no
+        yes = outcomes_of.delivered(column, self.options)
         logs, fields = {}, with_sender(column, self.fields, None)
         for device, rows in rows_by_device(column, fields, _if_whole(times), self.options).items():
             interval = None if times is None else packet_seconds(np.arange(len(rows)), times[rows])
             logs[device] = Log(yes[rows], notes=(f"{len(rows):,} packets",), packet_seconds=interval)
-        return pooled(logs, column)
+        log = pooled(logs, column)
+        return replace(log, warnings=(*log.warnings, *doubts.of_totals(self.table, index, log)))
 
-    def _marks_losses(self, column: Column) -> bool:
-        if self.options.loss_column is not None:
-            return True
-        if (said := names.marks_losses(column.name)) is not None:
-            return said
-        if self.options.success_column is None:
-            raise InputError(
-                f"{column.table.path}: a 1 in {column.name!r} could be a success or a loss; name it with "
-                "--success-column or --loss-column"
-            )
-        column.warnings.append(
-            f"{column.table.path}: a 1 in {column.name!r} was taken for a success; if it is a loss, use --loss-column"
-        )
-        return False
-
-    def _from_counters(self, index: int) -> Log:
+    def _from_counters(self, index: int, delivered: np.ndarray | None = None) -> Log:
         self._take_off_labels(index)
         column, times = self._column_and_times(index)
         counters, fractions = read_numbers(column, self.options.decimal, whole=True)
         column.require((fractions == 0) & (counters >= 0), "is not a frame counter; name another --counter-column")
-        received, logs, room = Received(column, counters, _if_whole(times)), {}, MAX_PACKETS
+        received, logs, room = Received(column, counters, _if_whole(times), delivered), {}, MAX_PACKETS
         fields = with_sender(column, self.fields, counters)
         declared = fields.known.counter_bits if fields.known and index == fields.counter else ()
         widths = Widths(self.options.counter_bits, declared)
-        for device, rows in rows_by_device(column, fields, received.times, self.options, counters).items():
+        devices = rows_by_device(column, fields, received.times, self.options, counters)
+        self.used.add(fields.device)
+        for device, rows in devices.items():
             sessions = sessions_of(received, fields, rows)
             if not device and self.options.device_column is None:
                 check_one_device(received, max(sessions, key=len))
-            logs[device] = count_losses(received, sessions, widths, room)
+            whole = f"the log of device {device!r}" if len(devices) > 1 else "the log"
+            try:
+                logs[device] = count_losses(received, sessions, widths, room, whole)
+            except InputError as error:
+                others = f" (that is in {whole}; --device reads another alone)" * (len(devices) > 1)
+                raise type(error)(f"{error}{others}") from None
             room -= len(logs[device])
         return pooled(logs, column)
 

@@ -28,7 +28,10 @@ class DelimitedTable(Table):
         super().__init__(path, self.layout.names)
         self.delimiter = self.layout.delimiter
         if self.layout.titles:
-            self.notes.append(f"{self.layout.titles:,} title line(s) above the table")
+            self.notes.append(f"{len(self.layout.titles):,} title line(s) above the table")
+            head = self._head()
+            self.unread = {line + 1: head[line] for line in self.layout.titles}
+            self.may_be_data = [line + 1 for line in self.layout.may_be_data]
 
     def first_cells(self, index: int) -> pa.Array:
         return pa.array([row[index] for row in self.layout.sample if index < len(row)], pa.string())
@@ -65,9 +68,12 @@ class DelimitedTable(Table):
         body, comments = re.subn(r'\n"?#(?![nN]/[aA])[^\n]*', "", f"\n{self._text[start:]}\n")
         if comments:
             self.notes.append(f"{comments:,} comment line(s) starting with #")
+            lines = itertools.islice(enumerate(self._lines(), 1), self.layout.first_line, None)
+            self.unread |= {number: line for number, line in lines if is_comment(line)}
         body = re.sub(rf'\n[{BLANKS}"{re.escape(self.delimiter)}]*(?=\n)', "", body)
         if _TOTALS.match(body, last := body.rfind("\n", 0, -1) + 1):
             self.notes.append("a last row of totals left out")
+            self.totals = next(csv.reader([body[last:].strip("\n")], delimiter=self.delimiter, skipinitialspace=True))
             return body[:last]
         return body
 

@@ -27,7 +27,8 @@ class Layout:
     names: list[str]  # the header's cells, or "1", "2", ... where there is none
     header: list[str] | None
     first_line: int  # of the data, from 0
-    titles: int  # lines above it that are neither empty nor the header
+    titles: list[int]  # lines above it that are neither empty nor the header
+    may_be_data: list[int]  # those of them that have the cells of a row
     sample: list[list[str]]  # the first rows of data
 
 
@@ -54,8 +55,15 @@ def find_layout(head: list[str], path: Path) -> Layout:
     cells = [] if header is None else rows[header]
     names = [(cells[index] if index < len(cells) else "") or str(index + 1) for index in range(max(width, len(cells)))]
     sample = [rows[line] for line in plain if line >= first and rows[line] != cells]
-    titles = sum(line < first and line != header for line in filled)
-    return Layout(delimiter, names, None if header is None else cells, first, titles, sample)
+    titles, below = [line for line in filled if line < first and line != header], {tuple(row) for row in sample}
+    may_be_data = [
+        line
+        for line in plain
+        if line in titles
+        and len(rows[line]) >= width
+        and (any(map(is_value, rows[line])) or tuple(rows[line]) in below)
+    ]
+    return Layout(delimiter, names, None if header is None else cells, first, titles, may_be_data, sample)
 
 
 def is_comment(line: str) -> bool:
