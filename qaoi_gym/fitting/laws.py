@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.fitting.model_checks import find_period, neighbours
+from qaoi_gym.fitting.model_checks import find_period, keeps_time, neighbours
 from qaoi_gym.model.chain import MAX_STATES
 from qaoi_gym.model.laws import Events, Fading
 from qaoi_gym.model.logs import Log
@@ -22,6 +22,7 @@ _STRETCHES, _NEGLIGIBLE = 20, 0.005
 _LENGTHS = (2, 3, 4, 6, 8, 12, 16)
 _LONGEST_CHANCES = 400
 _FORGOTTEN = 0.01
+_PERIODS_TRIED = 3
 FEWEST_CASES = 3  # of each outcome, in each part
 
 
@@ -59,18 +60,22 @@ class _Cases(NamedTuple):
 
     gaps: np.ndarray
     outcomes: np.ndarray
+    is_due: np.ndarray  # by the clock, if the log keeps one
 
 
 def choose_law(role: str, log: Log, max_age: int) -> Choice:
-    fitted, held_out = _split(log)
+    clock = None if role == "deliveries" else _clock_period(log)
+    fitted, held_out = _split(log, clock)
     if min(np.bincount(part.outcomes, minlength=2).min() for part in (fitted, held_out)) < FEWEST_CASES:
         return Choice(None, (), "has too few events of each kind to tell laws apart, so it keeps the short keys")
-    candidates = _candidates(role, log)
+    candidates = _candidates(role, log, clock)
     losses = np.array([_losses(candidate, fitted, held_out) for candidate in candidates])
     means = losses.mean(axis=1)
     excess = losses - losses[means.argmin()]
     errors = excess.std(axis=1, ddof=1) / math.sqrt(losses.shape[1])
-    chosen = int(np.argmax(means - means.min() <= np.maximum(errors, _NEGLIGIBLE * means.min())))
+    is_good = means - means.min() <= np.maximum(errors, _NEGLIGIBLE * means.min())
+    is_good[0] &= not (clock and is_good[1])  # the short keys can alternate too, but no timer can be timed to them
+    chosen = int(is_good.argmax())
     evidence = tuple(
         Evidence(log.name, role, candidate.name, float(mean), float(error), index == chosen)
         for index, (candidate, mean, error) in enumerate(zip(candidates, means, errors, strict=True))
@@ -80,28 +85,51 @@ def choose_law(role: str, log: Log, max_age: int) -> Choice:
     if role == "deliveries":
         return _link(log, max_age, evidence)
     whole = _Cases(*map(np.concatenate, zip(fitted, held_out, strict=True)))
-    return Choice(_events(candidates[chosen], whole), evidence)
+    remark = ""
+    if candidates[chosen].is_period and clock is not None and (whole.outcomes != whole.is_due).any():
+        missed, strays = (whole.is_due & ~whole.outcomes).sum(), (whole.outcomes & ~whole.is_due).sum()
+        remark = (
+            f"misses {missed:,} of its {whole.is_due.sum():,} times and has {strays:,} more; its period leaves that out"
+        )
+    return Choice(_events(candidates[chosen], whole), evidence, remark)
 
 
-def _split(log: Log) -> tuple[_Cases, _Cases]:
+def _clock_period(log: Log) -> int | None:
+    """The period in slots, if every device's events keep time with one."""
+    gaps, counts = np.unique(np.diff(np.flatnonzero(log.parts[0].events)), return_counts=True)
+    usual = gaps[gaps >= 2][np.argsort(-counts[gaps >= 2], kind="stable")[:_PERIODS_TRIED]]
+    for period in sorted(usual.tolist(), reverse=True):
+        each = (np.flatnonzero(part.events) - _phase(part.events, period) for part in log.parts)
+        if period < MAX_STATES and all(len(slots) and keeps_time(slots, period) for slots in each):
+            return period
+    return None
+
+
+def _phase(events: np.ndarray, period: int) -> int:
+    return int(np.bincount(np.flatnonzero(events) % period, minlength=1).argmax())
+
+
+def _split(log: Log, clock: int | None) -> tuple[_Cases, _Cases]:
     early, late = [], []
     for part in log.parts:
         events = part.events[part.events.argmax() :] if part.events.any() else part.events
         slots = np.arange(len(events), dtype=np.int32)
         gaps = (slots - np.maximum.accumulate(slots * events))[:-1]
         cut = round(_FITTED_SHARE * len(gaps))
-        early.append((gaps[:cut], events[1:][:cut]))
-        late.append((gaps[cut:], events[1:][cut:]))
+        is_due = np.zeros(len(gaps), dtype=bool) if clock is None else slots[1:] % clock == _phase(events[:cut], clock)
+        early.append((gaps[:cut], events[1:][:cut], is_due[:cut]))
+        late.append((gaps[cut:], events[1:][cut:], is_due[cut:]))
     return _Cases(*map(np.concatenate, zip(*early, strict=True))), _Cases(*map(np.concatenate, zip(*late, strict=True)))
 
 
-def _candidates(role: str, log: Log) -> list[_Candidate]:
+def _candidates(role: str, log: Log, clock: int | None) -> list[_Candidate]:
     """The short keys first, and then by their number of parameters."""
     if role == "deliveries":
         return [_Candidate("independent losses", 1), _Candidate("a link seen through acks", 2)]
     plain = _Candidate("one rate", 1) if role == "arrivals" else _Candidate("on and off", 2)
     first = log.parts[0].events
-    period, lengths, periodic = find_period(first[: round(_FITTED_SHARE * len(first)) + 1]), set(_LENGTHS), []
+    period = clock or find_period(first[: round(_FITTED_SHARE * len(first)) + 1])
+    lengths, periodic = set(_LENGTHS), []
     if period is not None and period < MAX_STATES:
         periodic = [_Candidate(f"period {round(period)}", round(period), is_period=True)]
         # Polls with jitter need the chances around the period.
@@ -117,7 +145,10 @@ def _counts(length: int, cases: _Cases) -> tuple[np.ndarray, np.ndarray]:
 
 def _losses(candidate: _Candidate, fitted: _Cases, held_out: _Cases) -> np.ndarray:
     """The mean loss in each stretch. Half a case is added to each count, so that no chance is 0."""
-    if candidate.is_period:
+    if candidate.is_period and (fitted.is_due != fitted.outcomes).any() and fitted.is_due.any():
+        hits, trials = np.bincount(fitted.is_due[fitted.outcomes], minlength=2), np.bincount(fitted.is_due)
+        chances = ((hits + 0.5) / (trials + 1))[held_out.is_due.astype(int)]
+    elif candidate.is_period:
         slip = 0.5 / (len(fitted.gaps) + 1)
         chances = np.where(held_out.gaps % candidate.length == candidate.length - 1, 1 - slip, slip)
     else:

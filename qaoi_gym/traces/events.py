@@ -1,13 +1,17 @@
 """Turn a column of event times into one yes or no for each slot."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qaoi_gym.model.logs import Log
 from qaoi_gym.support.errors import TooLargeError
+from qaoi_gym.traces import doubts
 from qaoi_gym.traces.columns import find_fields, time_columns
 from qaoi_gym.traces.devices import pooled, rows_by_device
 from qaoi_gym.traces.kinds import keep_packets
 from qaoi_gym.traces.options import TIME_UNITS, ReadOptions
+from qaoi_gym.traces.polls import find_polls
 from qaoi_gym.traces.senders import warn_of_senders
 from qaoi_gym.traces.table import Table
 from qaoi_gym.traces.times import Times, read_times
@@ -36,14 +40,20 @@ def read_events(table: Table, role: str, options: ReadOptions) -> Log:
                 f"the limit is {MAX_SLOTS:,}; correct or remove that row, or use a longer --slot",
                 TooLargeError,
             )
-        logs[device] = _slotted(times, rows, options.slot)
+        logs[device] = _slotted(times, rows, options.slot, role == "queries")
         room -= len(logs[device])
-    return pooled(logs, times.column)
+    log = pooled(logs, times.column)
+    return replace(log, warnings=(*log.warnings, *doubts.of_unread_lines(table, log, is_perfect=False)))
 
 
-def _slotted(times: Times, rows: np.ndarray, slot: float) -> Log:
+def _slotted(times: Times, rows: np.ndarray, slot: float, may_be_polls: bool) -> Log:
     moments = (times.seconds[rows] - times.seconds[rows].min()) * _SECOND + times.nanos[rows]
-    slots = (moments - moments.min()) // round(slot * _SECOND)
+    start, moments, notes = times.seconds[rows].min() + moments.min() / _SECOND, moments - moments.min(), []
+    if may_be_polls and (polls := find_polls(moments / _SECOND, slot)) is not None:
+        moments = moments + round((slot / 2 - polls.first) % slot * _SECOND)
+        notes.append(polls.in_words(start, times.is_utc))
+    slots = moments // round(slot * _SECOND)
+    slots -= slots.min()
     events = np.zeros(slots.max() + 1, dtype=bool)
     events[slots] = True
     gaps = np.diff(filled := np.flatnonzero(events))
@@ -53,4 +63,4 @@ def _slotted(times: Times, rows: np.ndarray, slot: float) -> Log:
         problem = "lies across a gap that is over half of the log; check it for a wrong time or an outage"
         warnings.append(str(times.column.error(rows[np.argmax(slots == edge)], problem)))
     summary = f"{len(slots):,} events in {events.sum():,} of {len(events):,} slots of {slot:g} s"
-    return Log(events, notes=(summary,), warnings=tuple(warnings), slot_seconds=slot)
+    return Log(events, notes=(summary, *notes), warnings=tuple(warnings), slot_seconds=slot)
