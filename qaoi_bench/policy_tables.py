@@ -72,7 +72,7 @@ def _action_names(scenario: Scenario) -> list[list[str]]:
 def _by_source(policy: TruncatedPolicy | IndexPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
     scenario, own_states = policy.scenario, {}
     for source in set(scenario.sources):
-        own = alone(source, scenario)
+        own = alone(scenario.stand_ins.get(source, source), scenario)
         found = dict(zip(own.columns, all_states(own)[:, 0].T, strict=True))
         own_states[source] = np.array([found.get(name, 0 * found["query"]) for name in scenario.columns])
     sizes = [own_states[source].shape[1] for source in scenario.sources]

@@ -27,7 +27,7 @@ class Place(NamedTuple):
 
 
 class Pooled:
-    """`scenario` has a pool in place of each member. The members' costs are counted from their least, as `least_cost`."""
+    """`scenario` has a pool in place of each member. Its costs count from each member's `least_cost`."""
 
     def __init__(self, original: Scenario) -> None:
         self._original, self._places = original, dict[Source, Place]()

@@ -1,7 +1,9 @@
 """The exact and the relaxed LP, solved with a certificate."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +15,7 @@ from baselines.lp.clock import clock_budgets, clock_length, without_clock
 from baselines.lp.column_generation import GapProgress, Guess, Optimum, Problem, generate_columns
 from baselines.lp.crowd import Crowd
 from baselines.lp.feasibility import make_feasible
+from baselines.lp.fresh_samples import with_resends, with_stand_ins
 from baselines.lp.pools import Pooled
 from baselines.lp.rough_block import RoughBlock
 from baselines.lp.savings import SavingsTables, source_savings
@@ -183,6 +186,8 @@ class RoughRelaxedSolution(NamedTuple):
 
 def solve_relaxed_roughly(scenario: Scenario, similar: RoughRelaxedSolution | None = None) -> RoughRelaxedSolution:
     """The search starts at the prices of a `similar` scenario's solution."""
+    if scenario.stand_ins:
+        return solve_relaxed_roughly(with_stand_ins(scenario), similar)._replace(scenario=scenario)
     clock = clock_length(scenario)
     check_relaxed(scenario, clock)
     crowd, problem, columns = _crowd_problem(scenario, clock)
@@ -231,20 +236,30 @@ def solve_relaxed(
     """
     scenario = Scenario.load(scenario)
     clock = clock_length(scenario) if clocked else 1
-    check_relaxed(scenario, clock)
+    check_relaxed(scenario, clock, with_stand_ins=True)
+    if scenario.stand_ins:
+        found = solve_relaxed(with_stand_ins(scenario), clocked=clocked, progress=progress)
+        return _carried_over(found, scenario, partial(with_resends, scenario=scenario))
     if clock > 1 or (pooled := Pooled(scenario)).scenario is scenario:
         return _solve_blocks(scenario, clock, progress)
     found = _solve_blocks(pooled.scenario, clock, progress)
-    shift = scenario.least_cost - pooled.scenario.least_cost
+    reports = pooled.split_reports(found.sources, found.policy.wishes)
+    return _carried_over(replace(found, sources=reports), scenario, pooled.split_table)
+
+
+def _carried_over(
+    found: RelaxedSolution, scenario: Scenario, convert: Callable[[np.ndarray], np.ndarray]
+) -> RelaxedSolution:
+    """The solution of another form of `scenario`, whose per-source tables `convert` makes into this one's."""
+    shift = scenario.least_cost - found.scenario.least_cost
     return replace(
         found,
         scenario=scenario,
         qaoi=found.qaoi + shift,
         lower_bound=found.lower_bound + shift,
-        policy=TruncatedPolicy(scenario, pooled.split_table(found.policy.wishes)),
-        savings=pooled.split_table(found.savings),
-        late_savings=None if found.late_savings is None else pooled.split_table(found.late_savings),
-        sources=pooled.split_reports(found.sources, found.policy.wishes),
+        policy=TruncatedPolicy(scenario, convert(found.policy.wishes)),
+        savings=convert(found.savings),
+        late_savings=None if found.late_savings is None else convert(found.late_savings),
     )
 
 

@@ -50,9 +50,11 @@ def pair_number(buffer_age: np.ndarray, monitor_age: np.ndarray, max_age: int) -
 @helper
 def _pair_of(law_tables: LawTables | None, state: np.ndarray, source: int, max_age: int) -> tuple[int, int]:
     """`pair_number` for a kernel, and how many pairs the source has."""
-    if law_tables is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
+    if law_tables is not None:
         if law_tables.laws[source].process.first != NONE:
             return 0, 1
+        if law_tables.laws[source].has_stand_in:
+            return np.int64(state[source, MONITOR_AGE]), max_age + 1  # type: ignore[return-value]
     buffer_age, monitor_age, count = (
         state[source, BUFFER_AGE],
         state[source, MONITOR_AGE],
@@ -69,10 +71,10 @@ def _phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> t
         return np.int64(state[source, QUERY]), 2
     laws = law_tables.laws[source]
     phase, count = np.int64(state[source, QUERY]), 2
-    if laws.is_plain:
-        return phase, count
     if not laws.has_flag:
         phase, count = np.int64(0), 1
+    if laws.is_plain:
+        return phase, count
     if laws.queries.first != NONE:
         phase, count = state[source, laws.queries.column], laws.queries.size
     for chain in (laws.link, laws.battery):

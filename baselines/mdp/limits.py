@@ -17,6 +17,7 @@ MAX_EXACT_STATES = 10_000_000
 MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
 MAX_TRACKED_PHASES, _BYTES_A_PHASE = 200_000, 10_000  # a sweep follows a process for only one slot
+MAX_OWN_PHASES = 1_000_000  # of one such source, whose chain has sparse factors
 MAX_PLAIN_STATES = 20_000
 MAX_WHITTLE_STATES = 4_000
 MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY = 200_000_000, 30
@@ -49,9 +50,10 @@ def check_exact(scenario: Scenario) -> None:
         )
 
 
-def check_relaxed(scenario: Scenario, clock: int = 1) -> None:
+def check_relaxed(scenario: Scenario, clock: int = 1, with_stand_ins: bool = False) -> None:
     """A source whose own polls do not tell the time on the `clock` has that many times its states."""
-    times = {source: 1 if source.clock_period == clock else clock for source in set(scenario.sources)}
+    sources = {scenario.stand_ins.get(source, source) if with_stand_ins else source for source in scenario.sources}
+    times = {source: 1 if source.clock_period == clock else clock for source in sources}
     sizes = [count * math.prod(own_shape(source, scenario.max_age)) for source, count in times.items()]
     levels = max(source.arm.levels for source in times)
     if obstacle := _obstacle(sum(sizes), MAX_RELAXED_STATES // levels, _RELAXED_BYTES_A_STATE * levels):
@@ -59,10 +61,8 @@ def check_relaxed(scenario: Scenario, clock: int = 1) -> None:
     if obstacle := _obstacle(max(sizes), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE):
         raise TooLargeError(f"one source has {obstacle}; lower max_age, or give its laws fewer states")
     tracked = [size for source, size in zip(times, sizes, strict=True) if not source.arm.has_buffer]
-    if obstacle := _obstacle(max(tracked, default=0), MAX_TRACKED_PHASES, _BYTES_A_PHASE):
-        raise TooLargeError(
-            f"one tracked or custom source has {obstacle}; lower max_age, or give its laws fewer states"
-        )
+    if obstacle := _obstacle(max(tracked, default=0), MAX_OWN_PHASES, _BYTES_A_PHASE // 4):
+        raise TooLargeError(f"one source with no buffer has {obstacle}; lower max_age, or give its laws fewer states")
 
 
 def check_matrices(scenario: Scenario) -> None:

@@ -63,7 +63,8 @@ def table_places(scenario: Scenario) -> np.ndarray:
 
 def source_rows(scenario: Scenario) -> np.ndarray:
     """Where each distinct source's rows start in a per-source table, and where the last one's end."""
-    return np.cumsum([0, *(math.prod(own_shape(source, scenario.max_age)) for source in distinct_sources(scenario))])
+    tabled = (scenario.stand_ins.get(source, source) for source in distinct_sources(scenario))
+    return np.cumsum([0, *(math.prod(own_shape(source, scenario.max_age)) for source in tabled)])
 
 
 def first_rows(scenario: Scenario) -> np.ndarray:
@@ -91,7 +92,7 @@ def source_table_shape(scenario: Scenario) -> tuple[int, ...]:
 
     The actions are a source's own, without idling. There is room for those of the source with most, and for two.
     """
-    check_relaxed(scenario)
+    check_relaxed(scenario, with_stand_ins=True)
     return stacked_shape(np.diff(source_rows(scenario)).tolist(), max(2, int(scenario.action_layout.sizes.max())))
 
 

@@ -100,7 +100,7 @@ def _is_within(
     within = True
     for place in range(action.first_use, action.end_use):
         use = law_tables.uses[np.uint64(place)]
-        amount, budget = extra_use(law_tables, use, state, action), np.uint64(use.budget)
+        amount, budget = extra_use(law_tables, use, state, action), use.budget
         within &= (amount <= 0) | ((memory[budget] <= 0) & has_room(pace, basics, memory, budget, amount))
     return within
 

@@ -95,7 +95,7 @@ def _expectations(relaxed: RelaxedSolution) -> list[tuple[np.ndarray, np.ndarray
     crowding, so there a much busier channel is also tried in place of part of them.
     """
     scenario, clock_prices = relaxed.scenario, np.array(relaxed.clock_prices)
-    if scenario.num_sources <= scenario.channels:
+    if scenario.num_sources <= scenario.channels or scenario.stand_ins:
         return []
     count = len(distinct_sources(scenario))
     who = [np.ones(count), *(np.eye(count) if 1 < count <= _FEW_SOURCES else ())]

@@ -23,6 +23,7 @@ from baselines.policies.index import HIGH, HIGH_CHANCE, LOW, IndexPolicy
 from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
 from qaoi_gym.kernels import TRANSMISSIONS
 
+_MONITOR_AGE, _PROCESS = 1, 3  # among the features
 _SOURCES_A_STEP, _FEWEST_COPIES, _KEPT_STEPS = 4096, 32, 200
 _DRAWN_SITUATIONS, _SITUATIONS = 4096, 192
 _MOST_STATES, _MOST_ANSWERS = 20_000, 256
@@ -51,8 +52,13 @@ class _Situations(NamedTuple):
     prices: np.ndarray  # of the budgets that it has alone
 
 
-def features_of(source: Source, max_age: int, rows: np.ndarray) -> np.ndarray:
+def features_of(source: Source, scenario: Scenario, rows: np.ndarray) -> np.ndarray:
     """For rows of the source's own table: the buffer age, the monitor age, their difference, and each law's state."""
+    max_age = scenario.max_age
+    if source in scenario.stand_ins:  # whose process is the monitor age, which the device follows by itself
+        features = features_of(scenario.stand_ins[source], scenario, rows)
+        features[:, [_MONITOR_AGE, _PROCESS]] = features[:, [_PROCESS, _MONITOR_AGE]]
+        return features
     pair, phase = np.divmod(rows, own_shape(source, max_age)[1])
     buffer_age, monitor_age = (ages[pair] for ages in pairs(max_age * source.arm.has_buffer))
     digits = np.unravel_index(phase, digit_sizes(source, max_age))
@@ -85,7 +91,7 @@ def examples_of(policy: IndexPolicy, burst: np.ndarray, qaoi: float) -> list[Exa
         highest = losses.max(axis=1)
         unmet = _UNMET_SHARE * (own[met] @ highest[: len(met)]) / (len(chosen) - len(met))
         weights = np.concatenate([own[met], unmet / np.where(highest > 0, highest, 1)[len(met) :]])
-        features = features_of(source, scenario.max_age, chosen)
+        features = features_of(source, scenario, chosen)
         found.append(Examples(features, weights[:, None] * losses, firsts[place] + chosen[answers]))
     return found
 

@@ -36,7 +36,7 @@ class Rounded:
         """A policy that decides just as the device does, since it holds the very numbers that the device looks up."""
         scenario, sizes = self.scenario, np.diff(source_rows(self.scenario))
         given = [
-            tree.answers(features_of(source, scenario.max_age, np.arange(size)))
+            tree.answers(features_of(source, scenario, np.arange(size)))
             for source, tree, size in zip(distinct_sources(scenario), self.trees, sizes, strict=True)
         ]
         rows = np.searchsorted(self.answers, np.concatenate(given)).reshape(source_table_shape(scenario)[:-1])

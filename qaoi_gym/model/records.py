@@ -60,6 +60,7 @@ SOURCE_LAWS = record(
     first_use=np.int32,  # of those that hang on its state
     end_use=np.int32,
     has_flag=bool,
+    has_stand_in=bool,  # its tables have no buffer age
     has_one_choice=bool,  # its last action is its surest, and costs no more than any other but for the sample
     is_plain=bool,  # it moves as the letter's sources do
     link_by_slot=bool,  # its delivery log has an entry for each slot, and not for each packet

@@ -17,6 +17,7 @@ from qaoi_gym.model.changes import reached, sort_changes
 from qaoi_gym.model.keys import as_table, keys_of, known_keys
 from qaoi_gym.model.levels import read_resources
 from qaoi_gym.model.source import Source
+from qaoi_gym.model.stand_ins import find_stand_ins
 from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, check_version, write_text
@@ -142,6 +143,13 @@ class Scenario:
     def least_cost(self) -> float:
         """What no slot can cost less than. It is 0 unless a custom source has a negative cost."""
         return sum(tables.least_cost for source in self.sources if (tables := source.arm.tables))
+
+    @cached_property
+    def stand_ins(self) -> dict[Source, Source]:
+        """For each very large source that never needs to resend, the tracked one whose states its tables have."""
+        if self.sampling_budget < self.transmission_budget or self.is_base_model:
+            return {}
+        return find_stand_ins(self.sources, self.max_age)
 
     def require_ages(self, what: str) -> None:
         """Refuse `what`, which works on ages, if a source has none."""
