@@ -47,9 +47,9 @@ def whittle(scenario: Scenario) -> IndexPolicy:
 
 
 @lru_cache(maxsize=4)
-def timer(scenario: Scenario) -> TimerPolicy:
+def timer(scenario: Scenario, slip: int = 0) -> TimerPolicy:
     report("searching for the timer's cycle")
-    return baselines.timer_policy(scenario)
+    return baselines.timer_policy(scenario, slip=slip)
 
 
 def reference(scenario: Scenario, against: str | None = None) -> baselines.Solution:
@@ -59,7 +59,10 @@ def reference(scenario: Scenario, against: str | None = None) -> baselines.Solut
 
 def check_reference(scenario: Scenario, against: str | None = None) -> None:
     """Refuse a scenario that is too large to have a reference, before anything is built for it."""
-    (check_exact if _is_exact(scenario, against) else check_relaxed)(scenario)
+    if _is_exact(scenario, against):
+        check_exact(scenario)
+    else:
+        check_relaxed(scenario, with_stand_ins=True)
 
 
 def _is_exact(scenario: Scenario, against: str | None) -> bool:

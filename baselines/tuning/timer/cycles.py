@@ -15,7 +15,7 @@ class Cycles:
     """Cycles of `length` slots. A cycle is actions (slots, channels), and a part is a source's deed in each slot.
 
     A late share above its budget costs `late_fine` for each time its own size. Sources with the same `kind` have the
-    same cost for the same part.
+    same cost for the same part. That cost is the mean over polls that come up to `slip` slots early or late.
     """
 
     def __init__(
@@ -26,9 +26,10 @@ class Cycles:
         poll_slots: np.ndarray,
         starts: int,
         late_fine: float,
+        slip: int = 0,
     ) -> None:
         self.scenario, self.models, self.length, self.late_fine = scenario, models, length, late_fine
-        self.poll_slots, self.starts = poll_slots.tolist(), starts
+        self.poll_slots, self.starts, self.slip = poll_slots.tolist(), starts, slip
         layout, slots = scenario.action_layout, np.arange(length)
         self.deed_of = np.array([WAIT, *(arm.deed(one) for arm in layout.arms for one in arm.actions)], dtype=np.uint8)
         self._actions = {key: action for action, key in enumerate(zip(layout.served, self.deed_of, strict=True))}
@@ -40,10 +41,7 @@ class Cycles:
         self.kinds = [
             numbers.setdefault(key, len(numbers)) for key in zip(scenario.sources, self.poll_slots, strict=True)
         ]
-        self._asked = [
-            np.full(length, source.query_prob) if slot == NONE else (slots % source.period_of("queries") == slot) * 1.0
-            for source, slot in numbers
-        ]
+        self._asked = [_asked(source, slot, length, slip) for source, slot in numbers]
         self._known: dict[tuple[int, bytes], tuple[float, float]] = {}
         first_weights = scenario.discount**slots / (scenario.discount**slots).sum()
         sums = np.cumsum([0, *first_weights, *first_weights])
@@ -83,3 +81,12 @@ class Cycles:
         spent = self.scenario.action_layout.fixed_uses[cycle].sum(axis=1)
         limits = np.array(self.scenario.budgets) * (1 + _DISCOUNT_TOLERANCE)
         return (spent.sum(axis=0) > self.allowed) | (self._weights @ spent > limits)
+
+
+def _asked(source: Source, poll_slot: int, length: int, slip: int) -> np.ndarray:
+    """The chance of a query in each slot of a cycle."""
+    if poll_slot == NONE:
+        return np.full(length, source.query_prob)
+    period = source.period_of("queries")
+    places = np.bincount((poll_slot + np.arange(-slip, slip + 1)) % period, minlength=period)
+    return np.resize(places / (2 * slip + 1), length)

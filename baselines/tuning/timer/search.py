@@ -32,33 +32,35 @@ class _Found(NamedTuple):
     cycle: np.ndarray
 
 
-def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST) -> TimerPolicy:
+def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST, slip: int = 0) -> TimerPolicy:
     """The best fixed cycle of sends that the search finds, within all budgets but the late shares.
 
     The cycle has at most `longest` slots, and is timed to polls that have a `period`. It is chosen for its long-run
     QAoI, and on the true link where that is hidden. Late shares are kept where a cycle is found that can, and are
-    otherwise left aside.
+    otherwise left aside. With `slip`, the QAoI is the mean over a device's clock that is up to so many slots off either
+    way.
     """
     scenario, longest = Scenario.load(scenario), whole_number("longest", longest, high=LONGEST)
     scenario.require_ages("the timer")
+    slip = whole_number("slip", slip, 0, LONGEST)
     check_timer(scenario)
     models = {source: OpenLoop(on_hidden_link(source), scenario.max_age) for source in set(scenario.sources)}
     timing = timing_of(scenario, longest)
     never = Cycles(scenario, models, timing.period, timing.poll_slots[0], timing.starts, 0.0)
     late_fine = _LATE_FINE * (never.costs(np.zeros((timing.period, 1), dtype=int)).sum() or 1.0)
-    found = _best_cycles(scenario, models, timing, longest, late_fine)
+    found = _best_cycles(scenario, models, timing, longest, late_fine, slip)
     if any(one.cycles.is_late(one.cycle) for one in found):
-        found = _best_cycles(scenario, models, timing, longest, 0.0)
+        found = _best_cycles(scenario, models, timing, longest, 0.0, slip)
     return TimerPolicy(scenario, np.array([one.cycle for one in found]), timing.poll_slots)
 
 
 def _best_cycles(
-    scenario: Scenario, models: dict[Source, OpenLoop], timing: Timing, longest: int, late_fine: float
+    scenario: Scenario, models: dict[Source, OpenLoop], timing: Timing, longest: int, late_fine: float, slip: int
 ) -> list[_Found]:
     """One for each row of `timing.poll_slots`, all of the length that is best for the first."""
 
     def spread(length: int, poll_slots: np.ndarray) -> _Found:
-        cycles = Cycles(scenario, models, length, poll_slots, timing.starts, late_fine)
+        cycles = Cycles(scenario, models, length, poll_slots, timing.starts, late_fine, slip)
         cycle = first_cycle(cycles)
         return _Found(float(cycles.costs(cycle).sum()), cycles, cycle)
 

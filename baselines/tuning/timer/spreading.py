@@ -50,7 +50,7 @@ class _Spreader:
             ):
                 part = _in_bursts(length, share, deeds, (1 + np.arange(bursts)) * polls // bursts * period)
                 for lead in range(min(period, _LEADS) if own.has_delay else 1):
-                    yield np.roll(part, poll_slot - lead)
+                    yield np.roll(part, poll_slot - lead - self.cycles.slip)
 
 
 def _deeds(source: Source, level: int) -> tuple[int, int]:
