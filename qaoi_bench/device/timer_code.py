@@ -1,5 +1,7 @@
 """A timer as C."""
 
+import math
+
 import numpy as np
 
 from baselines.policies.timer import TimerPolicy
@@ -7,6 +9,7 @@ from qaoi_bench.device import c_source
 from qaoi_bench.device.c_source import Code, Names
 
 _CODE_BYTES, _CROWD_CODE_BYTES = 1728, 2304  # with one source, the compiler drops the loops over channels and cycles
+_CLOCK_BYTES = 256
 _STACK_BYTES, _STATE_BYTES = 192, 12
 
 
@@ -21,7 +24,9 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
     drifting = [source for source in periods if not scenario.sources[source].clock_period]
     polls = [[source, periods[source], *timer.poll_slots[:, source]] for source in periods]
     listed = ", ".join(map(str, drifting))
-    needs = (f"queried and query_state, in the first call only: source {listed}",) if drifting else ()
+    clock = _clock(timer)
+    unless = ", unless the time is set" * (clock["slot_ms"] > 0 and len(timer.cycles) == 1)
+    needs = (f"queried and query_state, in the first call only{unless}: source {listed}",) if drifting else ()
     timing = [
         f"source {source} is polled every {period} slots, from slot {' or '.join(map(str, slots))}"
         + (", by cycle" if len(slots) > 1 else "")
@@ -33,6 +38,7 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
         "needs": c_source.comment_lines(needs or ["none"]),
         "timing": c_source.comment_lines(timing or ["no polls"]),
         "cycle_slots": length,
+        **clock,
         "cycle_count": len(timer.cycles),
         "entry_bits": 8 * entry_bytes,
         "sends": c_source.rows(sends),
@@ -43,4 +49,14 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
     ram_bytes = _STATE_BYTES + c_source.seen_and_action_bytes(scenario) + _STACK_BYTES
     source, header = c_source.filled("timer", scenario, names, values)
     flash_bytes = table_bytes + (_CODE_BYTES if scenario.num_sources == scenario.channels == 1 else _CROWD_CODE_BYTES)
+    flash_bytes += _CLOCK_BYTES * (clock["slot_ms"] > 0)
     return Code(source, header, table_bytes, flash_bytes, _STATE_BYTES, ram_bytes, needs)
+
+
+def _clock(timer: TimerPolicy) -> dict[str, int]:
+    """What `qaoi_set_time` needs. `slot_ms` is 0 unless a slot is whole milliseconds, and 32 bits can hold the sums."""
+    slot_ms = 1000 * (timer.scenario.slot_seconds or 0.0)
+    cycle_ms = round(slot_ms) * timer.cycles.shape[1]
+    round_seconds = cycle_ms // math.gcd(cycle_ms, 1000)  # the shortest time that is whole cycles and whole seconds
+    is_usable = math.isclose(slot_ms, round(slot_ms), rel_tol=1e-12) and 1000 * round_seconds < 1 << 30
+    return {"slot_ms": round(slot_ms) * is_usable, "round_seconds": round_seconds * is_usable}

@@ -15,6 +15,9 @@ static qaoi_state state;
 static qaoi_seen seen[QAOI_SOURCES];
 int main(void) {
     qaoi_init(&state, 1);
+#if defined QAOI_SLOT_MS && QAOI_SLOT_MS
+    seen[0].arrived = (uint8_t)qaoi_set_time(&state, seen[0].battery, seen[0].link_state);
+#endif
     for (;;) {
         seen[0].acked = qaoi_step(&state, seen).channel[0].sample;
         qaoi_skip(&state, seen, qaoi_idle_slots(&state, seen, 100));
@@ -26,9 +29,12 @@ TARGETS = {
     "arm-none-eabi": ["-mcpu=cortex-m0", "-mthumb", "-nostartfiles", "--specs=nano.specs", "-Wl,-e,main"],
 }
 LIBRARY_STACK = 64  # bytes, for the compiler's own arithmetic
-CASES = [(name, "index") for name in ("polled", "fading", "harvest", "deadline", "delayed", "versions", "crowd-40x4")]
-CASES += [(name, "timer") for name in ("small", "polled", "crowd-40x4")] + [("sensor", "timer")]
-SENSOR = Scenario([Source("at_will", queries={"period": 5})], 20, transmission_budget=0.137, sampling_budget=0.1)
+CASES = [
+    (name, "index")
+    for name in ("polled", "fading", "harvest", "deadline", "delayed", "versions", "power", "crowd-40x4")
+]
+CASES += [(name, "timer") for name in ("small", "polled", "power", "crowd-40x4")] + [("sensor", "timer")]
+SENSOR = Scenario([Source("at_will", queries={"period": 5})], 20, 0.99999, 0.137, 0.1, slot_seconds=60)
 
 
 def deepest_stack(folder):
