@@ -116,7 +116,7 @@ def add_simulation(parser: Parser, slots_help: str) -> None:
         type=burst,
         metavar="N[,N]",
         help="also run under a hard guard, which holds every window to budget × length + N actions; "
-        "two numbers set transmissions and samples apart, and more each duty cycle",
+        "two numbers set transmissions and samples apart, and more each further budget",
     )
 
 

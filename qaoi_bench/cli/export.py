@@ -31,6 +31,9 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--prefix", default="qaoi", help="the start of every name in the header (default: qaoi)")
     parser.add_argument("--max-flash", type=count, metavar="BYTES", help="write the best schedule that fits in this")
     parser.add_argument("--ack-loss", type=float, metavar="P", help="also measure with this share of the acks lost")
+    parser.add_argument(
+        "--slip", type=int, default=0, metavar="N", help="time the timer for a clock that may be N slots off either way"
+    )
 
 
 def export(arguments: Namespace) -> None:
@@ -39,7 +42,9 @@ def export(arguments: Namespace) -> None:
     for written in (out, out.parent / f"{out.stem}.h"):
         if any(is_same_file(given, written) for given in (arguments.scenario, arguments.policy)):
             raise InputError(f"{written} is an input; write the schedule to another file")
-    options = {name: getattr(arguments, name) for name in ("burst", "policy", "prefix", "max_flash", "ack_loss")}
+    options = {
+        name: getattr(arguments, name) for name in ("burst", "policy", "prefix", "max_flash", "ack_loss", "slip")
+    }
     result = qaoi_bench.export(scenario, out, name=Path(arguments.scenario).name, **options)
     exported = result.index if isinstance(result.policy, Guard) else result.timer
     assert exported is not None
@@ -57,16 +62,22 @@ def export(arguments: Namespace) -> None:
 def _as_json(value: object) -> Any:
     if isinstance(value, Averages):
         return scoring.record(value)
+    if isinstance(value, dict):
+        return {key: _as_json(entry) for key, entry in value.items()}
     return str(value) if isinstance(value, Path) else value
 
 
 def _rows(result: Export, ack_loss: float | None) -> dict[str, Averages]:
     lost = {f"  with {ack_loss or 0:.0%} of acks lost": result.with_lost_acks}
+    slipped = {
+        f"  with its clock {abs(slots)} slot(s) {'late' if slots > 0 else 'early'}": averages
+        for slots, averages in result.slipped.items()
+    }
     if isinstance(result.policy, Guard) and isinstance(result.policy.policy, IndexPolicy):
         free = figures.measured(figures.on_device(result.policy.policy))
-        rows = {"exported": result.index, **lost, "  with no guard": free, "timer": result.timer}
+        rows = {"exported": result.index, **slipped, **lost, "  with no guard": free, "timer": result.timer}
     else:
-        rows = {"exported": result.timer, "index": result.index, **lost}
+        rows = {"exported": result.timer, **slipped, "index": result.index, **lost}
     return {label: averages for label, averages in rows.items() if averages is not None}
 
 
@@ -74,6 +85,9 @@ def _what_acks_buy(result: Export, scenario: Scenario) -> str:
     text = f"The exported schedule is the {'index policy' if isinstance(result.policy, Guard) else 'timer'}."
     if any(map(is_hidden, scenario.sources)):
         text += " Figures are on the true links, which forget nothing."
+    text += "".join(f"\n{reason[0].upper()}{reason[1:]}." for reason in result.untimed)
+    if not result.slipped:
+        text += "\nIt is timed to no polls, so a slip of the device's clock costs nothing."
     if result.index is None or result.timer is None:
         return text
     acks = f"{1000 * result.index.transmissions:,.1f} acks in 1,000 slots (set slot_seconds for acks a day)"
@@ -84,7 +98,9 @@ def _what_acks_buy(result: Export, scenario: Scenario) -> str:
     )
     change = scoring.guard_cost(result.timer, result.index)
     difference = f"{abs(change):.1%} {'higher' if change >= 0 else 'lower'}"
-    return f"{text}\nThe index policy needs {acks}. The timer needs none, and its QAoI is {difference}."
+    seen = ["the queries"] * bool(result.untimed) + ["the arrivals"] * any(one.has_arrivals for one in scenario.sources)
+    other_causes = f" Part of that is not the acks: the index policy also sees {' and '.join(seen)}." if seen else ""
+    return f"{text}\nThe index policy needs {acks}. The timer needs none, and its QAoI is {difference}.{other_causes}"
 
 
 def _sizes(result: Export) -> str:

@@ -63,11 +63,13 @@ def in_real_units(scenario: Scenario) -> str:
     """A line on what slots and budgets come to, if the scenario knows its slot's length."""
     if scenario.slot_seconds is None:
         return ""
-    sends, samples = (budget * _SECONDS_A_DAY / scenario.slot_seconds for budget in scenario.budgets[:2])
+    a_day = _SECONDS_A_DAY / scenario.slot_seconds
+    sends, samples = (budget * a_day for budget in scenario.budgets[:2])
+    resources = "".join(f", and {limit * a_day:,.6g} of {name}" for name, limit in (scenario.resources or {}).items())
+    caution = " A share of slots is not time on air: state a limit on that as a resource." * (not scenario.resources)
     return (
-        f"\nA slot is {scenario.slot_seconds:g} s. "
-        f"The budgets are a duty cycle of {100 * scenario.transmission_budget:.3g}% "
-        f"of the slots, or {sends:,.6g} messages and {samples:,.6g} samples a day."
+        f"\nA slot is {scenario.slot_seconds:g} s. The budgets allow {scenario.transmission_budget:.3g} sends a slot, "
+        f"or {sends:,.6g} messages and {samples:,.6g} samples a day{resources}.{caution}"
     )
 
 

@@ -14,7 +14,7 @@ from baselines.policies.index import IndexPolicy
 from baselines.policies.on_device import as_deployed
 from baselines.policies.timer import TimerPolicy
 from qaoi_bench import solutions
-from qaoi_bench.device import figures
+from qaoi_bench.device import clocks, figures
 from qaoi_bench.device.c_source import Code, Names
 from qaoi_bench.device.index_code import index_code
 from qaoi_bench.device.shrinking import Shrinker
@@ -24,6 +24,8 @@ from qaoi_gym import Averages, Guard, InfeasibleError, InputError, Scenario, Too
 from qaoi_gym.internal import PathLike, ScenarioLike, atomic_file, check_writable, whole_number
 
 LARGE_FLASH = 32_768  # all that a small microcontroller has
+_SLIP_EFFORT = 0.2  # of the slots of the other figures
+_SOURCES_LISTED = 8
 _NO_BURST = "burst is missing; say by how many actions a window may exceed its budget, as in --burst 10"
 
 
@@ -55,6 +57,10 @@ class Export:
     """The index policy's, if `ack_loss` was given."""
     acks_a_day: float | None = field(default=None, kw_only=True)
     """What the index policy asks for, if the scenario has `slot_seconds`."""
+    slipped: dict[int, Averages] = field(default_factory=dict, kw_only=True)
+    """The exported schedule's, by how many slots the device's clock is late. It is empty if no poll has a period."""
+    untimed: tuple[str, ...] = field(default=(), kw_only=True)
+    """The queries that the timer is not timed to, and why."""
 
 
 class _Schedule(NamedTuple):
@@ -79,6 +85,7 @@ def export(
     prefix: str = "qaoi",
     max_flash: int | None = None,
     ack_loss: float | None = None,
+    slip: int = 0,
 ) -> Export:
     """Write the index policy or the timer as C99 to `out`, with a header beside it. `name` goes in their comments.
 
@@ -88,6 +95,8 @@ def export(
     - `max_flash`: write the best schedule of at most so many bytes. That is the timer if no index policy that fits is
       better, and a warning then says so.
     - `ack_loss`: also measure the index policy when each ack is lost with this chance.
+    - `slip`: the timer's cycle is the best when the device's clock may be so many slots off either way. The exported
+      schedule is measured that far off, and by one slot if it is 0.
     """
     source = Path(out)
     if not re.fullmatch(r"\w[\w.+-]*\.c", source.name, re.ASCII):
@@ -101,16 +110,17 @@ def export(
     max_flash = None if max_flash is None else whole_number("max_flash", max_flash)
     if ack_loss is not None:
         as_deployed(scenario, ack_loss)  # refuses one that cannot be measured, before the long work
-    chosen = _chosen_policy(policy, scenario, burst)
+    if (slip := whole_number("slip", slip, 0)) and all(source.period_of("queries") == 1 for source in scenario.sources):
+        raise InputError("slip has no effect, since no source's queries have a period; give them one, or leave it out")
+    is_searched = isinstance(policy, str) and policy == "timer"
+    chosen = _chosen_policy(solutions.timer(scenario, slip) if is_searched else policy, scenario, burst)
     if isinstance(chosen, TimerPolicy):
-        schedule = _timer_schedule(
-            chosen, names, burst, max_flash, may_shorten=isinstance(policy, str) and policy == "timer"
-        )
+        schedule = _timer_schedule(chosen, names, burst, max_flash, slip if is_searched else None)
     elif burst is None:
         raise InputError(_NO_BURST)
     else:
-        schedule = _index_schedule(chosen, names, Guard(chosen, burst), max_flash)
-    result = _described(schedule, chosen, source, burst, ack_loss)
+        schedule = _index_schedule(chosen, names, Guard(chosen, burst), max_flash, slip)
+    result = _described(schedule, chosen, source, burst, ack_loss, slip)
     with atomic_file(source) as source_file, atomic_file(header) as header_file:
         source_file.write(schedule.code.source.encode("ascii"))
         header_file.write(schedule.code.header.encode("ascii"))
@@ -138,19 +148,20 @@ def _chosen_policy(given: object, scenario: Scenario, burst: figures.Burst) -> I
 
 
 def _timer_schedule(
-    timer: TimerPolicy, names: Names, burst: figures.Burst, max_flash: int | None, may_shorten: bool
+    timer: TimerPolicy, names: Names, burst: figures.Burst, max_flash: int | None, slip: int | None
 ) -> _Schedule:
+    """With the `slip` that it was searched for, the timer may give way to a shorter one."""
     while max_flash is not None and (size := timer_code(timer, names).flash_bytes) > max_flash:
-        if not may_shorten or timer.cycles.shape[1] == 1:
+        if slip is None or timer.cycles.shape[1] == 1:
             raise TooLargeError(f"max_flash is {max_flash:,}, but the timer takes {size:,} bytes; allow at least that")
-        timer = baselines.timer_policy(timer.scenario, longest=max(1, 2 * timer.cycles.shape[1] // 3))
+        timer = baselines.timer_policy(timer.scenario, longest=max(1, 2 * timer.cycles.shape[1] // 3), slip=slip)
     if burst is not None and (timer.least_burst() > Guard(timer, burst).burst).any():
         needed = ",".join(f"{size:g}" for size in np.maximum(np.ceil(100 * timer.least_burst()) / 100, 1))
         raise InputError(f"burst is {burst!r}, but the timer's cycle needs {needed}; allow that, or leave burst out")
     return _Schedule(timer, timer_code(timer, names))
 
 
-def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: int | None) -> _Schedule:
+def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: int | None, slip: int) -> _Schedule:
     shrinker, burst = Shrinker(policy, guard.burst), guard.burst.tolist()
     if max_flash is None:
         tables, cost = shrinker.smallest()
@@ -160,7 +171,7 @@ def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: 
         tables, cost = found
         fitting.append(_Schedule(tables.policy(), index_code(tables, guard, names), cost.share, cost.half_width, burst))
     try:
-        timer = _timer_schedule(solutions.timer(policy.scenario), names, burst, max_flash, may_shorten=True)
+        timer = _timer_schedule(solutions.timer(policy.scenario, slip), names, burst, max_flash, slip)
     except InputError:  # it does not fit either, or needs a larger burst
         if not fitting:
             raise
@@ -176,10 +187,15 @@ def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: 
 
 
 def _described(
-    schedule: _Schedule, chosen: IndexPolicy | TimerPolicy, source: Path, burst: figures.Burst, ack_loss: float | None
+    schedule: _Schedule,
+    chosen: IndexPolicy | TimerPolicy,
+    source: Path,
+    burst: figures.Burst,
+    ack_loss: float | None,
+    slip: int,
 ) -> Export:
     written, code, scenario = schedule.policy, schedule.code, schedule.policy.scenario
-    timer_policy = written if isinstance(written, TimerPolicy) else solutions.timer(scenario)
+    timer_policy = written if isinstance(written, TimerPolicy) else solutions.timer(scenario, slip)
     index_policy = next((one for one in (written, chosen) if isinstance(one, IndexPolicy)), None) or _rival(scenario)
     timer, index, with_lost_acks = figures.measured(figures.on_device(timer_policy)), None, None
     if index_policy is not None:
@@ -190,6 +206,8 @@ def _described(
         figures.warn_of_lateness(timer, scenario, "under the timer", "use the index policy, or raise the budgets")
     elif index is not None:
         figures.warn_of_lateness(index, scenario, "under the guard", "raise burst or the budgets")
+    offsets = (-max(slip, 1), max(slip, 1)) if clocks.keeps_time(written) else ()
+    played = {offset: figures.on_device(clocks.slipped(written, offset), schedule.burst or None) for offset in offsets}
     return Export(
         source,
         source.with_suffix(".h"),
@@ -205,7 +223,21 @@ def _described(
         timer=timer,
         with_lost_acks=with_lost_acks,
         acks_a_day=None if index is None else figures.acks_a_day(index, scenario),
+        slipped={offset: figures.measured(policy, _SLIP_EFFORT) for offset, policy in played.items()},
+        untimed=_untimed(timer_policy, warns=timer_policy is written),
     )
+
+
+def _untimed(timer: TimerPolicy, warns: bool) -> tuple[str, ...]:
+    found = []
+    for reason, sources in clocks.why_untimed(timer).items():
+        listed = ", ".join(str(source + 1) for source in sources[:_SOURCES_LISTED]) + ", ..." * (
+            len(sources) > _SOURCES_LISTED
+        )
+        found.append(f"the timer is not timed to the queries of source {listed}: {reason}")
+        if warns and clocks.looks_polled(timer.scenario.sources[sources[0]]):
+            warnings.warn(found[-1], stacklevel=4)
+    return tuple(found)
 
 
 def _rival(scenario: Scenario) -> IndexPolicy | None:

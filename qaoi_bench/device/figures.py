@@ -29,8 +29,8 @@ def on_device(policy: IndexPolicy | TimerPolicy, burst: Burst = None, ack_loss: 
     return played if burst is None else Guard(played, burst)
 
 
-def measured(policy: Policy) -> Averages:
-    slots = min(20_000_000, _MOST_SOURCE_SLOTS // policy.scenario.num_sources)
+def measured(policy: Policy, share: float = 1.0) -> Averages:
+    slots = int(share * min(20_000_000, _MOST_SOURCE_SLOTS // policy.scenario.num_sources)) or 1
     return simulate(policy, slots=slots, seed=_SEEDS, progress=report_slots, by_source=True)
 
 
