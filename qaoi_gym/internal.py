@@ -10,6 +10,7 @@ from qaoi_gym.envs.signals import (
     penalty_to_clear,
     raw_signals,
     step_signals,
+    variation_of,
 )
 from qaoi_gym.envs.single import EPISODE_SLOTS
 from qaoi_gym.envs.wrappers import VectorSafetyCost
@@ -33,6 +34,7 @@ from qaoi_gym.model.logs import ROLES
 from qaoi_gym.model.scenario import PRESETS, ScenarioLike, env_id
 from qaoi_gym.model.slot import State, play_slot
 from qaoi_gym.model.source import CHAIN_COLUMNS
+from qaoi_gym.model.variation import Ranges, Variation
 from qaoi_gym.policies.base import (
     LikeliestAction,
     as_played,

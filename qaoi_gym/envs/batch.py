@@ -11,6 +11,7 @@ from qaoi_gym.envs.stepping import SLOT, SPENT, TOTAL_WEIGHT, Copies
 from qaoi_gym.model.logs import ROLES, Logs
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.model.variation import Variation
 from qaoi_gym.older_releases.states import ledger_of
 from qaoi_gym.support.errors import InputError, TooLargeError, numbers
 
@@ -34,6 +35,7 @@ class Batch:
 
     watchers: ClassVar[list[Callable[["Batch", Outcome, int], None]]] = []
     """Each is told of every step of an env, and how many copies played it."""
+    variation: Variation | None = None
 
     def __init__(
         self, scenario: Scenario, copies: int, multipliers: ArrayLike, observation: str, logs: Logs | None = None
@@ -77,6 +79,14 @@ class Batch:
         Batch.__init__(self, state["scenario"], len(state["streams"]), state["multipliers"], observation, state["logs"])
         self.load_state_dict(state)
         vars(self).update({name: state[name] for name in state.keys() - vars(self).keys() if name[0] != "_"})
+
+    def scenario_of(self, copy: int) -> Scenario:
+        return self.scenario
+
+    @property
+    def limits(self) -> ArrayLike:
+        """The budgets, of all copies or of each."""
+        return self.scenario.budgets
 
     def set_multipliers(self, multipliers: ArrayLike) -> None:
         self.multipliers[:] = numbers("multipliers", multipliers, len(self.multipliers))
@@ -142,7 +152,7 @@ class Batch:
         _, scalars, vectors, truncated = self._play(actions, slot_limit, stop_prob)
         self.streams[chosen], self.cursors[chosen] = streams, cursors
         scalars[:, chosen] = vectors[stepping.COSTS, chosen] = vectors[stepping.USAGE, chosen] = truncated[chosen] = 0
-        vectors[stepping.BUDGET_SLACK, chosen] = self.scenario.budgets
+        vectors[stepping.BUDGET_SLACK, chosen] = np.broadcast_to(self.limits, vectors.shape[1:])[chosen]
         outcome = Outcome(self.restart(chosen), scalars, vectors, truncated)
         for watch in self.watchers:
             watch(self, outcome, self.copies - int(chosen.sum()))

@@ -52,7 +52,7 @@ class StepCounter:
         row = self.sums[min(self.steps * len(self.sums) // self.limit, len(self.sums) - 1)]
         self.steps += played
         self._check()
-        if batch.scenario is self.scenario or batch.scenario == self.scenario:
+        if batch.variation is None and (batch.scenario is self.scenario or batch.scenario == self.scenario):
             row[:2] += played, outcome.scalars[QAOI].sum()
             row[2:] += outcome.vectors[COSTS].sum(axis=0)
         else:

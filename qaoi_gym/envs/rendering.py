@@ -39,7 +39,7 @@ def _law_states(scenario: Scenario, state: np.ndarray, source: int) -> list[str]
 
 
 def _text(batch: Batch, copy: int) -> str:
-    scenario, state = batch.scenario, batch.states.T[copy]
+    scenario, state = batch.scenario_of(copy), batch.states.T[copy]
     lines = [f"slot {batch.slot(copy)}", "source  kind            query  buffer age  monitor age"]
     for source, (query, buffer_age, monitor_age) in enumerate(state[:, : len(FIRST_COLUMNS)].tolist()):
         bar = "#" * -(-_BAR * monitor_age // scenario.max_age)
@@ -59,7 +59,7 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    scenario, state = batch.scenario, batch.states.T[copy]
+    scenario, state = batch.scenario_of(copy), batch.states.T[copy]
     query, buffer_age, monitor_age = state.T[: len(FIRST_COLUMNS)]
     units = scenario.action_layout.units  # a resource is shown in its costliest actions
     usage, limits = batch.usage(copy) / units, np.array(scenario.budgets) / units

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qaoi_gym.model.variation import Variation
 from qaoi_gym.support.errors import InputError, numbers
 from qaoi_gym.support.wrapper_stack import REMOTE, AnyEnv, call_each, get_each, inner_layers, layers, library_name
 
@@ -77,9 +78,22 @@ def _stated_budgets(layer: Any) -> list[Any]:
         return get_each(layer, "budget" if "<SafetyCost<" in call_each(layer, "__str__")[0] else "budgets")
     if library_name(layer) in ONE_CONSTRAINT:
         return [layer.budget]
+    if vars(layer).get("vary"):
+        return budgets_of_copies(layer)
     if "budgets" in vars(layer) or hasattr(type(layer), "budgets"):
         return [layer.budgets]
     return [budgets for inner in inner_layers(layer) for budgets in _stated_budgets(inner)]
+
+
+def variation_of(env: AnyEnv) -> Variation | None:
+    """The range of scenarios of a `QAoI-v0` with `vary`, under any wrappers."""
+    return next((layer._batch.variation for layer in layers(env) if vars(layer).get("vary")), None)
+
+
+def budgets_of_copies(env: AnyEnv) -> list[Any]:
+    """Those of the innermost envs. Under `vary` the corners of the ranges stand for the copies."""
+    variation = variation_of(env)
+    return get_each(env, "budgets") if variation is None else [corner.budgets for corner in variation.corners]
 
 
 def shared_budgets(each: Sequence[Any]) -> list[float] | None:
@@ -88,7 +102,7 @@ def shared_budgets(each: Sequence[Any]) -> list[float] | None:
     if len(distinct) > 1:
         raise InputError(
             f"the copies in env have different budgets, {distinct[0]} and {distinct[1]}; give them the same ones, or "
-            "put a DualAscent around each copy and use an unconstrained learner"
+            "put a DualAscent around each copy and use an unconstrained learner. Under vary, use PPOLagrangian"
         )
     return list(distinct[0]) if distinct else None
 

@@ -35,7 +35,7 @@ class Copies(NamedTuple):
 @kernel
 def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray) -> None:
     (columns, sources, copies), shown = states.shape, observations.flat
-    width = np.uint64(columns * sources)
+    width = np.uint64(observations.shape[1])
     for first in range(0, copies, _TILE):
         last = min(first + _TILE, copies)
         for source in range(sources):

@@ -14,8 +14,10 @@ from qaoi_gym.envs.batch import ONE_EACH, Batch
 from qaoi_gym.envs.rendering import checked_render_mode, render
 from qaoi_gym.envs.settings import checked_options, fixed, is_same, own_metadata
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
+from qaoi_gym.envs.varied import VariedBatch
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
+from qaoi_gym.model.variation import Ranges, Variation
 from qaoi_gym.support.errors import InputError, unknown, whole_number
 from qaoi_gym.support.streams import new_streams
 
@@ -29,6 +31,9 @@ class QAoIVectorEnv(VectorEnv):
       mean over steps then estimates the discounted average that the problem is stated in.
     - `autoreset_mode`: any of Gymnasium's three; `NEXT_STEP` by default. There, the step after a truncation only
       resets: its reward is 0, it enters no `usage`, and the masks `_qaoi` and `_costs` are false.
+    - `vary`: a range for some numeric keys of `Scenario.replace`, as in `{"success_prob": (0.4, 0.9)}`. Each copy draws
+      its values when it is seeded, and they follow its observation, scaled to [0, 1]. `budgets` then has a row for each
+      copy, from the first reset on, and `get_attr("scenario")` gives each copy's scenario.
 
     `reset` takes one seed or a list with one for each copy, and the options `reset_mask` and `state`, which is one
     state or one for each copy. An autoreset goes to the usual start. Copies start at evenly spread points of `logs`.
@@ -36,10 +41,11 @@ class QAoIVectorEnv(VectorEnv):
 
     metadata = {**QAoIEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     scenario: Scenario = fixed()
-    budgets: tuple[float, ...] = fixed()
+    budgets: Any = fixed()
     logs: Logs | None = fixed()
     num_envs: int = fixed()
     autoreset_mode: AutoresetMode = fixed()
+    vary: Ranges | None = fixed()
 
     def __init__(
         self,
@@ -53,10 +59,10 @@ class QAoIVectorEnv(VectorEnv):
         max_episode_steps: int | None = EPISODE_SLOTS,
         random_horizon: bool = False,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        vary: Ranges | None = None,
     ) -> None:
         self.num_envs = whole_number("num_envs", num_envs)
         self.scenario = Scenario.load(scenario)
-        self.budgets = self.scenario.budgets
         self.logs = logs
         self.render_mode = checked_render_mode(render_mode)
         unlimited = max_episode_steps in (None, -1)
@@ -66,7 +72,8 @@ class QAoIVectorEnv(VectorEnv):
         except ValueError:
             raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.metadata = own_metadata(self.metadata) | {"autoreset_mode": self.autoreset_mode}
-        self._batch = Batch(self.scenario, self.num_envs, multipliers, observation, logs)
+        self._batch = self._new_batch(multipliers, observation, vary)
+        self.budgets, self.vary = self._batch.limits, vary and self._batch.variation.ranges  # type: ignore[union-attr]
         self._stop_prob = 1 - self.scenario.discount if random_horizon else 0.0
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._everyone = np.ones(self.num_envs, dtype=bool)
@@ -75,6 +82,16 @@ class QAoIVectorEnv(VectorEnv):
         self.single_action_space = self.scenario.action_layout.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+
+    def _new_batch(self, multipliers: Sequence[float], observation: str, vary: Ranges | None) -> Batch:
+        if vary is None:
+            return Batch(self.scenario, self.num_envs, multipliers, observation, self.logs)
+        if self.logs is not None or observation != "normalized":
+            raise InputError("vary needs drawn events and normalized observations; leave logs and observation out")
+        return VariedBatch(Variation(self.scenario, vary), self.num_envs, multipliers)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"vary": None} | state)
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -99,6 +116,11 @@ class QAoIVectorEnv(VectorEnv):
             raise InputError(f"{name} acts on all copies together; use envs.{name}() in place of call")
         if name == "has_wrapper_attr":
             return (hasattr(self, *args),) * self.num_envs
+        if self.vary and (asked := args[0] if name == "get_wrapper_attr" else name) in ("scenario", "budgets"):
+            if not self._started:
+                raise gym.error.ResetNeeded("the copies draw their values of vary in the first reset; call reset")
+            scenarios = map(self._batch.scenario_of, range(self.num_envs))
+            return tuple(scenario.budgets if asked == "budgets" else scenario for scenario in scenarios)
         if name == "get_wrapper_attr":
             return (self._of_one_copy(*args),) * self.num_envs
         found = self._of_one_copy(name)
@@ -149,12 +171,13 @@ class QAoIVectorEnv(VectorEnv):
             self._batch.seed(chosen, new_streams(self.np_random, self.num_envs))
         self._started = True
         self._ended &= ~chosen
+        shape = self.num_envs, len(self.scenario.budgets)
         info = {
-            "usage": np.zeros((self.num_envs, len(self.budgets))),
-            "budget_slack": np.outer(chosen, self.budgets),
+            "usage": np.zeros(shape),
+            "budget_slack": chosen[:, None] * np.asarray(self.budgets),
             "multipliers": np.outer(chosen, self._batch.multipliers),
         }
-        no_slot = {"qaoi": np.zeros(self.num_envs), "costs": np.zeros((self.num_envs, len(self.budgets)))}
+        no_slot = {"qaoi": np.zeros(self.num_envs), "costs": np.zeros(shape)}
         return self._batch.restart_in(chosen, states), _masked(no_slot, ~self._everyone) | _masked(info, chosen)
 
     def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:

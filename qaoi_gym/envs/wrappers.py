@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from qaoi_gym.envs.multipliers import MultiplierController
 from qaoi_gym.envs.signals import (
     budgets_of,
+    budgets_of_copies,
     cost_names_of,
     cost_units_of,
     penalty_to_clear,
@@ -164,7 +165,7 @@ class _OneConstraint:
         if constraint not in names:
             raise unknown("constraint", constraint, names)
         self._place, self._six_values = names.index(constraint), six_values
-        stated = shared_budgets([budgets[self._place] for budgets in get_each(env, "budgets")])
+        stated = shared_budgets([budgets[self._place] for budgets in budgets_of_copies(env)])
         self.budget = stated[0] if stated else float(budgets_of(env.unwrapped, None)[self._place])
 
     @property

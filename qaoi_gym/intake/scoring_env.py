@@ -66,7 +66,7 @@ def required_scenario(env: AnyEnv) -> Scenario:
         )
     if (scenario := scenario_inside(env)) is None or not get_each(env, "_batch"):
         raise InputError("env is closed or is not built on QAoI-v0; give an open QAoI-v0 in the agent's own wrappers")
-    if set(get_each(env, "scenario")) != {scenario}:
+    if set(get_each(env, "scenario")) != {scenario} or any(get_each(env, "vary")):
         raise InputError("the copies in env have different scenarios; give an env of the one to score on")
     return scenario
 

@@ -151,7 +151,11 @@ def transmit(
             if by_slot
             else next_entry(law_tables, laws.delivery_log, cursors)
         )
-    return max(own.source, 0), select(action > 0, select(delivers, DELIVERED, LOST), IDLE) + SAMPLED * own.samples, stream
+    return (
+        max(own.source, 0),
+        select(action > 0, select(delivers, DELIVERED, LOST), IDLE) + SAMPLED * own.samples,
+        stream,
+    )
 
 
 @helper

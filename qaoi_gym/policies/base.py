@@ -78,6 +78,11 @@ class Policy(ABC):
         """Refuse a scenario whose states or actions are not this policy's. Probabilities and budgets may differ."""
         check_same_shape(self.scenario, scenario)
 
+    def for_scenario(self, scenario: Scenario) -> "Policy":
+        """The policy to play in a scenario that it fits. Only one that is told the scenario's values is another."""
+        self.check_fits(scenario)
+        return self
+
     def compiled_rule(self) -> Rule | None:
         """The compiled form, if the policy has one. It is not used for a subclass that changes how the policy acts."""
         return None
