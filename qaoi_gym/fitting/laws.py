@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.fitting.model_checks import find_period, keeps_time, neighbours
+from qaoi_gym.fitting.model_checks import find_period, neighbours
 from qaoi_gym.model.chain import MAX_STATES
 from qaoi_gym.model.laws import Events, Fading
 from qaoi_gym.model.logs import Log
+from qaoi_gym.support.periods import keeps_time, likely_periods
 
 _FITTED_SHARE = 0.7
 _STRETCHES, _NEGLIGIBLE = 20, 0.005
 _LENGTHS = (2, 3, 4, 6, 8, 12, 16)
 _LONGEST_CHANCES = 400
 _FORGOTTEN = 0.01
-_PERIODS_TRIED = 3
 FEWEST_CASES = 3  # of each outcome, in each part
 
 
@@ -96,11 +96,9 @@ def choose_law(role: str, log: Log, max_age: int) -> Choice:
 
 def _clock_period(log: Log) -> int | None:
     """The period in slots, if every device's events keep time with one."""
-    gaps, counts = np.unique(np.diff(np.flatnonzero(log.parts[0].events)), return_counts=True)
-    usual = gaps[gaps >= 2][np.argsort(-counts[gaps >= 2], kind="stable")[:_PERIODS_TRIED]]
-    for period in sorted(usual.tolist(), reverse=True):
+    for period in likely_periods(np.diff(np.flatnonzero(log.parts[0].events))):
         each = (np.flatnonzero(part.events) - _phase(part.events, period) for part in log.parts)
-        if period < MAX_STATES and all(len(slots) and keeps_time(slots, period) for slots in each):
+        if period < MAX_STATES and all(keeps_time(slots, period) for slots in each):
             return period
     return None
 

@@ -16,8 +16,6 @@ from qaoi_gym.model.logs import Log
 _LEVEL, _SMALLEST_CORRELATION, _SMALLEST_DRIFT = 1e-3, 0.05, 0.1
 _PARTS = 8
 _SMALLEST_PEAK = 0.3
-_ON_TIME = 0.8  # of the events, for polls by the clock
-_MADE = 0.6  # of the polls that were due
 _EVENTS_SEARCHED, _NEIGHBOURS, _LAGS_TRIED = 50_000, 16, 8
 
 
@@ -47,13 +45,6 @@ def find_period(events: np.ndarray) -> float | None:
     peaks = [_peak(times, lag, slack) for lag in sorted(tried) for slack in (0, max(1, lag // 20), max(1, lag // 8))]
     highest = max(height for height, _ in peaks)
     return next(lag for height, lag in peaks if height >= 0.8 * highest) if highest >= _SMALLEST_PEAK else None
-
-
-def keeps_time(slots: np.ndarray, period: int) -> bool:
-    """Whether events in these slots are polls at multiples of `period`, but for some misses and a few strays."""
-    polls, due = np.count_nonzero(slots % period == 0), np.ptp(slots) // period + 1
-    is_no_chance = scipy.special.bdtrc(polls - 2, len(slots) - 1, 1 / period) < _LEVEL / 10 if polls >= 5 else False
-    return bool(is_no_chance and polls >= _ON_TIME * len(slots) and polls >= _MADE * due)
 
 
 def _peak(times: np.ndarray, lag: int, slack: int) -> tuple[float, float]:

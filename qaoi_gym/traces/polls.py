@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qaoi_gym.fitting.model_checks import keeps_time
+from qaoi_gym.support.periods import keeps_time, likely_periods
 
-_PERIODS_TRIED, _EVENTS_SEARCHED = 3, 200_000
+_EVENTS_SEARCHED = 200_000
 _UNIX_TIMES = (1e8, 1e10)
 
 
@@ -34,9 +34,7 @@ class Polls(NamedTuple):
 def find_polls(seconds: np.ndarray, slot: float) -> Polls | None:
     """From the events' times, which start at 0. The period is a whole number of slots."""
     seconds = np.sort(seconds)[:_EVENTS_SEARCHED]
-    gaps, counts = np.unique(np.rint(np.diff(seconds) / slot), return_counts=True)
-    usual = gaps[gaps >= 2][np.argsort(-counts[gaps >= 2], kind="stable")[:_PERIODS_TRIED]]
-    for slots in sorted(usual.astype(int).tolist(), reverse=True):
+    for slots in likely_periods(np.rint(np.diff(seconds) / slot)):
         period = slots * slot
         centre = np.angle(np.exp(2j * np.pi * seconds / period).sum()) * period / (2 * np.pi)
         centre += np.median((seconds - centre + period / 2) % period - period / 2)  # which strays do not pull
