@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from agents.algorithms.settings import PPOSettings
-from agents.learning.experience import batches, descend, means, value_loss
+from agents.learning.experience import descend, epochs, means, value_loss
 from agents.learning.learner import Learner
 from agents.learning.rollout import Rollout
 
@@ -18,22 +18,27 @@ class PPOLagrangian(Learner):
     """
 
     settings_class: ClassVar = PPOSettings
-    plays_channels = True
+    plays_channels = learns_under_vary = True
 
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        settings, policy = self.settings, self.policy
-        multipliers, samples, records = self._move_multipliers(signals), self._samples(rollout, signals), []
-        deviation = self._deviation(samples, multipliers)
-        for _ in range(settings.n_epochs):
-            for batch in batches(samples, settings, self._rng):
-                turns = policy.picker.turns(policy.actor(batch.features), batch.actions)
-                advantages, log_ratio = batch.priced(multipliers) / deviation, turns.log_prob() - batch.log_probs
-                ratio = log_ratio.exp()
-                clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
-                policy_loss = -torch.minimum(ratio * advantages, clipped * advantages).mean()
-                critic_loss = value_loss(policy, batch)
-                bonus, entropy = self._exploration(turns)
-                descend(policy, policy_loss - bonus + critic_loss, settings.max_grad_norm)
-                losses = {"policy_gradient_loss": policy_loss, "value_loss": critic_loss, "entropy": entropy}
-                records.append(losses | {"approx_kl": (ratio - 1 - log_ratio).detach().mean()})
-        return means(records)
+        settings, policy = self.run_settings, self.policy
+        multipliers, samples = self._move_multipliers(signals), self._samples(rollout, signals)
+        samples = samples._replace(advantages=samples.priced(multipliers) / self._deviation(samples, multipliers))
+        bonuses = {"entropy": self._ent_coef(), "barrier": self._barrier_coef()}
+        for batch in epochs(samples, settings, self._rng):
+            logits = policy.actor(batch.features)
+            turns = policy.picker.turns(logits.detach(), batch.actions)
+            ratio = (turns.log_prob() - batch.log_probs).exp()
+            # The clipped surrogate has the slope of ratio × advantage, or none once the ratio has gone far enough.
+            is_unclipped = (ratio - 1) * batch.advantages.sign() <= settings.clip_range
+            slopes = turns.slopes(ratio * batch.advantages * is_unclipped, **bonuses)
+            critic_loss = value_loss(policy, batch)
+            descend(policy, critic_loss - (logits * slopes).sum() / len(logits), settings.max_grad_norm)
+        clipped = ratio.clamp(1 - settings.clip_range, 1 + settings.clip_range)
+        last_batch = {
+            "policy_gradient_loss": -torch.minimum(ratio * batch.advantages, clipped * batch.advantages),
+            "value_loss": critic_loss,
+            "entropy": turns.entropy(),
+            "approx_kl": ratio - 1 - ratio.log(),
+        }
+        return means([last_batch])

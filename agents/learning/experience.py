@@ -1,5 +1,6 @@
 """A rollout as samples with an advantage for each signal, and the gradient steps that the on-policy agents share."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from agents.learning.rollout import Rollout, advantages
 from agents.neural.actor_critic import ConstrainedActorCritic
 from qaoi_gym.internal import observation_batches
 
-_BATCHES_A_ROLLOUT, _MANY_COPIES = 8, 16
+_MANY_COPIES = 16
 
 
 class Samples(NamedTuple):
@@ -27,8 +28,10 @@ class Samples(NamedTuple):
         return Samples._make(column.index_select(0, chosen) for column in self)
 
     def priced(self, multipliers: np.ndarray) -> Tensor:
-        """The advantage of the objective less the costs at `multipliers`."""
-        return self.advantages @ self.advantages.new_tensor([1.0, *-multipliers])
+        """The advantage of the objective less the costs at `multipliers`. A whole rollout takes each copy's too."""
+        prices = self.advantages.new_tensor(np.atleast_2d(multipliers))
+        costs = (self.advantages[:, 1:].unflatten(0, (-1, len(prices))) * prices).sum(2)
+        return self.advantages[:, 0] - costs.flatten()
 
 
 @torch.no_grad()
@@ -64,14 +67,16 @@ def prepare(
     return Samples(features, actions, logits, policy.picker.turns(logits, actions).log_prob(), *tensors)
 
 
-def batch_size(settings: Settings, samples: int) -> int:
-    return settings.batch_size or max(1, samples // _BATCHES_A_ROLLOUT)
-
-
 def batches(samples: Samples, settings: Settings, rng: np.random.Generator) -> Iterator[Samples]:
     """One epoch."""
     order = torch.as_tensor(rng.permutation(len(samples.actions)), device=samples.actions.device)
-    return (samples.rows(rows) for rows in order.split(batch_size(settings, len(order))))
+    size = settings.batch_size or len(order)
+    return map(Samples._make, zip(*(column.split(size) for column in samples.rows(order)), strict=True))
+
+
+def epochs(samples: Samples, settings: Settings, rng: np.random.Generator) -> Iterator[Samples]:
+    for _ in range(settings.n_epochs or 1):
+        yield from batches(samples, settings, rng)
 
 
 def value_loss(policy: ConstrainedActorCritic, batch: Samples) -> Tensor:
@@ -82,8 +87,12 @@ def descend(policy: ConstrainedActorCritic, loss: Tensor, max_grad_norm: float) 
     """One step of the optimiser. The actor's and the critics' gradients are clipped apart."""
     policy.optimizer.zero_grad()
     loss.backward()
-    for network in (policy.actor, policy.critics):
-        torch.nn.utils.clip_grad_norm_(network.parameters(), max_grad_norm, foreach=True)
+    for parameters in policy.parameters_by_network:
+        # torch's own clipping takes longer to sort small tensors than the backward pass takes.
+        if gradients := [parameter.grad for parameter in parameters if parameter.grad is not None]:
+            norm = math.hypot(*torch.stack(torch._foreach_norm(gradients)).tolist())
+            if norm > max_grad_norm:
+                torch._foreach_mul_(gradients, max_grad_norm / norm)
     policy.optimizer.step()
 
 

@@ -36,20 +36,30 @@ class Turns(NamedTuple):
 
         Idling is the only way to send less, so among a crowd's many actions it keeps a share of the mean.
         """
+        return ((self.log_probs * self._barrier_shares()).sum(0) * self.live).sum(0)
+
+    def _barrier_shares(self) -> Tensor:
         allowed = self.log_probs > BLOCKED / 2
-        mean = (self.log_probs * allowed).sum(0) / allowed.sum(0)
-        if len(self.log_probs) > _FEW_ACTIONS:
-            mean = torch.lerp(mean, self.log_probs[0], _IDLING_SHARE)
-        return (mean * self.live).sum(0)
+        shares = allowed / allowed.sum(0)
+        if len(shares) > _FEW_ACTIONS:
+            shares *= 1 - _IDLING_SHARE
+            shares[0] += _IDLING_SHARE
+        return shares
 
     def divergence(self, other: "Turns") -> Tensor:
         """KL(self ‖ other) in each row."""
         return ((self.log_probs.clamp(min=-60).exp() * (self.log_probs - other.log_probs)).sum(0) * self.live).sum(0)
 
-    def slopes(self) -> Tensor:
-        """The gradient of `log_prob` with respect to the logits, as (batch, actions)."""
-        taken = torch.zeros_like(self.log_probs).scatter_(0, self.actions[None], 1.0)
-        return ((taken - self.log_probs.exp()) * self.live).sum(1).T
+    def slopes(self, weights: Tensor | float = 1.0, entropy: float = 0.0, barrier: float = 0.0) -> Tensor:
+        """The gradient of `weights * log_prob()` and of so much of each bonus by the logits, as (batch, actions).
+
+        On a small batch autograd takes longer over these few lines than over the networks.
+        """
+        probs = self.log_probs.clamp(min=-60).exp()
+        taken = torch.zeros_like(probs).scatter_(0, self.actions[None], 1.0)
+        surprise = (probs * self.log_probs).sum(0) - self.log_probs
+        slopes = weights * taken + barrier * self._barrier_shares() + probs * (entropy * surprise - (weights + barrier))
+        return (slopes * self.live).sum(1).T
 
 
 @dataclass(frozen=True)

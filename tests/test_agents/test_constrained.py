@@ -241,3 +241,14 @@ def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
 def test_settings_of_another_algorithm_are_refused():
     with pytest.raises(InputError, match="unknown setting"):
         CPO("MlpPolicy", gym.make("QAoI-v0", scenario=SMALL), clip_range=0.1)
+
+
+@pytest.mark.parametrize(("channels", "sources"), [(1, 2), (1, 6), (3, 6)])
+def test_the_slopes_that_are_worked_out_by_hand_are_autograds(channels, sources):
+    rng, picker = np.random.default_rng(0), Picker(channels, np.append(-1, np.repeat(np.arange(sources), 2)))
+    values = rng.normal(size=(50, 1 + 2 * sources)) * 10 ** rng.uniform(-2, 2, (50, 1))
+    values[:, 1:] += BLOCKED * (rng.random((50, 2 * sources)) < 0.2)
+    logits, weights = torch.tensor(values, requires_grad=True), torch.tensor(rng.normal(size=50))
+    turns = picker.turns(logits, torch.tensor(picker.draw(values, rng)))
+    (weights * turns.log_prob() + 0.3 * turns.entropy() + 0.7 * turns.barrier()).sum().backward()
+    assert torch.allclose(turns.slopes(weights, entropy=0.3, barrier=0.7), logits.grad, atol=1e-6)
