@@ -92,7 +92,7 @@ class PolicyGradient(Learner):
 
     def _update(self, rollout, signals):
         multipliers, records = self._move_multipliers(signals), []
-        for batch in batches(self._samples(rollout, signals), self.settings, self._rng):
+        for batch in batches(self._samples(rollout, signals), self.run_settings, self._rng):
             turns, advantages = (
                 self.policy.picker.turns(self.policy.actor(batch.features), batch.actions),
                 batch.priced(multipliers),

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from agents.algorithms.settings import CPOSettings
-from agents.learning.experience import Samples, batches, descend, means, value_loss
+from agents.learning.experience import Samples, descend, epochs, means, value_loss
 from agents.learning.learner import Learner
 from agents.learning.rollout import Rollout
 
@@ -84,7 +84,7 @@ class CPO(Learner):
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
         samples, excess = self._samples(rollout, signals), signals[..., 1:].mean(axis=(0, 1))
         deviation = self._deviation(samples, self._controller.average)
-        max_kl = self.settings.max_kl * max(self._current_progress_remaining, 1e-3)
+        max_kl = self.run_settings.max_kl * max(self._current_progress_remaining, 1e-3)
         surrogates, _ = self._surrogates(samples, deviation)
         gradients = torch.stack([self._gradient(surrogate) for surrogate in surrogates])
         natural = conjugate_gradients(self._fisher_product(samples), gradients, self.settings.cg_steps)
@@ -141,8 +141,7 @@ class CPO(Learner):
 
     def _fit_critics(self, samples: Samples) -> dict[str, float]:
         records = []
-        for _ in range(self.settings.n_epochs):
-            for batch in batches(samples, self.settings, self._rng):
-                records.append({"value_loss": value_loss(self.policy, batch)})
-                descend(self.policy, records[-1]["value_loss"], self.settings.max_grad_norm)
+        for batch in epochs(samples, self.run_settings, self._rng):
+            records.append({"value_loss": value_loss(self.policy, batch)})
+            descend(self.policy, records[-1]["value_loss"], self.settings.max_grad_norm)
         return means(records)

@@ -2,11 +2,12 @@
 
 The best policy within a trust region is the last one reweighted by `exp((A - multipliers·A_cost) / temperature)`. Each
 update projects that back on the network, by minimising `KL(new ‖ last) - ratio × (A - multipliers·A_cost) /
-temperature` over the states whose divergence is still within `max_kl`. The multipliers follow projected dual ascent.
+temperature` over the states whose divergence is still within `max_kl`.
 
 Departures. The paper has one constraint: here each has its own multiplier. Costs of different sizes cannot each be
 normalised and still be priced against each other, so the advantages are combined first and normalised once, and each
-moves by its budget's relative error. A bonus for exploring is added, as for all our agents.
+moves by its budget's relative error. The paper's plain dual ascent, which is `proportional_gain=0`, settles too late in
+a short run, so the multipliers follow PI control. A bonus for exploring is added, as for all our agents.
 """
 
 from typing import ClassVar
@@ -33,7 +34,7 @@ class FOCOPS(Learner):
     settings_class: ClassVar = FOCOPSSettings
 
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        settings, policy = self.settings, self.policy
+        settings, policy = self.run_settings, self.policy
         multipliers, samples, records = self._move_multipliers(signals), self._samples(rollout, signals), []
         deviation = self._deviation(samples, multipliers)
         for _ in range(settings.n_epochs):

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from agents.algorithms.settings import SACSettings
-from agents.learning.experience import Samples, batch_size, descend, means
+from agents.learning.experience import Samples, descend, means
 from agents.learning.learner import Learner
 from agents.learning.replay import Replay, Transitions
 from agents.learning.rollout import Rollout
@@ -59,8 +59,8 @@ class SACLagrangian(Learner):
         policy, count, records = self.policy, signals[..., 0].size, []
         self._temperature = max(self._ent_coef(), 1e-4) * float(policy.scale[0])
         prices = policy.scale * policy.scale.new_tensor([1.0, *-self._move_multipliers(signals)])
-        size = batch_size(self.settings, count)
-        for _ in range(self.settings.n_epochs * max(1, count // size)):
+        size = self.run_settings.batch_size
+        for _ in range(self.run_settings.n_epochs * max(1, count // size)):
             batch = self.replay.sample(size, self._rng)
             values = policy.action_values(policy.critics, batch.features)
             taken = values[:, torch.arange(size), batch.actions]

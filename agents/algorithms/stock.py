@@ -15,19 +15,43 @@ from stable_baselines3.common.utils import LinearSchedule
 from torch import nn
 
 from agents import older_releases
+from agents.algorithms.settings import PPOSettings
 from agents.envs.adapter import VecEnvAdapter
-from agents.envs.preparation import training_envs
+from agents.envs.preparation import clock_period, training_envs
 from agents.neural.features import StockFeatures
 from qaoi_gym import InputError, Scenario, VectorDualAscent
 
-# A replay buffer spans only some updates of the multipliers, so its rewards are never far out of date.
 SETTINGS: dict[str, dict[str, Any]] = {
-    "ppo": {"n_envs": 512, "step_size": 0.05, "interval": 4096, "gamma": 0.99, "learning_rate": 4e-3}
-    | {"n_steps": 8, "batch_size": 512, "n_epochs": 2, "gae_lambda": 0.3, "ent_coef": 0.01},
-    "dqn": {"n_envs": 512, "step_size": 0.02, "interval": 4096, "gamma": 0.95, "learning_rate": 3e-3}
-    | {"buffer_size": 32_768, "batch_size": 512, "train_freq": 1, "gradient_steps": 2, "learning_starts": 4096}
-    | {"target_update_interval": 4096, "exploration_final_eps": 0.01},
+    "ppo": {"n_envs": 128, "step_size": None, "interval": None, "gamma": 0.99, "learning_rate": 4e-3}
+    | {"n_steps": None, "batch_size": None, "n_epochs": None, "gae_lambda": 0.3, "ent_coef": 0.01},
+    "dqn": {"n_envs": 128, "step_size": None, "interval": None, "gamma": 0.95, "learning_rate": 3e-3}
+    | {"buffer_size": None, "batch_size": None, "train_freq": None, "gradient_steps": None, "learning_starts": None}
+    | {"target_update_interval": None, "exploration_final_eps": 0.01},
 }
+"""`None` follows the length of the run."""
+_REPLAYED_ROLLOUTS = (
+    8  # a replay buffer spans only some updates of the multipliers, so its rewards are never far out of date
+)
+
+
+def _for_run(name: str, settings: dict[str, Any], scenario: Scenario, steps: int) -> dict[str, Any]:
+    """By the rule of our own agents. The multipliers move once in each of its rollouts."""
+    copies = settings["n_envs"]
+    ours: Any = PPOSettings(n_steps=settings.get("n_steps")).for_run(copies, steps, clock_period(scenario))
+    rollout = ours.n_steps * copies
+    following = {
+        "n_steps": ours.n_steps,
+        "batch_size": ours.batch_size,
+        "n_epochs": ours.n_epochs,
+        "interval": rollout,
+        "step_size": ours.integral_gain * 0.5,  # the wrapper's proportional gain is five times this
+        "buffer_size": _REPLAYED_ROLLOUTS * rollout,
+        "train_freq": max(1, ours.batch_size // copies),
+        "gradient_steps": ours.n_epochs,
+        "learning_starts": rollout,
+        "target_update_interval": rollout,
+    }
+    return {key: following[key] if value is None and key in following else value for key, value in settings.items()}
 
 
 class ScaledRewards(VectorWrapper):
@@ -58,10 +82,10 @@ class ScaledRewards(VectorWrapper):
         )
 
 
-def stock_agent(name: str, scenario: Scenario, settings: dict[str, Any], **shared: Any) -> BaseAlgorithm:
+def stock_agent(name: str, scenario: Scenario, settings: dict[str, Any], steps: int, **shared: Any) -> BaseAlgorithm:
     if name == "dqn" and scenario.channels > 1:
         raise InputError(f"dqn cannot play {scenario.channels} channels; use ppo-lagrangian or ppo")
-    options, size = dict(settings), None
+    options, size = _for_run(name, settings, scenario, steps), None
     ascent = {key: options.pop(key) for key in ("step_size", "interval")}
     if options.pop("plain", False):
         size = older_releases.fixed_reward_size(scenario, options["gamma"])

@@ -10,18 +10,31 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from agents.envs.adapter import VecEnvAdapter
 from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, SafetyCost, Scenario
-from qaoi_gym.internal import EPISODE_SLOTS, VectorSafetyCost, get_each, layers, observation_batches, scenario_inside
+from qaoi_gym.internal import (
+    EPISODE_SLOTS,
+    Ranges,
+    VectorSafetyCost,
+    get_each,
+    layers,
+    observation_batches,
+    scenario_inside,
+    variation_of,
+)
 
 _STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 _FEW_SOURCES = 4  # for each channel
 
 
-def training_envs(scenario: Scenario, copies: int, observation: str = "normalized") -> QAoIVectorEnv:
+def training_envs(
+    scenario: Scenario, copies: int, observation: str = "normalized", vary: Ranges | None = None
+) -> QAoIVectorEnv:
     """Copies whose episodes end at the discount's own rate, so that a plain mean of steps is the discounted average.
 
     Episodes of 1,000 slots would understate usage, since each starts with fresh data.
     """
-    return QAoIVectorEnv(copies, scenario, observation=observation, max_episode_steps=None, random_horizon=True)
+    return QAoIVectorEnv(
+        copies, scenario, observation=observation, max_episode_steps=None, random_horizon=True, vary=vary
+    )
 
 
 def batched(env: Any, copies: int) -> Any:
@@ -38,8 +51,10 @@ def batched(env: Any, copies: int) -> Any:
         layer, limit = layer.env, layer._max_episode_steps if type(layer) is gym.wrappers.TimeLimit else limit
     if type(layer) in (QAoIEnv, QAoIVectorEnv) and layer.logs is None and limit == EPISODE_SLOTS:
         space = getattr(layer, "single_observation_space", layer.observation_space)
-        observation = layer.scenario.state_layout.observation_kind(space) or ""
-        env = training_envs(layer.scenario, getattr(layer, "num_envs", copies), observation)
+        observation = layer.scenario.state_layout.observation_kind(space) or "normalized"
+        env = training_envs(
+            layer.scenario, getattr(layer, "num_envs", copies), observation, getattr(layer, "vary", None)
+        )
     if isinstance(getattr(env, "single_observation_space", env.observation_space), gym.spaces.Tuple):
         raise InputError("stable-baselines3 takes no Tuple observations; wrap the env in FlattenObservation")
     return VecEnvAdapter(env) if isinstance(env, VectorEnv) else env
@@ -51,13 +66,19 @@ def scenario_of(env: VecEnv) -> Scenario | None:
     if scenario is None or (normaliser is not None and normaliser.norm_obs):
         return None
     same_actions = env.action_space == scenario.action_layout.space()
-    return scenario if same_actions and scenario.state_layout.observation_kind(env.observation_space) else None
+    spaces = [batch.space for batch in get_each(env, "_batch") if batch.variation] if variation_of(env) else []
+    same_observations = env.observation_space in spaces or scenario.state_layout.observation_kind(env.observation_space)
+    return scenario if same_actions and same_observations else None
 
 
 def shared_period(env: VecEnv) -> int:
     """The slots after which polls with a phase repeat. All copies start together, so they meet those in step."""
     scenario = scenario_inside(env)
-    return 1 if scenario is None else math.lcm(*(source.clock_period or 1 for source in scenario.sources))
+    return 1 if scenario is None else clock_period(scenario)
+
+
+def clock_period(scenario: Scenario) -> int:
+    return math.lcm(*(source.clock_period or 1 for source in scenario.sources))
 
 
 def crowding(env: VecEnv) -> float:

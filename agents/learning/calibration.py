@@ -5,7 +5,7 @@ logit in proportion to its advantage in that cost, which for a late share depend
 those advantages with the actor's last layer, which gives each cost's natural gradient. With all else frozen, it then
 searches along them for the small extra prices that meet the budgets, by Newton steps on sampled rollouts. It ends on
 the average of its later steps, which cancels the sampling noise. Where that noise is still large, as for a small late
-share, it aims below the budget by as much.
+share, it aims below the budget by as much, and by less where that costs much of the objective.
 """
 
 from typing import Any
@@ -23,6 +23,7 @@ _FISHER_RIDGE, _RESPONSE_RIDGE = 0.1, 0.1
 # The region is wide, since a nearly deterministic policy may have to move far to change its usage by one percent.
 _MAX_STEP_KL, _MAX_KL = 0.005, 0.3
 _MARGIN_IN_ERRORS, _TOLERATED, _MAX_MARGIN = 1.5, 0.001, 0.1
+_LEAST_MARGIN = 0.4  # of that, for a budget that is worth much
 
 
 class Calibration:
@@ -54,10 +55,13 @@ class Calibration:
         self.fisher += scores.T @ scores
         self.gradients += scores.T @ advantages
 
-    def update(self, costs: np.ndarray, floor: np.ndarray, progress: float, steps: float) -> np.ndarray:
+    def update(
+        self, costs: np.ndarray, floor: np.ndarray, progress: float, steps: float, worth: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """Take a rollout's costs (slots, copies, budgets), and return how to move the last layer.
 
-        `extra` stays above `floor`, where a price is 0. `steps` is the length of the whole calibration.
+        `extra` stays above `floor`, where a price is 0. `steps` is the length of the whole calibration. `worth` is the
+        share of the objective that each budget is worth at its multiplier: the less, the cheaper a margin is.
         """
         usage, before = costs.mean(axis=(0, 1)), self.extra.copy()
         if self.copy_sums.shape != costs.shape[1:]:
@@ -73,7 +77,9 @@ class Calibration:
         if not self.is_fitting(progress):
             # Usage follows a change only some slots later, and is noisy, so the steps are part steps and shrink.
             share = max(0.15, 0.6 / (1 + self.moves / 6))
-            excess = usage - self.budgets + self._margins(steps * _AVERAGED_SHARE)
+            excess = (
+                usage - self.budgets + self._margins(steps * _AVERAGED_SHARE) * np.maximum(1 - 2 * worth, _LEAST_MARGIN)
+            )
             self.extra = self._newton_step(directions, share * excess, floor)
             self.moves += 1
         return -directions @ (self.extra - before)

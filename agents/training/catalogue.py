@@ -16,7 +16,7 @@ from agents.algorithms.sac_lagrangian import SACLagrangian
 from agents.envs.preparation import training_envs
 from agents.learning.learner import Learner
 from qaoi_gym import Scenario, VectorDualAscent
-from qaoi_gym.internal import layers, unknown
+from qaoi_gym.internal import Ranges, layers, unknown
 
 Layer = TypeVar("Layer")
 LEARNERS: dict[str, type[Learner]] = {
@@ -35,15 +35,23 @@ def default_settings(name: str) -> dict[str, Any]:
 
 
 def make_agent(
-    name: str, scenario: Scenario, seed: int, tensorboard_log: str | None = None, settings: dict[str, Any] | None = None
+    name: str,
+    scenario: Scenario,
+    seed: int,
+    tensorboard_log: str | None = None,
+    settings: dict[str, Any] | None = None,
+    vary: Ranges | None = None,
+    steps: int = 500_000,
 ) -> BaseAlgorithm:
+    """A stock agent is built for a run of so many `steps`. Ours learn of its length when they start."""
     settings = default_settings(name) if settings is None else settings
     shared: dict[str, Any] = {"seed": seed, "tensorboard_log": tensorboard_log, "device": "cpu"}
     if name not in LEARNERS:
-        return stock.stock_agent(name, scenario, settings, **shared)
+        assert vary is None
+        return stock.stock_agent(name, scenario, settings, steps, **shared)
     settings = older_releases.SETTINGS_IF_NOT_STORED | settings
     identity = settings.pop("identity", None)
-    model = LEARNERS[name]("MlpPolicy", training_envs(scenario, settings["n_envs"]), **shared, **settings)
+    model = LEARNERS[name]("MlpPolicy", training_envs(scenario, settings["n_envs"], vary=vary), **shared, **settings)
     if identity is not None:
         model.policy_kwargs["identity"] = identity
         model._setup_model()

@@ -68,7 +68,8 @@ class OurAgent:
                 before_calibration.append(Snapshot(model.num_timesteps, frozen_policy(model, scenario)))
 
         with one_thread():
-            model = make_agent(self.agent, scenario, seed, settings=settings).learn(steps, BetweenRollouts(keep))
+            model = make_agent(self.agent, scenario, seed, settings=settings, steps=steps)
+            model.learn(steps, BetweenRollouts(keep))
         return Trained(model, {}, *before_calibration)
 
 

@@ -68,7 +68,7 @@ def sweep(
             changes = {key: choices[key][label] for key, label in setting.items()}
             scenario = solutions.with_max_age(base, max_age, changes)
             for policy, seed in itertools.product(dict.fromkeys(policies), seeds):
-                length = (steps or default_steps(policy, scenario)) if policy in AGENTS else None
+                length = (steps or default_steps(policy)) if policy in AGENTS else None
                 cells.append(Cell({"scenario": name, **setting}, scenario, policy, seed, length))
     with held(Path(out)):
         results = complete(cells, Path(out), workers, scheduler, redo_stale)

@@ -12,6 +12,7 @@ _CAP_IN_UNITS = 30.0
 _STUCK_AFTER = 10  # updates in a row
 _SMALLEST_BUDGET = 0.01
 _USUAL_ROOM, _MAX_MAGNIFICATION = 0.2, 10.0  # the room is the largest relative error that a step can have
+_GROWTH = 2.0  # of a step, with its multiplier
 _RECENCY = 4  # in the average, the nth update weighs about n**3
 
 
@@ -62,23 +63,22 @@ class MultiplierController:
         reward_size: float,
         pace: float = 1.0,
         highest: np.ndarray | None = None,
-        lag: float = 1.0,
+        from_zero: float = 1.0,
     ) -> None:
         """Take in the mean costs of a batch of steps. `pace` scales the integral gain, for annealing.
 
         `highest` is each cost's largest in a step. A budget just below that can only be overspent by a little, however
         low its price, so its error is magnified.
 
-        `lag` says how many times more slowly than usual the usage follows the multipliers. It scales the proportional
-        gain, without which the integral would run far past the price meanwhile. Its root scales the integral gain, or
-        the error that the proportional part leaves would outlast a short training.
+        With `from_zero` below 1, a multiplier at 0 takes only that share of a step, and its steps grow with it. A rare
+        cost is noisy and its budget often worth little, so whole steps would move its price by more than its size.
         """
         unit = (reward_size or 1.0) / np.maximum(self.budgets, _SMALLEST_BUDGET * self.cost_units)
         cap = _CAP_IN_UNITS * unit if self.cap is None else np.full_like(unit, self.cap)
         error = np.clip(self.relative_error(usage) * self._magnification(highest), -1, 1)
-        integral_gain, proportional_gain = lag**0.5 * self.integral_gain, lag * self.proportional_gain
-        self.integral = np.clip(self.integral + pace * integral_gain * unit * error, 0, cap)
-        self.multipliers = np.clip(self.integral + proportional_gain * unit * error, 0, cap)
+        step = np.minimum(unit, from_zero * unit + _GROWTH * self.integral)
+        self.integral = np.clip(self.integral + pace * self.integral_gain * step * error, 0, cap)
+        self.multipliers = np.clip(self.integral + self.proportional_gain * step * error, 0, cap)
         self._enter_average()
         self._updates_at_cap = (self._updates_at_cap + 1) * ((self.multipliers >= cap) & (error > 0))
         for cost in np.flatnonzero(self._updates_at_cap == _STUCK_AFTER).tolist():

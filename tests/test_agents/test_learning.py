@@ -95,15 +95,25 @@ def test_a_budget_just_below_the_most_that_can_be_spent_moves_its_multiplier_fas
     assert told.multipliers / plain.multipliers == pytest.approx([3.8, 1])
 
 
-@pytest.mark.parametrize(("sources", "channels", "factor"), [(3, 1, 1), (12, 4, 1), (12, 1, 3), (24, 3, 2)])
-def test_a_crowd_raises_the_gains(sources, channels, factor):
-    scenario = Scenario([Source("at_will")] * sources, 4, 0.99, 0.5, 0.5, channels)
-    model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=16, n_steps=8)
-    controller = model.learn(16 * 8)._controller
-    proportional_part = controller.multipliers[0] - controller.integral[0]
-    assert proportional_part / controller.integral[0] == pytest.approx(factor * 0.25 / (factor**0.5 * 0.05))
+@pytest.mark.parametrize(
+    ("steps", "sources", "rule"),
+    [(100_000, 2, (8, 256, 6, 0.246)), (1_000_000, 2, (32, 683, 3, 0.098)), (1_000_000, 40, (32, 256, 1, 0.098))],
+)
+def test_the_defaults_follow_the_length_of_the_run_and_given_settings_win(steps, sources, rule):
+    run = PPOSettings().for_run(128, steps, sources=sources)
+    assert (run.n_steps, run.batch_size, run.n_epochs, run.integral_gain) == pytest.approx(rule, abs=5e-4)
+    given = PPOSettings(n_steps=3, batch_size=7, n_epochs=9, integral_gain=0.5, proportional_gain=0)
+    assert given.for_run(128, steps, sources=sources) == given
+
+
+def test_a_multiplier_at_zero_takes_a_share_of_a_step_and_a_large_one_the_whole():
+    plain, careful = (MultiplierController([0.5, 0.5], 0.1) for _ in range(2))
+    plain.integral = careful.integral = np.array([0.0, 1.0])
+    plain.update(np.array([0.6, 0.6]), 1.0)
+    careful.update(np.array([0.6, 0.6]), 1.0, from_zero=0.25)
+    assert (careful.integral - [0, 1]) / (plain.integral - [0, 1]) == pytest.approx([0.25, 1])
 
 
 def test_rollouts_cover_whole_periods_unless_their_length_is_set():
     lengths = [PPOSettings().rollout_length(512, 1_000_000, period) for period in (1, 12, 1000)]
-    assert (lengths, PPOSettings(n_steps=5).rollout_length(512, 1_000_000, 12)) == ([7, 12, 7], 5)
+    assert (lengths, PPOSettings(n_steps=5).rollout_length(512, 1_000_000, 12)) == ([8, 12, 8], 5)
