@@ -46,6 +46,10 @@ def from_model(model: Any, scenario: Scenario, env: Any = None) -> Policy | InEn
     network: Any = model.policy if isinstance(model, BaseAlgorithm) else model
     if isinstance(network, ConstrainedActorCritic) and network.arguments["scenario"] is not None:
         check_same_shape(Scenario.from_dict(network.arguments["scenario"]), scenario)
+    if isinstance(network, ConstrainedActorCritic) and "vary" in network.arguments:
+        if env is not None or getattr(model, "plain_inputs", None) is False:
+            raise InputError("a model that learned under vary is scored with no wrappers; train and score it so")
+        return frozen_policy(model, scenario).for_scenario(scenario)
     stated = env is not None
     env = env if stated else _own_env(model, network, scenario)
     _check_spaces(network, env)
@@ -61,7 +65,7 @@ def from_model(model: Any, scenario: Scenario, env: Any = None) -> Policy | InEn
 
 def frozen_policy(model: BaseAlgorithm, scenario: Scenario) -> Policy:
     """A copy of the present policy of a model from `make_agent`. It touches neither the model nor its env."""
-    policy = _as_arrays(model.policy, scenario, "observations")
+    policy = _as_arrays(getattr(model, "policy", model), scenario, "observations")
     assert policy is not None
     return policy
 

@@ -16,7 +16,14 @@ _RENAMED = {"picks": "neural.channel_sampling", "policies": "neural.network_poli
 
 SETTINGS_IF_NOT_STORED = {"ent_decay": 1.0, "barrier_coef": 0.0}
 """A stored run that lacks these settings trained so."""
-FEATURES_IF_NOT_STORED = {"columns": 3, "has_masks": False, "marks": (), "link_column": None, "own_masks": 0}
+FEATURES_IF_NOT_STORED = {
+    "columns": 3,
+    "has_masks": False,
+    "marks": (),
+    "link_column": None,
+    "own_masks": 0,
+    "varied": 0,
+}
 IDENTITY_IF_NOT_STORED = "parameters"
 """Release 0.1 told sources apart by their true probabilities, which an agent that learns from samples must not have."""
 

@@ -90,8 +90,7 @@ def as_agent(
     if env is not None and getattr(view_of(env, scenario), "plain", None) is None:
         raise InputError("a Policy reads the state itself, so env's wrappers would have no effect; leave env out")
     policy = candidate if isinstance(candidate, Policy) else _named(candidate, scenario)
-    policy.check_fits(scenario)
-    return as_played(policy)
+    return as_played(policy.for_scenario(scenario))
 
 
 def scenario_for(candidate: object, scenario: ScenarioLike | None, env: AnyEnv | None) -> Scenario:

@@ -91,7 +91,8 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
 
         shapes = weight_shapes(scenario, content["layout"])
         weights = {name: content["weights"][name].read(name, shape) for name, shape in shapes.items()}
-        return NetworkPolicy(scenario, content["layout"], weights)
+        is_told = wanted is not None and "vary" in content["layout"]
+        return NetworkPolicy(wanted if is_told else scenario, content["layout"], weights)  # type: ignore[arg-type]
     cls = _KINDS[kind]
     arrays = []
     for name, shape in cls.array_shapes(scenario).items():

@@ -1,5 +1,6 @@
 """The stable-baselines3 policy of our agents: one actor, and a critic for the objective and for each cost."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,17 @@ from agents import older_releases
 from agents.algorithms.settings import Settings
 from agents.neural.channel_sampling import Picker
 from agents.neural.features import SourceFeatures
-from agents.neural.networks import ROWS_A_PASS, Actor, Mlp, SharedActionCritic, SharedCritic, source_actor
+from agents.neural.networks import Actor, Mlp, SharedActionCritic, SharedCritic, rows_a_pass, source_actor
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import observation_batches
+from qaoi_gym.internal import Ranges, observation_batches
 
 _CENTRE_PACE, _SCALE_PACE = 0.5, 0.05
 _SCALE_IN_DEVIATIONS = 2.0
 
 
-def policy_arguments(scenario: Scenario | None, constraints: int, settings: Settings) -> dict[str, Any]:
+def policy_arguments(
+    scenario: Scenario | None, constraints: int, settings: Settings, vary: Ranges | None = None
+) -> dict[str, Any]:
     """The arguments of `ConstrainedActorCritic` after the spaces, with every automatic choice made."""
     network = settings.network
     if network == "auto":
@@ -34,13 +37,13 @@ def policy_arguments(scenario: Scenario | None, constraints: int, settings: Sett
         "width": settings.width or (32 if network == "shared" else 64),
         "scenario": None if scenario is None else scenario.to_dict(),
         "identity": "learned",
-    }
+    } | ({"vary": vary} if vary else {})
 
 
 class ConstrainedActorCritic(BasePolicy):
     """`scenario` is the content of a scenario file if the observations are those of `QAoI-v0`, and otherwise `None`.
 
-    `identity` is how a shared network tells sources apart (see `networks`).
+    `identity` is how a shared network tells sources apart (see `networks`), and `vary` is the env's.
 
     The critics share their hidden layers. Each predicts its signal's value as `centre / (1 - gamma)` plus `scale` times
     an output of about unit size.
@@ -58,6 +61,7 @@ class ConstrainedActorCritic(BasePolicy):
         width: int,
         scenario: dict[str, Any] | None,
         identity: str = older_releases.IDENTITY_IF_NOT_STORED,
+        vary: Ranges | None = None,
     ) -> None:
         super().__init__(observation_space, action_space)
         self.arguments: dict[str, Any] = {
@@ -66,7 +70,7 @@ class ConstrainedActorCritic(BasePolicy):
             "width": width,
             "scenario": scenario,
             "identity": identity,
-        }
+        } | ({"vary": {key: list(ends) for key, ends in vary.items()}} if vary else {})
         self.source_features: SourceFeatures | None = None
         if scenario is None:
             assert isinstance(action_space, spaces.Discrete)
@@ -75,10 +79,11 @@ class ConstrainedActorCritic(BasePolicy):
             self.actor = Actor(Mlp(self._inputs, width, count, 0.01), count)
         else:
             system = Scenario.from_dict(scenario)
-            self.source_features = SourceFeatures(system, system.state_layout.observation_kind(observation_space) or "")
+            observation = system.state_layout.observation_kind(observation_space) or "normalized"
+            self.source_features = SourceFeatures(system, observation, len(vary or ()))
             self.first_action, self._inputs = 0, self.source_features.count * system.num_sources
             self.picker = Picker(system.channels, system.action_layout.served)
-            self.actor = source_actor(system, network, width, identity)
+            self.actor = source_actor(system, network, width, identity, len(vary or ()))
         self.critics = self._make_critics()
         self.register_buffer("centre", torch.zeros(1 + constraints))
         self.register_buffer("scale", torch.zeros(1 + constraints))
@@ -88,8 +93,12 @@ class ConstrainedActorCritic(BasePolicy):
         """What a policy file needs to rebuild the actor."""
         return {
             key: self.arguments.get(key, older_releases.IDENTITY_IF_NOT_STORED)
-            for key in ("network", "width", "identity")
+            for key in ("network", "width", "identity", *self.arguments.keys() & {"vary"})
         }
+
+    @cached_property
+    def parameters_by_network(self) -> list[list[Tensor]]:
+        return [list(network.parameters()) for network in (self.actor, self.critics)]
 
     def move_to(self, scenario: Scenario) -> None:
         """Belong to another scenario of the same shape, unless the old one's parameters are inputs of the network."""
@@ -120,7 +129,7 @@ class ConstrainedActorCritic(BasePolicy):
     @torch.no_grad()
     def values(self, features: Tensor, gamma: float) -> np.ndarray:
         """Each signal's value, as (batch, signals)."""
-        outputs = torch.cat([self.critics(rows) for rows in features.split(ROWS_A_PASS)]).cpu().numpy()
+        outputs = torch.cat([self.critics(rows) for rows in features.split(rows_a_pass(features))]).cpu().numpy()
         return self.centre.cpu().numpy().astype(float) / (1 - gamma) + self.scale.cpu().numpy() * outputs
 
     def follow(self, signals: np.ndarray) -> None:
@@ -135,7 +144,8 @@ class ConstrainedActorCritic(BasePolicy):
     def _make_critics(self) -> nn.Module:
         given, signals = self.arguments, 1 + self.arguments["constraints"]
         if given["network"] == "shared":
-            return SharedCritic(Scenario.from_dict(given["scenario"]), given["width"], given["identity"], signals, 0.1)
+            scenario, varied = Scenario.from_dict(given["scenario"]), len(given.get("vary", ()))
+            return SharedCritic(scenario, given["width"], given["identity"], signals, 0.1, varied)
         return Mlp(self._inputs, given["width"], signals, 0.1)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:

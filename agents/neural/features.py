@@ -1,5 +1,7 @@
 """What a network is given of a state. The features are part of the policy file's format."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from gymnasium import spaces
@@ -13,6 +15,10 @@ _AGE_FEATURES = 7
 _MOST_MARKS, _MOST_CUSTOM_MARKS = 24, 512  # a custom source's neighbouring states need not be alike
 
 
+def varied_features(point: Any) -> Any:
+    return 4 * point - 2
+
+
 class SourceFeatures(nn.Module):
     """Turns observations (batch, sources × columns) into features (batch, sources, `count`) of about unit size.
 
@@ -20,6 +26,7 @@ class SourceFeatures(nn.Module):
     given as a number and one-hot, with neighbours sharing a mark if there are many. No probability is an input. Where
     there are batteries or delays, the last feature is the action mask: 1 if the source can send. Where a
     level's charge or a custom source masks single actions, `own_masks` features before it do the same for each action.
+    Under `vary`, the observation ends with `varied` values, and each source has those as its first features.
     """
 
     units: Tensor
@@ -29,9 +36,9 @@ class SourceFeatures(nn.Module):
     allowed: Tensor
     deciding_columns: Tensor
 
-    def __init__(self, scenario: Scenario, observation: str) -> None:
+    def __init__(self, scenario: Scenario, observation: str, varied: int = 0) -> None:
         super().__init__()
-        layout = scenario.state_layout
+        layout, self.varied = scenario.state_layout, varied
         self.sources, self.columns = layout.shape
         self.slots_a_unit = 1.0 if observation == "discrete" else float(scenario.max_age)
         self.typical_age = float(min(scenario.max_age, 2 + self.sources // scenario.channels))
@@ -55,7 +62,7 @@ class SourceFeatures(nn.Module):
         self.own_masks = int(scenario.action_layout.sizes.max()) if scenario.action_layout.own_masks else 0
         if self.own_masks:
             self._tabulate_own_masks(scenario)
-        self.count = _AGE_FEATURES + sum(1 + marks for marks in self.marks) + self.own_masks + self.has_masks
+        self.count = varied + _AGE_FEATURES + sum(1 + marks for marks in self.marks) + self.own_masks + self.has_masks
 
     def _tabulate_own_masks(self, scenario: Scenario) -> None:
         actions = scenario.action_layout
@@ -72,11 +79,15 @@ class SourceFeatures(nn.Module):
         super().__setstate__(older_releases.FEATURES_IF_NOT_STORED | state)
 
     def forward(self, observations: Tensor) -> Tensor:
+        parts = []
+        if self.varied:
+            observations, values = observations[:, : -self.varied], observations[:, None, -self.varied :]
+            parts.append(varied_features(values).expand(-1, self.sources, -1))
         states = observations.reshape(-1, self.sources, self.columns).float()
         query, ages = states[..., :1], states[..., 1:3] * (self.slots_a_unit / self.typical_age)
         buffer_age, monitor_age = ages[..., :1], ages[..., 1:]
         nearness = 2 / (1 + 2 * ages) - 1
-        parts = [2 * query - 1, ages - 1, nearness, query * monitor_age, query * (monitor_age - buffer_age)]
+        parts += [2 * query - 1, ages - 1, nearness, query * monitor_age, query * (monitor_age - buffer_age)]
         for law, marks in enumerate(self.marks):
             value, largest = states[..., 3 + law] * self.units[:, law], self.largest[:, law].clamp(min=1)
             position = value * ((marks - 1) / largest).clamp(max=1)

@@ -13,9 +13,9 @@ from agents.neural.channel_sampling import Picker
 from agents.neural.compiled import shared_rule
 from agents.neural.compiled_stock import stock_rule
 from agents.neural.features import SourceFeatures
-from agents.neural.networks import ROWS_A_PASS, Actor, source_actor, to_tensors
-from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.internal import read_output, stands_for, unknown, whole_number
+from agents.neural.networks import ROWS_A_PASS, Actor, at_point, source_actor, to_tensors
+from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
+from qaoi_gym.internal import Variation, read_output, stands_for, unknown, whole_number
 from qaoi_gym.kernels import Rule
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}
@@ -27,7 +27,8 @@ class NetworkPolicy(StationaryPolicy):
 
     For our agents a layout is `{"network": "mlp" | "shared", "width": n, "identity": ...}`. For stable-baselines3's own
     networks it is `{"network": "stock", "widths": [...], "activation": "Tanh" | "ReLU", "greedy": bool}`, with
-    `"features": true` if they were given our features.
+    `"features": true` if they were given our features. An actor that learned under `vary` has those ranges in its
+    layout, and is told the values of `scenario`.
     """
 
     inputs = "observations"
@@ -38,6 +39,10 @@ class NetworkPolicy(StationaryPolicy):
         # Building a network draws initial weights, which must not disturb a training run that is being watched.
         with torch.random.fork_rng(devices=[]):
             self._features, self._network = _build(scenario, layout)
+        self._variation = Variation(scenario, layout["vary"]) if "vary" in layout else None
+        if self._variation is not None:
+            point = self._variation.point_of(scenario)
+            weights = at_point(weights, point, SourceFeatures(scenario, "normalized", len(point)).count)
         self._network.load_state_dict(to_tensors(weights))
         self._network.requires_grad_(False)
         self._picker = Picker(scenario.channels, scenario.action_layout.served)
@@ -47,6 +52,21 @@ class NetworkPolicy(StationaryPolicy):
     def __setstate__(self, state: dict[str, Any]) -> None:
         NetworkPolicy.__init__(self, state["scenario"], state["layout"], state["weights"])
         vars(self).update(state | vars(self))
+
+    def check_fits(self, scenario: Scenario) -> None:
+        super().check_fits(scenario)
+        if self._variation and (self._variation.point_of(scenario) != self._variation.point_of(self.scenario)).any():
+            raise InputError(
+                f"the policy is told another {' or '.join(self._variation.ranges)} than this scenario's; "
+                "use policy.for_scenario(scenario)"
+            )
+
+    def for_scenario(self, scenario: Scenario) -> Policy:
+        if self._variation is None:
+            return super().for_scenario(scenario)
+        super().check_fits(scenario)
+        self._variation.warn_if_outside(scenario)
+        return self if scenario == self.scenario else NetworkPolicy(scenario, self.layout, self.weights)
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         logits = self._logits(self.scenario.state_layout.checked(states))
@@ -84,12 +104,12 @@ class NetworkPolicy(StationaryPolicy):
         ).numpy()
 
 
-def _build(scenario: Scenario, layout: dict[str, Any]) -> tuple[nn.Module, nn.Module]:
+def _build(scenario: Scenario, layout: dict[str, Any], varied: int = 0) -> tuple[nn.Module, nn.Module]:
     features = SourceFeatures(scenario, "normalized")
     if layout["network"] in ("mlp", "shared"):
         width = whole_number("width", layout["width"], high=_MAX_WIDTH)
         return features, source_actor(
-            scenario, layout["network"], width, layout.get("identity", older_releases.IDENTITY_IF_NOT_STORED)
+            scenario, layout["network"], width, layout.get("identity", older_releases.IDENTITY_IF_NOT_STORED), varied
         )
     if layout["network"] != "stock":
         raise unknown("network", layout["network"], ("mlp", "shared", "stock"))
@@ -106,4 +126,5 @@ def _build(scenario: Scenario, layout: dict[str, Any]) -> tuple[nn.Module, nn.Mo
 def weight_shapes(scenario: Scenario, layout: dict[str, Any]) -> dict[str, tuple[int, ...]]:
     """The shape of each array that a layout needs, found without allocating any."""
     with torch.device("meta"):
-        return {name: tuple(tensor.shape) for name, tensor in _build(scenario, layout)[1].state_dict().items()}
+        _, network = _build(scenario, layout, len(layout.get("vary", ())))
+        return {name: tuple(tensor.shape) for name, tensor in network.state_dict().items()}

@@ -5,11 +5,16 @@ import torch
 from torch import Tensor, nn
 
 from agents import older_releases
-from agents.neural.features import SourceFeatures
+from agents.neural.features import SourceFeatures, varied_features
 from qaoi_gym import Scenario
 
 ROWS_A_PASS = 4096  # keeps a forward pass inside the processor's cache
 BLOCKED = -1e4  # the logit of an action that cannot be taken; an infinite one would give NaN gradients
+
+
+def rows_a_pass(features: Tensor) -> int:
+    """A shared layer has a row of its own for each source."""
+    return max(64, 2 * ROWS_A_PASS // features.shape[1]) if features.ndim == 3 else ROWS_A_PASS
 
 
 def _layer(inputs: int, outputs: int, gain: float = 2**0.5) -> nn.Linear:
@@ -59,7 +64,9 @@ class _SharedLayers(nn.Module):
     parameters_of_sources: Tensor
     order: Tensor
 
-    def __init__(self, scenario: Scenario, width: int, identity: str, outputs: int, gain: float) -> None:
+    def __init__(
+        self, scenario: Scenario, width: int, identity: str, outputs: int, gain: float, varied: int = 0
+    ) -> None:
         super().__init__()
         is_learned = identity != older_releases.IDENTITY_IF_NOT_STORED
         rows: list[tuple] = [(arm.can_resend,) for arm in scenario.action_layout.arms]
@@ -70,7 +77,7 @@ class _SharedLayers(nn.Module):
         order = self.deeds * layout.served + deeds_of(scenario)
         self.register_buffer("order", torch.as_tensor(order[1:]), persistent=False)
         self.embedding = nn.Parameter(torch.zeros(len(rows), width)) if is_learned else None
-        self.first = _layer(SourceFeatures(scenario, "normalized").count, width)
+        self.first = _layer(SourceFeatures(scenario, "normalized", varied).count, width)
         self.identity, self.second = _layer(table.shape[1], width), _layer(width, width)
         self.context, self.last = _layer(width, width, 1.0), _layer(width, outputs, gain)
 
@@ -95,8 +102,8 @@ class _SharedLayers(nn.Module):
 class SharedActor(_SharedLayers):
     """Action logits: each source's from the shared layers, and idling's from the summary."""
 
-    def __init__(self, scenario: Scenario, width: int, identity: str = "learned") -> None:
-        super().__init__(scenario, width, identity, count_deeds(scenario), 0.01)
+    def __init__(self, scenario: Scenario, width: int, identity: str = "learned", varied: int = 0) -> None:
+        super().__init__(scenario, width, identity, count_deeds(scenario), 0.01, varied)
         self.idle = _layer(width, 1, 0.01)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -174,10 +181,10 @@ class Actor(nn.Module):
             tensor += part.view_as(tensor).to(tensor)
 
 
-def source_actor(scenario: Scenario, network: str, width: int, identity: str) -> Actor:
-    features, count = SourceFeatures(scenario, "normalized"), scenario.num_actions
+def source_actor(scenario: Scenario, network: str, width: int, identity: str, varied: int = 0) -> Actor:
+    features, count = SourceFeatures(scenario, "normalized", varied), scenario.num_actions
     body = (
-        SharedActor(scenario, width, identity)
+        SharedActor(scenario, width, identity, varied)
         if network == "shared"
         else Mlp(features.count * features.sources, width, count, 0.01)
     )
@@ -185,6 +192,14 @@ def source_actor(scenario: Scenario, network: str, width: int, identity: str) ->
     first_masks = (served + 1) * features.count - features.has_masks - features.own_masks
     own_masks = first_masks + np.arange(1, count) - scenario.action_layout.first[served]
     return Actor(body, count, served if features.has_masks else None, own_masks if features.own_masks else None)
+
+
+def at_point(weights: dict[str, np.ndarray], point: np.ndarray, features: int) -> dict[str, np.ndarray]:
+    """An actor's weights with the values of `vary` folded into its first bias. Each source has so many `features`."""
+    first = weights["body.first.weight"].reshape(len(weights["body.first.bias"]), -1, features)
+    of_point, of_state = np.split(first, [len(point)], axis=2)
+    bias = weights["body.first.bias"] + of_point.sum(axis=1) @ varied_features(point).astype(np.float32)
+    return weights | {"body.first.weight": of_state.reshape(len(first), -1), "body.first.bias": bias}
 
 
 def to_arrays(tensors: dict[str, Tensor]) -> dict[str, np.ndarray]:
