@@ -19,12 +19,16 @@ from stable_baselines3.common.vec_env import unwrap_vec_normalize
 from agents import older_releases
 from agents.algorithms.settings import Settings
 from agents.envs.preparation import batched, scenario_of, shows_plainly
+from agents.learning.constraints import Constraints, GridConstraints
 from agents.neural.actor_critic import ConstrainedActorCritic, policy_arguments
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import (
     FORMAT_VERSION,
     AnyEnv,
     MultiplierController,
+    Ranges,
+    ScenarioLike,
+    Variation,
     atomic_file,
     budgets_of,
     check_same_shape,
@@ -37,6 +41,7 @@ from qaoi_gym.internal import (
     scenario_inside,
     set_multipliers,
     unknown,
+    variation_of,
 )
 
 _BASE_OPTIONS = ("verbose", "tensorboard_log")
@@ -53,6 +58,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), ConstrainedActorCritic)
     settings_class: ClassVar[Any]
     plays_channels: ClassVar[bool] = False
+    learns_under_vary: ClassVar[bool] = False
     settings: Any
     policy: ConstrainedActorCritic
     env_budgets: list[float] | None = None
@@ -95,15 +101,24 @@ class ConstrainedAlgorithm(BaseAlgorithm):
 
     @property
     def multipliers(self) -> np.ndarray:
-        """The learned price of each cost: its multiplier, averaged over the later part of the training."""
-        return self._controller.average.copy()
+        """The learned price of each cost: its multiplier, averaged over the later part of the training.
+
+        Under `vary` they are those of the env's `scenario`, or of the middle of the ranges if it lies outside them.
+        """
+        return self._constraints.prices_in(None, self._controller.average)
+
+    def multipliers_in(self, scenario: ScenarioLike) -> np.ndarray:
+        """The learned prices in one scenario of the ranges of `vary`."""
+        if "vary" not in self.policy_kwargs:
+            raise InputError("the model learned on one scenario, and not under vary; use its multipliers")
+        return self._constraints.prices_in(Scenario.load(scenario), self._controller.average)
 
     def dump_logs(self) -> None:
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
         if self.ep_info_buffer:
             self.logger.record("rollout/ep_rew_mean", np.mean([episode["r"] for episode in self.ep_info_buffer]))
             self.logger.record("rollout/ep_len_mean", np.mean([episode["l"] for episode in self.ep_info_buffer]))
-        for cost, multiplier in enumerate(self._controller.multipliers):
+        for cost, multiplier in enumerate(self._constraints.prices_in(None, self._controller.multipliers)):
             self.logger.record(f"constraints/multiplier_{cost}", multiplier)
         self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
         self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
@@ -182,15 +197,20 @@ class ConstrainedAlgorithm(BaseAlgorithm):
                 f"env observes {env.observation_space} and acts in {env.action_space}, but the model has "
                 f"{self.observation_space} and {self.action_space}; make a new model for it"
             )
-        known, scenario, stated = self.policy.arguments["scenario"], scenario_inside(env), own_budgets(env)
+        known, (scenario, vary) = self.policy.arguments["scenario"], self._problem_of(env)
+        if vary != self.policy.arguments.get("vary"):
+            raise InputError(f"env has vary={vary}, and the model {self.policy.arguments.get('vary')}; give the same")
+        stated = own_budgets(env) if vary is None else None
         if known is not None and scenario is not None:
             check_same_shape(Scenario.from_dict(known), scenario)
         last_stated = self.env_budgets or (known and list(Scenario.from_dict(known).budgets))
-        if stated is not None and stated != last_stated:
+        if vary is None and stated is not None and stated != last_stated:
             self._set_budgets(stated)
         if known is not None and scenario is not None:
             self.policy.move_to(scenario)
             self.policy_kwargs = dict(self.policy.arguments)
+        if vary is not None:
+            self._rebuild_learner()
         self._note_inputs()
         resized, self.n_envs, self.env_budgets = env.num_envs != self.n_envs, env.num_envs, stated
         super().set_env(env, force_reset or resized)
@@ -227,9 +247,23 @@ class ConstrainedAlgorithm(BaseAlgorithm):
                 raise InputError(f"{type(self).__name__} cannot play {scenario.channels} channels; use PPOLagrangian")
         elif not isinstance(self.action_space, spaces.Discrete):
             raise InputError(f"the action space is {self.action_space}; {type(self).__name__} needs Discrete actions")
-        self.env_budgets, self.budgets = own_budgets(env), budgets_of(env, budgets).tolist()
+        example, vary = self._problem_of(env)
+        if vary is None:
+            self.env_budgets, self.budgets = own_budgets(env), budgets_of(env, budgets).tolist()
+        elif scenario is None or budgets is not None:
+            raise InputError("under vary the env gives the budgets and the inputs; leave budgets and its wrappers out")
+        else:
+            scenario, self.budgets = example, list(example.budgets)
         self._set_gamma()
-        self.policy_kwargs = policy_arguments(scenario, len(self.budgets), self.settings)
+        self.policy_kwargs = policy_arguments(scenario, len(self.budgets), self.settings, vary)
+
+    def _problem_of(self, env: AnyEnv) -> tuple[Any, Ranges | None]:
+        """The env's scenario, which under `vary` is one inside the ranges, and those ranges."""
+        if (variation := variation_of(env)) is None:
+            return scenario_inside(env), None
+        if not self.learns_under_vary:
+            raise InputError(f"{type(self).__name__} cannot learn under vary; use PPOLagrangian")
+        return variation.example, {key: list(ends) for key, ends in variation.ranges.items()}
 
     def _check_copies(self, asked: bool) -> None:
         if asked and self.n_envs != self.settings.n_envs:
@@ -240,9 +274,13 @@ class ConstrainedAlgorithm(BaseAlgorithm):
 
     def _set_gamma(self) -> None:
         scenario = None if self.env is None else scenario_inside(self.env)
-        self.gamma = min(self.settings.gamma, 1.0 if scenario is None else scenario.discount)
+        variation = None if self.env is None else variation_of(self.env)
+        each = variation.corners if variation else [scenario] if scenario else []
+        self.gamma = min([self.settings.gamma, *(one.discount for one in each)])
 
     def _set_budgets(self, budgets: Sequence[float]) -> None:
+        if "vary" in self.policy_kwargs:
+            raise InputError("under vary the env gives the budgets; leave budgets out")
         self.budgets = numbers("budgets", budgets, len(self.budgets)).tolist()
         self._rebuild_learner()
 
@@ -280,9 +318,12 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     @abstractmethod
     def _setup_learner(self) -> None:
         """Make what `learner_state` holds, from the settings and the budgets."""
-        given = vars(self.settings)  # an algorithm that finds its multipliers itself has no gains
-        gains = given.get("integral_gain", 0.0), given.get("proportional_gain", 0.0)
-        self._controller = MultiplierController(self.budgets, *gains, given.get("max_multiplier"))
+        self._constraints = Constraints(np.array(self.budgets))
+        if vary := self.policy_kwargs.get("vary"):
+            self._constraints = GridConstraints(Variation(Scenario.from_dict(self.policy_kwargs["scenario"]), vary))
+        self._controller = MultiplierController(
+            self._constraints.limits, 0.0, 0.0, vars(self.settings).get("max_multiplier")
+        )
         self._rng = self._new_rng()
 
     @contextmanager
@@ -290,8 +331,9 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         """While this lasts, the env's reward holds no penalty."""
         if self.env is None:
             raise InputError("the model has no env to learn from; pass env to load, or call set_env")
-        self._controller.cost_names = cost_names_of(self.env, len(self.budgets))
-        self._controller.cost_units = cost_units_of(self.env, self._controller.cost_names)
+        names = cost_names_of(self.env, len(self.budgets))
+        self._controller.cost_names = self._constraints.names(names)
+        self._controller.cost_units = np.resize(cost_units_of(self.env, names), len(self._constraints.limits))
         multipliers = penalty_to_clear(self.env, len(self.budgets))
         if multipliers is not None:
             set_multipliers(self.env, np.zeros_like(multipliers))
@@ -307,7 +349,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
             self.plain_inputs = shows_plainly(self.env, self._last_obs)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "settings", "_controller", "_rng"]
+        return [*super()._excluded_save_params(), "settings", "_constraints", "_controller", "_rng"]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []

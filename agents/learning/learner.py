@@ -17,16 +17,19 @@ from agents.learning.calibration import Calibration
 from agents.learning.experience import Samples, prepare
 from agents.learning.rollout import Rollout, take_step
 from agents.neural.channel_sampling import Turns
-from agents.neural.networks import ROWS_A_PASS
+from agents.neural.networks import rows_a_pass
 from qaoi_gym import MultiplierWarning
 from qaoi_gym.internal import whole_number
 
 _TOLERATED_OVERSHOOT = 0.05
+_STEP_FROM_ZERO = 0.25  # of a multiplier's whole step
 
 
 class Learner(ConstrainedAlgorithm):
     """An algorithm gives `_update`. Schedules run over one `learn` call, unless it carries on an interrupted one."""
 
+    run_settings: Any
+    """`settings`, with the values that follow the length of the present run."""
     _schedule_start: int | None
 
     def learn(
@@ -43,6 +46,7 @@ class Learner(ConstrainedAlgorithm):
         name = type(self).__name__ if tb_log_name == "PPOLagrangian" else tb_log_name
         with self._learning():
             total_timesteps, hooks = self._setup_learn(steps, callback, reset_num_timesteps, name, progress_bar)
+            self._constraints.meet(self.env)  # type: ignore[arg-type]
             hooks.on_training_start(locals(), globals())
             if reset_num_timesteps or self._schedule_start is None:
                 self._schedule_start = self.num_timesteps
@@ -97,16 +101,19 @@ class Learner(ConstrainedAlgorithm):
         assert self.env is not None
         period = shared_period(self.env)
         gae_lambda = self.settings.gae_lambda ** min(2 / period, 1 / crowding(self.env))
-        return prepare(self.policy, rollout, signals, self.gamma, gae_lambda, in_step=period > 1)
+        return prepare(
+            self.policy, rollout, self._constraints.centred(signals), self.gamma, gae_lambda, in_step=period > 1
+        )
 
     def _move_multipliers(self, signals: np.ndarray) -> np.ndarray:
-        """One step of the PI controller. Returns the multipliers."""
-        assert self.env is not None
-        usage, reward_size = signals[..., 1:].mean(axis=(0, 1)) + self.budgets, np.sqrt(np.mean(signals[..., 0] ** 2))
-        highest = signals[..., 1:].max(axis=(0, 1)) + self.budgets
+        """One step of the PI controller. Returns the price of each cost, under `vary` for each copy."""
+        constraints, excess = self._constraints, signals[..., 1:]
+        usage = constraints.limits + constraints.by_constraint(excess.mean(axis=0)).mean(axis=0)
+        highest = np.resize((excess + constraints.budgets).max(axis=(0, 1)), len(usage))
+        reward_size = float(np.sqrt(np.mean(signals[..., 0] ** 2)))
         pace = self._current_progress_remaining**0.5
-        self._controller.update(usage, float(reward_size), pace, highest, lag=crowding(self.env))
-        return self._controller.multipliers
+        self._controller.update(usage, reward_size, pace, highest, from_zero=_STEP_FROM_ZERO)
+        return constraints.prices(self._controller.multipliers)
 
     def _deviation(self, samples: Samples, multipliers: np.ndarray) -> float:
         """The priced advantages' standard deviation, which an update divides them by. It sets `_temperature`."""
@@ -132,14 +139,15 @@ class Learner(ConstrainedAlgorithm):
 
     def _setup_learner(self) -> None:
         super()._setup_learner()
-        self._calibration = Calibration(np.array(self.budgets))
+        self._calibration = Calibration(self._constraints.limits)
         self._temperature, self._schedule_start = 1.0, None
 
     def _run(self, start: int, end: int, hooks: BaseCallback, log_interval: int | None) -> None:
         assert self.env is not None
         calibration_steps = (end - start) * self.settings.calibration_share
         training_steps, iteration = end - start - calibration_steps, 0
-        usual_length = self.settings.rollout_length(self.n_envs, end - start, shared_period(self.env))
+        self._plan_run(end - start)
+        usual_length = self.run_settings.n_steps
         while self.num_timesteps < end:
             done, left = self.num_timesteps - start, -(-(end - self.num_timesteps) // self.n_envs)
             length = min(usual_length, left) if done and self.settings.n_steps is None else usual_length
@@ -147,10 +155,7 @@ class Learner(ConstrainedAlgorithm):
                 return
             signals = rollout.stacked("signals")
             self._record_means(signals)
-            signals = signals - [
-                0,
-                *self.budgets,
-            ]  # where episodes can end, only the excess prices their length rightly
+            signals[..., 1:] -= self._constraints.budgets  # where episodes end, only the excess prices their length
             if done < training_steps:
                 self._update_current_progress_remaining(done, round(training_steps) or 1)
                 self._train(rollout, signals)
@@ -161,6 +166,13 @@ class Learner(ConstrainedAlgorithm):
                 self.dump_logs()
         self._finish()
 
+    def _plan_run(self, steps: int) -> None:
+        assert self.env is not None
+        sources = self.policy.source_features.sources if self.policy.arguments["network"] == "shared" else 2  # type: ignore[union-attr]
+        self.run_settings = self.settings.for_run(self.n_envs, steps, shared_period(self.env), sources)
+        for name in ("integral_gain", "proportional_gain"):  # an algorithm that finds its multipliers itself has none
+            setattr(self._controller, name, getattr(self.run_settings, name, 0.0))
+
     def _record_means(self, signals: np.ndarray) -> None:
         reward, *usage = signals.mean(axis=(0, 1))
         self.logger.record("rollout/objective", reward)
@@ -168,7 +180,7 @@ class Learner(ConstrainedAlgorithm):
             self.logger.record(f"constraints/usage_{cost}", used)
 
     def _rescale_critics(self, rollout: Rollout, signals: np.ndarray) -> None:
-        self.policy.follow(signals)
+        self.policy.follow(self._constraints.centred(signals))
 
     def _train(self, rollout: Rollout, signals: np.ndarray) -> None:
         self._rescale_critics(rollout, signals)
@@ -176,22 +188,25 @@ class Learner(ConstrainedAlgorithm):
         self.policy.set_training_mode(True)
         for name, value in self._update(rollout, signals).items():
             self.logger.record(f"train/{name}", value)
-        self._n_updates += self.settings.n_epochs
+        self._n_updates += self.run_settings.n_epochs
 
     @torch.no_grad()
     def _calibrate(self, rollout: Rollout, signals: np.ndarray, progress: float, steps: float) -> None:
-        actor = self.policy.actor
+        actor, constraints = self.policy.actor, self._constraints
         if self._calibration.is_fitting(progress):
             samples = self._samples(rollout, signals)
-            for rows in torch.arange(len(samples.actions), device=self.device).split(ROWS_A_PASS):
+            advantages = constraints.by_constraint(samples.advantages.cpu().numpy().reshape(signals.shape)[..., 1:])
+            advantages = advantages.reshape(len(samples.actions), -1)
+            for rows in torch.arange(len(advantages), device=self.device).split(rows_a_pass(samples.features)):
                 part = samples.rows(rows)
-                scores = actor.last_gradients(
-                    part.features, self.policy.picker.turns(part.logits, part.actions).slopes()
-                )
-                self._calibration.fit(scores.cpu().numpy(), part.advantages[:, 1:].cpu().numpy())
-        floor = -self._controller.integral / self._temperature  # there the extra price cancels the multiplier
-        move = self._calibration.update(signals[..., 1:] + self.budgets, floor, progress, steps)
-        actor.move_last_layer(torch.as_tensor(move))
+                slopes = self.policy.picker.turns(part.logits, part.actions).slopes()
+                scores = actor.last_gradients(part.features, slopes)
+                self._calibration.fit(scores.cpu().numpy(), advantages[rows.cpu().numpy()])
+        # There the extra price cancels the multiplier.
+        floor = -self._controller.integral * constraints.shares / self._temperature
+        worth = self._controller.average * constraints.limits / (np.abs(signals[..., 0]).mean() or 1.0)
+        costs = constraints.limits + constraints.by_constraint(signals[..., 1:])
+        actor.move_last_layer(torch.as_tensor(self._calibration.update(costs, floor, progress, steps, worth)))
 
     def _finish(self) -> None:
         self._schedule_start, settled = None, self._calibration.settle()
@@ -204,10 +219,10 @@ class Learner(ConstrainedAlgorithm):
             cost = int(errors.argmax())
             warnings.warn(
                 f"training ended with {self._controller.name_of(cost)} at {usage[cost]:.4g}, above the budget "
-                f"{self.budgets[cost]:g}; train for more steps, or check that the budget can be met",
+                f"{self._constraints.limits[cost]:g}; train for more steps, or check that the budget can be met",
                 MultiplierWarning,
                 stacklevel=4,
             )
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_calibration", "_temperature", "_schedule_start"]
+        return [*super()._excluded_save_params(), "_calibration", "_temperature", "_schedule_start", "run_settings"]
