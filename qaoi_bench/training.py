@@ -16,10 +16,12 @@ from qaoi_bench.policies import as_policy
 from qaoi_bench.policy_files import POLICY_FILE, save_policy
 from qaoi_bench.progress import report
 from qaoi_bench.records import read_json, versions, write_csv, write_json
-from qaoi_gym import InputError, Scenario
+from qaoi_gym import InfeasibleError, InputError, Scenario
 from qaoi_gym.internal import (
     PathLike,
+    Ranges,
     ScenarioLike,
+    Variation,
     atomic_file,
     check_not_hidden,
     open_archive,
@@ -41,11 +43,13 @@ RUN_FILE, CHECKPOINT_FILE, MODEL_FILE = "run.json", "checkpoint.npz", "model.zip
 CURVE_FILE, TENSORBOARD_FOLDER = "learning_curve.csv", "tensorboard"
 _CHECKPOINT_SECONDS = 3.0
 _CURVE_POINTS = 25
+_VARIED_COPIES = 1024  # each has one scenario of the ranges
+_VARIED_VERSION = 2  # of `run.json`
 
 
 @dataclass(frozen=True)
 class Run:
-    """What `run.json` holds. The last three fields are filled in when the run has finished."""
+    """What `run.json` holds. `steps_taken`, `seconds` and `multipliers` are filled in when the run has finished."""
 
     scenario: Scenario
     agent: str
@@ -54,30 +58,36 @@ class Run:
     steps_taken: int | None = None
     seconds: float | None = None
     multipliers: tuple[float, ...] | None = None
+    vary: dict[str, list[float]] | None = None
+
+    @property
+    def scored_on(self) -> Scenario:
+        """That of the learning curve: `scenario`, or the middle of the ranges of `vary` if it lies outside them."""
+        return self.scenario if self.vary is None else Variation(self.scenario, self.vary).example
 
     @property
     def finished(self) -> bool:
         return self.steps_taken is not None
 
     def write(self, folder: Path) -> None:
-        write_json(folder / RUN_FILE, vars(self) | {"scenario": self.scenario.to_dict(), "versions": versions(True)})
+        content = vars(self) | {"scenario": self.scenario.to_dict(), "versions": versions(True)}
+        if self.vary is None:
+            del content["vary"]
+        write_json(folder / RUN_FILE, content if self.vary is None else {"format_version": _VARIED_VERSION, **content})
 
     @classmethod
     def read(cls, folder: Path) -> "Run | None":
         """The run in `folder`, or `None` if there is none or its record is damaged."""
-        content = read_json(folder / RUN_FILE, list(cls.__annotations__))
+        content = read_json(folder / RUN_FILE, list(cls.__annotations__.keys() - {"vary"}), _VARIED_VERSION)
         if content is None:
             return None
         content["scenario"] = Scenario.from_dict(content["scenario"])
         content["multipliers"] = content["multipliers"] and tuple(content["multipliers"])
-        return cls(**{name: content[name] for name in cls.__annotations__})
+        return cls(**{name: content[name] for name in cls.__annotations__.keys() & content.keys()})
 
 
-def default_steps(agent: str, scenario: Scenario) -> int:
-    if agent in ("ppo", "dqn"):
-        return 500_000
-    # The shared network learns from every source in each step, so it needs fewer.
-    return 10_000_000 if scenario.num_sources <= 2 else 6_000_000
+def default_steps(agent: str, is_varied: bool = False) -> int:
+    return 500_000 if agent in ("ppo", "dqn") else 10_000_000 if is_varied else 5_000_000
 
 
 def unplayable(agent: str, scenario: Scenario) -> str:
@@ -98,15 +108,19 @@ def train(
     overwrite: bool = False,
     curve: bool = True,
     plot_format: str = "png",
+    vary: Ranges | None = None,
 ) -> Run:
     """Train an agent (by default `ppo-lagrangian`, with seed 0) and leave its policy in the folder `out`.
 
     A run that is there already is continued with `resume`, replaced with `overwrite`, and otherwise left alone. With
     `curve`, the learning curve is recorded, and plotted as `png`, `pdf` or `svg`; the training is the same either way.
+    With `vary`, as the vector env takes it, one agent learns a whole range of scenarios.
     """
     check_not_hidden("agents")
-    folder, asked = Path(out), {"agent": agent, "seed": seed, "steps": steps}
-    plan = partial(_plan, Scenario.load(scenario), folder, asked, resume, overwrite)
+    scenario = Scenario.load(scenario)
+    ranges = None if vary is None else {key: list(ends) for key, ends in Variation(scenario, vary).ranges.items()}
+    folder, asked = Path(out), {"agent": agent, "seed": seed, "steps": steps, "vary": ranges}
+    plan = partial(_plan, scenario, folder, asked, resume, overwrite)
     picture = (folder / CURVE_FILE).with_suffix(f".{checked_format(plot_format)}")
     if resume and (run := plan()).finished and (picture.exists() or not curve):  # its folder may be read-only
         return run
@@ -116,7 +130,7 @@ def train(
             run = _carry_out(run, folder, overwrite, curve)
         if curve and (folder / CURVE_FILE).exists():
             points = read_curve(folder / CURVE_FILE, run.scenario)
-            plot_learning(points, solutions.reference(run.scenario), AGENTS[run.agent], picture)
+            plot_learning(points, solutions.reference(run.scored_on), AGENTS[run.agent], picture)
     return run
 
 
@@ -125,8 +139,10 @@ def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
 
     if reason := unplayable(run.agent, run.scenario):
         raise InputError(reason)
+    if run.vary is not None:
+        _check_ranges(run.agent, Variation(run.scenario, run.vary))
     if curve:
-        solutions.reference(run.scenario)
+        solutions.reference(run.scored_on)
     if overwrite:
         for name in (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE, CURVE_FILE):
             (folder / name).unlink(missing_ok=True)
@@ -142,13 +158,27 @@ def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
     return run
 
 
+def _check_ranges(agent: str, variation: Variation) -> None:
+    """Idling keeps every budget that only actions spend. Any other is hardest to keep at some corner."""
+    if agent != "ppo-lagrangian":
+        raise InputError(f"{agent} cannot learn under vary; use ppo-lagrangian")
+    for point, corner in zip(variation.corner_points, variation.corners, strict=True):
+        try:
+            if not corner.action_layout.is_spent.all():
+                solutions.reference(corner)
+        except InfeasibleError as error:
+            raise InfeasibleError(f"vary holds {variation.in_words(point)}, where {error}", error.loosened) from None
+
+
 def _plan(scenario: Scenario, folder: Path, asked: dict[str, Any], resume: bool, overwrite: bool) -> Run:
     if resume and overwrite:
         raise InputError("resume and overwrite are both set; choose one")
     if (agent := asked["agent"] or "ppo-lagrangian") not in AGENTS:
         raise unknown("agent", agent, AGENTS)
-    steps = default_steps(agent, scenario) if asked["steps"] is None else whole_number("steps", asked["steps"])
-    wanted = Run(scenario, agent, whole_number("seed", asked["seed"] or 0, 0, 2**32 - 1), steps)
+    steps = (
+        default_steps(agent, bool(asked["vary"])) if asked["steps"] is None else whole_number("steps", asked["steps"])
+    )
+    wanted = Run(scenario, agent, whole_number("seed", asked["seed"] or 0, 0, 2**32 - 1), steps, vary=asked["vary"])
     if overwrite or not any((folder / name).exists() for name in (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE)):
         return wanted
     found = Run.read(folder)
@@ -180,11 +210,10 @@ class _Trainer:
         from agents.training.checkpoints import restore_training_state
 
         self.run, self.folder, self.with_curve = run, folder, with_curve
-        self.curve = Curve(run.scenario, max(1, run.steps // _CURVE_POINTS))
+        self.curve = Curve(run.scored_on, max(1, run.steps // _CURVE_POINTS))
         self.seconds, self.resumed = 0.0, (folder / CHECKPOINT_FILE).exists()
-        make = partial(
-            make_agent, run.agent, run.scenario, run.seed, str(folder / TENSORBOARD_FOLDER) if with_curve else None
-        )
+        log = str(folder / TENSORBOARD_FOLDER) if with_curve else None
+        make = partial(make_agent, run.agent, run.scenario, run.seed, log, vary=run.vary, steps=run.steps)
         if self.resumed:
             with open_archive(folder / CHECKPOINT_FILE, "checkpoint") as content:
                 # A run ends with the settings that it began with, whatever the defaults are now.
@@ -194,7 +223,7 @@ class _Trainer:
                 self.curve.points += [CurvePoint(**point) for point in content["curve"]]
                 self.seconds = float(content["seconds"])
         else:
-            self.settings = default_settings(run.agent)
+            self.settings = default_settings(run.agent) | ({"n_envs": _VARIED_COPIES} if run.vary else {})
             self.model = make(self.settings)
         self.looked_at = self.saved_at = time.monotonic()
 
@@ -205,7 +234,7 @@ class _Trainer:
         model, run = self.model, self.run
         model.learn(run.steps - model.num_timesteps, BetweenRollouts(self._watch), reset_num_timesteps=not self.resumed)
         model.logger.close()
-        save_policy(as_policy(model, run.scenario), self.folder / POLICY_FILE)
+        save_policy(as_policy(model, run.scored_on), self.folder / POLICY_FILE)
         with atomic_file(self.folder / MODEL_FILE) as file:
             model.save(file)  # type: ignore[arg-type]
         if self.with_curve:

@@ -40,6 +40,7 @@ def add_commands(commands: Commands) -> None:
     add_policies(spread, "index and greedy")
     curve = command(plots, "tradeoff", tradeoff, "qaoi plot tradeoff tight --out tradeoff.png")
     curve.add_argument("--points", type=int, default=8, metavar="N", help="values of each budget (default: 8)")
+    curve.add_argument("--policy", metavar="DIR", help="a run of qaoi train --vary, to draw beside the curve")
     for parser in (maps, spread, curve):
         parser.add_argument("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
 
@@ -65,7 +66,7 @@ def ages(arguments: Namespace) -> None:
 def tradeoff(arguments: Namespace) -> None:
     """Draw the best QAoI against each budget, with the prices as slopes."""
     scenario = load_scenario(arguments)
-    plot_tradeoff(scenario, arguments.out, points=arguments.points)
+    plot_tradeoff(scenario, arguments.out, points=arguments.points, policy=arguments.policy)
     warn_of_cap(reference_reports(scenario), scenario)
     _wrote(arguments)
 

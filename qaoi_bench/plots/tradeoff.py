@@ -6,29 +6,32 @@ import numpy as np
 
 from qaoi_bench import solutions
 from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, save, series
-from qaoi_gym import InfeasibleError, Scenario
+from qaoi_bench.policies import as_policy
+from qaoi_bench.scoring import evaluate
+from qaoi_gym import InfeasibleError, InputError, Policy, Scenario
 from qaoi_gym.internal import PathLike, ScenarioLike, whole_number
 
 
-def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) -> None:
+def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8, policy: object = None) -> None:
     """Vary each shared budget and resource over `points` values, the others fixed.
 
-    Too large an LP is drawn as its bound. Budgets too small for a late share are left out.
+    Too large an LP is drawn as its bound. Budgets too small for a late share are left out. `policy` is an agent
+    that learned under `vary`, or its folder. It is drawn at the budget that it is told, and at what it really uses. The
+    budgets that it has a range for are then shown, over those ranges.
     """
     scenario = Scenario.load(scenario)
     points = whole_number("points", points, 2, 200)
     check_picture_path(path)
     own = solutions.reference(scenario)
     label = "optimum" if own.method == "exact" else "lower bound"
-    # No policy samples more often than it transmits.
-    resources = zip((scenario.resources or {}).values(), scenario.action_layout.units[2:], strict=False)
-    tops = [scenario.channels, scenario.transmission_budget or 1.0, *(2 * limit or unit for limit, unit in resources)]
-    figure, axes = panels(1, len(tops), size=(3.8, 3.0))
+    told = None if policy is None else as_policy(policy, scenario)
+    spans = _whole_spans(scenario, points) if told is None else _learned_spans(told, scenario)
+    figure, axes = panels(1, len(spans), size=(3.8, 3.0))
     numbers: list[dict[str, object]] = []
-    for cost, (panel, top) in enumerate(zip(axes[0], tops, strict=True)):
-        name, budget, step = scenario.budget_list[cost].key, scenario.budgets[cost], top / points
+    for panel, (cost, (low, high)) in zip(axes[0], spans.items(), strict=True):
+        name, budget, step = scenario.budget_list[cost].setting, scenario.budgets[cost], (high - low) / (points - 1)
         values, solved = [], []
-        for value in sorted({*(float(f"{value:.9g}") for value in np.linspace(step, top, points)), budget}):
+        for value in sorted({*(float(f"{value:.9g}") for value in np.linspace(low, high, points)), budget}):
             with contextlib.suppress(InfeasibleError):
                 solved.append(own if value == budget else solutions.reference(scenario.replace(**{name: value})))
                 values.append(value)
@@ -37,6 +40,15 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) ->
             {"budget": name, "value": value, "qaoi": one.qaoi, "price": one.prices[cost], "kind": label}
             for value, one in zip(values, solved, strict=True)
         ]
+        if told is not None:
+            scores = [evaluate(told, one.scenario) for one in solved]
+            used, qaoi = [score.usage[cost] for score in scores], [score.qaoi for score in scores]
+            panel.plot(values, qaoi, "s", color="#009e73", markersize=4, zorder=3, label="the agent")
+            panel.hlines(qaoi, values, used, color="#009e73", label="to what it uses")
+            numbers += [
+                {"budget": name, "value": value, "qaoi": reached, "usage": usage, "kind": "agent"}
+                for value, reached, usage in zip(values, qaoi, used, strict=True)
+            ]
         reach = np.array([-0.4, 0.4]) * step
         for value, one in zip(values, solved, strict=True):
             panel.plot(value + reach, one.qaoi - one.prices[cost] * reach, color="#d55e00", label="slope = −price")
@@ -45,3 +57,18 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8) ->
         panel.set(xlabel=name.removeprefix("resources.").replace("_", " "), ylabel=scenario.objective_name)
     legend_on_top(figure)
     save(figure, path, numbers)
+
+
+def _whole_spans(scenario: Scenario, points: int) -> dict[int, tuple[float, float]]:
+    # No policy samples more often than it transmits.
+    resources = zip((scenario.resources or {}).values(), scenario.action_layout.units[2:], strict=False)
+    tops = [scenario.channels, scenario.transmission_budget or 1.0, *(2 * limit or unit for limit, unit in resources)]
+    return {cost: (top / points, top) for cost, top in enumerate(tops)}
+
+
+def _learned_spans(policy: Policy, scenario: Scenario) -> dict[int, tuple[float, float]]:
+    ranges = getattr(policy, "layout", {}).get("vary", {})
+    spans = {cost: ranges[one.setting] for cost, one in enumerate(scenario.budget_list) if one.setting in ranges}
+    if not spans:
+        raise InputError("the policy is told no budget; train one with vary (--vary transmission_budget=0.2:0.8)")
+    return spans
