@@ -12,11 +12,12 @@ from benchmarks.harness import Line, in_turns, isolated
 
 COPIES, VECTOR_STEPS, SINGLE_STEPS = 4096, 1001, 20_000
 POLICIES = ("optimal", "index", "truncated", "greedy")
+VARY = {"transmission_budget": (0.2, 0.8), "sampling_budget": (0.05, 0.2), "success_prob": (0.4, 0.9)}
 WIDE = ("Polled", "Fading", "Harvest", "Deadline")
 
 
-def vector_work(name: str) -> Callable[[], None]:
-    envs = gym.make_vec(name, COPIES)
+def vector_work(name: str, copies: int = COPIES, **options: object) -> Callable[[], None]:
+    envs = gym.make_vec(name, copies, **options)  # type: ignore[arg-type]
     envs.reset(seed=0)
     envs.action_space.seed(0)
     actions = [envs.action_space.sample() for _ in range(64)]
@@ -47,6 +48,10 @@ def env_rates(make: Callable[[str], Callable[[], None]], steps: int, names: list
     return [steps / time for time in in_turns([make(name) for name in names], rounds)]
 
 
+def varied_times(copies: int) -> list[float]:
+    return in_turns([vector_work("QAoI-Tight-v0", copies, vary=VARY), vector_work("QAoI-Tight-v0", copies)], 9)
+
+
 def simulation_rates() -> list[float]:
     """Slots a second for each built-in policy, then the vector env's steps a second."""
     works: list[Callable] = [partial(qaoi_gym.simulate, qaoi_bench.as_policy(name, "default")) for name in POLICIES]
@@ -64,6 +69,10 @@ def lines() -> Iterator[Line]:
     yield against(f"vector env, {COPIES:,} copies", rate, "CartPole", peer_rate, megabytes)
     for name, rate in zip(WIDE, wide_rates, strict=True):
         yield against(f"vector env, {name.lower()}", rate, "CartPole", peer_rate, megabytes)
+    for copies in (512, COPIES):
+        times, megabytes = isolated(varied_times, copies)
+        rate, peer_rate = (copies * VECTOR_STEPS / time for time in times)
+        yield against(f"vector env with vary, {copies:,} copies", rate, "without", peer_rate, megabytes)
     crowds = ["QAoI-Crowd40x4-v0", "QAoI-Crowd40-v0"]
     (rate, peer_rate), megabytes = isolated(env_rates, vector_work, COPIES * VECTOR_STEPS, crowds, 5)
     yield against("vector env, crowd-40x4", rate, "crowd-40", peer_rate, megabytes)

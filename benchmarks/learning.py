@@ -1,42 +1,44 @@
-"""PPO-Lagrangian against stable-baselines3's PPO on `default`, with the same batch, inputs, network and updates."""
+"""PPO-Lagrangian against stable-baselines3's PPO on `default`, each with the settings that it was tuned to."""
 
-import time
+import statistics
+import tempfile
 from collections.abc import Iterator
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple
 
 import baselines
 import qaoi_bench
 from benchmarks.harness import Line, isolated, seconds
 from qaoi_gym import Scenario
 
-REGRET, STEPS = 0.01, 1_048_576
+MISS, SEEDS = 0.01, (51, 52, 53)
+LENGTHS = (100_000, 150_000, 200_000, 300_000, 450_000, 700_000, 1_000_000)
 CROWD = Scenario.load("crowd-10")
 
 
-def race(agent: str) -> tuple[float, float]:
-    """Steps a second, and the seconds of training until the regret first falls to 1%, with one thread.
+class Race(NamedTuple):
+    steps: int
+    seconds: float
+    miss: float
 
-    Scoring is not timed, and the models are thrown away.
-    """
-    from agents.training.callbacks import BetweenRollouts
-    from agents.training.catalogue import default_settings, make_agent, one_thread
+    def __str__(self) -> str:
+        return f"{'' if self.miss <= MISS else 'over '}{self.seconds:.1f} s ({self.steps:,} steps, {self.miss:.2%})"
 
-    same = {"n_steps": 8} | ({"calibration_share": 0} if agent == "ppo-lagrangian" else {})
-    model = make_agent(agent, Scenario.load("default"), 0, settings=default_settings(agent) | same)
-    trained, scored_at, reached, since = 0.0, 0.0, np.inf, time.perf_counter()
 
-    def watch(_: Any, finished: bool) -> None:
-        nonlocal trained, scored_at, reached, since
-        trained += time.perf_counter() - since
-        if reached == np.inf and trained > 1.1 * scored_at + 0.2:
-            scored_at, reached = trained, trained if qaoi_bench.evaluate(model, "default").regret <= REGRET else np.inf
-        since = time.perf_counter()
-
-    with one_thread():
-        model.learn(STEPS, BetweenRollouts(watch))
-    return model.num_timesteps / trained, reached
+def race(agent: str, scenario: str = "default") -> Race:
+    """The shortest whole run whose mean miss is at most 1%, or else the longest. Only the training is timed."""
+    for steps in LENGTHS:
+        times, misses = [], []
+        for seed in SEEDS:
+            with tempfile.TemporaryDirectory() as folder:
+                run = qaoi_bench.train(scenario, folder, agent=agent, seed=seed, steps=steps, curve=False)
+                score = qaoi_bench.evaluate(folder, scenario)
+            times.append(run.seconds or 0.0)
+            misses.append(max(score.gap, score.regret) + score.overshoot)
+            if sum(misses) > MISS * len(SEEDS) and steps < LENGTHS[-1]:
+                break
+        else:
+            break
+    return Race(steps, statistics.median(times), statistics.mean(misses))
 
 
 def scoring() -> float:
@@ -54,13 +56,9 @@ def price_search(changes: dict[str, float]) -> float:
 
 
 def lines() -> Iterator[Line]:
-    ((rate, reached), megabytes), ((peer_rate, peer_reached), _) = (
-        isolated(race, name) for name in ("ppo-lagrangian", "ppo")
-    )
-    shown = f"{rate:,.0f} steps/s", f"stock PPO {peer_rate:,.0f}", f"{rate / peer_rate:.1f}×"
-    yield Line("PPO-Lagrangian training", *shown, megabytes)
-    shown = f"{reached:.1f} s", f"stock PPO {peer_reached:.1f} s", f"{peer_reached / reached:.1f}×"
-    yield Line("time to 1% regret", *shown, megabytes)
+    (own, megabytes), (peer, _) = (isolated(race, name) for name in ("ppo-lagrangian", "ppo"))
+    ratio = f"{'' if peer.miss <= MISS else 'over '}{peer.seconds / own.seconds:.1f}×"
+    yield Line("PPO-Lagrangian, time to a miss of 1%", str(own), f"stock PPO {peer}", ratio, megabytes)
     taken, megabytes = isolated(scoring)
     yield Line("scoring a network on crowd-10, 16 runs", f"{taken:.1f} s", "", "", megabytes)
     sticky, tiny = (
