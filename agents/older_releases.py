@@ -14,8 +14,9 @@ _FOLDERS = {
 }
 _RENAMED = {"picks": "neural.channel_sampling", "policies": "neural.network_policy"}
 
-SETTINGS_IF_NOT_STORED = {"ent_decay": 1.0, "barrier_coef": 0.0}
+SETTINGS_IF_NOT_STORED = {"ent_decay": 1.0, "barrier_coef": 0.0, "earlier_rules": True}
 """A stored run that lacks these settings trained so."""
+COPIES = 512  # by default
 FEATURES_IF_NOT_STORED = {
     "columns": 3,
     "has_masks": False,
@@ -38,6 +39,17 @@ FIRST_SETTINGS: dict[str, dict[str, Any]] = {
     | {"calibration_share": 0.12, "identity": IDENTITY_IF_NOT_STORED},
 }
 """For a checkpoint of release 0.1, which holds none. `plain` is raw observations and a `fixed_reward_size`."""
+
+
+def by_earlier_rules(settings: Any, copies: int, steps: int, period: int, crowding: float) -> Any:
+    """`Settings.for_run` as it was. Then each multiplier also took whole steps, and each budget its margin."""
+    shortest, longest = max(4, -(-512 // copies)), max(32, -(-2048 // copies))
+    length = min(max(steps // (250 * copies), shortest), longest)
+    length = settings.n_steps or (period * -(-length // period) if period <= 2 * longest else length)
+    run = settings.replace(n_steps=length, batch_size=settings.batch_size or max(1, length * copies // 8))
+    run = run.for_run(copies, steps)
+    factors = {"integral_gain": crowding**0.5, "proportional_gain": crowding}
+    return run.replace(**{name: getattr(run, name) * factors[name] for name in factors if hasattr(run, name)})
 
 
 def fixed_reward_size(scenario: Scenario, gamma: float) -> float:

@@ -169,3 +169,8 @@ def flags(parser, command="qaoi"):
                 f"{command} {flag}": list(action.choices or ()) for flag in action.option_strings or [action.dest]
             }
     return found
+
+
+TUNED_THEN = {"n_envs": 512, "n_epochs": 2, "integral_gain": 0.05, "proportional_gain": 0.25, "calibration_share": 0.12}
+TUNED_THEN |= {"ent_decay": 3.0, "barrier_coef": 0.03, "earlier_rules": True}
+"""PPO-Lagrangian's defaults that have been tuned since. They change how well it learns, and no call's meaning."""

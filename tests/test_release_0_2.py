@@ -85,11 +85,13 @@ def test_pickled_values_are_whole(pickled):
     assert figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]
     assert pickled["score"].sources[1].quantile(1) == 3
     assert pickled["fit"].scenario == qaoi_gym.fit(pickled["logs"], "small").scenario
+    then = released.TUNED_THEN
+    ungained = {name: value for name, value in then.items() if not name.endswith("gain")}
     assert [settings.replace() for settings in pickled["settings"]] == [
-        agents.PPOSettings(width=8),
-        agents.CPOSettings(cg_steps=3),
-        agents.FOCOPSSettings(max_kl=0.5),
-        agents.SACSettings(tau=0.2),
+        agents.PPOSettings(width=8, **then),
+        agents.CPOSettings(cg_steps=3, **ungained | {"ent_decay": 1.0, "barrier_coef": 0.0, "max_kl": 0.01}),
+        agents.FOCOPSSettings(max_kl=0.5, **then | {"integral_gain": 0.02, "proportional_gain": 0.0}),
+        agents.SACSettings(tau=0.2, **then | {"barrier_coef": 0.15}),
     ]
     assert pickled["adapter"].reset().shape == (2, 10)
     assert pickled["error"].loosened == {"a": 1.0}

@@ -47,7 +47,8 @@ def test_every_call_that_worked_still_binds(folder):
         now = {parameter: (kind, default) for parameter, kind, default in today[name]}
         for parameter, kind, default in then:
             assert now[parameter][0] in (kind, "POSITIONAL_OR_KEYWORD" if kind == "KEYWORD_ONLY" else kind), name
-            assert default in (None, now[parameter][1]), (name, parameter)
+            is_retuned = name.endswith("Settings") and parameter in released.TUNED_THEN | {"max_kl": 0}
+            assert is_retuned or default in (None, now[parameter][1]), (name, parameter)
         positional = [parameter for parameter, kind, _ in then if kind == "POSITIONAL_OR_KEYWORD"]
         assert list(now)[: len(positional)] == positional, name
         for added in now.keys() - {parameter for parameter, _, _ in then}:
@@ -87,7 +88,9 @@ def test_pickled_policies_play_as_they_did(pickled):
 
 def test_pickled_values_are_whole(pickled):
     assert (pickled["scenario"], hash(pickled["scenario"])) == (THREE, hash(THREE))
-    assert pickled["settings"].replace() == PPOSettings(width=8)
+    assert pickled["settings"].replace() == PPOSettings(width=8, **released.TUNED_THEN).replace(
+        ent_decay=2.5, barrier_coef=0.06
+    )
     assert pickled["fit"].scenario == qaoi_gym.fit(pickled["logs"], "small").scenario
     assert pickled["score"].usage == pytest.approx((0.3, 0))
     assert pickled["averages"].usage == pytest.approx((0.2852557738842334, 0))

@@ -41,6 +41,7 @@ class Settings:
     - `width`: units in each of the two hidden layers. By default 64 for `mlp` and 32 for `shared`.
     - `max_multiplier`: by default 30 × (size of the reward) / budget.
     - `calibration_share`: the last share of the steps, in which only a correction that meets the budgets is learned.
+    - `earlier_rules`: what a release up to 0.3 stored has this set, and learns on by that release's rules.
     """
 
     n_envs: int
@@ -53,11 +54,16 @@ class Settings:
     network: str
     width: int | None
     calibration_share: float
+    earlier_rules: bool
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             is_optional = getattr(type(self), name) is None
-            if name == "network" or (value is None and is_optional) or (name == "learning_rate" and callable(value)):
+            if (
+                name in ("network", "earlier_rules")
+                or (value is None and is_optional)
+                or (name == "learning_rate" and callable(value))
+            ):
                 continue
             if name in _WHOLE:
                 vars(self)[name] = whole_number(name, value)
@@ -67,6 +73,9 @@ class Settings:
             raise InputError(f"{'gamma' if self.gamma == 1 else 'calibration_share'} is 1; use a number below 1")
         if self.network not in NETWORKS:
             raise unknown("network", self.network, NETWORKS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"earlier_rules": True} | state)
 
     def for_run(self, copies: int, steps: int, period: int = 1, sources: int = 2) -> Self:
         """These settings with a value for each that follows the length of the run.
@@ -126,6 +135,7 @@ class PPOSettings(Settings):
     max_multiplier: float | None = None
     calibration_share: float = 0.2
     _: KW_ONLY
+    earlier_rules: bool = False
     ent_decay: float = 2.5
     barrier_coef: float = 0.06
 
@@ -149,6 +159,7 @@ class FOCOPSSettings(Settings):
     max_multiplier: float | None = None
     calibration_share: float = 0.2
     _: KW_ONLY
+    earlier_rules: bool = False
     ent_decay: float = 2.5
     barrier_coef: float = 0.06
     integral_gain: float | None = None
@@ -176,6 +187,7 @@ class CPOSettings(Settings):
     width: int | None = None
     calibration_share: float = 0.2
     _: KW_ONLY
+    earlier_rules: bool = False
     ent_decay: float = 1.0
     barrier_coef: float = 0.0
     """Natural-gradient steps revive a rare action without it."""
@@ -203,6 +215,7 @@ class SACSettings(Settings):
     max_multiplier: float | None = None
     calibration_share: float = 0.2
     _: KW_ONLY
+    earlier_rules: bool = False
     ent_decay: float = 3.0
     barrier_coef: float = 0.15
     ent_coef: float = 0.05

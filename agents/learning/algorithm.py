@@ -23,7 +23,6 @@ from agents.learning.constraints import Constraints, GridConstraints
 from agents.neural.actor_critic import ConstrainedActorCritic, policy_arguments
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import (
-    FORMAT_VERSION,
     AnyEnv,
     MultiplierController,
     Ranges,
@@ -44,6 +43,7 @@ from qaoi_gym.internal import (
     variation_of,
 )
 
+_MODEL_VERSION = 2  # from 2, settings may follow the length of the run
 _BASE_OPTIONS = ("verbose", "tensorboard_log")
 
 
@@ -96,7 +96,8 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         self.stored: dict[str, Any] | None = None
         if _init_setup_model:
             self._read_env(env, budgets)
-            self._check_copies("n_envs" in overrides or self.settings.n_envs != self.settings_class.n_envs)
+            usual = older_releases.COPIES if self.settings.earlier_rules else self.settings_class.n_envs
+            self._check_copies("n_envs" in overrides or self.settings.n_envs != usual)
             self._setup_model()
 
     @property
@@ -153,7 +154,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """stable-baselines3's `save`, written atomically. The multipliers and their controller are part of it."""
         self._note_inputs()
-        self.stored = {"format_version": FORMAT_VERSION, "settings": vars(self.settings), **self.learner_state()}
+        self.stored = {"format_version": _MODEL_VERSION, "settings": vars(self.settings), **self.learner_state()}
         if isinstance(path, io.IOBase):
             super().save(path, exclude, include)  # type: ignore[arg-type]
             return
@@ -304,7 +305,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
 
     def _setup_model(self) -> None:
         if self.stored is not None:
-            check_version("the saved model", self.stored["format_version"])
+            check_version("the saved model", self.stored["format_version"], _MODEL_VERSION)
             self.settings = self.settings_class(**older_releases.SETTINGS_IF_NOT_STORED | self.stored["settings"])
         self.learning_rate = self._learning_rate()
         self._setup_lr_schedule()

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import Variation, get_each
 
-_NODES_A_KEY = {1: 9, 2: 6, 3: 4, 4: 3, 5: 2, 6: 2}  # by the number of keys, so that each node has some dozen copies
+_NODES_A_KEY = {1: 9, 2: 6, 3: 6, 4: 4, 5: 3, 6: 2}  # by the number of keys, for at most a few hundred nodes
 
 
 class Constraints:

@@ -11,6 +11,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
+from agents import older_releases
 from agents.envs.preparation import crowding, shared_period
 from agents.learning.algorithm import ConstrainedAlgorithm
 from agents.learning.calibration import Calibration
@@ -112,7 +113,9 @@ class Learner(ConstrainedAlgorithm):
         highest = np.resize((excess + constraints.budgets).max(axis=(0, 1)), len(usage))
         reward_size = float(np.sqrt(np.mean(signals[..., 0] ** 2)))
         pace = self._current_progress_remaining**0.5
-        self._controller.update(usage, reward_size, pace, highest, from_zero=_STEP_FROM_ZERO)
+        self._controller.update(
+            usage, reward_size, pace, highest, 1.0 if self.settings.earlier_rules else _STEP_FROM_ZERO
+        )
         return constraints.prices(self._controller.multipliers)
 
     def _deviation(self, samples: Samples, multipliers: np.ndarray) -> float:
@@ -170,6 +173,9 @@ class Learner(ConstrainedAlgorithm):
         assert self.env is not None
         sources = self.policy.source_features.sources if self.policy.arguments["network"] == "shared" else 2  # type: ignore[union-attr]
         self.run_settings = self.settings.for_run(self.n_envs, steps, shared_period(self.env), sources)
+        if self.settings.earlier_rules:
+            lengths = self.n_envs, steps, shared_period(self.env)
+            self.run_settings = older_releases.by_earlier_rules(self.settings, *lengths, crowding(self.env))
         for name in ("integral_gain", "proportional_gain"):  # an algorithm that finds its multipliers itself has none
             setattr(self._controller, name, getattr(self.run_settings, name, 0.0))
 
@@ -205,6 +211,7 @@ class Learner(ConstrainedAlgorithm):
         # There the extra price cancels the multiplier.
         floor = -self._controller.integral * constraints.shares / self._temperature
         worth = self._controller.average * constraints.limits / (np.abs(signals[..., 0]).mean() or 1.0)
+        worth *= not self.settings.earlier_rules
         costs = constraints.limits + constraints.by_constraint(signals[..., 1:])
         actor.move_last_layer(torch.as_tensor(self._calibration.update(costs, floor, progress, steps, worth)))
 

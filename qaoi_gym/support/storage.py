@@ -22,7 +22,10 @@ from qaoi_gym.support.machine import memory_limit
 
 PathLike = str | os.PathLike[str]
 FORMAT_VERSION = 1
-_ARCHIVE_VERSIONS = {"policy": 2}  # from 2, tables have no rows for the flag of a process that is always queried
+_ARCHIVE_VERSIONS = {
+    "policy": 2,  # from 2, tables have no rows for the flag of a process that is always queried
+    "checkpoint": 2,  # from 2, settings may follow the length of the run
+}
 _MAX_HEADER_BYTES = 20_000_000
 
 
