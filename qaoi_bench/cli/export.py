@@ -71,7 +71,7 @@ def _rows(result: Export, ack_loss: float | None) -> dict[str, Averages]:
     lost = {f"  with {ack_loss or 0:.0%} of acks lost": result.with_lost_acks}
     slipped = {
         f"  with its clock {abs(slots)} slot(s) {'late' if slots > 0 else 'early'}": averages
-        for slots, averages in result.slipped.items()
+        for slots, averages in (result.slipped or {}).items()
     }
     if isinstance(result.policy, Guard) and isinstance(result.policy.policy, IndexPolicy):
         free = figures.measured(figures.on_device(result.policy.policy))

@@ -57,8 +57,8 @@ class Export:
     """The index policy's, if `ack_loss` was given."""
     acks_a_day: float | None = field(default=None, kw_only=True)
     """What the index policy asks for, if the scenario has `slot_seconds`."""
-    slipped: dict[int, Averages] = field(default_factory=dict, kw_only=True)
-    """The exported schedule's, by how many slots the device's clock is late. It is empty if no poll has a period."""
+    slipped: dict[int, Averages] | None = field(default=None, kw_only=True)
+    """The exported schedule's, by how many slots the device's clock is late, if it is timed to any polls."""
     untimed: tuple[str, ...] = field(default=(), kw_only=True)
     """The queries that the timer is not timed to, and why."""
 
@@ -223,7 +223,7 @@ def _described(
         timer=timer,
         with_lost_acks=with_lost_acks,
         acks_a_day=None if index is None else figures.acks_a_day(index, scenario),
-        slipped={offset: figures.measured(policy, _SLIP_EFFORT) for offset, policy in played.items()},
+        slipped={offset: figures.measured(policy, _SLIP_EFFORT) for offset, policy in played.items()} or None,
         untimed=_untimed(timer_policy, warns=timer_policy is written),
     )
 
