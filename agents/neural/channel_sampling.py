@@ -18,6 +18,17 @@ from agents.neural.networks import BLOCKED
 _FEW_ACTIONS, _IDLING_SHARE = 8, 0.1
 
 
+def barrier_shares(allowed: Tensor) -> Tensor:
+    """Each action's weight in the barrier, with actions first. Idling is the only way to send less, so among a crowd's
+    many actions it keeps a share of its own.
+    """
+    shares = allowed / allowed.sum(0)
+    if len(shares) > _FEW_ACTIONS:
+        shares *= 1 - _IDLING_SHARE
+        shares[0] += _IDLING_SHARE
+    return shares
+
+
 class Turns(NamedTuple):
     """The distributions that some actions were drawn from. Actions come first, so that a softmax vectorises."""
 
@@ -32,19 +43,8 @@ class Turns(NamedTuple):
         return -((self.log_probs.clamp(min=-60).exp() * self.log_probs).sum(0) * self.live).sum(0)
 
     def barrier(self) -> Tensor:
-        """The mean log-probability of the allowed actions. Unlike the entropy, it keeps a slope as one nears 0.
-
-        Idling is the only way to send less, so among a crowd's many actions it keeps a share of the mean.
-        """
-        return ((self.log_probs * self._barrier_shares()).sum(0) * self.live).sum(0)
-
-    def _barrier_shares(self) -> Tensor:
-        allowed = self.log_probs > BLOCKED / 2
-        shares = allowed / allowed.sum(0)
-        if len(shares) > _FEW_ACTIONS:
-            shares *= 1 - _IDLING_SHARE
-            shares[0] += _IDLING_SHARE
-        return shares
+        """The mean log-probability of the allowed actions. Unlike the entropy, it keeps a slope as one nears 0."""
+        return ((self.log_probs * barrier_shares(self.log_probs > BLOCKED / 2)).sum(0) * self.live).sum(0)
 
     def divergence(self, other: "Turns") -> Tensor:
         """KL(self ‖ other) in each row."""
@@ -58,7 +58,11 @@ class Turns(NamedTuple):
         probs = self.log_probs.clamp(min=-60).exp()
         taken = torch.zeros_like(probs).scatter_(0, self.actions[None], 1.0)
         surprise = (probs * self.log_probs).sum(0) - self.log_probs
-        slopes = weights * taken + barrier * self._barrier_shares() + probs * (entropy * surprise - (weights + barrier))
+        slopes = (
+            weights * taken
+            + barrier * barrier_shares(self.log_probs > BLOCKED / 2)
+            + probs * (entropy * surprise - (weights + barrier))
+        )
         return (slopes * self.live).sum(1).T
 
 

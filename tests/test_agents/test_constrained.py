@@ -252,3 +252,16 @@ def test_the_slopes_that_are_worked_out_by_hand_are_autograds(channels, sources)
     turns = picker.turns(logits, torch.tensor(picker.draw(values, rng)))
     (weights * turns.log_prob() + 0.3 * turns.entropy() + 0.7 * turns.barrier()).sum().backward()
     assert torch.allclose(turns.slopes(weights, entropy=0.3, barrier=0.7), logits.grad, atol=1e-6)
+
+
+@pytest.mark.parametrize("scenario", [SMALL, MIXED, "arms-power"], ids=["plain", "masks", "many actions"])
+def test_the_steps_in_numpy_are_the_steps_in_torch(scenario, monkeypatch):
+    def trained():
+        settings = {"n_envs": 16, "n_steps": 20, "batch_size": 128, "n_epochs": 4, "max_grad_norm": 0.2, "width": 8}
+        model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, clip_range=0.02, **settings)
+        return torch.nn.utils.parameters_to_vector(model.learn(960).policy.parameters())
+
+    by_hand = trained()
+    monkeypatch.setattr("agents.algorithms.ppo_lagrangian.is_plain", lambda policy: False)
+    assert torch.allclose(by_hand, trained(), atol=1e-4)
+    assert not torch.equal(by_hand, trained())
