@@ -89,14 +89,15 @@ class _SharedLayers(nn.Module):
         identities = self.identity(self.parameters_of_sources)
         if self.embedding is not None:
             identities = identities + self.embedding
-        # Not in place: a layer's output is a view here, whose whole gradient autograd would copy for each change.
-        return self.first(features) + identities
+        # A bias joins the small term, which spares a pass over the large one, and lets autograd take the sum in place.
+        return nn.functional.linear(features, self.first.weight).add_(identities + self.first.bias)
 
     def hidden(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Each source's last hidden layer, and the summary of all."""
         own = self.entering(features).relu_()
-        summary = own.mean(1)
-        return (self.second(own) + self.context(summary)[:, None]).relu_(), summary
+        summary = own.sum(1) / own.shape[1]
+        shared = self.context(summary) + self.second.bias
+        return nn.functional.linear(own, self.second.weight).add_(shared[:, None]).relu_(), summary
 
 
 class SharedActor(_SharedLayers):
@@ -123,7 +124,7 @@ class SharedCritic(_SharedLayers):
     """Each value as a sum of the sources' shares."""
 
     def forward(self, features: Tensor) -> Tensor:
-        return self.last(self.hidden(features)[0]).sum(1) / features.shape[1] ** 0.5
+        return self.last(self.hidden(features)[0].sum(1) / features.shape[1]) * features.shape[1] ** 0.5
 
 
 class SharedActionCritic(_SharedLayers):
