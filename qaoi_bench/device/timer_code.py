@@ -9,7 +9,7 @@ from qaoi_bench.device import c_source
 from qaoi_bench.device.c_source import Code, Names
 
 _CODE_BYTES, _CROWD_CODE_BYTES = 1728, 2304  # with one source, the compiler drops the loops over channels and cycles
-_CLOCK_BYTES = 256
+_CLOCK_BYTES = 224
 _STACK_BYTES, _STATE_BYTES = 192, 12
 
 
