@@ -69,7 +69,7 @@ def test_the_exact_curve_changes_nothing_and_passes_through_the_uncalibrated_pol
         unwatched = make_agent("ppo-lagrangian", SHORT_SIGHTED, 0).learn(32_768)
     assert figures["qaoi"] == qaoi_bench.evaluate(unwatched, SHORT_SIGHTED).qaoi
     assert rescored(result, tmp_path).qaoi == pytest.approx(figures["qaoi"])
-    assert curve["steps"] == [2048, 8192, 30_720, 32_768]
+    assert curve["steps"] == [2048, 8192, 26_624, 32_768]
     assert curve["gap"][2:] == pytest.approx([figures["uncalibrated_gap"], figures["gap"]], abs=1e-6)
     assert min(curve["regret"]) > 0
 
