@@ -22,7 +22,7 @@ _CURVES = ("curve", "exact_curve")
 _KEPT = (
     *("scenario", "policy", "knows", "seed", *FINAL_FIGURES, "overspend", "steps", "train_seconds", *_CURVES),
     *(f"uncalibrated_{name}" for name in FINAL_FIGURES),
-    *("method", "commit", "settings"),
+    *("method", "qaoi_gym_version", "commit", "settings"),
 )
 _MISS = "Ranked by the mean miss, which is max(gap, regret) + overshoot. Brackets are 95% intervals."
 _ESTIMATED = "An estimated score is from short runs, and assumes that the agent's memory settles early in them."

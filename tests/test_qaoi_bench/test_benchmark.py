@@ -138,6 +138,19 @@ def test_the_published_runs_cover_the_suite(suite, track, agents):
     assert sorted(cells) == sorted((agent, task, seed) for agent in agents for task in SUITES[suite] for seed in SEEDS)
 
 
+def test_the_published_runs_cover_the_arms_that_each_entry_can_play_and_say_what_made_them():
+    rows = published("arms", "1M")
+    names = ("ppo-lagrangian", *REFERENCES)
+    playable = [
+        (n, t) for n in names for t in SUITES["arms"] if not entrant(n, None, None).unplayable(Scenario.load(t))
+    ]
+    assert sorted((row["policy"], row["scenario"], row["seed"]) for row in rows) == sorted(
+        (*pair, seed) for pair in playable for seed in SEEDS
+    )
+    every = [row for suite in SUITES for track in TRACKS for row in published(suite, track)]
+    assert all(len(row["commit"]) == 7 and row["qaoi_gym_version"] for row in every)
+
+
 def run_again(policy, task, track):
     """The first published run of the policy on the task, and the same run made now."""
     row = next(
