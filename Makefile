@@ -62,11 +62,10 @@ leaderboard: install
 	$(BIN)/qaoi benchmark --agent all references --suite hard --out runs/hard-1M
 	$(BIN)/qaoi benchmark --agent all references --suite hard-v2 --tasks hard-dashboard --out runs/hard-v2-1M
 	$(BIN)/qaoi benchmark --agent ppo-lagrangian ppo references --suite crowds-v2 --out runs/crowds-v2-1M
-	$(BIN)/qaoi sweep crowd-10 crowd-40 crowd-mixed crowd-40x4 crowd-polled --policy ppo-lagrangian index --seeds 41 \
-		--out runs/crowds-defaults
-	for name in exact-1M exact-100k exact-10M hard-1M hard-v2-1M crowds-v2-1M; do \
+	$(BIN)/qaoi benchmark --agent ppo-lagrangian references --suite arms --out runs/arms-1M
+	for name in exact-1M exact-100k exact-10M hard-1M hard-v2-1M crowds-v2-1M arms-1M; do \
 		cp runs/$$name/runs.json qaoi_bench/suite/published/$$name.json; done
-	cp runs/exact-1M/profile.png runs/exact-1M/curves_*.png runs/hard-v2-1M/curves_hard-dashboard.png docs/images/
+	cp runs/exact-100k/profile.png docs/images/
 
 # Compiled kernels and tool caches only: the venv and runs/ stay.
 clean:
