@@ -33,7 +33,7 @@ def rule_kernels(choose: Callable[..., Stream], remember: Callable[..., None] | 
     def copied(function: Any) -> Kernel:
         copy = FunctionType(function.__code__, names, f"{rule}{function.__name__}")
         copy.__qualname__, copy.__annotations__ = copy.__name__, function.__annotations__
-        return kernel(copy)
+        return kernel(copy, short_loops=True)
 
     return RuleKernels(copied(_play), copied(_act_in_each), None if remember is None else copied(_remember_in_each))
 

@@ -1,8 +1,8 @@
 """How kernels are compiled: on first call, cached on disk, and free of the interpreter lock."""
 
 import hashlib
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,20 +20,39 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 _OWN_DIGEST = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()  # this file has the options, and `select`
 
 
-def kernel(function: Function, **options: Any) -> Function:
-    """Compile `function`. It checks no index, so its caller must."""
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
-    if not is_jitted(dispatcher):  # NUMBA_DISABLE_JIT is set
-        return function
-    compile_or_load, lock = dispatcher.compile, cache(partial(_enable_cache, dispatcher))
+def kernel(function: Function, short_loops: bool = False, **options: Any) -> Function:
+    """Compile `function`. It checks no index, so its caller must.
 
-    def compile_in_one_process(signature: Any) -> Any:
+    With `short_loops`, such as those over a slot's channels, none is vectorised: setting that up would not pay.
+    """
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if is_jitted(dispatcher):  # unless NUMBA_DISABLE_JIT is set
+        lock = cache(partial(_enable_cache, dispatcher))
         # numba's own lock comes first. A process then waits for one file at a time, and none can wait in a circle.
-        with global_compiler_lock, lock():
+        _compile_within(dispatcher, lock, *[_no_vectorising] * short_loops)
+    return cast(Function, dispatcher)
+
+
+def _compile_within(dispatcher: Any, *contexts: Callable[[], AbstractContextManager[Any]]) -> None:
+    compile_or_load = dispatcher.compile
+
+    def compile_in_contexts(signature: Any) -> Any:
+        with global_compiler_lock, ExitStack() as stack:
+            for context in contexts:
+                stack.enter_context(context())
             return compile_or_load(signature)
 
-    dispatcher.compile = compile_in_one_process
-    return cast(Function, dispatcher)
+    dispatcher.compile = compile_in_contexts
+
+
+@contextmanager
+def _no_vectorising() -> Iterator[None]:
+    """numba has this setting only for the whole process, so it is changed under the compiler's lock."""
+    before, numba.config.LOOP_VECTORIZE = numba.config.LOOP_VECTORIZE, False
+    try:
+        yield
+    finally:
+        numba.config.LOOP_VECTORIZE = before
 
 
 def _enable_cache(dispatcher: Any) -> AbstractContextManager[Any]:
