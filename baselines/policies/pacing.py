@@ -162,9 +162,8 @@ def _charge_further(basics: Basics, law_tables: LawTables | None, memory: np.nda
     """Return the number of budgets."""
     if law_tables is None:
         return 2
-    if len(law_tables.uses):
-        for action in actions:
-            charge_further(basics.actions[np.uint64(action)], law_tables, memory, 1.0)
+    for action in actions:
+        charge_further(basics.actions[np.uint64(action)], law_tables, memory, 1.0)
     return len(basics.budgets)
 
 

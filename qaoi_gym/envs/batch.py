@@ -125,7 +125,7 @@ class Batch:
 
     def observe(self) -> np.ndarray:
         observations = np.empty(*self._observation_form)
-        stepping.observe(self.states, self._units, observations)
+        stepping.observe(self.states, self._units, observations, 0)
         return observations
 
     def action_masks(self) -> np.ndarray:

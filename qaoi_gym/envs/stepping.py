@@ -17,8 +17,6 @@ REWARD, QAOI = range(2)  # rows of an outcome's scalars
 COSTS, USAGE, BUDGET_SLACK, MULTIPLIERS = VECTORS = range(4)  # rows of an outcome's vectors
 _TILE = 128  # copies whose observations stay in the processor's cache while they are written
 
-_MASKED = 2 * dynamics.SAMPLED  # in a source's event while the channels are read: its first action was masked
-
 
 class Copies(NamedTuple):
     """What a batch keeps between slots."""
@@ -33,9 +31,10 @@ class Copies(NamedTuple):
 
 
 @kernel
-def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray) -> None:
+def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray, spare: int) -> None:
+    """Each observation ends with `spare` entries, which are left alone."""
     (columns, sources, copies), shown = states.shape, observations.flat
-    width = np.uint64(observations.shape[1])
+    width = np.uint64(columns * sources + spare)  # read from the shape, it would be vectorised only for a width of 1
     for first in range(0, copies, _TILE):
         last = min(first + _TILE, copies)
         for source in range(sources):
@@ -58,14 +57,15 @@ def restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nda
 
 
 @helper
-def _transmit_plain(basics: Basics, copies: Copies, actions: np.ndarray, costs: np.ndarray) -> None:
+def _transmit_plain(basics: Basics, copies: Copies, actions: np.ndarray, costs: np.ndarray, width: int) -> None:
+    """For one channel, on which every source sends plainly and is never masked. There are `width` costs."""
     streams, events, entries = copies.streams, copies.events, costs.flat
     for copy in range(len(streams)):
         action = actions.flat[copy]
         served, event, streams[copy] = dynamics.transmit_plain(action, basics, streams[copy])
         events[np.uint64(served), copy] = event
-        entries[2 * copy + TRANSMISSIONS] = min(action, 1)
-        entries[2 * copy + SAMPLES] = event >= dynamics.SAMPLED
+        entries[width * copy + TRANSMISSIONS] = min(action, 1)
+        entries[width * copy + SAMPLES] = basics.actions[np.uint64(action)].samples  # a bool would cost a branch
 
 
 @helper
@@ -73,34 +73,36 @@ def _transmit(
     basics: Basics, law_tables: LawTables | None, copies: Copies, actions: np.ndarray, costs: np.ndarray
 ) -> None:
     if law_tables is None:
-        _transmit_plain(basics, copies, actions, costs)
+        _transmit_plain(basics, copies, actions, costs, 2)
         return
-    streams, events, entries, plain_links = copies.streams, copies.events, costs.flat, True
+    streams, events, entries = copies.streams, copies.events, costs.flat
     for index in range(costs.size):
         entries[index] = 0.0
+    has_masks, all_plain = False, True
     for laws in law_tables.laws:
-        plain_links &= (laws.link.first == NONE) & (laws.battery.first == NONE) & (laws.delivery_log.length == 0)
-        plain_links &= laws.costs == NONE
+        has_masks, all_plain = has_masks | laws.has_masks, all_plain & laws.sends_plainly
+    if all_plain and not has_masks and actions.shape[1] == 1:
+        _transmit_plain(basics, copies, actions, costs, costs.shape[1])
+        if len(law_tables.uses):
+            for copy in range(len(streams)):
+                dynamics.charge_further(basics.actions[np.uint64(actions[copy, 0])], law_tables, costs[copy], 1.0)
+        return
     for copy in range(len(streams)):
-        stream, sends, samples = streams[copy], 0, 0
-        for action in actions[copy]:
+        state, stream, sends, samples = copies.states[:, :, copy].T, streams[copy], 0, 0
+        for channel in range(actions.shape[1]):
+            action = actions[copy, channel]
             source: Any = np.uint64(max(basics.actions[np.uint64(action)].source, 0))
-            action *= events[source, copy] == IDLE
-            if plain_links:
+            if has_masks:
+                action *= dynamics.is_played(actions[copy], channel, state, basics, law_tables)
+            elif channel:
+                action *= events[source, copy] == IDLE
+            if all_plain:
                 _, event, stream = dynamics.transmit_plain(action, basics, stream)
             else:
-                state = copies.states[:, :, copy].T
-                allowed = lookups.is_allowed(law_tables, state, basics.actions[np.uint64(action)])
-                events[source, copy] |= _MASKED * ((action > 0) & (not allowed))
-                action *= allowed
                 _, event, stream = dynamics.transmit(action, state, basics, law_tables, stream, copies.cursors[copy])
             events[source, copy] |= event
             sends, samples = sends + (event != IDLE), samples + (event >= dynamics.SAMPLED)
-            if len(law_tables.uses):
-                dynamics.charge_further(basics.actions[np.uint64(action)], law_tables, costs[copy], 1.0)
-        if not plain_links:
-            for action in actions[copy]:
-                events[np.uint64(max(basics.actions[np.uint64(action)].source, 0)), copy] &= _MASKED - 1
+            dynamics.charge_further(basics.actions[np.uint64(action)], law_tables, costs[copy], 1.0)
         streams[copy], costs[copy, TRANSMISSIONS], costs[copy, SAMPLES] = stream, sends, samples
 
 
@@ -237,7 +239,7 @@ def step(
         _track(basics, copies, scalars, vectors, 2)
     else:
         _track(basics, copies, scalars, vectors, len(basics.budgets))
-    observe(copies.states, copies.units, observations)
+    observe(copies.states, copies.units, observations, 0)
     for copy in range(len(streams)):
         truncated[copy] = copies.ledger[SLOT, copy] >= slot_limit
     if stop_prob > 0:

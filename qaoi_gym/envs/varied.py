@@ -1,6 +1,7 @@
 """Copies that each play their own scenario of a `Variation`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -140,7 +141,7 @@ def _own_laws_by_type(fields, copy):  # type: ignore[no-untyped-def]  # numba wa
 
 @kernel
 def _observe(states: np.ndarray, units: np.ndarray, points: np.ndarray, observations: np.ndarray) -> None:
-    observe(states, units, observations)
+    observe(states, units, observations, points.shape[1])
     for key in range(points.shape[1]):
         for copy in range(len(points)):
             observations[copy, np.uint64(units.size + key)] = points[copy, key]
@@ -174,7 +175,7 @@ def _track(basics: Basics, copies: Copies, copy: int, vectors: np.ndarray) -> fl
     return penalty
 
 
-@kernel
+@partial(kernel, short_loops=True)
 def _step(
     basic_fields: Any,
     law_fields: Any,

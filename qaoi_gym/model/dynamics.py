@@ -114,15 +114,21 @@ def begin(
 
 
 @helper
+def is_played(actions: np.ndarray, channel: int, state: np.ndarray, basics: Basics, law_tables: LawTables) -> bool:
+    """Whether the channel's action is not masked, and no earlier channel's, masked or not, is on the same source."""
+    action = basics.actions[np.uint64(actions[np.uint64(channel)])]
+    allowed = is_allowed(law_tables, state, action)
+    for earlier in range(channel):
+        allowed &= basics.actions[np.uint64(actions[earlier])].source != action.source
+    return allowed
+
+
+@helper
 def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables | None) -> None:
-    """Replace by idling an action on a source that an earlier channel serves, or that is masked."""
+    """Replace by idling each action that is not played."""
     if law_tables is not None:
-        for channel in range(len(actions) - 1, -1, -1):  # so a masked action still stands in a later one's way
-            action = basics.actions[np.uint64(actions[np.uint64(channel)])]
-            allowed = is_allowed(law_tables, state, action)
-            for earlier in range(channel):
-                allowed &= basics.actions[np.uint64(actions[earlier])].source != action.source
-            actions[np.uint64(channel)] *= allowed
+        for channel in range(len(actions) - 1, -1, -1):  # so that each is judged by the earlier ones as they were given
+            actions[np.uint64(channel)] *= is_played(actions, channel, state, basics, law_tables)
 
 
 @helper
@@ -136,6 +142,8 @@ def transmit(
     own = basics.actions[np.uint64(action)]
     source: Any = np.uint64(max(own.source, 0))
     laws = law_tables.laws[source]
+    if laws.sends_plainly:
+        return transmit_plain(action, basics, stream)
     draw, stream = uniform(stream)
     take_new_packet(law_tables, laws.link, state[source], own.samples != 0)
     take_new_packet(law_tables, laws.battery, state[source], own.samples != 0)
@@ -170,10 +178,13 @@ def charge(action: int, basics: Basics, law_tables: LawTables | None, costs: np.
 @helper
 def charge_further(action: np.record, law_tables: LawTables | None, costs: np.ndarray, weight: float) -> None:
     """The same for its further uses, but for those that hang on the state."""
-    if law_tables is not None:
-        for place in range(np.uint64(action.first_use), np.uint64(action.end_use)):
-            use = law_tables.uses[place]
-            costs[np.uint64(use.budget)] += weight * use.amount * (use.curve == NONE)
+    if law_tables is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
+        if len(law_tables.uses):
+            # An action with no uses takes a round too, and adds 0: the processor could not guess which ones do.
+            for place in range(action.first_use, max(action.end_use, action.first_use + 1)):
+                use = law_tables.uses[np.uint64(min(place, len(law_tables.uses) - 1))]
+                counts = (place < action.end_use) & (use.curve == NONE)
+                costs[np.uint64(use.budget)] += weight * use.amount * counts
 
 
 @helper

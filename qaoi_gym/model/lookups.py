@@ -41,13 +41,16 @@ def can_send(law_tables: LawTables | None, state: np.ndarray, source: int) -> bo
 def is_allowed(law_tables: LawTables | None, state: np.ndarray, action: np.record) -> bool:
     """Whether an action other than idling is not masked."""
     source: Any = np.uint64(max(action.source, 0))
-    allowed = can_send(law_tables, state, source)
+    allowed = True
     if law_tables is not None:
-        if action.charge > 1:
-            allowed &= state[source, law_tables.laws[source].battery.column] >= action.charge
-        if action.shift:
-            process = law_tables.laws[source].process
-            allowed &= law_tables.chain_states[process.first + action.shift + state[source, process.column]].chance > 0
+        laws = law_tables.laws[source]
+        if laws.has_masks:
+            allowed = can_send(law_tables, state, source)
+            if action.charge > 1:
+                allowed &= state[source, laws.battery.column] >= action.charge
+            if action.shift:
+                row = laws.process.first + action.shift + state[source, laws.process.column]
+                allowed &= law_tables.chain_states[row].chance > 0
     return allowed
 
 
@@ -60,9 +63,26 @@ def count_actions(law_tables: LawTables | None, source: np.record) -> int:
 
 
 @helper
-def nth_action(source: np.record, place: int) -> int:
-    """Past its last action, that one again."""
-    return np.uint64(min(source.first_action + place, source.last_action))  # type: ignore[return-value]
+def nth_action(law_tables: LawTables | None, source: np.record, place: int) -> int:
+    """Without laws, a source that cannot sample has its one action in both places."""
+    if law_tables is None:
+        return source.first_action + place * source.can_sample
+    return source.first_action + place
+
+
+@helper
+def takes_sample(law_tables: LawTables | None, action: np.record, place: int) -> bool:
+    """Without laws a source's second place is that of its sample, if it has one, and the compiler can see so."""
+    if law_tables is None:
+        return place > 0
+    return action.samples != 0
+
+
+@helper
+def needs_no_laws(law_tables: LawTables | None, source: int) -> bool:
+    if law_tables is None:
+        return True
+    return law_tables.laws[source].needs_no_laws
 
 
 @helper

@@ -62,6 +62,9 @@ SOURCE_LAWS = record(
     has_flag=bool,
     has_stand_in=bool,  # its tables have no buffer age
     has_one_choice=bool,  # its last action is its surest, and costs no more than any other but for the sample
+    has_masks=bool,  # one of its actions can be masked
+    sends_plainly=bool,  # a send delivers by the action's own chance, and changes no chain at once
+    needs_no_laws=bool,  # a policy may treat it as if there were no law tables, which is quicker
     is_plain=bool,  # it moves as the letter's sources do
     link_by_slot=bool,  # its delivery log has an entry for each slot, and not for each packet
 )

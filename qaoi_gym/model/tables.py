@@ -88,10 +88,12 @@ class LawTables(NamedTuple):
             row["is_plain"] = source.arm.has_buffer and all(getattr(source, law) is None for law in _MOVING_LAWS)
             row["has_flag"] = scenario.stand_ins.get(source, source).has_flag
             row["has_stand_in"] = source in scenario.stand_ins
+            row["needs_no_laws"] = source.is_base_model and not row["has_stand_in"]
             row["has_one_choice"] = not (source.levels or source.sample_uses or source.arm.tables)
             if source.late_share is not None:
                 row["deadline"], row["late_cost"] = source.deadline, 1 / source.query_prob
         logged = np.zeros(0, dtype=bool) if logs is None else _place_logs(scenario, logs, laws)
+        _mark_shortcuts(scenario, laws)
         return cls(laws, *chain_tables(chains), np.concatenate(curves.parts), uses, logged)
 
     @classmethod
@@ -113,6 +115,14 @@ class _Curves:
             self._size = whole_number("the size of the laws' tables", self._size + values.size, 0, MAX_LAW_TABLE)
             self.parts.append(values.ravel())
         return self._placed[id(values)][0]
+
+
+def _mark_shortcuts(scenario: Scenario, laws: np.ndarray) -> None:
+    link, battery, is_custom = laws["link"], laws["battery"], laws["costs"] != NONE
+    laws["has_masks"] = (link["has_flights"] != 0) | (battery["first"] != NONE) | is_custom
+    drains = np.array([any(action.charge > 1 for action in source.arm.actions) for source in scenario.sources])
+    changes_a_chain = (battery["takes_packets"] != 0) | drains | is_custom
+    laws["sends_plainly"] = (link["first"] == NONE) & (laws["delivery_log"]["length"] == 0) & ~changes_a_chain
 
 
 def _place_uses(scenario: Scenario, laws: np.ndarray, curves: _Curves) -> np.ndarray:
