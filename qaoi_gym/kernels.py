@@ -3,7 +3,18 @@
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 from qaoi_gym.model.dynamics import charge_further, late_cost
-from qaoi_gym.model.lookups import can_send, chance_of, count_actions, extra_use, is_allowed, nth_action, penalty, used
+from qaoi_gym.model.lookups import (
+    can_send,
+    chance_of,
+    count_actions,
+    extra_use,
+    is_allowed,
+    needs_no_laws,
+    nth_action,
+    penalty,
+    takes_sample,
+    used,
+)
 from qaoi_gym.model.records import NONE
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
 from qaoi_gym.model.tables import Basics, LawTables

@@ -28,6 +28,7 @@ from qaoi_gym.kernels import (
     extra_use,
     helper,
     is_allowed,
+    needs_no_laws,
     nth_action,
     offer,
     open_picks,
@@ -35,6 +36,7 @@ from qaoi_gym.kernels import (
     rule_kernels,
     select,
     stronger,
+    takes_sample,
 )
 
 LOW, HIGH, HIGH_CHANCE = range(3)  # the columns of `price_draws`
@@ -65,6 +67,7 @@ def _claim(
     tables: IndexTables,
     law_tables: LawTables | None,
     state: np.ndarray,
+    source: int,
     action: np.record,
     entry: tuple[Any, int],
     draws: tuple[float, float],
@@ -72,7 +75,7 @@ def _claim(
     """What the action saves, less the price of all but its transmission. `entry` is its place in the tables."""
     saving, (sample_draw, own_draw) = tables.savings[entry], draws
     if law_tables is not None:
-        late = law_tables.laws[action.source].late_index
+        late = law_tables.laws[source].late_index
         if late != NONE:
             saving += _price(tables, late, own_draw) * tables.late_savings[entry]
         for place in range(action.first_use, action.end_use):
@@ -80,7 +83,25 @@ def _claim(
             price = _price(tables, use.budget, select(use.budget == SAMPLES, sample_draw, own_draw))
             saving -= price * extra_use(law_tables, use, state, action)
         saving = select(is_allowed(law_tables, state, action), saving, -np.inf)
-    return select(action.samples != 0, saving - _price(tables, SAMPLES, sample_draw), saving)
+    return select(takes_sample(law_tables, action, entry[1]), saving - _price(tables, SAMPLES, sample_draw), saving)
+
+
+@helper
+def _best_action(
+    tables: IndexTables,
+    basics: Basics,
+    law_tables: LawTables | None,
+    state: np.ndarray,
+    source: int,
+    draws: tuple[float, float],
+) -> Weakest:
+    own, best = basics.sources[source], Weakest(0, -np.inf)
+    row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
+    for place in range(count_actions(law_tables, own)):
+        number = nth_action(law_tables, own, place)
+        claim = _claim(tables, law_tables, state, source, basics.actions[np.uint64(number)], (row, place), draws)
+        best = stronger(best, number, claim) if place else Weakest(number, claim)
+    return best
 
 
 @helper
@@ -98,14 +119,11 @@ def choose_by_index(
     own_draw, stream = _own_draw(law_tables, stream)
     weakest = open_picks(law_tables, picks, _price(tables, TRANSMISSIONS, send_draw))
     for source in range(len(state)):
-        own, for_source = basics.sources[source], Weakest(0, -np.inf)
-        row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
-        for place in range(count_actions(law_tables, own)):
-            number = nth_action(own, place)
-            action = basics.actions[number]
-            claim = _claim(tables, law_tables, state, action, (row, place), (sample_draw, own_draw))
-            for_source = stronger(for_source, number, claim)
-        weakest = offer(law_tables, picks, weakest, for_source.action, for_source.claim)
+        if needs_no_laws(law_tables, source):
+            best = _best_action(tables, basics, None, state, source, (sample_draw, own_draw))
+        else:
+            best = _best_action(tables, basics, law_tables, state, source, (sample_draw, own_draw))
+        weakest = offer(law_tables, picks, weakest, best.action, best.claim)
     close_picks(law_tables, picks, weakest)
     return stream
 

@@ -34,12 +34,14 @@ from qaoi_gym.kernels import (
     helper,
     is_allowed,
     late_cost,
+    needs_no_laws,
     nth_action,
     offer,
     open_picks,
     rule_kernels,
     select,
     stronger,
+    takes_sample,
 )
 
 _QUEUE_LENGTH = 20.0  # at which a price equals a typical saving; longer queues give steadier prices and a slower start
@@ -76,18 +78,19 @@ def _saving(
     memory: np.ndarray,
     source: int,
     action: np.record,
+    samples: bool,
 ) -> float:
     """The expected fall in the next slot's priced query cost, less the price of the action's further uses."""
     own, now = basics.sources[source], state[source]
     stale = min(now[MONITOR_AGE] + 1, basics.max_age)
-    fresh = min(now[BUFFER_AGE] * (1 - action.samples) + 1, basics.max_age)
+    fresh = min(now[BUFFER_AGE] * (not samples) + 1, basics.max_age)
     fall = own.weight * (_foreseen(tables, law_tables, source, stale) - _foreseen(tables, law_tables, source, fresh))
     success, asked, charge = action.success, select(now[QUERY] != 0, own.stay_on, own.turn_on), 0.0
     if law_tables is not None:
         laws = law_tables.laws[source]
         if laws.link.first != NONE:
             link = now[laws.link.column]
-            link = law_tables.chain_states[laws.link.first + link].on_new_packet if action.samples else link
+            link = law_tables.chain_states[laws.link.first + link].on_new_packet if samples else link
             success = 1.0 if laws.link.has_flights else chance_of(law_tables, action, laws.link, link)  # if later
         if laws.queries.first != NONE:
             asked = law_tables.chain_states[laws.queries.first + now[laws.queries.column]].next_chance
@@ -101,6 +104,30 @@ def _saving(
             able = has_room(tables.pace, basics, memory, use.budget, use.amount)
             charge += tables.steps[use.budget] * memory[use.budget] * use.amount if able else np.inf
     return success * asked * fall - charge
+
+
+@helper
+def _best_action(
+    tables: _Tables,
+    basics: Basics,
+    law_tables: LawTables | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    source: int,
+    sample_price: float,
+) -> Weakest:
+    own, best = basics.sources[source], Weakest(0, -np.inf)
+    for place in range(count_actions(law_tables, own)):
+        number = nth_action(law_tables, own, place)
+        action = basics.actions[np.uint64(number)]
+        samples = takes_sample(law_tables, action, place)
+        if samples and not own.can_sample:
+            break
+        claim = _saving(tables, basics, law_tables, state, memory, source, action, samples)
+        claim = claim - sample_price if samples else claim
+        claim = select(is_allowed(law_tables, state, action), claim, -np.inf)
+        best = stronger(best, number, claim) if place else Weakest(number, claim)
+    return best
 
 
 @helper
@@ -126,15 +153,11 @@ def _choose(
     sample_price = tables.steps[SAMPLES] * memory[SAMPLES] if samples else np.inf
     weakest = open_picks(law_tables, picks, tables.steps[TRANSMISSIONS] * memory[TRANSMISSIONS])
     for source in range(len(state)):
-        own = basics.sources[source]
-        for_source = Weakest(0, -np.inf)
-        for place in range(count_actions(law_tables, own)):
-            number = nth_action(own, place)
-            action = basics.actions[number]
-            claim = _saving(tables, basics, law_tables, state, memory, source, action)
-            claim = select(action.samples != 0, claim - sample_price, claim)
-            for_source = stronger(for_source, number, select(is_allowed(law_tables, state, action), claim, -np.inf))
-        weakest = offer(law_tables, picks, weakest, for_source.action, for_source.claim)
+        if needs_no_laws(law_tables, source):
+            best = _best_action(tables, basics, None, state, memory, source, sample_price)
+        else:
+            best = _best_action(tables, basics, law_tables, state, memory, source, sample_price)
+        weakest = offer(law_tables, picks, weakest, best.action, best.claim)
     close_picks(law_tables, picks, weakest)
     trim(basics, law_tables, picks.actions, affordable(tables.pace, basics, memory, TRANSMISSIONS), samples)
     trim_further(tables.pace, basics, law_tables, state, memory, picks.actions)

@@ -16,10 +16,12 @@ from qaoi_gym.kernels import (
     Picks,
     Rule,
     Stream,
+    Weakest,
     close_picks,
     count_actions,
     helper,
     kernel,
+    needs_no_laws,
     offer,
     open_picks,
     policy_draw,
@@ -39,6 +41,19 @@ def _row(tables: _Tables, basics: Basics, law_tables: LawTables | None, state: n
 
 
 @helper
+def _wish(
+    tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray, source: int, draw: float
+) -> Weakest:
+    """The action that the draw picks, and the source's urgency. If it picks idling, there is no claim."""
+    own, row = basics.sources[source], _row(tables, basics, law_tables, state, source)
+    action, total = own.first_action, tables.wishes[row, 0]
+    for place in range(1, count_actions(law_tables, own)):
+        action += draw >= total
+        total += tables.wishes[row, place]
+    return Weakest(action, select(draw < total, urgency(basics, law_tables, state, source), -np.inf))
+
+
+@helper
 def _choose(
     tables: _Tables,
     basics: Basics,
@@ -50,14 +65,12 @@ def _choose(
 ) -> Stream:
     weakest = open_picks(law_tables, picks, -np.inf)
     for source in range(len(state)):
-        own, row = basics.sources[source], _row(tables, basics, law_tables, state, source)
         draw, stream = policy_draw(stream)
-        total, passed = 0.0, 0
-        for place in range(count_actions(law_tables, own)):
-            total += tables.wishes[row, place]
-            passed += draw >= total
-        claim = select(draw < total, urgency(basics, law_tables, state, source), -np.inf)
-        weakest = offer(law_tables, picks, weakest, min(own.first_action + passed, own.last_action), claim)
+        if needs_no_laws(law_tables, source):
+            wish = _wish(tables, basics, None, state, source, draw)
+        else:
+            wish = _wish(tables, basics, law_tables, state, source, draw)
+        weakest = offer(law_tables, picks, weakest, wish.action, wish.claim)
     close_picks(law_tables, picks, weakest)
     return stream
 
