@@ -127,4 +127,4 @@ def _choose(
     return stream
 
 
-_KERNELS = rule_kernels(_choose)
+_KERNELS = rule_kernels(_choose, short_loops=False)

@@ -117,4 +117,4 @@ def _choose(
     return stream
 
 
-_KERNELS = rule_kernels(_choose)
+_KERNELS = rule_kernels(_choose, short_loops=False)

@@ -25,15 +25,20 @@ class RuleKernels(NamedTuple):
     remember: Kernel | None
 
 
-def rule_kernels(choose: Callable[..., Stream], remember: Callable[..., None] | None = None) -> RuleKernels:
-    """numba does not cache a kernel that takes a helper as an argument, so each rule gets its own copies."""
+def rule_kernels(
+    choose: Callable[..., Stream], remember: Callable[..., None] | None = None, short_loops: bool = True
+) -> RuleKernels:
+    """numba does not cache a kernel that takes a helper as an argument, so each rule gets its own copies.
+
+    A rule with long loops, such as a network's, must turn `short_loops` off, or they are not vectorised.
+    """
     names = globals() | {"_choose": choose, "_remember": remember or forget}
     rule = choose.__module__.rpartition(".")[2]
 
     def copied(function: Any) -> Kernel:
         copy = FunctionType(function.__code__, names, f"{rule}{function.__name__}")
         copy.__qualname__, copy.__annotations__ = copy.__name__, function.__annotations__
-        return kernel(copy, short_loops=True)
+        return kernel(copy, short_loops=short_loops)
 
     return RuleKernels(copied(_play), copied(_act_in_each), None if remember is None else copied(_remember_in_each))
 
