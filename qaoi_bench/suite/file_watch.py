@@ -41,8 +41,15 @@ def _other_folders() -> list[Path]:
 def users_modules() -> dict[str, Path]:
     """Those that are loaded, with their files."""
     files = {name: getattr(module, "__dict__", {}).get("__file__") for name, module in list(sys.modules.items())}
-    paths = {name: Path(file).resolve() for name, file in files.items() if isinstance(file, str) and os.sep in file}
+    own = {name: file for name, file in files.items() if isinstance(file, str) and _may_be_users(file)}
+    paths = {name: Path(file).resolve() for name, file in own.items()}
     return {name: path for name, path in paths.items() if is_users(path) and name not in ("__main__", "__mp_main__")}
+
+
+@cache
+def _may_be_users(file: str) -> bool:
+    """Thousands of modules are loaded, and are looked through several times in each run."""
+    return os.sep in file and (not Path(file).is_absolute() or is_users(Path(file).resolve()))
 
 
 def digest_of(path: Path) -> str | None:
