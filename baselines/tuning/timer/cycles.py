@@ -37,6 +37,7 @@ class Cycles:
         allowed = np.array(scenario.budgets) * length + 1e-9 * layout.units
         self.allowed = np.where(self.is_resource, allowed, np.floor(allowed))
         """What a cycle may spend of each budget."""
+        self._limits = np.array(scenario.budgets) * (1 + _DISCOUNT_TOLERANCE)
         numbers: dict[tuple[Source, int], int] = {}
         self.kinds = [
             numbers.setdefault(key, len(numbers)) for key in zip(scenario.sources, self.poll_slots, strict=True)
@@ -79,8 +80,7 @@ class Cycles:
     def overspent(self, cycle: np.ndarray) -> np.ndarray:
         """Whether each budget is broken, in the long run or under the discount."""
         spent = self.scenario.action_layout.fixed_uses[cycle].sum(axis=1)
-        limits = np.array(self.scenario.budgets) * (1 + _DISCOUNT_TOLERANCE)
-        return (spent.sum(axis=0) > self.allowed) | (self._weights @ spent > limits)
+        return (spent.sum(axis=0) > self.allowed) | (self._weights @ spent > self._limits)
 
 
 def _asked(source: Source, poll_slot: int, length: int, slip: int) -> np.ndarray:

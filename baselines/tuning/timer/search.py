@@ -24,6 +24,7 @@ _TRIES_A_CHOICE, _FEWEST_TRIES, _MOST_TRIES, _MOST_WORK = 40, 100, 6000, 5e8
 _FIRST_HEAT, _LAST_HEAT = 0.1, 0.001  # of the cost, over the number of sends
 _LATE_FINE = 100.0  # times the QAoI of never sending
 _SAME, _WORTH_A_SEND, _WORTH_A_LENGTH = 1e-7, 1e-4, 3e-4  # of the cost
+_SIGNS = np.array([-1, 1])
 
 
 class _Found(NamedTuple):
@@ -114,7 +115,8 @@ def _annealed(first: _Found) -> _Found:
     for heat in np.geomspace(_FIRST_HEAT, _LAST_HEAT, max(int(tries), _FEWEST_TRIES)):
         other = _changed(cycles, cycle, rng)
         differs = other != cycle
-        sources = [source for source in {*served[cycle[differs]], *served[other[differs]]} if source >= 0]
+        touched = {*served[cycle[differs]].tolist(), *served[other[differs]].tolist()}
+        sources = [source for source in touched if source >= 0]
         if not sources or cycles.overspent(other).any():
             continue
         own_costs = [cycles.part_cost(source, cycles.part_of(other, source)) for source in sources]
@@ -126,21 +128,26 @@ def _annealed(first: _Found) -> _Found:
     return best
 
 
+def _one_of(values: np.ndarray, rng: np.random.Generator) -> int:
+    """The draw of `rng.choice`, in a fifth of its time."""
+    return int(values[rng.integers(len(values))])
+
+
 def _changed(cycles: Cycles, cycle: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Swap two places, or give one another action and make room for that."""
     other, layout, (length, channels) = cycle.copy(), cycles.scenario.action_layout, cycle.shape
-    kind, sends = rng.random(), np.flatnonzero(cycle)
-    place = rng.choice(sends) if len(sends) and kind < 0.8 else rng.integers(cycle.size)
+    kind, (sends,) = rng.random(), cycle.ravel().nonzero()
+    place = _one_of(sends, rng) if len(sends) and kind < 0.8 else rng.integers(cycle.size)
     if kind < 0.6:
-        distance = rng.choice([-1, 1]) * rng.geometric(0.5) if kind < 0.45 else rng.integers(length)
+        distance = _one_of(_SIGNS, rng) * rng.geometric(0.5) if kind < 0.45 else rng.integers(length)
         partner = (place // channels + distance) % length * channels + rng.integers(channels)
         other.flat[place], other.flat[partner] = cycle.flat[partner], cycle.flat[place]
     else:
         other.flat[place] = rng.integers(layout.count)
         over = cycles.overspent(other)
         if over[SAMPLES] and len(samples := np.flatnonzero(layout.samples[cycle])):
-            given_up = rng.choice(samples)
+            given_up = _one_of(samples, rng)
             other.flat[given_up] = 0 if over[TRANSMISSIONS] else layout.fallbacks[cycle.flat[given_up]]
         elif (over[TRANSMISSIONS] or over[cycles.is_resource].any()) and len(sends):
-            other.flat[rng.choice(sends)] = 0
+            other.flat[_one_of(sends, rng)] = 0
     return layout.carried_out(None, other)
