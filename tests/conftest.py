@@ -1,3 +1,4 @@
+import gc
 import os
 from collections import Counter
 
@@ -33,6 +34,22 @@ def no_workers(monkeypatch):
 
 
 @pytest.fixture
+def kept_optima(monkeypatch):
+    """Solve each scenario once for all the tests that ask for this."""
+    from shortcuts import kept_optimum
+
+    monkeypatch.setattr("qaoi_bench.solutions.exact", kept_optimum)
+
+
+@pytest.fixture
+def rough_searches():
+    import shortcuts
+
+    with shortcuts.rough_searches():
+        yield
+
+
+@pytest.fixture
 def figures(monkeypatch):
     """The figures that are saved meanwhile, so that a test can read what they show."""
     from matplotlib.figure import Figure
@@ -59,3 +76,9 @@ def pytest_collection_modifyitems(items):
             if seen[item.function] % marker.args[0]:
                 item.add_marker("slow")
             seen[item.function] += 1
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector all that is imported, and most of its rounds: they took a tenth of the compiling."""
+    gc.freeze()
+    gc.set_threshold(100_000)

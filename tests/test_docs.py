@@ -24,10 +24,11 @@ LONG = ("agents", "tutorial-benchmark", "tutorial-device", "tutorial-inside")
 @pytest.mark.parametrize(
     "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LONG)) for page in PAGES]
 )
+@pytest.mark.usefixtures("rough_searches")
 def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)  # an export's figures need not be sharp here
+    monkeypatch.setattr(figures, "_SOURCE_SLOTS", 1_000_000)  # nor need the cost of rounding be sharp here
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
@@ -52,6 +53,7 @@ def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore:training ended")
+@pytest.mark.usefixtures("no_workers")
 def test_the_scripts(tmp_path, monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])

@@ -38,6 +38,7 @@ def test_an_arrival_law_and_a_penalty_as_lists():
     assert baselines.solve_exact(Scenario([source], 6, 0.99999, 1, 1)).qaoi == pytest.approx(5, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_new_field_moves_no_other(monkeypatch):
     def trajectory():
         env = gym.make("QAoI-v0", scenario="harvest")

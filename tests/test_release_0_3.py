@@ -88,5 +88,6 @@ def test_a_benchmarks_folder(pickled, tmp_path):
 @pytest.mark.skipif(shutil.which("cc") is None, reason="there is no C compiler")
 @pytest.mark.parametrize("policy", ["timer", "index"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_searches")
 def test_firmware_for_the_exported_header_builds_and_does_the_same(policy, tmp_path):
     assert released.firmware_output(tmp_path, policy) == EXPECTED[f"firmware {policy}"]

@@ -168,6 +168,7 @@ def test_each_agent_is_saved_loaded_and_learns_on(algorithm):
 
 
 @pytest.mark.parametrize("scenario", [MIXED, CHANNELS, MIXED.replace(channels=2)], ids=["laws", "channels", "both"])
+@pytest.mark.slow
 def test_the_network_its_picks_and_its_compiled_rule_are_one_policy(scenario):
     model = PPOLagrangian(
         "MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=4, network="shared", width=6

@@ -86,6 +86,7 @@ def test_the_index_policy_is_near_the_best(name, max_age, gap):
 @pytest.mark.parametrize("name", BUILT_IN)
 @pytest.mark.parametrize("scenario", [MIXED, CHANNELS, BOTH], ids=["laws", "channels", "both"])
 @pytest.mark.sampled(5)
+@pytest.mark.usefixtures("rough_searches")
 def test_the_compiled_rule_the_steps_in_the_env_and_the_exact_score_agree(name, scenario, tmp_path):
     qaoi_bench.save_policy(qaoi_bench.as_policy(name, scenario), tmp_path / "p")
     policy = qaoi_bench.load_policy(tmp_path / "p", scenario)
@@ -118,6 +119,7 @@ def test_a_sources_report_on_a_cycle_that_can_be_worked_out_by_hand():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("rough_searches")
 def test_a_crowds_joint_actions_are_never_listed():
     scenario = Scenario.load("crowd-40x4").replace(max_age=12, discount=0.9)
     observations, _ = gym.make_vec("QAoI-v0", 5, scenario=scenario).reset(seed=0)

@@ -35,6 +35,7 @@ def slow_averages(source, max_age, deeds, first):
 
 
 @pytest.mark.parametrize(("gap", "success"), [(1, 0.5), (3, 1), (4, 0.7), (10, 0.8), (37, 0.9)])
+@pytest.mark.sampled(3)
 def test_one_sensor_is_sampled_evenly_and_meets_the_closed_form(gap, success):
     scenario = Scenario([Source("at_will", success_prob=success, **ALWAYS)], 20 * gap + 20, 0.99999, 1 / gap, 1 / gap)
     timer = timer_policy(scenario)

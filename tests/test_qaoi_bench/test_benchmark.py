@@ -165,6 +165,7 @@ def run_again(policy, task, track):
 
 
 @pytest.mark.parametrize("policy", ["max-weight", pytest.param("count-table", marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("kept_optima")
 def test_a_reference_repeats_its_published_run_and_is_over_a_tenth_off_on_a_hard_task(policy):
     row, again = run_again(policy, "hard-deadlines", "1M")
     assert miss(again) == pytest.approx(miss(row), rel=1e-3)
@@ -172,7 +173,8 @@ def test_a_reference_repeats_its_published_run_and_is_over_a_tenth_off_on_a_hard
 
 
 @pytest.mark.slow
-def test_the_default_agent_keeps_a_crowds_budgets_as_in_its_published_runs():
+def test_the_default_agent_keeps_a_crowds_budgets_as_in_its_published_runs(monkeypatch):
+    monkeypatch.setattr(BenchmarkCell, "_earlier_scores", lambda *_: {})  # only the last policy is looked at
     _, again = run_again("ppo-lagrangian", "crowd-10", "1M")
     runs = [again, *(row for row in published("crowds-v2", "1M") if row["policy"] == "ppo-lagrangian")]
     assert max(run["overshoot"] for run in runs) <= 0.01

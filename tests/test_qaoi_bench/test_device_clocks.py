@@ -97,6 +97,7 @@ def test_a_timer_for_a_slip_sends_that_much_earlier(slip):
     assert 10 * worst == pytest.approx(2 * slip + 1 + 10 / 9, rel=0.02)
 
 
+@pytest.mark.usefixtures("rough_searches")
 def test_an_export_shows_what_a_slip_costs_and_says_why_its_timer_is_not_timed(qaoi, tmp_path):
     def exported(scenario, *more):
         scenario.save(tmp_path / "s.toml")

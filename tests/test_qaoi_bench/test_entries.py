@@ -25,7 +25,7 @@ from qaoi_bench.suite.task_env import task_env
 from qaoi_bench.sweeps.cells import run_cells
 from qaoi_gym import InputError, Scenario
 
-pytestmark = pytest.mark.usefixtures("no_workers", "no_pictures")
+pytestmark = pytest.mark.usefixtures("no_workers", "no_pictures", "kept_optima")
 ONE_RUN = {"suite": "hard-v2", "track": "10M", "tasks": ["hard-deadlines"], "seeds": [1]}
 ENTRY = """
 import json, pathlib

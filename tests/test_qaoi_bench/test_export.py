@@ -6,6 +6,7 @@ import subprocess
 
 import numpy as np
 import pytest
+from shortcuts import rough_searches
 
 import qaoi_bench
 from qaoi_bench import solutions
@@ -18,7 +19,7 @@ from qaoi_gym import Chain, Guard, InputError, QAoIEnv, Scenario, Source, simula
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
 needs_compiler = pytest.mark.skipif(COMPILER is None, reason="there is no C compiler")
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
-pytestmark = pytest.mark.filterwarnings("ignore:under the guard")
+pytestmark = [pytest.mark.filterwarnings("ignore:under the guard"), pytest.mark.usefixtures("rough_searches")]
 SEED = 12345
 DRIVER = rf"""
 #include <stdio.h>
@@ -94,11 +95,6 @@ OWN_SCENARIOS = {"every law": EVERY_LAW, "further laws": FURTHER_LAWS}
 EXPORTED = ["default", "crowd-10", *OWN_SCENARIOS]
 
 
-@pytest.fixture(autouse=True)
-def short_figures(monkeypatch):
-    monkeypatch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)
-
-
 def draws():
     value = SEED
     while True:
@@ -139,8 +135,7 @@ def acks(scenario, before, actions, after):
 @pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.slow) for name in EXPORTED])
 def exported(request, tmp_path_factory):
     scenario = Scenario.load(OWN_SCENARIOS.get(request.param, request.param))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(figures, "_MOST_SOURCE_SLOTS", 1_000_000)  # the figures that are only shown play no part here
+    with rough_searches(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(figures, "_SOURCE_SLOTS", 3_000_000)
         return request.param, qaoi_bench.export(scenario, tmp_path_factory.mktemp("c") / "schedule.c", burst=[4, 2.5])
 

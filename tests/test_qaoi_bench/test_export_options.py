@@ -52,6 +52,7 @@ def output_of(folder, main, *files):
 @needs_compiler
 @pytest.mark.parametrize("since", [(0, 0), (3, 4), (1, 5)])
 @pytest.mark.sampled(3)
+@pytest.mark.usefixtures("rough_searches")
 def test_the_timers_code_and_its_parts_play_as_the_policy_does(since, tmp_path):
     timer = qaoi_bench.export(POLLED, tmp_path / "s.c", policy="timer").policy
     main = f"""#include "s.h"
@@ -211,6 +212,7 @@ def test_a_burst_is_needed_by_the_index_policy_and_binds_the_timer(options, mess
         qaoi_bench.export(POLLED, tmp_path / "s.c", **options)
 
 
+@pytest.mark.usefixtures("rough_searches")
 def test_the_header_describes_a_chain_by_its_own_states(tmp_path):
     link = Chain([0.95, 0.5, 0.1], on_idle=[[0.7, 0.3, 0], [0.2, 0.6, 0.2], [0, 0.3, 0.7]])
     header = qaoi_bench.export(Scenario([Source("at_will", link=link)], 5, 0.99), tmp_path / "s.c", burst=9).header
@@ -218,6 +220,7 @@ def test_the_header_describes_a_chain_by_its_own_states(tmp_path):
     assert ("from 0 to 2, whose chances of success are 0.95, 0.5, 0.1" in text, "is bad" in text) == (True, False)
 
 
+@pytest.mark.usefixtures("rough_searches")
 def test_the_command_shows_both_schedules(qaoi, tmp_path):
     SENSOR.save(tmp_path / "s.toml")
     arguments = ["export", tmp_path / "s.toml", "--burst", 10, "--ack-loss", 0.3, "--out", tmp_path / "s.c"]

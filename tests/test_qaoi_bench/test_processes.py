@@ -45,6 +45,7 @@ def test_a_second_call_on_one_folder_is_refused(call, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_killed_command_leaves_no_process_and_no_lock(tmp_path):
     (tmp_path / "mine.py").write_text(WAITER)
     arguments = ["benchmark", "--agent", "mine.py:train", "--tasks", "tight", "--seeds", "1", "--out", "out"]
@@ -96,7 +97,7 @@ def test_a_sweep_takes_laws_as_values(qaoi, tmp_path):
     )
 
 
-@pytest.mark.usefixtures("no_workers", "no_pictures")
+@pytest.mark.usefixtures("no_workers", "no_pictures", "kept_optima")
 def test_a_name_stays_text_in_every_line(qaoi, tmp_path):
     name = "=[a](b)|<i>\n# \x1b[2J"
     (tmp_path / "mine.py").write_text(

@@ -29,6 +29,7 @@ def test_a_name_with_no_style_gets_one_of_its_own():
 
 @pytest.mark.filterwarnings("ignore:training ended")
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_workers")
 def test_a_rerun_tells_of_stale_cells_and_can_redo_them(tmp_path):
     def run(**options):
         return sweep({"s": SCENARIO}, tmp_path, policies=["optimal", "greedy", "dqn"], steps=1, workers=1, **options)

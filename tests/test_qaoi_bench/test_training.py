@@ -39,9 +39,21 @@ def stop_at(share):
 def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeypatch):
     scenario, options = SMALL.replace(discount=0.99), {"agent": agent, "steps": steps, "seed": 3, "curve": False}
     whole = train(scenario, tmp_path / "whole", **options)
-    monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0)
+
+    def stop_soon_after_a_checkpoint(share):
+        lead = 25_000 / steps  # more than a rollout
+
+        def listener(activity, done):
+            if activity.startswith("training"):
+                if done >= share and training._CHECKPOINT_SECONDS == 0:
+                    raise KeyboardInterrupt
+                monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0 if done >= share - lead else 1000)
+
+        monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 1000)
+        return listening(listener)
+
     for share in (0.1, 0.7, 0.99 if steps > 40_000 else 0.9):  # the last is inside the calibration
-        with stop_at(share), pytest.raises(KeyboardInterrupt):
+        with stop_soon_after_a_checkpoint(share), pytest.raises(KeyboardInterrupt):
             train(scenario, tmp_path / "broken", resume=True, **options)
         assert (tmp_path / "broken" / "checkpoint.npz").exists()
     resumed = train(scenario, tmp_path / "broken", resume=True, curve=False)

@@ -60,6 +60,7 @@ Namesake = type("TimeLimit", (Quota,), {})
         lambda: QuotaUnderADeclaredParent(plain()),
     ],
 )
+@pytest.mark.sampled(3)
 def test_a_quota_that_binds_late_counts(make):
     score = evaluate(lambda seen: np.ones(len(seen), int), env=make(), takes="observations", slots=1)
     assert score.method == "simulated"

@@ -385,6 +385,7 @@ def test_mosquittos_log_says_when_its_lines_differ(read):
     ],
     ids=["row", "beside the rows", "styles"],
 )
+@pytest.mark.sampled(3)
 def test_a_workbooks_limits_hold_while_it_is_read(read, part, end, flood):
     with (
         zipfile.ZipFile(io.BytesIO(as_workbook([["seq"]]))) as plain,
