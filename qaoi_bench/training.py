@@ -135,7 +135,7 @@ def train(
 
 
 def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
-    from agents.training.catalogue import one_thread
+    from agents.neural.threads import one_thread
 
     if reason := unplayable(run.agent, run.scenario):
         raise InputError(reason)

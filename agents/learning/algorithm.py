@@ -21,6 +21,7 @@ from agents.algorithms.settings import Settings
 from agents.envs.preparation import batched, scenario_of, shows_plainly
 from agents.learning.constraints import Constraints, GridConstraints
 from agents.neural.actor_critic import ConstrainedActorCritic, policy_arguments
+from agents.neural.threads import one_thread
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import (
     AnyEnv,
@@ -329,7 +330,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
 
     @contextmanager
     def _learning(self) -> Iterator[None]:
-        """While this lasts, the env's reward holds no penalty."""
+        """While this lasts, the env's reward holds no penalty, and all work is on one thread."""
         if self.env is None:
             raise InputError("the model has no env to learn from; pass env to load, or call set_env")
         names = cost_names_of(self.env, len(self.budgets))
@@ -339,7 +340,8 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         if multipliers is not None:
             set_multipliers(self.env, np.zeros_like(multipliers))
         try:
-            yield
+            with one_thread():
+                yield
             self._note_inputs()
         finally:
             if multipliers is not None:

@@ -1,10 +1,7 @@
 """The agents that `qaoi train` offers, each with the env that it trains on."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from agents import older_releases
@@ -67,17 +64,3 @@ def multipliers_of(model: BaseAlgorithm) -> tuple[float, ...] | None:
     """The multipliers that the model is learning under, if it has any."""
     holder = model if isinstance(model, Learner) else layer_of(model, VectorDualAscent)
     return None if holder is None else tuple(holder.multipliers.tolist())
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Sums split over threads round differently, so a seed repeats a run only at a fixed number of threads."""
-    from threadpoolctl import threadpool_limits
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)

@@ -52,8 +52,9 @@ class OurAgent:
 
     def train(self, scenario: Scenario, seed: int, steps: int, hand_in: HandIn | None = None) -> Trained:
         from agents.model_intake import frozen_policy
+        from agents.neural.threads import one_thread
         from agents.training.callbacks import BetweenRollouts
-        from agents.training.catalogue import make_agent, one_thread
+        from agents.training.catalogue import make_agent
 
         steps, settings = steps - steps % _WHOLE_ROLLOUTS, self.settings()
         calibration_steps = steps * settings.get("calibration_share", 0.0)

@@ -133,7 +133,7 @@ def _run_policy(cell: Cell) -> Outcome:
 
 
 def _run_agent(cell: Cell) -> Outcome:
-    from agents.training.catalogue import one_thread
+    from agents.neural.threads import one_thread
 
     if reason := unplayable(cell.policy, cell.scenario):
         return Outcome("skipped", {}, reason)

@@ -11,6 +11,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import baselines
 import qaoi_bench
@@ -159,3 +160,17 @@ def test_stable_baselines_tools_take_a_built_in_policy():
     envs = VecMonitor(VecEnvAdapter(gym.make_vec("QAoI-v0", 16, multipliers=(0, 0))))
     envs.seed(0)
     assert evaluate_policy(baselines.GreedyPolicy("default"), envs, 32)[0] == pytest.approx(-5380, rel=0.02)
+
+
+def test_learning_takes_one_thread_and_gives_the_others_back():
+    def threads():
+        return {torch.get_num_threads(), *(pool["num_threads"] for pool in threadpool_info())}
+
+    seen, before = set(), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        with threadpool_limits(2, "blas"):
+            small_model().learn(512, callback=lambda *_: seen.update(threads()) or True)
+            assert (seen, torch.get_num_threads()) == ({1}, 2)
+    finally:
+        torch.set_num_threads(before)

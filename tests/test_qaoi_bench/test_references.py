@@ -61,7 +61,8 @@ def test_a_reference_that_knows_the_model_takes_no_step():
 
 @pytest.mark.filterwarnings("ignore:training ended")
 def test_the_exact_curve_changes_nothing_and_passes_through_the_uncalibrated_policy(tmp_path):
-    from agents.training.catalogue import make_agent, one_thread
+    from agents.neural.threads import one_thread
+    from agents.training.catalogue import make_agent
 
     result = outcome("ppo-lagrangian", 32_768)
     figures, curve = result.figures, result.figures["exact_curve"]
