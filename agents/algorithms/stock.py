@@ -4,6 +4,7 @@ They get the same features, hidden layers and centred rewards. They have no crit
 weights shared between sources.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -99,4 +100,7 @@ def stock_agent(name: str, scenario: Scenario, settings: dict[str, Any], steps: 
     envs = ScaledRewards(VectorDualAscent(training_envs(scenario, options.pop("n_envs")), **ascent), size)
     options["gamma"] = min(options["gamma"], scenario.discount)
     options["learning_rate"] = LinearSchedule(options["learning_rate"], 0.0, 1.0)
-    return (PPO if name == "ppo" else DQN)("MlpPolicy", VecEnvAdapter(envs), **options, **shared)
+    with warnings.catch_warnings():
+        if settings.get("batch_size") is None:  # our rule leaves the last batch short by a few samples at most
+            warnings.filterwarnings("ignore", "You have specified a mini-batch size")
+        return (PPO if name == "ppo" else DQN)("MlpPolicy", VecEnvAdapter(envs), **options, **shared)
