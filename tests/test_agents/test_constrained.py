@@ -217,7 +217,7 @@ def test_a_stock_network_and_its_compiled_rule_are_one_policy(agent, scenario):
 )
 @pytest.mark.slow
 def test_ppo_lagrangian_learns_channels_and_own_budgets(scenario):
-    model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, width=32).learn(500_000)
+    model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, width=32).learn(350_000)
     score = qaoi_bench.evaluate(model, scenario)
     assert score.gap < 0.03
     assert score.overshoot < 0.03

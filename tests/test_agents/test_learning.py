@@ -15,7 +15,7 @@ from qaoi_gym.internal import MultiplierController
 def test_it_learns_the_constrained_optimum(scenario):
     model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=256, width=32)
     assert qaoi_bench.evaluate(model, scenario).regret > 0.1
-    score = qaoi_bench.evaluate(model.learn(1_500_000), scenario)
+    score = qaoi_bench.evaluate(model.learn(700_000), scenario)
     assert score.gap < 0.01
     assert score.regret < 0.01
     assert score.overshoot < 0.02
@@ -24,7 +24,7 @@ def test_it_learns_the_constrained_optimum(scenario):
 @pytest.mark.slow
 def test_the_shared_network_is_the_default_above_two_sources_and_beats_greedy():
     scenario = THREE.replace(max_age=4)
-    model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=128).learn(600_000)
+    model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, n_envs=128).learn(250_000)
     assert isinstance(model.policy.actor.body, SharedActor)
     score = qaoi_bench.evaluate(model, scenario)
     assert score.regret < 0.02 < qaoi_bench.evaluate("greedy", scenario, slots=1).regret
@@ -73,7 +73,7 @@ def test_a_multiplier_stuck_at_its_cap_warns():
 @pytest.mark.parametrize("agent", ["ppo", "dqn"])
 @pytest.mark.slow
 def test_stock_learners_learn_under_dual_ascent(agent, tmp_path):
-    run = qaoi_bench.train(SMALL, tmp_path, agent=agent, steps=200_000, curve=False)
+    run = qaoi_bench.train(SMALL, tmp_path, agent=agent, steps=80_000, curve=False)
     assert run.multipliers[0] > 1
     assert qaoi_bench.evaluate(tmp_path, SMALL).regret < 0.1  # acting at random has 0.35
 

@@ -175,6 +175,7 @@ def test_a_reference_repeats_its_published_run_and_is_over_a_tenth_off_on_a_hard
 @pytest.mark.slow
 def test_the_default_agent_keeps_a_crowds_budgets_as_in_its_published_runs(monkeypatch):
     monkeypatch.setattr(BenchmarkCell, "_earlier_scores", lambda *_: {})  # only the last policy is looked at
+    monkeypatch.setattr("qaoi_bench.suite.cells._CROWD_SLOTS", 2_000_000)
     _, again = run_again("ppo-lagrangian", "crowd-10", "1M")
     runs = [again, *(row for row in published("crowds-v2", "1M") if row["policy"] == "ppo-lagrangian")]
     assert max(run["overshoot"] for run in runs) <= 0.01

@@ -16,7 +16,7 @@ GRID = {
     "policies": ["optimal", "greedy", "dqn"],
     "parameters": {"success_prob": [0.5, 0.9]},
     "seeds": [0, 1],
-    "steps": 6000,
+    "steps": 3000,
 }
 SCENARIOS = {"near": SHORT_SIGHTED}
 

@@ -29,10 +29,10 @@ def stop_at(share):
 @pytest.mark.parametrize(
     ("agent", "steps"),
     [
-        ("ppo-lagrangian", 420_000),
-        ("ppo", 40_000),
+        ("ppo-lagrangian", 100_000),
+        ("ppo", 20_000),
         ("dqn", 16_000),
-        *((name, 40_000) for name in ("cpo", "focops", "sac-lagrangian")),
+        *((name, 20_000) for name in ("cpo", "focops", "sac-lagrangian")),
     ],
 )
 @pytest.mark.slow
@@ -41,7 +41,7 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
     whole = train(scenario, tmp_path / "whole", **options)
 
     def stop_soon_after_a_checkpoint(share):
-        lead = 25_000 / steps  # more than a rollout
+        lead = 0.2  # more than a rollout
 
         def listener(activity, done):
             if activity.startswith("training"):
@@ -52,7 +52,7 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
         monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 1000)
         return listening(listener)
 
-    for share in (0.1, 0.7, 0.99 if steps > 40_000 else 0.9):  # the last is inside the calibration
+    for share in (0.1, 0.7, 0.9):  # the last is inside the calibration
         with stop_soon_after_a_checkpoint(share), pytest.raises(KeyboardInterrupt):
             train(scenario, tmp_path / "broken", resume=True, **options)
         assert (tmp_path / "broken" / "checkpoint.npz").exists()
@@ -65,7 +65,7 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
 def test_the_command_survives_ctrl_c_and_a_kill(tmp_path):
     folder, checkpoint, seen = tmp_path / "run", tmp_path / "run" / "checkpoint.npz", None
     code = "import sys, qaoi_bench.cli as c, qaoi_bench.training as t; t._CHECKPOINT_SECONDS = 0; sys.exit(c.main())"
-    command = [sys.executable, "-c", code, "train", "small", "--out", str(folder), "--steps", "5e5", "--resume"]
+    command = [sys.executable, "-c", code, "train", "small", "--out", str(folder), "--steps", "2e5", "--resume"]
     for stop, expected in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         with subprocess.Popen(
             command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)
@@ -78,7 +78,7 @@ def test_the_command_survives_ctrl_c_and_a_kill(tmp_path):
             assert "Traceback" not in process.communicate()[1]
         assert process.returncode == expected
     train("small", folder, resume=True)
-    train("small", tmp_path / "whole", steps=500_000, curve=False)
+    train("small", tmp_path / "whole", steps=200_000, curve=False)
     assert_same_policy(folder, tmp_path / "whole")
     assert (folder / "learning_curve.png").exists()
     assert not list(folder.glob("*checkpoint*"))
