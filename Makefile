@@ -17,7 +17,7 @@ install: .venv/.installed
 	touch $@
 
 demo: install
-	$(BIN)/qaoi train default --out runs/demo --overwrite --compare
+	$(BIN)/qaoi train default --steps 3000000 --out runs/demo --overwrite --compare
 
 test: install
 	$(PYTEST) -m 'not slow'
