@@ -46,7 +46,7 @@ class Score(Averages):
     reference: float
     reference_kind: str
     gap: float
-    """(qaoi - reference) / |reference|."""
+    """`(qaoi - reference) / abs(reference)`."""
     overshoot: float
     """The largest relative excess over a budget, or 0. At a budget of 0 it is absolute."""
     regret: float
