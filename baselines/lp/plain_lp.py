@@ -11,11 +11,10 @@ the lower bound from `mdp.pricing` at those prices.
 
 from __future__ import annotations
 
-import threading
 import time
 import warnings
-from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,11 +28,11 @@ from baselines.mdp.matrices import state_action_costs, transition_matrices
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources, source_rows, table_places
+from baselines.mdp.threads import SideThread
 from qaoi_gym import InfeasibleError, InputError, NotConvergedError, Scenario
 from qaoi_gym.internal import ScenarioLike, number
 
 _COST_RANGE = 1e9  # HiGHS is given no cost that is further above the unit of QAoI
-_SECONDS_A_LOOK = 0.1  # on Windows, Ctrl-C does not end a wait
 # By default HiGHS drops transition probabilities below 1e-9, and a discount near 1 magnifies the loss.
 _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
 
@@ -146,10 +145,9 @@ class PlainLp:
         shares = np.where(np.bincount(self.states, x)[self.states] > 0, x, best)
         shares /= np.bincount(self.states, shares)[self.states]
         policy = scipy.sparse.csc_array((shares, (np.arange(len(x)), self.states)))
-        factors = scipy.sparse.linalg.splu(
-            (self.balance @ policy).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
-        x = policy @ factors.solve(self.start)
+        system, options = (self.balance @ policy).tocsc(), {"SymmetricMode": True}
+        factorise = partial(scipy.sparse.linalg.splu, system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        x = policy @ SideThread().call(lambda: factorise().solve(self.start))
         value, usage = float(self.qaoi @ x), self.costs @ x
         errors, sizes = np.append(usage - self.budgets, abs(value - bound)), np.append(self.budgets, bound)
         transmissions, samples, *own = usage[self._rows].tolist()
@@ -160,21 +158,9 @@ class PlainLp:
 
 def _highs(*problem: Any, options: dict[str, Any]) -> Any:
     """In a thread of its own, since HiGHS does not hear Ctrl-C. Left alone, that ends at its time limit."""
-    answer: Future[Any] = Future()
-
-    def solve() -> None:
-        try:
-            answer.set_result(scipy.optimize.linprog(*problem, options=options))
-        except Exception as error:
-            answer.set_exception(error)
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unrecognized options")  # SciPy passes them on to HiGHS all the same
-        thread = threading.Thread(target=solve, daemon=True)
-        thread.start()
-        while thread.is_alive():
-            thread.join(_SECONDS_A_LOOK)
-        return answer.result()
+        return SideThread().call(lambda: scipy.optimize.linprog(*problem, options=options))
 
 
 def solve_plain_lp(
