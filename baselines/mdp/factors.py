@@ -6,7 +6,12 @@ search: its result is judged by the sweeps, as ever. So the factors of an earlie
 """
 
 import contextlib
-from collections.abc import Callable
+import itertools
+import os
+import weakref
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -14,9 +19,30 @@ import scipy
 from baselines.mdp.limits import matrix_entries
 from baselines.mdp.matrices import transition_matrices
 from baselines.mdp.model import Model
+from baselines.mdp.threads import SideThread
 
 _MOST_ENTRIES = 20_000_000
 _MOST_FILL = 40  # times the matrix's entries
+
+
+@cache
+def _superlu_threads(process: int) -> Iterator[SideThread]:
+    """Two in turn, as values and occupancy are found side by side. A forked process needs its own."""
+    return itertools.cycle([SideThread(), SideThread()])
+
+
+class _SuperLu:
+    """Factors that are made and freed in one thread. Freed in any other, they keep their memory (SciPy issue 15921)."""
+
+    def __init__(self, system: Any) -> None:
+        held: list[Any] = []
+        self._held, thread = held, next(_superlu_threads(os.getpid()))
+        weakref.finalize(self, thread.later, held.clear)
+        factorise = partial(scipy.sparse.linalg.spilu, diag_pivot_thresh=0.0, permc_spec="COLAMD")
+        thread.call(lambda: held.append(factorise(system, 1e-14, _MOST_FILL)))
+
+    def solve(self, vector: np.ndarray, way: str) -> np.ndarray:
+        return self._held[0].solve(vector, way)
 
 
 class Factors:
@@ -47,6 +73,4 @@ class Factors:
         system = scipy.sparse.eye_array(phases) - model.scenario.discount * (policy @ model.kept["moves"])
         model.kept["factors"] = None
         with contextlib.suppress(RuntimeError):  # it has dropped too much
-            model.kept["factors"] = scipy.sparse.linalg.spilu(
-                system.tocsc(), 1e-14, _MOST_FILL, diag_pivot_thresh=0.0, permc_spec="COLAMD"
-            )
+            model.kept["factors"] = _SuperLu(system.tocsc())

@@ -1,6 +1,7 @@
 """A long call refuses a hopeless size, and hears Ctrl-C."""
 
 import _thread
+import queue
 import signal
 import threading
 from concurrent.futures import CancelledError
@@ -12,7 +13,9 @@ from cases import MIXED, SMALL
 
 import baselines
 from baselines.mdp import krylov, open_loop
-from baselines.mdp.threads import thread_pool
+from baselines.mdp.factors import Factors
+from baselines.mdp.model import Model
+from baselines.mdp.threads import SideThread, thread_pool
 from qaoi_gym import Scenario, Source, TooLargeError
 
 CALLS = ["solve_exact", "solve_relaxed", "solve_plain_lp", "find_max_age", "discount_bias"]
@@ -43,21 +46,68 @@ def test_ctrl_c_ends_the_solve_of_another_thread():
     assert waiting.cancelled()
 
 
-def test_ctrl_c_does_not_wait_for_highs(monkeypatch, request):
+LONG_CHAIN = Scenario.plain_age([Source("tracked", process={"new_version": 1})], max_age=400, transmission_budget=0.005)
+
+
+@pytest.mark.parametrize(
+    ("library_call", "solve", "scenario"),
+    [
+        ("scipy.optimize.linprog", baselines.solve_plain_lp, SMALL),
+        ("scipy.sparse.linalg.splu", baselines.solve_plain_lp, SMALL),
+        ("scipy.sparse.linalg.spilu", baselines.solve_exact, LONG_CHAIN),
+    ],
+)
+def test_ctrl_c_does_not_wait_for_a_library(library_call, solve, scenario, monkeypatch, request):
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     released, in_main_thread = threading.Event(), []
 
-    def linprog(*problem, options):
+    def endless(*problem, **options):
         in_main_thread.append(threading.current_thread() is threading.main_thread())
         _thread.interrupt_main()
         released.wait(60)
 
-    monkeypatch.setattr(scipy.optimize, "linprog", linprog)
+    monkeypatch.setattr(library_call, endless)
     with pytest.raises(KeyboardInterrupt):
-        baselines.solve_plain_lp(SMALL)
+        solve(scenario)
     released.set()
     assert in_main_thread == [False]
+
+
+def test_a_pools_thread_stops_waiting_for_a_library():
+    started, released = threading.Event(), threading.Event()
+
+    def endless():
+        started.set()
+        released.wait(60)
+
+    with pytest.raises(KeyboardInterrupt), thread_pool(1) as pool:
+        waiting = pool.submit(SideThread().call, endless)
+        started.wait()
+        raise KeyboardInterrupt
+    released.set()
+    assert isinstance(waiting.exception(), CancelledError)
+
+
+def test_factors_are_freed_in_the_thread_that_made_them(monkeypatch):
+    """SciPy leaks them otherwise."""
+    spilu, makers, freed = scipy.sparse.linalg.spilu, [], queue.SimpleQueue()
+
+    class Watched:
+        def __init__(self, *system, **options):
+            self.solve, self.maker = spilu(*system, **options).solve, threading.current_thread()
+            makers.append(self.maker)
+
+        def __del__(self):
+            freed.put(self.maker is threading.current_thread())
+
+    monkeypatch.setattr(scipy.sparse.linalg, "spilu", Watched)
+    model = Model(LONG_CHAIN)
+    for _ in range(2):
+        with thread_pool(1) as pool:
+            pool.submit(Factors(model, np.zeros(model.shape, model.action_type), True).renew).result()
+    model.kept.clear()
+    assert [freed.get(timeout=60) for _ in makers] == [True, True]
 
 
 def test_a_timers_cycle_costs_the_same_in_stretches_of_any_length(monkeypatch):
