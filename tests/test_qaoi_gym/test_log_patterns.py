@@ -75,6 +75,7 @@ def test_each_log_takes_the_pattern_that_is_found_in_it(tmp_path):
         ({"pattern": r"(?P<countr>\d+)"}, "did you mean 'counter'"),
         ({"pattern": r"\d+"}, "name a group"),
         ({"pattern": r"seq=(?P<counter>\d+)"}, "has no effect"),
+        ({"pattern": r"got (?P<outcome>\w+)", "success_values": "fine"}, "No --pattern was found in any line"),
         ({"pattern": r",(?P<outcome>\w+)"}, r"line 1, .*'status' is not 1/0.*--success-values"),
         ({"pattern": r"(?P<counter>\d+),", "success_values": "ok"}, "no group outcome"),
         ({"success_column": "status", "success_values": "good"}, r"none of --success-values; choose among 'ok' \(80\)"),

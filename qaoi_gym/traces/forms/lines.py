@@ -12,6 +12,9 @@ import pyarrow.compute as pc
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.traces.table import ArrayTable, Table, flags
 
+# A refusal that names the option to give, or the user's own option that is at fault.
+_SETTLED_BY_AN_OPTION = r"--(pattern|success-values|date-|decimal|time-unit|timez|counter-bits)|--(device|\w+-column):"
+
 
 class LineForm(NamedTuple):
     """The named groups of `pattern` are the columns. Lines that differ in the group `message` draw a warning."""
@@ -82,11 +85,12 @@ def read_by_pattern(path: Path, text: str, role: str, patterns: Sequence[re.Patt
 
 
 def with_advice(error: InputError, text: str, tried_patterns: bool) -> InputError:
-    """A refusal of a text, with a line to look at and the way to read any text, unless an option settles it."""
+    """A refusal of a text, with a line to look at and the way to read any text, unless an option settles it.
+
+    That no pattern was found is always said, since the rest may only follow from it.
+    """
     message = str(error)
-    if type(error) is not InputError or re.search(r"--(pattern|success-values|date-|decimal|time-unit|timez)", message):
-        return error
-    if re.search(r"--(device|counter-bits|\w+-column):|--counter-bits", message):  # the user's own option is at fault
+    if type(error) is not InputError or (not tried_patterns and re.search(_SETTLED_BY_AN_OPTION, message)):
         return error
     shown = ""
     if not re.search(r", (line|record|request) \d", message):
