@@ -13,6 +13,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMAL_MARKS = ("point", "comma")
 GROUPS = ("time", "outcome", "counter", "device")
 ANY_VALUE = "*"
+_UNDECODED = r"[\ud800-\udfff]"  # what Python makes of such bytes in a command's arguments
 _OF_DELIVERIES = ("success_column", "loss_column", "counter_column")
 
 
@@ -55,6 +56,9 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if number("slot", self.slot, high=1e9) < 1e-9:
             raise InputError(f"slot is {self.slot!r}; use a length in seconds of at least 1e-9")
+        for name, value in vars(self).items():
+            if re.search(_UNDECODED, "".join(_texts(value))):
+                raise InputError(f"{name} has letters that the system's locale cannot read; use a UTF-8 locale")
         if len(given := [name for name in _OF_DELIVERIES if getattr(self, name) is not None]) > 1:
             raise InputError(f"{given[0]} and {given[1]} are both given; keep one")
         if self.success_values is not None and (given[:1] not in ([], ["success_column"]) or not self.success_words):

@@ -1,6 +1,7 @@
 """Which cells of a column mean that a packet was delivered."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,7 @@ _EMPTY = "(empty)"
 def column_with(table: Table, values: tuple[str, ...]) -> int:
     """The one column that holds the user's words for a delivery."""
     filled = [index for index in range(len(table.names)) if len(table.sample(index))]
-    found = [index for index in filled if flags(pc.is_in(_words(table.sample(index)), pa.array(values))).any()]
+    found = [index for index in filled if _is_among(_words(table.sample(index)), values).any()]
     if len(found) != 1:
         raise InputError(
             f"{table.path}: --success-values: {'several' if found else 'none'} of the columns {table.listed(found)} "
@@ -57,6 +58,11 @@ def _words(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(as_text(cells), r"^([01])[.,]0+$", r"\1")
 
 
+def _is_among(cells: pa.Array, words: Sequence[str]) -> np.ndarray:
+    """An accent may be part of its letter, or follow it."""
+    return flags(pc.is_in(pc.utf8_normalize(cells, "NFD"), pc.utf8_normalize(pa.array(words), "NFD")))
+
+
 def _meaning(word: str) -> bool | None:
     """A word such as no_ack says what it would as the name of a column of ones."""
     if word in YES + NO:
@@ -67,7 +73,7 @@ def _meaning(word: str) -> bool | None:
 
 def _by_given_words(column: Column, cells: pa.Array, words: tuple[str, ...]) -> np.ndarray:
     given = [_EMPTY if word in MISSING else word for word in words]
-    yes = flags(pc.is_in(cells, pa.array(given)))
+    yes = _is_among(cells, given)
     if ANY_VALUE in words:
         yes |= flags(pc.not_equal(cells, _EMPTY))
     others = Counter(cells.filter(~yes).to_pylist()).most_common(_WORDS_SHOWN + 1)
@@ -76,7 +82,7 @@ def _by_given_words(column: Column, cells: pa.Array, words: tuple[str, ...]) -> 
     if not yes.any():
         raise column.error(0, f"and the other cells are none of --success-values; choose among {listed}")
     column.notes.append(f"losses are {listed}" if others else "no other word")
-    if unmet := [word for word in set(given) - {ANY_VALUE} if not pc.any(pc.equal(cells, word)).as_py()]:
+    if unmet := [word for word in set(given) - {ANY_VALUE} if not _is_among(cells, [word]).any()]:
         column.warnings.append(f"{column.table.path}: --success-values has {min(unmet)!r}, which no row holds")
     return yes
 

@@ -79,6 +79,7 @@ def test_each_log_takes_the_pattern_that_is_found_in_it(tmp_path):
         ({"pattern": r",(?P<outcome>\w+)"}, r"line 1, .*'status' is not 1/0.*--success-values"),
         ({"pattern": r"(?P<counter>\d+),", "success_values": "ok"}, "no group outcome"),
         ({"success_column": "status", "success_values": "good"}, r"none of --success-values; choose among 'ok' \(80\)"),
+        ({"success_values": "re\udcc3\udca7u"}, "success_values has letters .* UTF-8 locale"),
         ({"counter_column": "time", "success_values": "ok"}, "goes with success_column"),
     ],
 )
@@ -247,3 +248,11 @@ def test_requests_at_random_have_no_polls(read, seed):
         "polls"
         not in read("time\n" + "".join(f"{time:.3f}\n" for time in times), "queries", slot=seed + 0.01).notes[-1]
     )
+
+
+@pytest.mark.parametrize("word", ["re\u00e7u", "rec\u0327u"])
+def test_an_accent_matches_whether_or_not_it_is_joined_to_its_letter(read, word):
+    text = table("time,status", lambda packet, lost: "perdu" if lost else ("re\u00e7u", "rec\u0327u")[packet % 2])
+    log = read(text, success_values=word)
+    assert is_right(log)
+    assert not log.warnings
