@@ -82,7 +82,8 @@ def _by_given_words(column: Column, cells: pa.Array, words: tuple[str, ...]) -> 
     if not yes.any():
         raise column.error(0, f"and the other cells are none of --success-values; choose among {listed}")
     column.notes.append(f"losses are {listed}" if others else "no other word")
-    if unmet := [word for word in set(given) - {ANY_VALUE} if not _is_among(cells, [word]).any()]:
+    held = pc.unique(cells)
+    if unmet := [word for word in set(given) - {ANY_VALUE} if not _is_among(held, [word]).any()]:
         column.warnings.append(f"{column.table.path}: --success-values has {min(unmet)!r}, which no row holds")
     return yes
 
