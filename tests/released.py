@@ -1,7 +1,7 @@
 """How a release's trajectories and public surface are recorded.
 
-`formats/v1` holds what release 0.1 (commit d0da2a5) gave, `formats/0.2` what release 0.2 (commit 0fa8129) gave, and
-`formats/0.3` what release 0.3 (commit b0e06aa) gave.
+`formats/v1` holds what release 0.1 (commit d0da2a5) gave, `formats/0.2` what release 0.2 (commit 0fa8129) gave,
+`formats/0.3` what release 0.3 (commit b0e06aa) gave, and `formats/0.4` what release 0.4 (commit 2a90268) gave.
 """
 
 import argparse
@@ -79,6 +79,33 @@ NEWER_ENVS = {
     "processes-and-clocks": {"scenario": PROCESSES_AND_CLOCKS, "observation": "discrete"},
 }
 
+MACHINE = {
+    "kind": "custom",
+    "moves": [[[0.7, 0.3, 0], [0, 0.6, 0.4], [0, 0, 1]], [[1, 0, 0], [0.9, 0.1, 0], [0.6, 0, 0.4]]],
+    "costs": [-1, 0.5, 3],
+    "uses": {"energy": [[0, 0, 0], [1, 1, 2.5]]},
+    "allowed": [[1, 1, 1], [0, 1, 1]],
+    "state_names": ["New", "Worn", "Broken"],
+    "action_names": ["run", "repair"],
+}
+TWO_LEVELS = [{"success_prob": 0.4, "uses": {"energy": 1}}, {"success_prob": 0.9, "uses": {"energy": 3}}]
+LEVELS_AND_CUSTOM = {
+    "max_age": 3,
+    "discount": 0.9,
+    "transmission_budget": 0.6,
+    "sampling_budget": 0.2,
+    "resources": {"energy": 0.7},
+    "sources": [{"kind": "at_will", "levels": TWO_LEVELS, "sample_uses": {"energy": 0.5}}, MACHINE],
+}
+RANGES = {"transmission_budget": (0.2, 0.6), "success_prob": (0.5, 0.9)}
+ARM_PRESETS = ("power", "arms-relay", "arms-packets", "arms-power", "arms-conveyor", "arms-lock")
+ARM_ENVS = {
+    **{name: {"scenario": name} for name in ARM_PRESETS},
+    **{f"vector-{name}": {"num_envs": 2, "scenario": name, "random_horizon": True} for name in ARM_PRESETS},
+    "levels-and-custom": {"scenario": LEVELS_AND_CUSTOM, "observation": "discrete"},
+    "vector-varied": {"num_envs": 3, "scenario": "small", "vary": RANGES},
+}
+
 
 def serve_the_older(states):
     """A user's function, which pickles name."""
@@ -108,7 +135,7 @@ def play(env, steps=60):
 
 
 def trajectory(name):
-    options = (ENVS | LAW_ENVS | NEWER_ENVS)[name]
+    options = (ENVS | LAW_ENVS | NEWER_ENVS | ARM_ENVS)[name]
     make = gym.make_vec if "num_envs" in options else gym.make
     env = make("QAoI-v0", max_episode_steps=25, **options)
     env.reset(seed=7)

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:training ended")
 
 V1 = Path(__file__).parent / "formats" / "v1"
 each_release = pytest.mark.parametrize(
-    "folder", [V1, V1.with_name("0.2"), V1.with_name("0.3")], ids=["0.1", "0.2", "0.3"]
+    "folder", [V1, *map(V1.with_name, ["0.2", "0.3", "0.4"])], ids=["0.1", "0.2", "0.3", "0.4"]
 )
 TWO = SHORT_SIGHTED.replace(max_age=2)
 THREE = qaoi_gym.Scenario.from_dict(released.MIXED).replace(max_age=2)
