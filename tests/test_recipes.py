@@ -1,6 +1,7 @@
 """Each recipe of `docs/architecture.md`."""
 
 import ast
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import qaoi_bench
 import qaoi_gym
 from agents import training
 from agents.algorithms.settings import PPOSettings
-from agents.learning.experience import batches, descend, means, value_loss
+from agents.learning.experience import batches, descend, value_loss
 from agents.learning.learner import Learner
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_bench import policies
@@ -91,17 +92,16 @@ def test_a_compiled_policy():
 class PolicyGradient(Learner):
     settings_class = PPOSettings
 
+    def loss(self, batch, multipliers):
+        log_probs = self.policy.distribution(batch.features, batch.actions).log_prob()
+        advantages = batch.priced(multipliers)
+        return -(log_probs * advantages / advantages.std()).mean() + value_loss(self.policy, batch)
+
     def _update(self, rollout, signals):
-        multipliers, records = self._move_multipliers(signals), []
+        multipliers = self._move_multipliers(signals)
         for batch in batches(self._samples(rollout, signals), self.run_settings, self._rng):
-            turns, advantages = (
-                self.policy.picker.turns(self.policy.actor(batch.features), batch.actions),
-                batch.priced(multipliers),
-            )
-            loss = -(turns.log_prob() * advantages / advantages.std()).mean() + value_loss(self.policy, batch)
-            descend(self.policy, loss, self.settings.max_grad_norm)
-            records.append({"policy_loss": loss})
-        return means(records)
+            loss = descend(self.policy, partial(self.loss, batch, multipliers), self.settings.max_grad_norm)
+        return {"loss": loss}
 
 
 def test_an_agent(monkeypatch, tmp_path):

@@ -12,6 +12,7 @@ the training, and an entropy bonus is added, as for all our agents.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from agents.algorithms.settings import CPOSettings
-from agents.learning.experience import Samples, descend, epochs, means, value_loss
+from agents.learning.experience import Samples, descend, epochs, value_loss
 from agents.learning.learner import Learner
 from agents.learning.rollout import Rollout
 
@@ -77,30 +78,60 @@ def conjugate_gradients(multiply: Callable[[Tensor], Tensor], targets: Tensor, s
 
 
 class CPO(Learner):
-    """`ConstrainedAlgorithm` documents the arguments, and `CPOSettings` the settings."""
+    """Constrained policy optimisation.
+
+    `CPOSettings` lists the settings. The actor takes natural-gradient steps on `surrogates`, with no optimiser, and the
+    critics minimise `loss`. To change the algorithm, override either in a subclass.
+    """
 
     settings_class: ClassVar = CPOSettings
 
+    def surrogates(self, samples: Samples, deviation: float) -> Tensor:
+        """Estimate how much the mean objective and each mean cost would change under the present actor.
+
+        Args:
+            samples: The rollout, with an advantage for the objective and for each cost.
+            deviation: The standard deviation of the priced advantages, which scales the exploration bonus.
+
+        Returns:
+            The change in the objective, with the bonus, and then the change in each cost.
+        """
+        distribution = self.policy.distribution(samples.features, samples.actions)
+        ratio = torch.exp(distribution.log_prob() - samples.log_probs)
+        changes = ratio @ samples.advantages / len(samples.actions)
+        objective = changes[:1] + deviation * self._exploration_bonus(distribution)
+        return torch.cat([objective, changes[1:]])
+
+    def loss(self, batch: Samples) -> Tensor:
+        """Return the critics' loss.
+
+        Args:
+            batch: A minibatch of the rollout.
+
+        Returns:
+            A scalar to minimise.
+        """
+        return value_loss(self.policy, batch)
+
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        samples, excess = self._samples(rollout, signals), signals[..., 1:].mean(axis=(0, 1))
+        samples = self._samples(rollout, signals)
+        excess = signals[..., 1:].mean(axis=(0, 1))
         deviation = self._deviation(samples, self._controller.average)
         max_kl = self.run_settings.max_kl * max(self._current_progress_remaining, 1e-3)
-        surrogates, _ = self._surrogates(samples, deviation)
-        gradients = torch.stack([self._gradient(surrogate) for surrogate in surrogates])
+        gradients = torch.stack([self._gradient(surrogate) for surrogate in self.surrogates(samples, deviation)])
         natural = conjugate_gradients(self._fisher_product(samples), gradients, self.settings.cg_steps)
         step = best_step((gradients @ natural.T).double().cpu().numpy(), excess, max_kl)
         if step.multipliers is not None:
             self._controller.adopt(step.multipliers)
         share = self._search_line(natural.new_tensor(step.weights) @ natural, samples, deviation, excess, max_kl)
-        return {"step_share": share, "recovering": float(step.multipliers is None)} | self._fit_critics(samples)
+        critic_loss = self._fit_critics(samples)
+        return {"step_share": share, "recovering": float(step.multipliers is None), "value_loss": critic_loss}
 
-    def _surrogates(self, samples: Samples, deviation: float) -> tuple[Tensor, Tensor]:
-        """How much each signal's mean would change under the present actor, and its divergence from the rollout's."""
-        new = self.policy.picker.turns(self.policy.actor(samples.features), samples.actions)
-        last = self.policy.picker.turns(samples.logits, samples.actions)
-        changes = (new.log_prob() - last.log_prob()).exp() @ samples.advantages / len(samples.actions)
-        bonus, _ = self._exploration(new)
-        return torch.cat([changes[:1] + deviation * bonus, changes[1:]]), last.divergence(new).mean()
+    def _divergence(self, samples: Samples) -> float:
+        """The mean KL divergence of the present actor from the one that played the rollout."""
+        new = self.policy.distribution(samples.features, samples.actions)
+        last = self.policy.picker.distribution(samples.logits, samples.actions)
+        return float(last.divergence(new).mean())
 
     def _gradient(self, output: Tensor, weights: Tensor | None = None, create_graph: bool = False) -> Tensor:
         parameters = list(self.policy.actor.parameters())
@@ -127,21 +158,24 @@ class CPO(Learner):
     ) -> float:
         """Take the largest share of `step` that stays in the trust region and does no harm, and return it."""
         parameters = list(self.policy.actor.parameters())
-        start, (before, _) = parameters_to_vector(parameters), self._surrogates(samples, deviation)
+        start = parameters_to_vector(parameters)
+        before = self.surrogates(samples, deviation)
         for share in _BACKTRACKING ** np.arange(_MAX_BACKTRACKS):
             vector_to_parameters(start + float(share) * step, parameters)
-            after, divergence = self._surrogates(samples, deviation)
+            after = self.surrogates(samples, deviation)
             gain, *cost_changes = (after - before).tolist()
             # The step lands on the linearised budgets, so the sampled costs fall on either side of them by a little.
             keeps_budgets = (excess + cost_changes <= np.maximum(excess, 0) + 1e-3 * np.array(self.budgets)).all()
-            if divergence <= max_kl and keeps_budgets and (gain >= 0 or (excess > 0).any()):
+            is_worthwhile = gain >= 0 or (excess > 0).any()
+            if keeps_budgets and is_worthwhile and self._divergence(samples) <= max_kl:
                 return float(share)
         vector_to_parameters(start, parameters)
         return 0.0
 
-    def _fit_critics(self, samples: Samples) -> dict[str, float]:
-        records = []
-        for batch in epochs(samples, self.run_settings, self._rng):
-            records.append({"value_loss": value_loss(self.policy, batch)})
-            descend(self.policy, records[-1]["value_loss"], self.settings.max_grad_norm)
-        return means(records)
+    def _fit_critics(self, samples: Samples) -> float:
+        """Take the critics' gradient steps, and return their mean loss."""
+        losses = [
+            descend(self.policy, partial(self.loss, batch), self.settings.max_grad_norm)
+            for batch in epochs(samples, self.run_settings, self._rng)
+        ]
+        return float(np.mean(losses))

@@ -1,56 +1,87 @@
-"""PPO (Schulman et al., 2017) on a reward that Lagrange multipliers price, with PI control of the multipliers."""
+"""PPO-Lagrangian: PPO (Schulman et al., 2017) on an objective that Lagrange multipliers price.
 
+After each rollout a PI controller moves the multipliers: one rises while its budget is overspent. The advantage of a
+sample is then
+
+    A = (A_objective - multipliers · A_costs) / its standard deviation over the rollout,
+
+and several epochs of minibatches minimise
+
+    -mean(min(r A, clip(r, 1 - clip_range, 1 + clip_range) A)) - exploration bonus + value loss,
+
+where r is the probability of the sampled action now, over its probability when it was taken.
+"""
+
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from agents.algorithms.settings import PPOSettings
-from agents.learning.experience import Samples, descend, epochs, means, value_loss
+from agents.learning.experience import Samples, descend, epochs, value_loss
 from agents.learning.learner import Learner
-from agents.learning.plain_steps import is_plain, take_plain_steps
 from agents.learning.rollout import Rollout
 
 _LOGGED_ROWS = 256
 
 
 class PPOLagrangian(Learner):
-    """Each rollout moves the multipliers and then takes PPO steps on the priced advantages, normalised once.
+    """PPO on an objective that Lagrange multipliers price.
 
-    `ConstrainedAlgorithm` documents the arguments, and `PPOSettings` the settings.
+    `PPOSettings` lists the settings. To change the algorithm, override `policy_loss` or `loss` in a subclass.
     """
 
     settings_class: ClassVar = PPOSettings
-    plays_channels = learns_under_vary = True
+    plays_channels = True
+    learns_under_vary = True
+
+    def policy_loss(self, ratio: Tensor, advantages: Tensor) -> Tensor:
+        """Return minus PPO's clipped surrogate objective.
+
+        Args:
+            ratio: Each sampled action's probability now, over its probability when it was taken.
+            advantages: Each sample's priced and normalised advantage.
+
+        Returns:
+            A scalar to minimise.
+        """
+        clip_range = self.settings.clip_range
+        clipped_ratio = ratio.clamp(1 - clip_range, 1 + clip_range)
+        return -torch.minimum(ratio * advantages, clipped_ratio * advantages).mean()
+
+    def loss(self, batch: Samples) -> Tensor:
+        """Return all that a gradient step minimises: the policy loss, less the exploration bonus, plus the value loss.
+
+        Args:
+            batch: A minibatch, whose `advantages` are priced and normalised, one for each sample.
+
+        Returns:
+            A scalar to minimise.
+        """
+        distribution = self.policy.distribution(batch.features, batch.actions)
+        ratio = torch.exp(distribution.log_prob() - batch.log_probs)
+        policy_loss = self.policy_loss(ratio, batch.advantages)
+        return policy_loss - self._exploration_bonus(distribution) + value_loss(self.policy, batch)
 
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        settings, bonuses = self.run_settings, (self._ent_coef(), self._barrier_coef())
-        multipliers, samples = self._move_multipliers(signals), self._samples(rollout, signals)
-        samples = samples._replace(advantages=samples.priced(multipliers) / self._deviation(samples, multipliers))
-        if is_plain(self.policy):
-            orders = (self._rng.permutation(len(samples.actions)) for _ in range(settings.n_epochs))
-            take_plain_steps(self.policy, samples, orders, settings, *bonuses)
-        else:
-            for batch in epochs(samples, settings, self._rng):
-                self._take_step(batch, *bonuses)
-        return self._diagnostics(
-            samples.rows(torch.arange(min(len(samples.actions), _LOGGED_ROWS), device=self.device))
-        )
-
-    def _take_step(self, batch: Samples, entropy: float, barrier: float) -> None:
-        policy, logits = self.policy, self.policy.actor(batch.features)
-        turns = policy.picker.turns(logits.detach(), batch.actions)
-        ratio = (turns.log_prob() - batch.log_probs).exp()
-        # The clipped surrogate has the slope of ratio × advantage, or none once the ratio has gone far enough.
-        is_unclipped = (ratio - 1) * batch.advantages.sign() <= self.settings.clip_range
-        slopes = turns.slopes(ratio * batch.advantages * is_unclipped, entropy, barrier)
-        descend(policy, value_loss(policy, batch) - (logits * slopes).sum() / len(logits), self.settings.max_grad_norm)
+        multipliers = self._move_multipliers(signals)
+        samples = self._samples(rollout, signals)
+        advantages = samples.priced(multipliers) / self._deviation(samples, multipliers)
+        samples = samples._replace(advantages=advantages)
+        for batch in epochs(samples, self.run_settings, self._rng):
+            descend(self.policy, partial(self.loss, batch), self.settings.max_grad_norm)
+        return self._diagnostics(samples.head(_LOGGED_ROWS))
 
     @torch.no_grad()
     def _diagnostics(self, batch: Samples) -> dict[str, float]:
-        turns = self.policy.picker.turns(self.policy.actor(batch.features), batch.actions)
-        log_ratio, reach = turns.log_prob() - batch.log_probs, self.settings.clip_range
+        distribution = self.policy.distribution(batch.features, batch.actions)
+        log_ratio = distribution.log_prob() - batch.log_probs
         ratio = log_ratio.exp()
-        surrogate = torch.minimum(ratio * batch.advantages, ratio.clamp(1 - reach, 1 + reach) * batch.advantages)
-        losses = {"policy_gradient_loss": -surrogate, "value_loss": value_loss(self.policy, batch)}
-        return means([losses | {"entropy": turns.entropy(), "approx_kl": ratio - 1 - log_ratio}])
+        return {
+            "policy_gradient_loss": float(self.policy_loss(ratio, batch.advantages)),
+            "value_loss": float(value_loss(self.policy, batch)),
+            "entropy": float(distribution.entropy().mean()),
+            "approx_kl": float((ratio - 1 - log_ratio).mean()),
+        }

@@ -10,20 +10,27 @@ and is not tuned to a target entropy: the budgets decide how random the optimum 
 A saturated softmax has no gradient, so a log barrier keeps an early mistake from being final.
 """
 
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from agents.algorithms.settings import SACSettings
-from agents.learning.experience import Samples, descend, means
+from agents.learning.experience import Samples, descend
 from agents.learning.learner import Learner
 from agents.learning.replay import Replay, Transitions
 from agents.learning.rollout import Rollout
 from agents.neural.actor_critic import TwinActionCritics
 
 _SCALING_SAMPLES = 4096
+
+
+class _LossTerms(NamedTuple):
+    actor: Tensor
+    barrier: Tensor
+    critics: Tensor
 
 
 def lower_twin(values: Tensor, prices: Tensor) -> Tensor:
@@ -37,11 +44,41 @@ def actor_loss(log_probs: Tensor, priced_values: Tensor, temperature: float) -> 
 
 
 class SACLagrangian(Learner):
-    """`ConstrainedAlgorithm` documents the arguments, and `SACSettings` the settings. `save` leaves the replay out."""
+    """Discrete soft actor-critic with Lagrange multipliers.
+
+    `SACSettings` lists the settings. To change the algorithm, override `loss` in a subclass. `save` leaves the replay
+    buffer out.
+    """
 
     policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), TwinActionCritics)
     settings_class: ClassVar = SACSettings
     policy: TwinActionCritics
+
+    def loss(self, batch: Transitions, prices: Tensor) -> Tensor:
+        """Return all that a gradient step minimises: the actor's loss, less the log barrier, plus the critics' loss.
+
+        Args:
+            batch: Transitions drawn from the replay buffer.
+            prices: The weight of each output of a critic in the priced value: the objective's, then each cost's.
+
+        Returns:
+            A scalar to minimise.
+        """
+        terms = self._loss_terms(batch, prices)
+        return terms.actor - self._barrier_coef() * terms.barrier + terms.critics
+
+    def _loss_terms(self, batch: Transitions, prices: Tensor) -> _LossTerms:
+        policy = self.policy
+        values = policy.action_values(policy.critics, batch.features)
+        values_of_taken = values[:, torch.arange(len(batch.actions)), batch.actions]
+        priced = lower_twin(values.detach(), prices) @ prices
+        gains_over_idling = priced - priced[:, :1]
+        logits = policy.actor(batch.features)
+        return _LossTerms(
+            actor=actor_loss(logits.log_softmax(1), gains_over_idling, self._temperature) / policy.scale[0],
+            barrier=policy.picker.distribution(logits, batch.actions[:, None]).barrier().mean(),
+            critics=(values_of_taken - self._targets(batch, prices)).square().mean(),
+        )
 
     def _setup_learner(self) -> None:
         super()._setup_learner()
@@ -56,28 +93,27 @@ class SACLagrangian(Learner):
             self.policy.centre.zero_()
 
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        policy, count, records = self.policy, signals[..., 0].size, []
+        policy = self.policy
+        settings = self.run_settings
         self._temperature = max(self._ent_coef(), 1e-4) * float(policy.scale[0])
         prices = policy.scale * policy.scale.new_tensor([1.0, *-self._move_multipliers(signals)])
-        size = self.run_settings.batch_size
-        for _ in range(self.run_settings.n_epochs * max(1, count // size)):
-            batch = self.replay.sample(size, self._rng)
-            values = policy.action_values(policy.critics, batch.features)
-            taken = values[:, torch.arange(size), batch.actions]
-            critic_loss = (taken - self._targets(batch, prices)).square().mean()
-            logits = policy.actor(batch.features)
-            log_probs = logits.log_softmax(1)
-            priced = lower_twin(values.detach(), prices) @ prices
-            policy_loss = actor_loss(log_probs, priced - priced[:, :1], self._temperature) / policy.scale[0]
-            bonus = self._barrier_coef() * policy.picker.turns(logits, batch.actions[:, None]).barrier().mean()
-            descend(policy, policy_loss - bonus + critic_loss, self.settings.max_grad_norm)
-            with torch.no_grad():
-                entropy = -(log_probs.exp() * log_probs).sum(1).mean()
-                torch._foreach_lerp_(
-                    list(policy.targets.parameters()), list(policy.critics.parameters()), self.settings.tau
-                )
-            records.append({"actor_loss": policy_loss, "value_loss": critic_loss, "entropy": entropy})
-        return means(records)
+        batches_an_epoch = max(1, signals[..., 0].size // settings.batch_size)
+        for _ in range(settings.n_epochs * batches_an_epoch):
+            batch = self.replay.sample(settings.batch_size, self._rng)
+            descend(policy, partial(self.loss, batch, prices), settings.max_grad_norm)
+            self._move_targets()
+        return self._diagnostics(batch, prices)
+
+    @torch.no_grad()
+    def _move_targets(self) -> None:
+        for target, critic in zip(self.policy.targets.parameters(), self.policy.critics.parameters(), strict=True):
+            target.lerp_(critic, self.settings.tau)
+
+    @torch.no_grad()
+    def _diagnostics(self, batch: Transitions, prices: Tensor) -> dict[str, float]:
+        terms = self._loss_terms(batch, prices)
+        entropy = self.policy.distribution(batch.features, batch.actions[:, None]).entropy().mean()
+        return {"actor_loss": float(terms.actor), "value_loss": float(terms.critics), "entropy": float(entropy)}
 
     @torch.no_grad()
     def _targets(self, batch: Transitions, prices: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """A rollout as samples with an advantage for each signal, and the gradient steps that the on-policy agents share."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,10 @@ class Samples(NamedTuple):
 
     def rows(self, chosen: Tensor) -> "Samples":
         return Samples._make(column.index_select(0, chosen) for column in self)
+
+    def head(self, count: int) -> "Samples":
+        """The first `count` samples."""
+        return Samples._make(column[:count] for column in self)
 
     def priced(self, multipliers: np.ndarray) -> Tensor:
         """The advantage of the objective less the costs at `multipliers`. A whole rollout takes each copy's too."""
@@ -64,7 +67,7 @@ def prepare(
     floats = (np.concatenate(rollout.logits), centred, targets)
     logits, *tensors = [torch.as_tensor(array, dtype=torch.float32, device=policy.device) for array in floats]
     actions = torch.as_tensor(np.concatenate(rollout.actions), device=policy.device)
-    return Samples(features, actions, logits, policy.picker.turns(logits, actions).log_prob(), *tensors)
+    return Samples(features, actions, logits, policy.picker.distribution(logits, actions).log_prob(), *tensors)
 
 
 def batches(samples: Samples, settings: Settings, rng: np.random.Generator) -> Iterator[Samples]:
@@ -83,19 +86,33 @@ def value_loss(policy: ConstrainedActorCritic, batch: Samples) -> Tensor:
     return torch.nn.functional.mse_loss(policy.critics(batch.features), batch.targets)
 
 
-def descend(policy: ConstrainedActorCritic, loss: Tensor, max_grad_norm: float) -> None:
-    """One step of the optimiser. The actor's and the critics' gradients are clipped apart."""
-    policy.optimizer.zero_grad()
-    loss.backward()
-    for parameters in policy.parameters_by_network:
-        # torch's own clipping takes longer to sort small tensors than the backward pass takes.
-        if gradients := [parameter.grad for parameter in parameters if parameter.grad is not None]:
-            norm = math.hypot(*torch.stack(torch._foreach_norm(gradients)).tolist())
-            if norm > max_grad_norm:
-                torch._foreach_mul_(gradients, max_grad_norm / norm)
-    policy.optimizer.step()
+def descend(policy: ConstrainedActorCritic, loss: Callable[[], Tensor], max_grad_norm: float) -> float:
+    """Take one step of the policy's optimiser on `loss()`, and return the loss from before the step.
+
+    The actor's and the critics' gradients are clipped apart. The loss is a function, since an optimiser such as L-BFGS
+    evaluates it several times.
+    """
+    losses = []
+
+    def loss_and_gradients() -> float:
+        policy.optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        for parameters in policy.parameters_by_network:
+            _clip_gradients(parameters, max_grad_norm)
+        losses.append(value.item())
+        return losses[-1]
+
+    policy.optimizer.step(loss_and_gradients)
+    return losses[0]
 
 
-def means(records: list[dict[str, Tensor]]) -> dict[str, float]:
-    """Each diagnostic's mean over the batches."""
-    return {name: float(torch.stack([record[name].detach() for record in records]).mean()) for name in records[0]}
+def _clip_gradients(parameters: list[Tensor], max_norm: float) -> None:
+    """As `torch.nn.utils.clip_grad_norm_`, which on networks this small takes a seventh of an update."""
+    gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+    if not gradients:
+        return
+    norm = float(torch.cat([gradient.flatten() for gradient in gradients]).norm())
+    if norm > max_norm:
+        for gradient in gradients:
+            gradient.mul_(max_norm / norm)

@@ -17,7 +17,7 @@ from agents.learning.algorithm import ConstrainedAlgorithm
 from agents.learning.calibration import Calibration
 from agents.learning.experience import Samples, prepare
 from agents.learning.rollout import Rollout, take_step
-from agents.neural.channel_sampling import Turns
+from agents.neural.channel_sampling import ActionDistribution
 from agents.neural.networks import rows_a_pass
 from qaoi_gym import MultiplierWarning
 from qaoi_gym.internal import whole_number
@@ -74,9 +74,9 @@ class Learner(ConstrainedAlgorithm):
             callback.update_locals(shown | {"actions": actions, "signals": step.signals, "env": env})
             if not callback.on_step():
                 return None
-            self._update_info_buffer(
-                [step.infos[copy] for copy in np.flatnonzero(step.ended).tolist()], step.ended[step.ended]
-            )
+            if step.ended.any():
+                last_infos = [step.infos[copy] for copy in np.flatnonzero(step.ended).tolist()]
+                self._update_info_buffer(last_infos, step.ended[step.ended])
             rollout.add(features, logits, picked, step)
         callback.on_rollout_end()
         return rollout
@@ -131,14 +131,13 @@ class Learner(ConstrainedAlgorithm):
     def _barrier_coef(self) -> float:
         return self.settings.barrier_coef * self._current_progress_remaining ** (2 * self.settings.ent_decay)
 
-    def _exploration(self, turns: Turns) -> tuple[Tensor, Tensor]:
-        """The bonus for trying actions, in standard deviations of the advantage, and the mean entropy.
+    def _exploration_bonus(self, distribution: ActionDistribution) -> Tensor:
+        """The bonus for trying actions, in standard deviations of the advantage: an entropy and a log barrier.
 
         An action may pay only once the rest of the policy has adapted to it, as resending does. The entropy lets it die
         out before then, and the log barrier (Agarwal, Kakade, Lee and Mahajan, 2021) does not.
         """
-        entropy = turns.entropy()
-        return (self._ent_coef() * entropy + self._barrier_coef() * turns.barrier()).mean(), entropy.mean()
+        return self._ent_coef() * distribution.entropy().mean() + self._barrier_coef() * distribution.barrier().mean()
 
     def _setup_learner(self) -> None:
         super()._setup_learner()
@@ -205,8 +204,7 @@ class Learner(ConstrainedAlgorithm):
             advantages = advantages.reshape(len(samples.actions), -1)
             for rows in torch.arange(len(advantages), device=self.device).split(rows_a_pass(samples.features)):
                 part = samples.rows(rows)
-                slopes = self.policy.picker.turns(part.logits, part.actions).slopes()
-                scores = actor.last_gradients(part.features, slopes)
+                scores = actor.last_gradients(part.features, self._log_prob_gradients(part))
                 self._calibration.fit(scores.cpu().numpy(), advantages[rows.cpu().numpy()])
         # There the extra price cancels the multiplier.
         floor = -self._controller.integral * constraints.shares / self._temperature
@@ -214,6 +212,13 @@ class Learner(ConstrainedAlgorithm):
         worth *= not self.settings.earlier_rules
         costs = constraints.limits + constraints.by_constraint(signals[..., 1:])
         actor.move_last_layer(torch.as_tensor(self._calibration.update(costs, floor, progress, steps, worth)))
+
+    @torch.enable_grad()
+    def _log_prob_gradients(self, samples: Samples) -> Tensor:
+        """The gradient of each sample's log-probability with respect to its logits."""
+        logits = samples.logits.detach().requires_grad_()
+        log_probs = self.policy.picker.distribution(logits, samples.actions).log_prob()
+        return torch.autograd.grad(log_probs.sum(), logits)[0]
 
     def _finish(self) -> None:
         self._schedule_start, settled = None, self._calibration.settle()

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from agents import older_releases
 from agents.algorithms.settings import Settings
-from agents.neural.channel_sampling import Picker
+from agents.neural.channel_sampling import ActionDistribution, Picker
 from agents.neural.features import SourceFeatures
 from agents.neural.networks import Actor, Mlp, SharedActionCritic, SharedCritic, rows_a_pass, source_actor
 from qaoi_gym import InputError, Scenario
@@ -121,6 +121,10 @@ class ConstrainedActorCritic(BasePolicy):
     def forward(self, observations: Tensor) -> Tensor:
         """The action logits."""
         return self.actor(self.features(observations))
+
+    def distribution(self, features: Tensor, actions: Tensor) -> ActionDistribution:
+        """The actor's present distribution, with the `actions` (batch, channels) whose probability is wanted."""
+        return self.picker.distribution(self.actor(features), actions)
 
     def to_env(self, actions: np.ndarray) -> np.ndarray:
         """Picked actions (batch, channels) as the env takes them."""

@@ -15,55 +15,55 @@ from torch import Tensor
 
 from agents.neural.networks import BLOCKED
 
-_FEW_ACTIONS, _IDLING_SHARE = 8, 0.1
+_FEW_ACTIONS = 8  # with more, idling has a share of its own in the barrier
+_IDLING_SHARE = 0.1
+_LEAST_LOG_PROB = -60  # a lower one would give subnormal floats, which are slow
 
 
-def barrier_shares(allowed: Tensor) -> Tensor:
-    """Each action's weight in the barrier, with actions first. Idling is the only way to send less, so among a crowd's
-    many actions it keeps a share of its own.
+def _barrier_weights(allowed: Tensor) -> Tensor:
+    """Each action's weight in the log barrier, with actions on the first axis.
+
+    Idling is the only way to send less, so among a crowd's many actions it keeps a share of its own.
     """
-    shares = allowed / allowed.sum(0)
-    if len(shares) > _FEW_ACTIONS:
-        shares *= 1 - _IDLING_SHARE
-        shares[0] += _IDLING_SHARE
-    return shares
+    weights = allowed / allowed.sum(0)
+    if len(weights) > _FEW_ACTIONS:
+        weights *= 1 - _IDLING_SHARE
+        weights[0] += _IDLING_SHARE
+    return weights
 
 
-class Turns(NamedTuple):
-    """The distributions that some actions were drawn from. Actions come first, so that a softmax vectorises."""
+class ActionDistribution(NamedTuple):
+    """The distribution that each channel drew from, and the actions that it drew. Each method gives (batch,).
+
+    Actions are the first axis, so that a softmax vectorises over the batch. With one channel there is no axis of
+    channels.
+    """
 
     log_probs: Tensor  # (actions, channels, batch)
-    live: Tensor  # (channels, batch): 1 unless an earlier channel idled
     actions: Tensor  # (channels, batch)
+    is_drawn: Tensor | None  # (channels, batch): 0 once an earlier channel has idled, and else 1
 
     def log_prob(self) -> Tensor:
-        return (self.log_probs.gather(0, self.actions[None])[0] * self.live).sum(0)
+        """The log-probability of the drawn actions."""
+        return self._over_channels(self.log_probs.gather(0, self.actions[None]).squeeze(0))
 
     def entropy(self) -> Tensor:
-        return -((self.log_probs.clamp(min=-60).exp() * self.log_probs).sum(0) * self.live).sum(0)
+        return -self._over_channels((self._probs() * self.log_probs).sum(0))
 
     def barrier(self) -> Tensor:
-        """The mean log-probability of the allowed actions. Unlike the entropy, it keeps a slope as one nears 0."""
-        return ((self.log_probs * barrier_shares(self.log_probs > BLOCKED / 2)).sum(0) * self.live).sum(0)
+        """The mean log-probability of the allowed actions. Unlike the entropy's, its gradient stays as one nears 0."""
+        weights = _barrier_weights(self.log_probs > BLOCKED / 2)
+        return self._over_channels((weights * self.log_probs).sum(0))
 
-    def divergence(self, other: "Turns") -> Tensor:
-        """KL(self ‖ other) in each row."""
-        return ((self.log_probs.clamp(min=-60).exp() * (self.log_probs - other.log_probs)).sum(0) * self.live).sum(0)
+    def divergence(self, other: "ActionDistribution") -> Tensor:
+        """KL(self ‖ other)."""
+        return self._over_channels((self._probs() * (self.log_probs - other.log_probs)).sum(0))
 
-    def slopes(self, weights: Tensor | float = 1.0, entropy: float = 0.0, barrier: float = 0.0) -> Tensor:
-        """The gradient of `weights * log_prob()` and of so much of each bonus by the logits, as (batch, actions).
+    def _probs(self) -> Tensor:
+        return self.log_probs.clamp(min=_LEAST_LOG_PROB).exp()
 
-        On a small batch autograd takes longer over these few lines than over the networks.
-        """
-        probs = self.log_probs.clamp(min=-60).exp()
-        taken = torch.zeros_like(probs).scatter_(0, self.actions[None], 1.0)
-        surprise = (probs * self.log_probs).sum(0) - self.log_probs
-        slopes = (
-            weights * taken
-            + barrier * barrier_shares(self.log_probs > BLOCKED / 2)
-            + probs * (entropy * surprise - (weights + barrier))
-        )
-        return (slopes * self.live).sum(1).T
+    def _over_channels(self, values: Tensor) -> Tensor:
+        return values if self.is_drawn is None else (values * self.is_drawn).sum(0)
 
 
 @dataclass(frozen=True)
@@ -87,15 +87,18 @@ class Picker:
             actions[:, channel] = scores.argmax(axis=1) * (last > 0)
         return actions
 
-    def turns(self, logits: Tensor, actions: Tensor) -> Turns:
-        actions, logits = actions.T, logits.T.contiguous()[:, None]
+    def distribution(self, logits: Tensor, actions: Tensor) -> ActionDistribution:
+        """The distribution under `logits` that each channel draws from, given the earlier channels' `actions`."""
+        logits = logits.T.contiguous()
         if self.channels == 1:
-            return Turns(logits.log_softmax(0), logits.new_ones(1, 1), actions)
+            return ActionDistribution(logits.log_softmax(0), actions[:, 0], None)
+        actions = actions.T
         served = torch.as_tensor(self.served, device=logits.device)
-        picked = ((served[:, None, None] == served[actions]) & (actions > 0)).to(logits.dtype)
-        idled = (actions == 0).to(logits.dtype)
-        is_taken, live = picked.cumsum(1) - picked, (idled.cumsum(0) - idled == 0).to(logits.dtype)
-        return Turns((logits + BLOCKED * is_taken).log_softmax(0), live, actions)
+        has_same_source = ((served[:, None, None] == served[actions]) & (actions > 0)).to(logits.dtype)
+        is_taken = has_same_source.cumsum(1) - has_same_source
+        idles = (actions == 0).to(logits.dtype)
+        is_drawn = (idles.cumsum(0) - idles == 0).to(logits.dtype)
+        return ActionDistribution((logits[:, None] + BLOCKED * is_taken).log_softmax(0), actions, is_drawn)
 
     def joint_probabilities(self, logits: np.ndarray, joint: np.ndarray) -> np.ndarray:
         """The probability of each joint action, summed over the orders in which it can be picked."""

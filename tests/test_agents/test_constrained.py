@@ -64,7 +64,7 @@ def test_the_focops_loss_is_least_at_the_last_policy_reweighted_by_its_advantage
     picker, actions = Picker(1, np.arange(3)), torch.tensor([[0], [0], [1], [2]])  # in the last policy's proportions
 
     def loss(logits, max_kl=1.0):
-        new, last = (picker.turns(one.expand(4, 3), actions) for one in (logits, last_logits))
+        new, last = (picker.distribution(one.expand(4, 3), actions) for one in (logits, last_logits))
         return projection_loss(new, last, advantages[actions[:, 0]], 0.5, max_kl)
 
     assert minimised(loss, 3) == pytest.approx((last_logits + advantages / 0.5).softmax(0).numpy(), abs=1e-4)
@@ -99,7 +99,9 @@ def test_the_barrier_keeps_every_allowed_action_in_play():
     picker, values = Picker(1, np.arange(4)), torch.tensor([1.0, 0, -1, 5]).double()
 
     def turns(logits):
-        return picker.turns((logits + torch.tensor([0, 0, 0, BLOCKED]))[None], torch.zeros((1, 1), dtype=torch.long))
+        return picker.distribution(
+            (logits + torch.tensor([0, 0, 0, BLOCKED]))[None], torch.zeros((1, 1), dtype=torch.long)
+        )
 
     def loss(logits):
         return -turns(logits).log_probs.exp().flatten() @ values - 0.03 * turns(logits).barrier().sum()
@@ -188,7 +190,9 @@ def test_the_network_its_picks_and_its_compiled_rule_are_one_policy(scenario):
             chances, abs=0.012
         )
     orders = np.unique(actions, axis=0)
-    turns = model.policy.picker.turns(model.policy(torch.tensor(observations[: len(orders)])), torch.tensor(orders))
+    turns = model.policy.picker.distribution(
+        model.policy(torch.tensor(observations[: len(orders)])), torch.tensor(orders)
+    )
     by_order = turns.log_prob().exp().detach().numpy()
     assert np.bincount(layout.joint_index(orders), by_order, len(chances)) == pytest.approx(chances, abs=1e-3)
 
@@ -242,27 +246,3 @@ def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
 def test_settings_of_another_algorithm_are_refused():
     with pytest.raises(InputError, match="unknown setting"):
         CPO("MlpPolicy", gym.make("QAoI-v0", scenario=SMALL), clip_range=0.1)
-
-
-@pytest.mark.parametrize(("channels", "sources"), [(1, 2), (1, 6), (3, 6)])
-def test_the_slopes_that_are_worked_out_by_hand_are_autograds(channels, sources):
-    rng, picker = np.random.default_rng(0), Picker(channels, np.append(-1, np.repeat(np.arange(sources), 2)))
-    values = rng.normal(size=(50, 1 + 2 * sources)) * 10 ** rng.uniform(-2, 2, (50, 1))
-    values[:, 1:] += BLOCKED * (rng.random((50, 2 * sources)) < 0.2)
-    logits, weights = torch.tensor(values, requires_grad=True), torch.tensor(rng.normal(size=50))
-    turns = picker.turns(logits, torch.tensor(picker.draw(values, rng)))
-    (weights * turns.log_prob() + 0.3 * turns.entropy() + 0.7 * turns.barrier()).sum().backward()
-    assert torch.allclose(turns.slopes(weights, entropy=0.3, barrier=0.7), logits.grad, atol=1e-6)
-
-
-@pytest.mark.parametrize("scenario", [SMALL, MIXED, "arms-power"], ids=["plain", "masks", "many actions"])
-def test_the_steps_in_numpy_are_the_steps_in_torch(scenario, monkeypatch):
-    def trained():
-        settings = {"n_envs": 16, "n_steps": 20, "batch_size": 128, "n_epochs": 4, "max_grad_norm": 0.2, "width": 8}
-        model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), seed=0, clip_range=0.02, **settings)
-        return torch.nn.utils.parameters_to_vector(model.learn(960).policy.parameters())
-
-    by_hand = trained()
-    monkeypatch.setattr("agents.algorithms.ppo_lagrangian.is_plain", lambda policy: False)
-    assert torch.allclose(by_hand, trained(), atol=1e-4)
-    assert not torch.equal(by_hand, trained())

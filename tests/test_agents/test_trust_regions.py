@@ -47,7 +47,8 @@ def test_the_line_search_takes_the_largest_share_that_does_no_harm(reward, cost,
     features = model.policy.features(np.zeros((4, 1), np.float32))
     logits = actor(features).detach()
     advantages = (actions == 0) * torch.tensor([reward, cost, 0.0, 0.0])
-    samples = Samples(features, actions, logits, None, advantages - advantages.mean(0), None)
+    log_probs = logits.log_softmax(1).diagonal()
+    samples = Samples(features, actions, logits, log_probs, advantages - advantages.mean(0), None)
     start = parameters_to_vector(actor.parameters()).detach()
     step = torch.zeros_like(start)
     step[-4] = 1  # the last layer's first bias
