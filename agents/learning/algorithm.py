@@ -20,6 +20,7 @@ from agents import older_releases
 from agents.algorithms.settings import Settings
 from agents.envs.preparation import batched, scenario_of, shows_plainly
 from agents.learning.constraints import Constraints, GridConstraints
+from agents.learning.optimizers import describe_optimizer, make_optimizer
 from agents.neural.actor_critic import ConstrainedActorCritic, policy_arguments
 from agents.neural.threads import one_thread
 from qaoi_gym import InputError, Scenario
@@ -44,7 +45,7 @@ from qaoi_gym.internal import (
     variation_of,
 )
 
-_MODEL_VERSION = 2  # from 2, settings may follow the length of the run
+_MODEL_VERSION = 3  # from 2, settings may follow the length of the run; from 3, the optimiser's class is stored
 _BASE_OPTIONS = ("verbose", "tensorboard_log")
 
 
@@ -155,7 +156,12 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """stable-baselines3's `save`, written atomically. The multipliers and their controller are part of it."""
         self._note_inputs()
-        self.stored = {"format_version": _MODEL_VERSION, "settings": vars(self.settings), **self.learner_state()}
+        self.stored = {
+            "format_version": _MODEL_VERSION,
+            "settings": vars(self.settings),
+            "optimizer": describe_optimizer(self.policy),
+            **self.learner_state(),
+        }
         if isinstance(path, io.IOBase):
             super().save(path, exclude, include)  # type: ignore[arg-type]
             return
@@ -312,7 +318,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         self._setup_lr_schedule()
         self.set_random_seed(self.seed)
         self.policy = self.policy_class(self.observation_space, self.action_space, **self.policy_kwargs).to(self.device)  # type: ignore[assignment]
-        self.policy.optimizer = torch.optim.Adam(self.policy.parameters(), self.lr_schedule(1), eps=1e-6, fused=True)
+        self.policy.optimizer = make_optimizer(self.policy, self.lr_schedule(1), (self.stored or {}).get("optimizer"))
         self._setup_learner()
         if self.stored is not None:
             self.load_learner_state(self.stored)
