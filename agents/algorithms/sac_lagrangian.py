@@ -23,6 +23,8 @@ from agents.learning.learner import Learner
 from agents.learning.replay import Replay, Transitions
 from agents.learning.rollout import Rollout
 from agents.neural.actor_critic import TwinActionCritics
+from qaoi_gym import InputError
+from qaoi_gym.internal import PathLike, open_archive, read_all, write_archive
 
 _SCALING_SAMPLES = 4096
 
@@ -46,8 +48,8 @@ def actor_loss(log_probs: Tensor, priced_values: Tensor, temperature: float) -> 
 class SACLagrangian(Learner):
     """Discrete soft actor-critic with Lagrange multipliers.
 
-    `SACSettings` lists the settings. To change the algorithm, override `loss` in a subclass. `save` leaves the replay
-    buffer out.
+    `SACSettings` lists the settings. To change the algorithm, override `loss` in a subclass. As in
+    stable-baselines3, `save` leaves the replay buffer out, and `save_replay_buffer` stores it.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), TwinActionCritics)
@@ -66,6 +68,44 @@ class SACLagrangian(Learner):
         """
         terms = self._loss_terms(batch, prices)
         return terms.actor - self._barrier_coef() * terms.barrier + terms.critics
+
+    @property
+    def replay_buffer(self) -> Replay:
+        """The replay buffer, under the name by which stable-baselines3's `CheckpointCallback` looks for one."""
+        return self.replay
+
+    def save_replay_buffer(self, path: PathLike) -> None:
+        """Store the replay buffer as plain arrays, written atomically.
+
+        Args:
+            path: The file to write.
+        """
+        write_archive(path, "replay", self.replay.state_dict())
+
+    def load_replay_buffer(self, path: PathLike) -> None:
+        """Replace the replay buffer by a stored one. Of a longer one, the latest `buffer_size` transitions are kept.
+
+        Args:
+            path: A file from `save_replay_buffer`.
+
+        Raises:
+            InputError: If the file is damaged, or its observations or costs are not this model's.
+        """
+        with open_archive(path, "replay") as content:
+            stored = Replay(self.settings.buffer_size)
+            stored.load_state_dict(read_all(content))
+        self.replay = self._fitted_replay(stored.in_order(), path)
+
+    def _fitted_replay(self, transitions: Transitions | None, path: PathLike) -> Replay:
+        replay = Replay(self.settings.buffer_size)
+        if transitions is None:
+            return replay
+        features = self.policy.features(self.policy.obs_to_tensor(self.observation_space.sample())[0])
+        has_same_inputs = transitions.features.shape[1:] == features.shape[1:]
+        if not has_same_inputs or transitions.signals.shape[1] != 1 + len(self.budgets):
+            raise InputError(f"{path} holds the replay of an env with other observations or costs; check the path")
+        replay.add(Transitions._make(column.to(self.device) for column in transitions))
+        return replay
 
     def _loss_terms(self, batch: Transitions, prices: Tensor) -> _LossTerms:
         policy = self.policy

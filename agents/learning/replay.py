@@ -58,6 +58,14 @@ class Replay:
         rows = torch.as_tensor(rng.integers(min(self.added, self.size), size=count), device=self._kept.actions.device)
         return Transitions._make(column.index_select(0, rows) for column in self._kept)
 
+    def in_order(self) -> Transitions | None:
+        """All transitions from the oldest to the latest, or `None` if there are none."""
+        if self._kept is None:
+            return None
+        capacity = len(self._kept.actions)
+        rows = torch.arange(max(0, self.added - capacity), self.added) % capacity
+        return Transitions._make(column[rows] for column in self._kept)
+
     def state_dict(self) -> dict[str, Any]:
         return {"added": self.added, "kept": [column.cpu().numpy() for column in self._kept or ()]}
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 import torch
 from cases import CHANNELS, MIXED, SMALL, Menu
+from stable_baselines3.common.callbacks import CheckpointCallback
 
 import qaoi_bench
 from agents import CPO, FOCOPS, PPOLagrangian, SACLagrangian
@@ -246,3 +247,18 @@ def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
 def test_settings_of_another_algorithm_are_refused():
     with pytest.raises(InputError, match="unknown setting"):
         CPO("MlpPolicy", gym.make("QAoI-v0", scenario=SMALL), clip_range=0.1)
+
+
+def test_the_checkpoint_callback_saves_sacs_replay_and_it_loads_again(tmp_path):
+    def new_model(scenario=SMALL, **settings):
+        return SACLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), n_envs=8, n_steps=8, **settings)
+
+    model = new_model(buffer_size=100, calibration_share=0, seed=0)
+    model.learn(192, CheckpointCallback(24, tmp_path, save_replay_buffer=True))
+    (path,) = tmp_path.glob("*replay*")
+    shorter = new_model(buffer_size=30)
+    shorter.load_replay_buffer(path)
+    # The last rollout of 64 steps entered the replay after the callback.
+    assert torch.equal(shorter.replay.in_order().features, model.replay.in_order().features[-94:-64])
+    with pytest.raises(InputError, match="other observations or costs"):
+        new_model(MIXED).load_replay_buffer(path)
