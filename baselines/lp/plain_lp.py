@@ -14,7 +14,6 @@ from __future__ import annotations
 import time
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +27,6 @@ from baselines.mdp.matrices import state_action_costs, transition_matrices
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources, source_rows, table_places
-from baselines.mdp.threads import SideThread
 from qaoi_gym import InfeasibleError, InputError, NotConvergedError, Scenario
 from qaoi_gym.internal import ScenarioLike, number
 
@@ -145,9 +143,9 @@ class PlainLp:
         shares = np.where(np.bincount(self.states, x)[self.states] > 0, x, best)
         shares /= np.bincount(self.states, shares)[self.states]
         policy = scipy.sparse.csc_array((shares, (np.arange(len(x)), self.states)))
-        system, options = (self.balance @ policy).tocsc(), {"SymmetricMode": True}
-        factorise = partial(scipy.sparse.linalg.splu, system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        x = policy @ SideThread().call(lambda: factorise().solve(self.start))
+        system = (self.balance @ policy).tocsc()
+        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        x = policy @ scipy.sparse.linalg.splu(system, "MMD_AT_PLUS_A", **options).solve(self.start)
         value, usage = float(self.qaoi @ x), self.costs @ x
         errors, sizes = np.append(usage - self.budgets, abs(value - bound)), np.append(self.budgets, bound)
         transmissions, samples, *own = usage[self._rows].tolist()
@@ -157,10 +155,9 @@ class PlainLp:
 
 
 def _highs(*problem: Any, options: dict[str, Any]) -> Any:
-    """In a thread of its own, since HiGHS does not hear Ctrl-C. Left alone, that ends at its time limit."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unrecognized options")  # SciPy passes them on to HiGHS all the same
-        return SideThread().call(lambda: scipy.optimize.linprog(*problem, options=options))
+        return scipy.optimize.linprog(*problem, options=options)
 
 
 def solve_plain_lp(

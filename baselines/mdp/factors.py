@@ -1,17 +1,16 @@
-"""Sparse LU factors of a policy's chain, which take `krylov` through a long chain in a few steps.
+"""Sparse LU factors of a policy's chain: a preconditioner that takes `krylov` through a long chain in a few steps.
 
 Where no source has an age grid there is one cell, and a sweep follows the chain for only one slot. A chain that takes
 a thousand slots to cross then needs a thousand sweeps, but such a chain has sparse factors. They only speed up the
-search: its result is judged by the sweeps, as ever. So the factors of an earlier policy serve while they help.
+search, whose result is judged by the sweeps. So the factors of an earlier policy serve while they help.
+
+SciPy's factors cannot be pickled, and they leak if another thread frees them (SciPy issue 15921). So they exist only
+inside a `with` block, which one thread runs within one call.
 """
 
 import contextlib
-import itertools
-import os
-import weakref
-from collections.abc import Callable, Iterator
-from functools import cache, partial
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 import scipy
@@ -19,58 +18,64 @@ import scipy
 from baselines.mdp.limits import matrix_entries
 from baselines.mdp.matrices import transition_matrices
 from baselines.mdp.model import Model
-from baselines.mdp.threads import SideThread
 
 _MOST_ENTRIES = 20_000_000
+_DROP_TOLERANCE = 1e-14
 _MOST_FILL = 40  # times the matrix's entries
 
 
-@cache
-def _superlu_threads(process: int) -> Iterator[SideThread]:
-    """Two in turn, as values and occupancy are found side by side. A forked process needs its own."""
-    return itertools.cycle([SideThread(), SideThread()])
-
-
-class _SuperLu:
-    """Factors that are made and freed in one thread. Freed in any other, they keep their memory (SciPy issue 15921)."""
-
-    def __init__(self, system: Any) -> None:
-        held: list[Any] = []
-        self._held, thread = held, next(_superlu_threads(os.getpid()))
-        weakref.finalize(self, thread.later, held.clear)
-        factorise = partial(scipy.sparse.linalg.spilu, diag_pivot_thresh=0.0, permc_spec="COLAMD")
-        thread.call(lambda: held.append(factorise(system, 1e-14, _MOST_FILL)))
-
-    def solve(self, vector: np.ndarray, way: str) -> np.ndarray:
-        return self._held[0].solve(vector, way)
-
-
 class Factors:
-    """A `krylov.Shortcut` for a table of actions or of their probabilities. Mass moves `forwards`."""
+    """A `krylov.Preconditioner` that holds the factors for the length of a `with` block.
+
+    Args:
+        model: The transition model.
+        policy: A table of actions or of their probabilities. It is read anew whenever the factors are renewed.
+        forwards: True for the occupancy measure, which moves forwards in time, and false for values.
+        busy: The chance that a slot idles whatever the policy chose.
+    """
 
     def __init__(self, model: Model, policy: np.ndarray, forwards: bool, busy: float = 0.0) -> None:
-        self._model, self._policy, self._busy, self._way = model, policy, busy, "T" if forwards else "N"
+        self._model = model
+        self._policy = policy
+        self._busy = busy
+        self._transpose = "T" if forwards else "N"
+        self._factors: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._factors = None
 
     def inverse(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        factors = self._model.kept.get("factors")
-        return None if factors is None else lambda vector: factors.solve(vector, self._way)
+        return None if self._factors is None else self._solve
 
     def renew(self) -> None:
-        model, (cells, phases) = self._model, self._model.shape
-        if "moves" not in model.kept:
-            is_wanted = cells == 1 and matrix_entries(model.scenario) <= _MOST_ENTRIES
-            model.kept["moves"] = scipy.sparse.vstack(transition_matrices(model), "csr") if is_wanted else None
-        if model.kept["moves"] is None:
+        model = self._model
+        cells, _ = model.shape
+        if cells > 1 or matrix_entries(model.scenario) > _MOST_ENTRIES:
             return
-        shares = (1 - self._busy) * (
-            np.eye(model.joint_count)[self._policy] if self._policy.ndim == 2 else self._policy
-        )[0]
+        self._factors = None  # so that the old and the new ones never take memory together
+        with contextlib.suppress(RuntimeError):  # the incomplete factorisation has dropped too much
+            self._factors = scipy.sparse.linalg.spilu(
+                self._system(), _DROP_TOLERANCE, _MOST_FILL, diag_pivot_thresh=0.0, permc_spec="COLAMD"
+            )
+
+    def _solve(self, vector: np.ndarray) -> np.ndarray:
+        return self._factors.solve(vector, self._transpose)
+
+    def _system(self) -> "scipy.sparse.csc_array":
+        """I - discount × P, for the policy's transition matrix P."""
+        model = self._model
+        _, phases = model.shape
+        if model.stacked_matrices is None:
+            model.stacked_matrices = scipy.sparse.vstack(transition_matrices(model), "csr")
+        probabilities = np.eye(model.joint_count)[self._policy] if self._policy.ndim == 2 else self._policy
+        shares = (1 - self._busy) * probabilities[0]
         shares[:, 0] += self._busy
         states, actions = np.nonzero(shares)
-        policy = scipy.sparse.csr_array(
+        row_weights = scipy.sparse.csr_array(
             (shares[states, actions], (states, actions * phases + states)), shape=(phases, shares.size)
         )
-        system = scipy.sparse.eye_array(phases) - model.scenario.discount * (policy @ model.kept["moves"])
-        model.kept["factors"] = None
-        with contextlib.suppress(RuntimeError):  # it has dropped too much
-            model.kept["factors"] = _SuperLu(system.tocsc())
+        transitions = row_weights @ model.stacked_matrices
+        return (scipy.sparse.eye_array(phases) - model.scenario.discount * transitions).tocsc()

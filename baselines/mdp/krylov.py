@@ -23,14 +23,15 @@ _MAX_BASIS_ENTRIES = 200_000_000
 _MAX_RESTARTS, _MAX_FRUITLESS = 80, 2
 _CYCLE_REDUCTION = 1e-11  # rounding keeps one cycle from doing much better
 _LONG, _SPARSE_SHARE = 10_000, 0.25
-_SLOW, _STALE_STEPS = 1e-3, 12  # a cycle that leaves this share, or with a shortcut takes this long, wants a new one
+_SLOW = 1e-3  # a cycle that leaves this share of the residual asks for a preconditioner
+_STALE_STEPS = 12  # a preconditioner with which a cycle takes longer is renewed
 
 Sweep = Callable[[np.ndarray, bool], np.ndarray]
 Inverse = Callable[[np.ndarray], np.ndarray]
 
 
-class Shortcut(Protocol):
-    """A preconditioner that is made only where it is needed."""
+class Preconditioner(Protocol):
+    """An approximate inverse of the linear system, made only where the plain iteration is slow."""
 
     def inverse(self) -> Inverse | None:
         """Roughly that of `x - apply(x, False)`, if one is at hand."""
@@ -44,7 +45,7 @@ def fixed_point(
     guess: np.ndarray,
     tolerances: Callable[[np.ndarray], np.ndarray],
     reduction: float = 0.0,
-    shortcut: Shortcut | None = None,
+    preconditioner: Preconditioner | None = None,
 ) -> tuple[np.ndarray, float]:
     """Solve `x = apply(x, True)`, where `apply(x, False)` is the map's linear part.
 
@@ -55,7 +56,7 @@ def fixed_point(
     x, basis_size, restarts, fruitless, reached = guess, _FIRST_BASIS, 0, 0, False
     largest_basis = max(_FIRST_BASIS, min(_MAX_BASIS, _MAX_BASIS_ENTRIES // len(x)))
     least_error = least_open = np.inf
-    may_renew = shortcut is not None
+    may_renew = preconditioner is not None
     while True:
         stop_if_abandoned()
         image = apply(x, True)
@@ -72,22 +73,22 @@ def fixed_point(
         least_error, least_open = min(least_error, error), min(least_open, largest_open)
         units = np.maximum(allowed, _CYCLE_REDUCTION * largest_open)
         wanted = max(reduction, _CYCLE_REDUCTION, 0.2 / (misses / units).max())
-        inverse = None if shortcut is None else shortcut.inverse()
+        inverse = None if preconditioner is None else preconditioner.inverse()
         if inverse is None:
             step, left = _cycle(apply, residual, units, wanted, min(basis_size, len(x)))
         else:
             size = _STALE_STEPS if may_renew else basis_size
-            step, left = _cycle(partial(_shortened, apply, inverse), residual, units, wanted, min(size, len(x)))
+            step, left = _cycle(partial(_preconditioned, apply, inverse), residual, units, wanted, min(size, len(x)))
             step = inverse(step)
         x, restarts, reached = x + step, restarts + 1, left <= wanted
-        if shortcut is not None and may_renew and not reached and (inverse is not None or left > _SLOW):
-            shortcut.renew()
+        if preconditioner is not None and may_renew and not reached and (inverse is not None or left > _SLOW):
+            preconditioner.renew()
             may_renew = False
         if not reached:
             basis_size = min(2 * basis_size, largest_basis)
 
 
-def _shortened(apply: Sweep, inverse: Inverse, vector: np.ndarray, affine: bool) -> np.ndarray:
+def _preconditioned(apply: Sweep, inverse: Inverse, vector: np.ndarray, affine: bool) -> np.ndarray:
     """The linear part of the same problem, in terms of what `inverse` is applied to."""
     step = inverse(vector)
     return vector - step + apply(step, affine)

@@ -46,6 +46,9 @@ class Model:
     of its terms.
     """
 
+    stacked_matrices: Any = None
+    """The joint actions' transition matrices, one below the other, once `factors` has needed them."""
+
     def __init__(self, scenario: Scenario, clock: int = 1) -> None:
         self.scenario, self.ages, self.phases = scenario, Ages.of(scenario), Phases(scenario, clock)
         self.shape = len(self.ages.monitors), len(self.phases.states)
@@ -77,8 +80,6 @@ class Model:
         terms = chain_terms + ages.drifts.shape[1] + ages.jumps.shape[2] + scenario.num_sources
         terms += len(scenario.resources or ())
         self.rounding = _UNIT_ROUNDOFF * (terms + _OTHER_ROUNDINGS)
-        self.kept: dict[str, Any] = {}
-        """What `factors` has worked out."""
         self.fields = tuple(self.moves)  # numba takes a plain tuple faster than a named one
         self.carry_size = len(ages.drifted_up) * self.shape[1] + len(ages.jumped_up) * self.phases.landing_count
         self.start_in_carry = (len(ages.drifted_up) - 1) * self.shape[1] + np.arange(self.shape[1])
@@ -86,7 +87,6 @@ class Model:
     def for_thread(self) -> "Model":
         """The same model with scratch space of its own."""
         other = copy.copy(self)
-        other.kept = dict(self.kept)
         if self.phase_tables is not None:
             other.phase_tables = self.phase_tables._replace(scratch=np.zeros_like(self.phase_tables.scratch))
         return other

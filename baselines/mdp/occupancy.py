@@ -107,7 +107,8 @@ class Occupancy:
                 + _TINY
             )
 
-        self.carry, error = fixed_point(apply, guess, tolerances, shortcut=Factors(model, self.policy, True))
+        with Factors(model, self.policy, forwards=True) as factors:
+            self.carry, error = fixed_point(apply, guess, tolerances, preconditioner=factors)
         return error * slot_error
 
 

@@ -91,6 +91,13 @@ class PricedProblem:
         `prices` weigh the QAoI and then each cost. The bound is valid even where rounding keeps the tolerance out of
         reach.
         """
+        with self._factors() as factors:
+            return self._iterate(prices, tolerance, factors)
+
+    def _factors(self) -> Factors:
+        return Factors(self.model, self.actions, forwards=False, busy=self.busy)
+
+    def _iterate(self, prices: np.ndarray, tolerance: float, factors: Factors) -> tuple[float, Values]:
         model, work, shares = self.model, self.workspace(), self.model.phases.shares
         costs, shrunk_costs = self._costs(prices), self._costs(prices * (1 - self._shrink))
         narrowest, stalls = np.inf, 0
@@ -98,7 +105,7 @@ class PricedProblem:
         for step in range(_MAX_STEPS):
             # Rough evaluations are enough for most problems, but only exact ones are sure not to cycle.
             is_quick = step < _QUICK_STEPS
-            self._evaluate(work, shrunk_costs, tolerance / 4 if is_quick else 0.0, _QUICK_REDUCTION * is_quick)
+            self._evaluate(work, shrunk_costs, tolerance / 4 if is_quick else 0.0, _QUICK_REDUCTION * is_quick, factors)
             least, greatest, least_value = self._improve(work, costs)
             spread, depth = shares @ np.maximum(greatest - least, 0), shares @ np.maximum(-least_value, 0)
             if spread <= tolerance:
@@ -128,7 +135,8 @@ class PricedProblem:
     def step_roughly(self, prices: np.ndarray, tolerance: float, work: Values) -> RoughStep:
         """One step of policy iteration: evaluate `actions` roughly, and then improve them."""
         model, costs = self.model, self._costs(prices)
-        self._evaluate(work, costs, tolerance, _QUICK_REDUCTION)
+        with self._factors() as factors:
+            self._evaluate(work, costs, tolerance, _QUICK_REDUCTION, factors)
         at_start = self._carry[model.start_in_carry] @ model.phases.start
         level = (1 - model.scenario.discount) * at_start + model.phases.shares @ work.gains
         own = self._carry_in(work)
@@ -179,13 +187,11 @@ class PricedProblem:
         sweep_values(self._shrunk_fields, tables, tuple(work), self.actions, tuple(costs), carry, image, affine)
         return image
 
-    def _evaluate(self, work: Values, costs: _Costs, tolerance: float, reduction: float) -> None:
+    def _evaluate(self, work: Values, costs: _Costs, tolerance: float, reduction: float, factors: Factors) -> None:
         model, apply = self.model, partial(self._sweep, work, costs)
 
         def tolerances(sizes: np.ndarray) -> np.ndarray:
             level = float(model.phases.shares @ np.abs(work.gains))
             return self._shrink / 4 * sizes + max(tolerance, 4 * self._shrink * level, _TINY)
 
-        self._carry, _ = fixed_point(
-            apply, self._carry, tolerances, reduction, Factors(model, self.actions, False, self.busy)
-        )
+        self._carry, _ = fixed_point(apply, self._carry, tolerances, reduction, factors)

@@ -1,15 +1,13 @@
-"""Threads for long solves. Ctrl-C reaches only the main thread, which would then wait until the others are done."""
+"""A pool of threads that ends with the call that opened it, also after Ctrl-C.
+
+Ctrl-C reaches only the main thread, which would otherwise wait until the others had finished their work.
+"""
 
 import threading
-import weakref
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
-from queue import SimpleQueue
-from typing import TypeVar
 
-Result = TypeVar("Result")
-_SECONDS_A_LOOK = 0.1  # on Windows, Ctrl-C does not end a wait
 _this_thread = threading.local()
 
 
@@ -30,44 +28,3 @@ def stop_if_abandoned() -> None:
     abandoned = getattr(_this_thread, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise CancelledError
-
-
-class SideThread:
-    """A thread for library calls that do not hear Ctrl-C, which it runs in turn.
-
-    Unlike a pool's threads, it does not keep the process from ending. It ends once this object is dropped.
-    """
-
-    def __init__(self) -> None:
-        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        threading.Thread(target=self._serve, args=(self._jobs,), daemon=True).start()
-        weakref.finalize(self, self._jobs.put, None)
-
-    @staticmethod
-    def _serve(jobs: SimpleQueue[Callable[[], None] | None]) -> None:
-        while (job := jobs.get()) is not None:
-            job()
-            del job  # with all that it refers to
-
-    def later(self, job: Callable[[], None]) -> None:
-        """`job` must not raise. A finaliser may call this."""
-        self._jobs.put(job)
-
-    def call(self, work: Callable[[], Result]) -> Result:
-        """Wait for the result. After Ctrl-C, work that has begun runs on unheeded."""
-        answer: Future[Result] = Future()
-
-        def job() -> None:
-            if answer.set_running_or_notify_cancel():
-                try:
-                    answer.set_result(work())
-                except Exception as error:
-                    answer.set_exception(error)
-
-        self.later(job)
-        try:
-            while not wait([answer], _SECONDS_A_LOOK).done:
-                stop_if_abandoned()
-        finally:
-            answer.cancel()
-        return answer.result()

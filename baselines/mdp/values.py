@@ -101,10 +101,11 @@ class ExactValues:
     @cached_property
     def _signals(self) -> list[_Signal]:
         table = self._model.carried_out(self._table)
-        return [_solve(self._model, table, costs) for costs in self._model.mean_costs(table)]
+        with Factors(self._model, table, forwards=False) as factors:
+            return [_solve(self._model, table, costs, factors) for costs in self._model.mean_costs(table)]
 
 
-def _solve(model: Model, table: np.ndarray, costs: np.ndarray) -> _Signal:
+def _solve(model: Model, table: np.ndarray, costs: np.ndarray, factors: Factors) -> _Signal:
     work, leak = model.workspace(), 1 - model.scenario.discount
     feedback, gain = FEEDBACK * model.phases.start, np.zeros(1)
 
@@ -116,7 +117,7 @@ def _solve(model: Model, table: np.ndarray, costs: np.ndarray) -> _Signal:
     def tolerances(sizes: np.ndarray) -> np.ndarray:
         return _SLOT_ERROR * (sizes + abs(gain[0]) / FEEDBACK) + _TINY
 
-    carry, _ = fixed_point(apply, np.zeros(model.carry_size), tolerances, shortcut=Factors(model, table, False))
+    carry, _ = fixed_point(apply, np.zeros(model.carry_size), tolerances, preconditioner=factors)
     misses = np.abs(apply(carry, True) - carry)
     allowed = np.maximum(
         _ALLOWED_ERROR * (leak * np.abs(carry) + _OF_THE_GAIN * abs(gain[0])), tolerances(np.abs(carry))

@@ -1,21 +1,18 @@
-"""A long call refuses a hopeless size, and hears Ctrl-C."""
+"""A long call refuses a hopeless size, hears Ctrl-C, and leaves nothing behind."""
 
-import _thread
-import queue
-import signal
+import pickle
 import threading
 from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
 import scipy
-from cases import MIXED, SMALL
+from cases import MIXED
 
 import baselines
+import qaoi_bench
 from baselines.mdp import krylov, open_loop
-from baselines.mdp.factors import Factors
-from baselines.mdp.model import Model
-from baselines.mdp.threads import SideThread, thread_pool
+from baselines.mdp.threads import thread_pool
 from qaoi_gym import Scenario, Source, TooLargeError
 
 CALLS = ["solve_exact", "solve_relaxed", "solve_plain_lp", "find_max_age", "discount_bias"]
@@ -49,65 +46,64 @@ def test_ctrl_c_ends_the_solve_of_another_thread():
 LONG_CHAIN = Scenario.plain_age([Source("tracked", process={"new_version": 1})], max_age=400, transmission_budget=0.005)
 
 
-@pytest.mark.parametrize(
-    ("library_call", "solve", "scenario"),
-    [
-        ("scipy.optimize.linprog", baselines.solve_plain_lp, SMALL),
-        ("scipy.sparse.linalg.splu", baselines.solve_plain_lp, SMALL),
-        ("scipy.sparse.linalg.spilu", baselines.solve_exact, LONG_CHAIN),
-    ],
-)
-def test_ctrl_c_does_not_wait_for_a_library(library_call, solve, scenario, monkeypatch, request):
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
-    released, in_main_thread = threading.Event(), []
-
-    def endless(*problem, **options):
-        in_main_thread.append(threading.current_thread() is threading.main_thread())
-        _thread.interrupt_main()
-        released.wait(60)
-
-    monkeypatch.setattr(library_call, endless)
-    with pytest.raises(KeyboardInterrupt):
-        solve(scenario)
-    released.set()
-    assert in_main_thread == [False]
+def solved_values(scenario):
+    truth = qaoi_bench.exact_values(baselines.solve_exact(scenario).policy, scenario)
+    states = scenario.state_layout.examples(2)
+    truth.values(states)
+    truth.occupancy(states)
+    return truth
 
 
-def test_a_pools_thread_stops_waiting_for_a_library():
-    started, released = threading.Event(), threading.Event()
-
-    def endless():
-        started.set()
-        released.wait(60)
-
-    with pytest.raises(KeyboardInterrupt), thread_pool(1) as pool:
-        waiting = pool.submit(SideThread().call, endless)
-        started.wait()
-        raise KeyboardInterrupt
-    released.set()
-    assert isinstance(waiting.exception(), CancelledError)
+SOLVES = {
+    "exact": baselines.solve_exact,
+    "relaxed": baselines.solve_relaxed,
+    "priced": lambda scenario: baselines.solve_priced(scenario, [10_000, 0]),
+    "values": solved_values,
+}
 
 
-def test_factors_are_freed_in_the_thread_that_made_them(monkeypatch):
-    """SciPy leaks them otherwise."""
-    spilu, makers, freed = scipy.sparse.linalg.spilu, [], queue.SimpleQueue()
+@pytest.fixture
+def factors(monkeypatch):
+    """For each factorisation, the thread that made it and then, once it is freed, the thread that did so."""
+    spilu = scipy.sparse.linalg.spilu
+    lives = []
 
     class Watched:
         def __init__(self, *system, **options):
-            self.solve, self.maker = spilu(*system, **options).solve, threading.current_thread()
-            makers.append(self.maker)
+            self.solve = spilu(*system, **options).solve
+            self.life = [threading.current_thread()]
+            lives.append(self.life)
 
         def __del__(self):
-            freed.put(self.maker is threading.current_thread())
+            self.life.append(threading.current_thread())
 
     monkeypatch.setattr(scipy.sparse.linalg, "spilu", Watched)
-    model = Model(LONG_CHAIN)
-    for _ in range(2):
-        with thread_pool(1) as pool:
-            pool.submit(Factors(model, np.zeros(model.shape, model.action_type), True).renew).result()
-    model.kept.clear()
-    assert [freed.get(timeout=60) for _ in makers] == [True, True]
+    return lives
+
+
+@pytest.mark.parametrize("solve", SOLVES)
+def test_a_solve_frees_its_factors_and_ends_its_threads_and_its_result_pickles(solve, factors, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setattr("baselines.lp.solvers._GUESSED_STATES", 1)  # so that the search on two threads runs
+    threads = set(threading.enumerate())
+    result = SOLVES[solve](LONG_CHAIN)
+    assert factors
+    for maker, *freers in factors:
+        assert freers == [maker]
+    assert set(threading.enumerate()) == threads
+    assert pickle.loads(pickle.dumps(result)).scenario == LONG_CHAIN
+
+
+def test_an_interrupted_solve_frees_its_factors_while_its_traceback_lives(factors, monkeypatch):
+    def interrupt_once_there_are_factors():
+        if factors:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(krylov, "stop_if_abandoned", interrupt_once_there_are_factors)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        baselines.solve_exact(LONG_CHAIN)
+    assert caught.traceback
+    assert factors == [[threading.current_thread()] * 2]
 
 
 def test_a_timers_cycle_costs_the_same_in_stretches_of_any_length(monkeypatch):
