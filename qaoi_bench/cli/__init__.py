@@ -9,6 +9,7 @@ import qaoi_gym
 from qaoi_bench.cli import benchmark, collect, export, fit, plot, replay, score, solve, sweep, train
 from qaoi_bench.cli.activity import showing_progress
 from qaoi_bench.cli.arguments import Parser
+from qaoi_bench.cli.interrupts import INTERRUPTED, second_interrupt_exits
 from qaoi_bench.cli.output import note
 from qaoi_bench.workers import collect_garbage_rarely
 
@@ -29,8 +30,14 @@ def build_parser() -> Parser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0, with 1 after an error, with 2 after a mistake in the arguments, or with 130 after Ctrl-C."""
-    if argv is None:  # the process is the command's own
-        collect_garbage_rarely()
+    if argv is not None:  # the process is the caller's, and so are its signals and its garbage collector
+        return _run(argv)
+    collect_garbage_rarely()
+    with second_interrupt_exits():
+        return _run(sys.argv[1:])
+
+
+def _run(argv: Sequence[str]) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         with warnings.catch_warnings(), showing_progress():
@@ -38,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return arguments.run(arguments) or 0
     except KeyboardInterrupt:
         note(f"qaoi: stopped{getattr(arguments, 'after_stop', '')}")
-        return 130
+        return INTERRUPTED
     except BrokenPipeError:  # whoever was reading has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (qaoi_gym.InputError, qaoi_gym.NotConvergedError, ModuleNotFoundError, OSError) as error:

@@ -3,6 +3,7 @@
 import csv
 import io
 import multiprocessing
+import signal
 import subprocess
 import sys
 import time
@@ -121,3 +122,34 @@ def test_output_survives_a_console_that_lacks_a_sign(arguments, qaoi):
         assert qaoi(*arguments)[0] == 0
     shown = console.buffer.getvalue()
     assert shown and b"?" not in shown
+
+
+STUCK_IN_A_LIBRARY = """
+import hashlib, signal, sys
+import baselines
+from qaoi_bench.cli import main
+
+def endless(*arguments, **options):
+    print("stuck", flush=True)
+    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
+baselines.solve_exact = endless
+sys.exit(main())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
+def test_a_second_ctrl_c_ends_a_command_that_waits_for_a_library():
+    arguments = [sys.executable, "-c", STUCK_IN_A_LIBRARY, "solve", "small"]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE) as command:
+        try:
+            assert command.stdout.readline() == b"stuck\n"
+            time.sleep(0.2)  # for it to enter the call
+            command.send_signal(signal.SIGINT)
+            with pytest.raises(subprocess.TimeoutExpired):
+                command.wait(0.5)
+            command.send_signal(signal.SIGINT)
+            assert command.wait(60) == 130
+        finally:
+            command.kill()
