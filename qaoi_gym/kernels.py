@@ -31,7 +31,7 @@ from qaoi_gym.policies.rules import (
     stronger,
 )
 from qaoi_gym.simulation.rule_kernels import rule_kernels
-from qaoi_gym.support.compiling import helper, kernel, select, vectorised_kernel
+from qaoi_gym.support.compiling import helper, kernel, select, vectorised_kernel, watching_compiler
 from qaoi_gym.support.streams import Stream
 
 __all__ = [name for name in dir() if not name.startswith("_")]

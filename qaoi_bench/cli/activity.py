@@ -6,19 +6,19 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from numba.core import event
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from qaoi_bench.plain_text import without_controls
 from qaoi_bench.progress import listening
+from qaoi_gym.kernels import watching_compiler
 
 _FIRST_SECONDS, _SECONDS_A_LINE, _SECONDS_A_LOOK = 1.5, 5.0, 0.25
 _COMPILING = "compiling, which is needed only once"
 _displays: list["_Display"] = []
 
 
-class _Display(event.Listener):
+class _Display:
     """A bar on a terminal, and otherwise a plain line now and then. A thread of its own keeps it up to date."""
 
     def __init__(self) -> None:
@@ -32,10 +32,10 @@ class _Display(event.Listener):
     def hear(self, activity: str, share: float | None) -> None:
         self.doing = without_controls(activity), share
 
-    def on_start(self, _: event.Event) -> None:
+    def compilation_starts(self) -> None:
         self.compilations += 1
 
-    def on_end(self, _: event.Event) -> None:
+    def compilation_ends(self) -> None:
         self.compilations -= 1
 
     def run(self) -> None:
@@ -68,7 +68,7 @@ def showing_progress() -> Iterator[None]:
     _displays.append(display)
     thread.start()
     try:
-        with listening(display.hear), event.install_listener("numba:compile", display):
+        with listening(display.hear), watching_compiler(display.compilation_starts, display.compilation_ends):
             yield
     finally:
         display.stopped.set()

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numba.extending import overload
 from numba.types import NoneType
 from numpy.typing import ArrayLike
 
@@ -30,7 +29,7 @@ from qaoi_gym.model.records import MOVE
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.model.variation import Variation
-from qaoi_gym.support.compiling import helper, kernel
+from qaoi_gym.support.compiling import allow_in_kernels, helper, kernel
 from qaoi_gym.support.errors import InputError, TooLargeError
 from qaoi_gym.support.streams import uniform
 
@@ -130,13 +129,15 @@ def _own_laws(fields: Any, copy: int) -> LawTables | None:
     return None if fields is None else LawTables(*(table[copy] for table in fields))
 
 
-@overload(_own_laws, jit_options={"_nrt": False, "forceinline": True})
 def _own_laws_by_type(fields, copy):  # type: ignore[no-untyped-def]  # numba wants the same signature in both
     def taken(fields, copy):  # type: ignore[no-untyped-def]
         laws, chain_states, moves, curves, uses, logged = fields
         return LawTables(laws[copy], chain_states[copy], moves[copy], curves[copy], uses[copy], logged[copy])
 
     return (lambda fields, copy: None) if isinstance(fields, NoneType) else taken
+
+
+allow_in_kernels(_own_laws, _own_laws_by_type)
 
 
 @kernel

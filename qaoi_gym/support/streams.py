@@ -4,10 +4,9 @@ A stream is the 64-bit counter of SplitMix64 (Steele, Lea and Flood, 2014), whic
 come from a NumPy generator, so neighbouring seeds and neighbouring copies share nothing.
 """
 
-import numba
 import numpy as np
 
-from qaoi_gym.support.compiling import helper
+from qaoi_gym.support.compiling import JIT_IS_DISABLED, helper
 
 Stream = np.uint64
 
@@ -26,5 +25,5 @@ def uniform(stream: Stream) -> tuple[float, Stream]:
     return float(np.int64(bits >> np.uint64(11)) * 2.0**-53), stream
 
 
-if numba.config.DISABLE_JIT:  # the generator relies on wrap-around, of which NumPy warns
+if JIT_IS_DISABLED:  # the generator relies on wrap-around, of which NumPy warns
     uniform = np.errstate(over="ignore")(uniform)
