@@ -1,8 +1,10 @@
 """Commands beside each other, inside others' processes, killed, and on an awkward console."""
 
 import csv
+import errno
 import io
 import multiprocessing
+import os
 import signal
 import subprocess
 import sys
@@ -43,6 +45,33 @@ def train(env, budgets, seed, steps):
 def test_a_second_call_on_one_folder_is_refused(call, tmp_path):
     with held(tmp_path), pytest.raises(InputError, match="another command is working"):
         call(tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it forks")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_with_no_locks_a_folder_is_held_until_its_holder_is_killed(code, tmp_path, monkeypatch):
+    def no_locks(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    def hold():
+        with held(tmp_path):
+            is_holding.set()
+            time.sleep(600)
+
+    monkeypatch.setattr("fcntl.flock", no_locks)
+    forking = multiprocessing.get_context("fork")
+    is_holding = forking.Event()
+    holder = forking.Process(target=hold, daemon=True)
+    holder.start()
+    assert is_holding.wait(60)
+    for _ in range(2):  # a refusal must leave the holder's marker alone
+        with pytest.raises(InputError, match="another command is working"), held(tmp_path):
+            pass
+    holder.kill()
+    holder.join()
+    with held(tmp_path):
+        pass
     assert not list(tmp_path.iterdir())
 
 
