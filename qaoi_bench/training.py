@@ -24,6 +24,8 @@ from qaoi_gym.internal import (
     Variation,
     atomic_file,
     check_not_hidden,
+    check_storable,
+    check_writable,
     open_archive,
     read_all,
     unknown,
@@ -41,6 +43,7 @@ AGENTS = {
 }
 RUN_FILE, CHECKPOINT_FILE, MODEL_FILE = "run.json", "checkpoint.npz", "model.zip"
 CURVE_FILE, TENSORBOARD_FOLDER = "learning_curve.csv", "tensorboard"
+_RUN_FILES = (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE, CURVE_FILE)
 _CHECKPOINT_SECONDS = 3.0
 _CURVE_POINTS = 25
 _VARIED_COPIES = 1024  # each has one scenario of the ranges
@@ -139,12 +142,15 @@ def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
 
     if reason := unplayable(run.agent, run.scenario):
         raise InputError(reason)
+    check_storable(run.scored_on.to_dict())
+    for name in _RUN_FILES:
+        check_writable(folder / name)
     if run.vary is not None:
         _check_ranges(run.agent, Variation(run.scenario, run.vary))
     if curve:
         solutions.reference(run.scored_on)
     if overwrite:
-        for name in (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE, CURVE_FILE):
+        for name in _RUN_FILES:
             (folder / name).unlink(missing_ok=True)
         for ending in FORMATS:
             (folder / CURVE_FILE).with_suffix(f".{ending}").unlink(missing_ok=True)

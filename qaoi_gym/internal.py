@@ -59,6 +59,7 @@ from qaoi_gym.support.storage import (
     FORMAT_VERSION,
     PathLike,
     atomic_file,
+    check_storable,
     check_version,
     check_writable,
     is_same_file,

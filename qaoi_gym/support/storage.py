@@ -26,22 +26,36 @@ _ARCHIVE_VERSIONS = {
     "policy": 2,  # from 2, tables have no rows for the flag of a process that is always queried
     "checkpoint": 2,  # from 2, settings may follow the length of the run
 }
-_MAX_HEADER_BYTES = 20_000_000
+_MAX_HEADER_BYTES = 200_000_000
+_ROOM_BESIDE_SCENARIO = 1_000_000  # bytes of a header, for the names and settings of what is stored with it
 
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file that takes the place of `path` only once it has been written whole."""
+    """Open a file that takes the place of `path` only once it has been written whole.
+
+    Raises:
+        PermissionError: If `path` cannot be replaced, as on Windows while another program has it open. What was written
+            is then kept beside it, under the name that the message gives.
+    """
     target = Path(path).resolve()
     check_writable(target)
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    token = secrets.token_hex(4)
+    draft = target.with_name(f".{target.name}.{token}.part")
     try:
         with draft.open("xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        try:
+            draft.replace(target)
+        except PermissionError as error:
+            kept = draft.rename(target.with_stem(f"{target.stem}-{token}"))
+            raise PermissionError(
+                f"cannot replace {path} ({error.strerror}); close the program that has it open, such as a spreadsheet "
+                f"or a viewer, and try again. The new content is kept in {kept}"
+            ) from None
     finally:
         draft.unlink(missing_ok=True)
 
@@ -69,6 +83,16 @@ def write_text(path: PathLike, text: str) -> None:
 def check_version(what: object, version: object, newest: int = FORMAT_VERSION) -> None:
     if version not in range(1, newest + 1) or isinstance(version, bool):
         raise InputError(f"{what} has format_version {version!r}, and this release reads {newest}; upgrade qaoi-gym")
+
+
+def check_storable(scenario: dict[str, Any]) -> None:
+    """Refuse the content of a scenario file if it would not fit in an archive, before any long work on it."""
+    size = len(json.dumps(scenario))
+    if size + _ROOM_BESIDE_SCENARIO > _MAX_HEADER_BYTES:
+        raise TooLargeError(
+            f"the scenario takes {size:,} bytes as JSON, and a policy file has room for "
+            f"{_MAX_HEADER_BYTES - _ROOM_BESIDE_SCENARIO:,}; give its sources fewer states or moves"
+        )
 
 
 def write_archive(path: PathLike, kind: str, content: object) -> None:

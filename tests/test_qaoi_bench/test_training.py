@@ -1,7 +1,9 @@
+import errno
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from cases import SMALL
 
 from qaoi_bench import evaluate, load_policy, train, training
 from qaoi_bench.progress import listening
-from qaoi_gym import InputError
+from qaoi_gym import InputError, Scenario, Source, TooLargeError
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended")
 
@@ -120,3 +122,40 @@ def test_a_damaged_checkpoint_is_reported_and_left_in_place(tmp_path):
     with pytest.raises(InputError, match="--resume"):
         load_policy(tmp_path)
     assert (tmp_path / "checkpoint.npz").read_bytes() == b"PK half"
+
+
+def with_long_names(length):
+    moves = [[[0.9, 0.1], [0, 1]], [[1, 0], [0.8, 0.2]]]
+    return Scenario([Source("custom", moves=moves, costs=[0, 1], state_names=["a" * length, "b"])], discount=0.99)
+
+
+@pytest.mark.filterwarnings("ignore:training ended")
+def test_the_policy_of_a_scenario_of_over_20_megabytes_is_stored(tmp_path):
+    scenario = with_long_names(21_000_000)
+    train(scenario, tmp_path, steps=1, curve=False)
+    assert load_policy(tmp_path).scenario == scenario
+
+
+def test_what_could_not_be_stored_is_refused_before_training(tmp_path, monkeypatch):
+    monkeypatch.setattr("agents.PPOLagrangian.learn", lambda *_, **__: pytest.fail("it trained"))
+    monkeypatch.setattr("qaoi_gym.support.storage._MAX_HEADER_BYTES", 2_000_000)
+    with pytest.raises(TooLargeError, match="a policy file has room for 1,000,000"):
+        train(with_long_names(1_000_000), tmp_path, curve=False)
+    (tmp_path / "learning_curve.csv").mkdir()
+    with pytest.raises(InputError, match=r"cannot write .*learning_curve\.csv"):
+        train("small", tmp_path)
+
+
+def test_a_file_that_another_program_holds_open_loses_nothing(qaoi, tmp_path, monkeypatch):
+    def held_open(draft, target):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    (tmp_path / "policy.csv").write_text("earlier")
+    monkeypatch.setattr(Path, "replace", held_open)
+    code, _, error = qaoi("solve", "small", "--out", tmp_path / "policy.csv")
+    (kept,) = set(tmp_path.iterdir()) - {tmp_path / "policy.csv"}
+    assert code == 1
+    assert "policy.csv (Access is denied); close the program that has it open" in error
+    assert str(kept) in error
+    assert kept.read_text().startswith("query_1,")
+    assert (tmp_path / "policy.csv").read_text() == "earlier"
