@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,21 @@ ROUNDED = 1e-6  # papers print eight digits
 KEYS = ("moves", "costs", "uses", "allowed", "start", "state_names", "action_names")
 
 
+@dataclass(init=False, repr=False, eq=False)
 class Moves:
-    """The chances of the next state. `matrix` has the row `action * states + state`, and cannot change."""
+    """A custom source's transition probabilities. `matrix` has the row `action * states + state`, and cannot change.
+
+    It is a dataclass with the one field `rows`, so that Gymnasium can write an env's spec as JSON.
+    """
+
+    def _rows(self) -> list:
+        return [
+            [[list(move) for move in self.row(action, state)] for state in range(self.states)]
+            for action in range(self.actions)
+        ]
+
+    rows: list = property(_rows)  # type: ignore[assignment]
+    """As in a scenario file: for each action and state, a list of [next state, probability]."""
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
         self.matrix, self.states = matrix, int(matrix.shape[1])
@@ -42,13 +56,6 @@ class Moves:
         """The possible next states, each with its probability."""
         first, end = self.matrix.indptr[action * self.states + state :][:2]
         return list(zip(self.matrix.indices[first:end].tolist(), self.matrix.data[first:end].tolist(), strict=True))
-
-    def as_written(self) -> list:
-        """As a scenario file has them."""
-        return [
-            [[list(move) for move in self.row(action, state)] for state in range(self.states)]
-            for action in range(self.actions)
-        ]
 
 
 def read_tables(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,6 +81,8 @@ def _is_sparse(value: object) -> bool:
 
 
 def _read_moves(given: Any) -> Moves:
+    if isinstance(given, Mapping) and given.keys() == {"rows"}:  # from an env's spec
+        given = given["rows"]
     if not is_list(given) or not len(given) or not all(_is_sparse(one) or is_list(one) for one in given):
         raise InputError("moves must list, for each action, a matrix or a row for each state")
     whole_number("the number of actions in moves", len(given), high=1 + MAX_LEVELS)

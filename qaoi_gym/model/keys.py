@@ -57,12 +57,12 @@ def as_table(law: object) -> dict[str, Any]:
     """A law's or a source's table in a scenario file."""
 
     def listed(value: object) -> Any:
+        if hasattr(value, "rows"):  # a custom source's moves
+            return value.rows
         if dataclasses.is_dataclass(value):
             return as_table(value)
         if isinstance(value, Mapping):
             return {name: listed(entry) for name, entry in value.items()}
-        if hasattr(value, "as_written"):
-            return value.as_written()
         return [listed(entry) for entry in value] if isinstance(value, tuple) else value
 
     return {key: listed(getattr(law, key)) for key in keys_of(law) if getattr(law, key) not in (None, ())}

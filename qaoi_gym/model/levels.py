@@ -1,7 +1,7 @@
 """Resources, and the levels at which a source can send."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,31 +17,34 @@ _TAKEN_NAMES = (  # by the other costs, and by the columns of results
 )
 
 
-class ByResource(Mapping[str, Any]):
-    """A value for each of some resources. It cannot change, and its order counts."""
+class ByResource(dict[str, Any]):
+    """A value for each of some resources. It cannot change, and its order counts.
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
-        self._values = dict(values)
+    It is a `dict` so that Gymnasium can write an env's spec as JSON.
+    """
 
-    def __getitem__(self, name: str) -> Any:
-        return self._values[name]
+    def _refuse_change(self, *arguments: Any, **keywords: Any) -> Any:
+        raise TypeError("a scenario's tables cannot be changed; use replace to make another scenario")
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse_change
 
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __hash__(self) -> int:
-        return hash(tuple(self._values.items()))
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, ByResource):
-            return list(self._values.items()) == list(other.items())
-        return self._values == other
+            return list(self.items()) == list(other.items())
+        return super().__eq__(other)
 
-    def __repr__(self) -> str:
-        return repr(self._values)
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return ByResource, (dict(self),)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.4 pickled the entries as an attribute."""
+        super().update(state["_values"])
 
 
 def amount(field: str, value: object) -> float:

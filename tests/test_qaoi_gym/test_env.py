@@ -7,10 +7,11 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
-from cases import DEFAULT, THREE
+from cases import DEFAULT, THREE, custom_scenario, levels_scenario
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env, data_equivalence
 
-from qaoi_gym import InputError, Logs, SafetyCost
+from qaoi_gym import PRESETS, InputError, Logs, SafetyCost, Scenario
 
 CERTAIN = DEFAULT.replace(success_prob=1, arrival_rate=0, query_stay_on=1, query_stay_off=0, max_age=4, discount=0.5)
 
@@ -138,3 +139,21 @@ def test_a_resets_info_has_a_steps_keys_and_types():
 
     for env in (gym.make("QAoI-v0"), SafetyCost(gym.make("QAoI-v0")), gym.make_vec("QAoI-v0", 2)):
         assert form(env.reset(seed=0)[1]) == form(env.step(env.action_space.sample())[-1])
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [*PRESETS, *(make(seed) for make in (levels_scenario, custom_scenario) for seed in range(8))],
+    ids=lambda value: value if isinstance(value, str) else "drawn",
+)
+def test_the_spec_of_any_scenario_goes_to_json_and_back(scenario):
+    scenario = Scenario.load(scenario)
+    text = gym.make("QAoI-v0", scenario=scenario).spec.to_json()
+    assert gym.make(EnvSpec.from_json(text)).unwrapped.scenario == scenario
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+def test_a_vector_envs_spec_goes_to_json_and_back(mode):
+    scenario = Scenario.load("arms-relay")
+    text = gym.make_vec("QAoI-v0", 2, mode, scenario=scenario).spec.to_json()
+    assert gym.make_vec(EnvSpec.from_json(text)).get_attr("scenario") == (scenario, scenario)
