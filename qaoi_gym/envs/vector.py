@@ -37,6 +37,7 @@ class QAoIVectorEnv(VectorEnv):
 
     `reset` takes one seed or a list with one for each copy, and the options `reset_mask` and `state`, which is one
     state or one for each copy. An autoreset goes to the usual start. Copies start at evenly spread points of `logs`.
+    As in the single env, a new `np_random` seeds each copy at its next `reset`.
     """
 
     metadata = {**QAoIEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -65,8 +66,7 @@ class QAoIVectorEnv(VectorEnv):
         self.scenario = Scenario.load(scenario)
         self.logs = logs
         self.render_mode = checked_render_mode(render_mode)
-        unlimited = max_episode_steps in (None, -1)
-        self.max_episode_steps = None if unlimited else whole_number("max_episode_steps", max_episode_steps)
+        self.max_episode_steps = max_episode_steps
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
@@ -78,6 +78,8 @@ class QAoIVectorEnv(VectorEnv):
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._started = False
+        self._stream_origin: np.random.Generator | None = None
+        self._needs_stream = np.ones(self.num_envs, dtype=bool)
         self.single_observation_space = self._batch.space
         self.single_action_space = self.scenario.action_layout.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -91,7 +93,21 @@ class QAoIVectorEnv(VectorEnv):
         return VariedBatch(Variation(self.scenario, vary), self.num_envs, multipliers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"vary": None} | state)
+        missing_in_older_releases = {
+            "vary": None,
+            "_stream_origin": state.get("_np_random"),
+            "_needs_stream": np.full(state["num_envs"], not state["_started"]),
+        }
+        vars(self).update(missing_in_older_releases | state)
+
+    @property
+    def max_episode_steps(self) -> int | None:
+        """The slots after which the env truncates itself, or `None`. Setting it to -1 also lifts the limit."""
+        return vars(self)["max_episode_steps"]
+
+    @max_episode_steps.setter
+    def max_episode_steps(self, slots: int | None) -> None:
+        vars(self)["max_episode_steps"] = None if slots in (None, -1) else whole_number("max_episode_steps", slots)
 
     @property
     def multipliers(self) -> np.ndarray:
@@ -161,15 +177,28 @@ class QAoIVectorEnv(VectorEnv):
             raise InputError(f"reset_mask is {chosen.dtype} {chosen.shape}; give booleans of shape ({self.num_envs},)")
         if not self._started and not chosen.all():
             raise gym.error.ResetNeeded("the first reset must cover every copy; leave reset_mask out")
+        self._seed_copies(seed, chosen)
+        self._started = True
+        return self._restart(chosen, states)
+
+    def _seed_copies(self, seed: int | Sequence[int] | None, chosen: np.ndarray) -> None:
+        """Give new random streams to the chosen copies, if there is a seed or `np_random` has been replaced."""
+        if self._stream_origin is not None and self._stream_origin is not self.np_random:
+            self._needs_stream[:] = True
         if isinstance(seed, Sequence | np.ndarray):
             if len(seed) != self.num_envs:
                 raise InputError(f"seed has {len(seed)} entries; give one seed, or {self.num_envs}")
             rngs = [seeding.np_random(None if one is None else whole_number("seed", one, 0))[0] for one in seed]
             self._batch.seed(chosen, np.concatenate([new_streams(rng, 1) for rng in rngs]))
-        elif seed is not None or not self._started:
-            super().reset(seed=None if seed is None else whole_number("seed", seed, 0))
+        elif seed is not None:
+            super().reset(seed=whole_number("seed", seed, 0))
             self._batch.seed(chosen, new_streams(self.np_random, self.num_envs))
-        self._started = True
+        elif (due := chosen & self._needs_stream).any():
+            self._batch.seed(due, new_streams(self.np_random, self.num_envs))
+        self._needs_stream &= ~chosen
+        self._stream_origin = self.np_random
+
+    def _restart(self, chosen: np.ndarray, states: np.ndarray | None) -> tuple[np.ndarray, dict[str, Any]]:
         self._ended &= ~chosen
         shape = self.num_envs, len(self.scenario.budgets)
         info = {
@@ -216,6 +245,8 @@ class QAoIVectorEnv(VectorEnv):
         """Carry on from a `state_dict`."""
         self._batch.load_state_dict(state)
         self._ended[:] = state["ended"]
+        self._needs_stream[:] = False
+        self._stream_origin = self.np_random
         self._started = True
 
     def _reset_at_once(
@@ -226,7 +257,7 @@ class QAoIVectorEnv(VectorEnv):
         for copy in np.flatnonzero(ended):
             final_obs[copy] = observations[copy]
         final_info = {key: values.copy() for key, values in info.items()}
-        observations, fresh = self.reset(options={"reset_mask": ended})
+        observations, fresh = self._restart(ended, None)
         for key in final_info:
             final_info[key][~ended] = 0
             info[key][ended] = fresh[key][ended]

@@ -91,3 +91,42 @@ def test_an_impossible_state_is_refused(make, preset, source, column, value):
     state[source, column] = 1 - state[source, column] if value is None else value
     with pytest.raises(InputError, match="state"):
         make(scenario).reset(options={"state": state})
+
+
+@each_env
+def test_a_new_generator_seeds_the_next_reset_and_no_later_one(make):
+    def two_episodes(first_seed):
+        env = make(SMALL)
+        env.reset(seed=first_seed)
+        env.np_random = np.random.default_rng(1)
+        idle = np.zeros(env.action_space.shape, dtype=int)
+        return [[env.reset()[0], *(env.step(idle)[0] for _ in range(50))] for _ in range(2)]
+
+    first, second = two_episodes(5)
+    np.testing.assert_array_equal([first, second], two_episodes(6))
+    assert not np.array_equal(first, second)
+
+
+def test_a_new_generator_also_seeds_the_copies_that_a_masked_reset_left_out():
+    def played(first_seed):
+        envs = QAoIVectorEnv(2, SMALL)
+        envs.reset(seed=first_seed)
+        envs.np_random = np.random.default_rng(1)
+        for mask in ([True, False], [False, True]):
+            envs.reset(options={"reset_mask": np.array(mask)})
+        return [envs.step([1, 1])[0] for _ in range(50)]
+
+    np.testing.assert_array_equal(played(5), played(6))
+
+
+def test_a_vector_envs_time_limit_is_read_as_in_its_constructor():
+    envs = QAoIVectorEnv(2, SMALL, max_episode_steps=1)
+    envs.reset(seed=0)
+    envs.set_attr("max_episode_steps", -1)
+    assert envs.max_episode_steps is None
+    assert not envs.step([0, 0])[3].any()
+    envs.max_episode_steps = 2
+    assert envs.step([0, 0])[3].all()
+    for invalid in (0, -2, 1.5, "3"):
+        with pytest.raises(InputError, match="max_episode_steps is"):
+            envs.max_episode_steps = invalid
