@@ -1,6 +1,7 @@
 """Each recipe of `docs/architecture.md`."""
 
 import ast
+import dataclasses
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -18,8 +19,8 @@ from agents.learning.experience import batches, descend, value_loss
 from agents.learning.learner import Learner
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_bench import policies
-from qaoi_gym import Chain, Scenario, Source, StationaryPolicy, read_logs, simulate
-from qaoi_gym.kernels import Rule, helper, rule_kernels
+from qaoi_gym import Chain, InputError, Policy, Scenario, Source, StationaryPolicy, read_logs, simulate
+from qaoi_gym.kernels import Rule, helper, kernel, rule_kernels
 from qaoi_gym.model import records, tables
 from qaoi_gym.traces import known
 from qaoi_gym.traces.forms import lines
@@ -34,13 +35,66 @@ def test_a_law_as_a_chain():
     assert (solution.qaoi, solution.transmissions) == pytest.approx((1.5, 0.5), abs=1e-4)
 
 
+def test_a_link_queries_and_a_process_as_chains():
+    good_every_other_slot = Chain([0, 1], on_idle=[1, 0], start=1)
+    every_third_slot = Chain([1, 0, 0], on_idle=[1, 2, 0])
+    stale_until_delivered = Chain(on_idle=[1, 1], on_delivered=[0, 0], ages=[0, 4])
+    long_run = SURE.replace(discount=0.99999)
+    tracked = Source("tracked", success_prob=0.75, process=stale_until_delivered, **ALWAYS)
+    assert baselines.solve_exact(long_run.replace(link=good_every_other_slot)).qaoi == pytest.approx(1.5, abs=1e-4)
+    assert baselines.solve_exact(long_run.replace(queries=every_third_slot)).qaoi == pytest.approx(1 / 3, abs=1e-4)
+    assert baselines.solve_exact(long_run.replace(sources=[tracked])).qaoi == pytest.approx(1, abs=1e-4)
+
+
+def assert_solved_and_simulated_alike(scenario, qaoi):
+    solution = baselines.solve_exact(scenario)
+    assert solution.qaoi == pytest.approx(qaoi, rel=1e-3)
+    simulated = simulate(solution.policy, slots=200_000, horizon=2000)
+    assert simulated.qaoi == pytest.approx(qaoi, abs=3 * simulated.qaoi_ci)
+
+
+def test_an_action_as_a_level():
+    """The free level arrives half the time. The budget just pays for the sure one after each of its losses."""
+    levels = [{"success_prob": 0.5}, {"success_prob": 1, "uses": {"energy": 1}}]
+    scenario = SURE.replace(levels=levels, resources={"energy": 1 / 3}, discount=0.99999)
+    assert_solved_and_simulated_alike(scenario, 4 / 3)
+
+
+def test_an_action_in_a_custom_source():
+    """A machine wears out with the chance 0.25 in each slot, and a worn slot costs 1. The third action mends it."""
+    wearing = [[0.75, 0.25], [0, 1]]
+    machine = Source("custom", moves=[wearing, wearing, [[0.75, 0.25], [1, 0]]], costs=[0, 1])
+    assert_solved_and_simulated_alike(Scenario([machine], transmission_budget=1), 0.2)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda resend, sample: (resend, sample, sample._replace(verb="boost", level=1)),
+        lambda resend, sample: (resend, resend._replace(verb="whisper"), sample),
+        lambda resend, sample: (sample, resend),
+        lambda resend, sample: (resend, sample._replace(fallback=0)),
+        lambda resend, sample: (resend, sample._replace(success=(0.1,))),
+    ],
+)
+def test_an_arm_refuses_a_table_that_the_kernels_cannot_play(change):
+    arm = Source("at_will").arm
+    with pytest.raises(InputError, match="another level"):
+        dataclasses.replace(arm, actions=change(*arm.actions))
+
+
 def test_an_arrival_law_and_a_penalty_as_lists():
     source = Source("random_arrival", None, 1, arrivals={"chances": [0, 1]}, penalty={"table": [0, 3, 7]}, **ALWAYS)
     assert baselines.solve_exact(Scenario([source], 6, 0.99999, 1, 1)).qaoi == pytest.approx(5, abs=1e-3)
 
 
+@kernel
+def new_field_of_first_source(basics):
+    return basics.sources[0].new
+
+
 @pytest.mark.slow
-def test_a_new_field_moves_no_other(monkeypatch):
+def test_a_new_field_reaches_kernels_and_moves_no_other(monkeypatch):
     def trajectory():
         env = gym.make("QAoI-v0", scenario="harvest")
         env.reset(seed=0)
@@ -50,7 +104,9 @@ def test_a_new_field_moves_no_other(monkeypatch):
     for name in ("SOURCE", "SOURCE_LAWS"):
         fields = {field: kind for field, (kind, _) in getattr(tables, name).fields.items()}
         monkeypatch.setattr(tables, name, records.record(new=float, **fields))
-    assert tables.Basics.of(SURE).sources.dtype.names[0] == "new"
+    basics = tables.Basics.of(SURE)
+    basics.sources["new"] = 2.5
+    assert new_field_of_first_source(basics) == 2.5
     assert trajectory() == before
 
 
@@ -62,6 +118,23 @@ class AlwaysSample(StationaryPolicy):
 def test_a_policy_with_a_name(monkeypatch):
     monkeypatch.setitem(policies.BUILT_IN, "always", AlwaysSample)
     assert qaoi_bench.evaluate("always", SURE).qaoi == pytest.approx(0.99)
+
+
+class EveryOtherSlot(Policy):
+    def initial_memory(self, batch):
+        return np.zeros((batch, 1))
+
+    def act(self, states, memory, rng):
+        return np.where(memory[:, 0] == 0, 2, 0)
+
+    def remember(self, memory, actions):
+        memory[:, 0] = actions
+
+
+def test_a_policy_with_memory():
+    score = qaoi_bench.evaluate(EveryOtherSlot(SURE), slots=20_000)
+    assert score.method == "simulated"
+    assert score.transmissions == pytest.approx(0.5, abs=0.01)
 
 
 @helper
@@ -109,6 +182,12 @@ def test_an_agent(monkeypatch, tmp_path):
     monkeypatch.setitem(qaoi_bench.training.AGENTS, "plain", "Policy gradient")
     qaoi_bench.train(SURE, tmp_path, agent="plain", steps=60_000, curve=False)
     assert qaoi_bench.evaluate(tmp_path, SURE).gap < 0.1
+
+
+def test_a_log_by_its_pattern(tmp_path):
+    (tmp_path / "log").write_text("frame <1> in\nframe <3> in\n")
+    logs = read_logs(deliveries=tmp_path / "log", pattern=r"frame <(?P<seq>\d+)>")
+    assert logs.deliveries[None].events.tolist() == [1, 0, 1]
 
 
 def test_a_tools_export_and_a_form_of_line(monkeypatch, tmp_path):

@@ -1,6 +1,7 @@
 """A source as an *arm*: the table of its actions. The envs, the solvers and the policies read this, and not its kind.
 
-A new sort of action is a change here and in `slot.py`.
+The kernels and the transition model play only the layouts that `Arm` accepts. To add an action, give the source another
+level, or write a custom source: neither changes this package.
 """
 
 from __future__ import annotations
@@ -53,15 +54,46 @@ class StateTables(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Arm:
-    """With `has_buffer` its ages follow from its packets. Otherwise a process holds its state."""
+    """A source's actions, apart from idling.
+
+    Attributes:
+        actions: A send at each level, then a sample at each level, whichever of the two the source has. A custom source
+            has one for each row of its `tables` but the first.
+        has_buffer: Whether its ages follow from its packets. Otherwise a process holds its state.
+        levels: The source's number of levels, or a custom source's number of actions. It is at least 1.
+        tables: A custom source's costs, uses and masks.
+
+    Raises:
+        InputError: If the actions have any other layout. The kernels would play it otherwise than the solvers score it.
+    """
 
     actions: tuple[Action, ...]
     has_buffer: bool
+    levels: int
     tables: StateTables | None = field(default=None, repr=False)
 
-    @property
-    def levels(self) -> int:
-        return 1 + max((action.level for action in self.actions), default=0)
+    def __post_init__(self) -> None:
+        layout = [(action.level, action.samples, action.fallback, action.row) for action in self.actions]
+        if layout not in self._playable_layouts():
+            raise InputError(
+                "an arm has a send at each level and then a sample at each level, and the kernels can play no other "
+                "table; to add an action, give the source another level, or write a custom source"
+            )
+        sends = [action for action in self.actions if not action.samples]
+        samples = [action for action in self.actions if action.samples]
+        for send, sample in zip(sends, samples, strict=False):
+            if send.success != sample.success or send.charge != sample.charge:
+                raise InputError("a level has one chance and one charge, with a sample or without; add another level")
+
+    def _playable_layouts(self) -> list[list[tuple[int, bool, int, int]]]:
+        """Each as the (level, samples, fallback, row) of its actions."""
+        if self.tables is not None:
+            return [[(row - 1, False, 0, row) for row in range(1, len(self.tables.costs))]]
+        levels = range(self.levels)
+        if not self.has_buffer:
+            return [[(level, True, 0, 0) for level in levels]]
+        sends = [(level, False, 0, 0) for level in levels]
+        return [sends, sends + [(level, True, level + 1, 0) for level in levels]]
 
     @property
     def can_sample(self) -> bool:
@@ -98,7 +130,7 @@ def arm_of(source: Source) -> Arm:
                 uses[name] = uses.get(name, 0.0) + amount
             fallback = number + 1 if samples and source.kind == AT_WILL else 0
             actions.append(Action(verb, number, samples, _success(source, level), level.charge, uses, fallback))
-    return Arm(tuple(actions), has_buffer=source.kind != TRACKED)
+    return Arm(tuple(actions), has_buffer=source.kind != TRACKED, levels=len(levels))
 
 
 def _success(source: Source, level: Level) -> tuple[float, ...]:
@@ -120,7 +152,7 @@ def _custom_arm(source: Source) -> Arm:
     )
     verbs = source.action_names or ["act" if count == 2 else f"action {row} of" for row in range(count)]
     actions = tuple(Action(verbs[row], row - 1, False, (1.0,), 1, {}, 0, row) for row in range(1, count))
-    return Arm(actions, has_buffer=False, tables=tables)
+    return Arm(actions, has_buffer=False, levels=max(1, len(actions)), tables=tables)
 
 
 def check_levels(source: Source) -> None:
