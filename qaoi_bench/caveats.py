@@ -1,17 +1,20 @@
-"""What a QAoI leaves out: the ages past the cap, the long run, and what a link's short memory forgets."""
+"""Warnings about a score: the ages past the cap, the long run, a link's short memory, and a long wait for it."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
+import numpy as np
+
 import baselines
 from baselines.lp.long_run import BIAS_MATTERS
 from qaoi_bench import solutions
 from qaoi_bench.progress import report
-from qaoi_gym import PRESETS, InfeasibleError, NotConvergedError, Scenario, SourceReport, TooLargeError
-from qaoi_gym.internal import CAP_MATTERS, forgotten_shares, hidden_share
+from qaoi_gym import PRESETS, InfeasibleError, NotConvergedError, Policy, Scenario, SourceReport, TooLargeError
+from qaoi_gym.internal import CAP_MATTERS, InEnv, forgotten_shares, hidden_share, played_wrappers
 
 _MEMORY_MATTERS = 0.02  # of an outcome's effect; the default memory leaves under half of this
+_SLOW_STEPS = 250_000  # of an env or an agent in Python, which take some tens of microseconds each at best
 
 
 def cap_matters(reports: Sequence[SourceReport]) -> bool:
@@ -64,4 +67,19 @@ def warn_of_memory(scenario: Scenario) -> None:
         f"{shares[index]:.0%} of its effect is left, so the model's link is not the one that stay_good and stay_bad "
         "describe; raise memory or leave it out, or score on that link with --hidden-link (hidden_link=True)",
         stacklevel=1,  # from one place, so that it is shown once
+    )
+
+
+def warn_if_slow(agent: Policy | InEnv, run_lengths: np.ndarray) -> None:
+    """Warn before a simulation that calls Python so often that it can take minutes, and say why and what helps."""
+    steps = agent.python_steps(run_lengths) if isinstance(agent, InEnv) else int(run_lengths[0])
+    if steps < _SLOW_STEPS:
+        return
+    cause = "the agent is asked for its action in every slot"
+    remedy = "For a quicker estimate, pass a horizon such as horizon=10_000, and fewer slots"
+    if isinstance(agent, InEnv) and agent.view is None and (wrappers := played_wrappers(agent.env)):
+        cause = f"the env is played through {' and '.join(wrappers)}, which may have memory"
+        remedy += ". If a wrapper of yours has no memory and changes no action, set stateless = True on it"
+    warnings.warn(
+        f"scoring takes {steps:,} steps in Python, which can last minutes, because {cause}. {remedy}", stacklevel=1
     )

@@ -11,7 +11,7 @@ import baselines
 import qaoi_gym
 from baselines.lp.certified import scale_of
 from qaoi_bench import solutions
-from qaoi_bench.caveats import warn_of_memory
+from qaoi_bench.caveats import warn_if_slow, warn_of_memory
 from qaoi_bench.policies import as_agent, quick_to_play, scenario_for
 from qaoi_bench.progress import report, report_slots
 from qaoi_gym import Averages, Guard, InputError, NotConvergedError, Policy, Scenario
@@ -22,9 +22,11 @@ from qaoi_gym.internal import (
     LikeliestAction,
     ScenarioLike,
     ViewPolicy,
+    compiled_form,
     estimate,
     is_stationary,
     on_true_links,
+    planned_lengths,
     with_told_links,
 )
 
@@ -132,6 +134,8 @@ class Scoring:
             report("evaluating exactly")
             return baselines.evaluate_exact(policy, scenario)
         policy = quick_to_play(policy, scenario)
+        if compiled_form(policy)[0] is None:
+            self._warn_if_slow(policy)
         return qaoi_gym.simulate(
             policy,
             scenario,
@@ -163,8 +167,15 @@ class Scoring:
         if self.hidden_link:
             raise InputError("an agent that is played in its env meets that env's link; leave hidden_link out")
         play = partial(replace(agent, deterministic=self.deterministic).play_runs, progress=report_slots)
-        slots = UNCOMPILED_SLOTS if self.slots is None else self.slots
-        return estimate(play, self.scenario, slots, self.seed, by_source=True, horizon=self.horizon)
+        self._warn_if_slow(agent)
+        return estimate(play, self.scenario, self._uncompiled_slots, self.seed, by_source=True, horizon=self.horizon)
+
+    @property
+    def _uncompiled_slots(self) -> int:
+        return UNCOMPILED_SLOTS if self.slots is None else self.slots
+
+    def _warn_if_slow(self, agent: Policy | InEnv) -> None:
+        warn_if_slow(agent, planned_lengths(self.scenario, self._uncompiled_slots, self.seed, self.horizon))
 
 
 def likeliest(policy: Policy, scenario: Scenario) -> Policy:

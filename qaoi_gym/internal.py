@@ -17,6 +17,7 @@ from qaoi_gym.envs.wrappers import VectorSafetyCost
 from qaoi_gym.fitting.fit import LAW_CHOICES
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.intake.entry import take_in
+from qaoi_gym.intake.known_wrappers import played_wrappers
 from qaoi_gym.intake.observation_batches import Observations
 from qaoi_gym.intake.played_in_env import InEnv
 from qaoi_gym.intake.players import FunctionPlayer, Player, Predictor, ViewPolicy
@@ -48,7 +49,7 @@ from qaoi_gym.policies.base import (
 )
 from qaoi_gym.policies.guard import guarded_budgets
 from qaoi_gym.policies.hidden_links import on_true_links
-from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, half_widths, summarise
+from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, half_widths, planned_lengths, summarise
 from qaoi_gym.simulation.reports import CAP_MATTERS, hidden_share
 from qaoi_gym.simulation.runs import Plan, compiled_form, play_runs
 from qaoi_gym.support.errors import number, numbers, unknown, whole_number

@@ -47,6 +47,20 @@ def effect_of_env(env: AnyEnv) -> Effect:
     return max(map(effect_of, layers(env)))
 
 
+def played_wrappers(env: AnyEnv) -> list[str]:
+    """The names of the layers that keep `env` from being scored exactly: those with the highest effect."""
+    highest = effect_of_env(env)
+    names = []
+    for layer in layers(env):
+        if effect_of(layer) is not highest or highest is Effect.NONE:
+            continue
+        if library_name(layer) in REMOTE:
+            names += sorted(map(str, layer_names(layer) - _PASS_ON_IN_WORKERS)) or [type(layer).__name__]
+        else:
+            names.append(type(layer).__name__)
+    return list(dict.fromkeys(names))
+
+
 def effect_of(layer: AnyEnv) -> Effect:
     if library_name(layer) in REMOTE:
         return _effect_in_workers(layer)

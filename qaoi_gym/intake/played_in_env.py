@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from qaoi_gym.envs.batch import Batch
 from qaoi_gym.envs.stepping import COSTS, QAOI
@@ -22,7 +23,7 @@ from qaoi_gym.policies.base import Policy
 from qaoi_gym.simulation.reports import Tally, note_all
 from qaoi_gym.simulation.runs import SLOTS_A_REPORT, Plan, Played, Progress, play_runs
 from qaoi_gym.support.errors import InputError
-from qaoi_gym.support.wrapper_stack import AnyEnv
+from qaoi_gym.support.wrapper_stack import AnyEnv, layers
 
 _MAX_REPLICAS = 64
 
@@ -85,6 +86,14 @@ class InEnv:
         if self.view is not None:
             return None
         return 1 if self.player.alone else getattr(self.env, "num_envs", _MAX_REPLICAS)
+
+    def python_steps(self, lengths: np.ndarray) -> int:
+        """How many calls of Python code it takes to play runs of these lengths, given from the longest down."""
+        if self.view is not None:
+            return int(lengths[0])
+        if not all(isinstance(layer, VectorEnv) for layer in layers(self.env)):  # each run steps a single env
+            return int(lengths.sum())
+        return int(lengths[:: self.lanes].sum())
 
     def play_runs(self, plan: Plan, rng: np.random.Generator, progress: Progress | None = None) -> Played:
         """As `runs.play_runs`, with as many runs at a time as there are lanes."""

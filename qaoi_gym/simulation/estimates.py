@@ -90,6 +90,18 @@ def estimate(
 
     It is unbiased unless runs are cut short at a `horizon`. Their last nine tenths then stand for all later slots.
     """
+    plan, rng = _planned_runs(scenario, slots, seed, horizon)
+    return summarise(play(replace(plan, by_source=by_source), rng), scenario, int(plan.lengths.sum()))
+
+
+def planned_lengths(scenario: Scenario, slots: int, seed: int, horizon: int | None) -> np.ndarray:
+    """The number of slots in each run that `estimate` would play, from the longest down."""
+    plan, _ = _planned_runs(scenario, slots, seed, horizon)
+    return plan.lengths
+
+
+def _planned_runs(scenario: Scenario, slots: int, seed: int, horizon: int | None) -> tuple[Plan, np.random.Generator]:
+    """The runs, and the generator that drew their lengths."""
     leak = 1 - scenario.discount
     longest = math.inf if horizon is None else whole_number("horizon", horizon, 10)
     head = leak * scenario.discount ** np.arange(math.floor(min(_MAX_HEAD, 1 / leak, longest / 10)))
@@ -103,7 +115,7 @@ def estimate(
     count = max(MIN_RUNS, min(wanted, _MAX_RUN_SOURCES // scenario.num_sources))
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     tails = np.minimum(1 + rng.negative_binomial(2, leak, count), longest - len(head)).astype(np.int64)
-    return summarise(play(Plan(head, tails, by_source), rng), scenario, int(tails.sum()) + count * len(head))
+    return Plan(head, tails), rng
 
 
 def replay(

@@ -3,13 +3,15 @@
 import dataclasses
 import json
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from cases import SHORT_SIGHTED
 
 import baselines
+import qaoi_bench
 from qaoi_bench import evaluate, solutions
-from qaoi_gym import InputError, NotConvergedError, Scenario, Source
+from qaoi_gym import InputError, NotConvergedError, Policy, Scenario, Source
 
 ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}
 
@@ -115,3 +117,33 @@ def test_a_bias_above_a_thousandth_is_warned_of_with_a_discount_that_would_do(co
 def test_a_budget_that_only_the_fresh_start_can_keep_is_warned_of(qaoi, tmp_path):
     Scenario([Source("at_will", deadline=3, late_share=0.1)], 5, 0.5, 0.01, 0.01).save(path := tmp_path / "s.toml")
     assert "but not in the long run" in qaoi("solve", path)[2]
+
+
+class Bonus(gym.vector.VectorWrapper):
+    def step(self, actions):
+        observations, rewards, *rest = self.env.step(actions)
+        return observations, rewards + 1, *rest
+
+
+def uniform(observations):
+    return np.full((len(observations), 4), 0.25)
+
+
+@pytest.mark.filterwarnings("error:scoring takes")
+def test_a_long_simulation_is_announced_with_its_cause_and_both_remedies_work():
+    envs = Bonus(gym.make_vec("QAoI-v0", 64, scenario="small"))
+    with pytest.raises(UserWarning, match=r"minutes, because the env is played through Bonus, .*horizon.*stateless"):
+        qaoi_bench.evaluate(uniform, env=envs)
+    assert qaoi_bench.evaluate(uniform, env=envs, horizon=100, slots=6400).method == "extrapolated"
+    envs.stateless = True
+    assert qaoi_bench.evaluate(uniform, env=envs).method == "exact"
+
+
+@pytest.mark.filterwarnings("error:scoring takes")
+def test_a_long_simulation_of_a_policy_in_python_is_announced():
+    class Idle(Policy):
+        def act(self, states, memory, rng):
+            return np.zeros(len(states), dtype=int)
+
+    with pytest.raises(UserWarning, match=r"asked for its action in every slot.*horizon"):
+        qaoi_bench.evaluate(Idle("small"))
