@@ -17,6 +17,7 @@ from agents.neural.actor_critic import ConstrainedActorCritic, TwinActionCritics
 from agents.neural.features import StockFeatures
 from agents.neural.network_policy import ACTIVATIONS, NetworkPolicy
 from agents.neural.networks import to_arrays
+from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError, Policy, QAoIEnv, Scenario
 from qaoi_gym.internal import (
     AnyEnv,
@@ -151,6 +152,7 @@ def _player(model: BaseAlgorithm, network: Any, env: AnyEnv) -> Player:
     left_out = {id(value): None for name, value in cached.items() if name.startswith("distribution")}
     frozen = copy.deepcopy(network, left_out).cpu().eval()
 
+    @one_torch_thread()
     @torch.no_grad()
     def answer(observations: Observations, *masks: np.ndarray) -> Any:
         inputs, _ = frozen.obs_to_tensor(observations)

@@ -23,6 +23,7 @@ from agents.learning.learner import Learner
 from agents.learning.replay import Replay, Transitions
 from agents.learning.rollout import Rollout
 from agents.neural.actor_critic import TwinActionCritics
+from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError
 from qaoi_gym.internal import PathLike, open_archive, read_all, write_archive
 
@@ -82,6 +83,7 @@ class SACLagrangian(Learner):
         """
         write_archive(path, "replay", self.replay.state_dict())
 
+    @one_torch_thread()
     def load_replay_buffer(self, path: PathLike) -> None:
         """Replace the replay buffer by a stored one. Of a longer one, the latest `buffer_size` transitions are kept.
 

@@ -15,6 +15,7 @@ from agents.algorithms.settings import Settings
 from agents.neural.channel_sampling import ActionDistribution, Picker
 from agents.neural.features import SourceFeatures
 from agents.neural.networks import Actor, Mlp, SharedActionCritic, SharedCritic, rows_a_pass, source_actor
+from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.internal import Ranges, observation_batches
 
@@ -152,6 +153,7 @@ class ConstrainedActorCritic(BasePolicy):
             return SharedCritic(scenario, given["width"], given["identity"], signals, 0.1, varied)
         return Mlp(self._inputs, given["width"], signals, 0.1)
 
+    @one_torch_thread()
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         logits = self(observation)
         if isinstance(self.action_space, spaces.Discrete):

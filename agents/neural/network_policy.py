@@ -14,6 +14,7 @@ from agents.neural.compiled import shared_rule
 from agents.neural.compiled_stock import stock_rule
 from agents.neural.features import SourceFeatures
 from agents.neural.networks import ROWS_A_PASS, Actor, at_point, source_actor, to_tensors
+from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
 from qaoi_gym.internal import Variation, read_output, stands_for, unknown, whole_number
 from qaoi_gym.kernels import Rule
@@ -33,6 +34,7 @@ class NetworkPolicy(StationaryPolicy):
 
     inputs = "observations"
 
+    @one_torch_thread()
     def __init__(self, scenario: Scenario, layout: dict[str, Any], weights: dict[str, np.ndarray]) -> None:
         super().__init__(scenario)
         self.layout, self.weights = layout, weights
@@ -84,6 +86,7 @@ class NetworkPolicy(StationaryPolicy):
         noise = 0 if rng is None or self.layout["greedy"] else rng.gumbel(size=logits.shape)
         return (logits + noise).reshape(len(logits), *layout.shape, layout.count).argmax(axis=-1)
 
+    @one_torch_thread()
     def compiled_rule(self) -> Rule | None:
         if isinstance(self._network, Actor):
             return shared_rule(self.scenario, self._features, self._network)
@@ -96,6 +99,7 @@ class NetworkPolicy(StationaryPolicy):
         each_channel = logits.reshape(len(logits), *layout.shape, layout.count)
         return read_output(each_channel, "values" if self.layout["greedy"] else "logits", len(logits))
 
+    @one_torch_thread()
     def _logits(self, states: np.ndarray) -> np.ndarray:
         if len(states) > ROWS_A_PASS:
             return np.concatenate([self._logits(rows) for rows in np.array_split(states, 2)])

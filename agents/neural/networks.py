@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from agents import older_releases
 from agents.neural.features import SourceFeatures, varied_features
+from agents.neural.threads import one_torch_thread
 from qaoi_gym import Scenario
 
 ROWS_A_PASS = 4096  # keeps a forward pass inside the processor's cache
@@ -17,6 +18,7 @@ def rows_a_pass(features: Tensor) -> int:
     return max(64, 2 * ROWS_A_PASS // features.shape[1]) if features.ndim == 3 else ROWS_A_PASS
 
 
+@one_torch_thread()
 def _layer(inputs: int, outputs: int, gain: float = 2**0.5) -> nn.Linear:
     layer = nn.Linear(inputs, outputs)
     nn.init.orthogonal_(layer.weight, gain)
