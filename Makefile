@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist load
 # Packages are installed uncompiled, and the tests start many interpreters, each of which would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-slow test-clients test-devices test-long lint docs bench leaderboard clean
+.PHONY: install demo test test-slow test-clients test-devices test-long test-lowest lint docs bench leaderboard clean
 
 install: .venv/.installed
 
@@ -38,6 +38,14 @@ test-devices: install
 # Learning checks of a minute or two each.
 test-long: install
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 -rP tests/long/*.py
+
+# The quick tests at the lowest version of each dependency that pyproject.toml allows, in a venv of its own.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	$(PYTHON) scripts/lowest_versions.py > build/lowest/constraints.txt
+	build/lowest/bin/python -m pip install --quiet --constraint build/lowest/constraints.txt \
+		--editable '.[agents,dask]' pytest pytest-xdist
+	NUMBA_CACHE_DIR=$(CURDIR)/build/lowest/kernels $(subst $(BIN),build/lowest/bin,$(PYTEST)) -m 'not slow'
 
 lint: install
 	$(BIN)/ruff check .
