@@ -186,7 +186,7 @@ def test_an_agent(monkeypatch, tmp_path):
 
 def test_a_log_by_its_pattern(tmp_path):
     (tmp_path / "log").write_text("frame <1> in\nframe <3> in\n")
-    logs = read_logs(deliveries=tmp_path / "log", pattern=r"frame <(?P<seq>\d+)>")
+    logs = read_logs(deliveries=tmp_path / "log", pattern=r"frame <(?P<counter>\d+)>")
     assert logs.deliveries[None].events.tolist() == [1, 0, 1]
 
 

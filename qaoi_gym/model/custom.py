@@ -33,7 +33,7 @@ class Moves:
             for action in range(self.actions)
         ]
 
-    rows: list = property(_rows)  # type: ignore[assignment]
+    rows: list = property(_rows)  # type: ignore[assignment]  # noqa: RUF009
     """As in a scenario file: for each action and state, a list of [next state, probability]."""
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
