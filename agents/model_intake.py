@@ -19,18 +19,13 @@ from agents.neural.network_policy import ACTIVATIONS, NetworkPolicy
 from agents.neural.networks import to_arrays
 from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError, Policy, QAoIEnv, Scenario
-from qaoi_gym.internal import (
-    AnyEnv,
-    FunctionPlayer,
-    InEnv,
-    Observations,
-    Player,
-    Predictor,
-    check_same_shape,
-    has_masks,
-    scenario_inside,
-    take_in,
-)
+from qaoi_gym.intake.entry import take_in
+from qaoi_gym.intake.observation_batches import Observations
+from qaoi_gym.intake.played_in_env import InEnv
+from qaoi_gym.intake.players import FunctionPlayer, Player, Predictor
+from qaoi_gym.intake.scoring_env import has_masks, scenario_inside
+from qaoi_gym.policies.base import check_same_shape
+from qaoi_gym.support.wrapper_stack import AnyEnv
 
 _PASS_ENV = (
     "pass env= to evaluate, in the wrappers that it was trained in (for a normaliser, VecNormalize.load(path, venv))"

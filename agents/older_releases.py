@@ -3,7 +3,7 @@
 from typing import Any
 
 from qaoi_gym import Scenario
-from qaoi_gym.internal import keep_paths
+from qaoi_gym.support.old_paths import keep_paths
 
 _FOLDERS = {
     "algorithms": ("ppo_lagrangian", "cpo", "focops", "sac_lagrangian", "stock", "settings"),

@@ -9,7 +9,7 @@ import numpy as np
 from baselines.mdp.grid import digit_sizes, own_shape
 from baselines.mdp.source_tables import as_rows, distinct_sources, source_table_shape, stacked_shape
 from qaoi_gym import Scenario, Source
-from qaoi_gym.internal import keep_paths
+from qaoi_gym.support.old_paths import keep_paths
 
 _POLICIES = ("compiled", "greedy", "index", "max_weight", "pacing", "randomised", "round_robin", "table", "truncated")
 _MOVED = {

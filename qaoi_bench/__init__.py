@@ -1,6 +1,6 @@
 """Scores against the optimum, policy files, training runs, sweeps, plots and the `qaoi` command."""
 
-from qaoi_gym.internal import check_not_hidden
+from qaoi_gym.support.package_names import check_not_hidden
 
 check_not_hidden("baselines")
 

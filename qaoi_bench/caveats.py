@@ -11,7 +11,10 @@ from baselines.lp.long_run import BIAS_MATTERS
 from qaoi_bench import solutions
 from qaoi_bench.progress import report
 from qaoi_gym import PRESETS, InfeasibleError, NotConvergedError, Policy, Scenario, SourceReport, TooLargeError
-from qaoi_gym.internal import CAP_MATTERS, InEnv, forgotten_shares, hidden_share, played_wrappers
+from qaoi_gym.intake.known_wrappers import played_wrappers
+from qaoi_gym.intake.played_in_env import InEnv
+from qaoi_gym.model.hidden_links import forgotten_shares
+from qaoi_gym.simulation.reports import CAP_MATTERS, hidden_share
 
 _MEMORY_MATTERS = 0.02  # of an outcome's effect; the default memory leaves under half of this
 _SLOW_STEPS = 250_000  # of an env or an agent in Python, which take some tens of microseconds each at best

@@ -20,7 +20,8 @@ from qaoi_bench.progress import report
 from qaoi_bench.scoring import Score, Scoring
 from qaoi_bench.workers import new_worker
 from qaoi_gym import Averages, InputError, Policy, Scenario
-from qaoi_gym.internal import ScenarioLike, threads
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.machine import threads
 
 # The worker starts with those that share no kernel with the solver, which this process is compiling meanwhile.
 _NEED_NO_LP = ("greedy", "max-weight", "round-robin")

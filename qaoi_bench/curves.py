@@ -13,17 +13,13 @@ from qaoi_bench import solutions
 from qaoi_bench.policies import as_agent
 from qaoi_bench.scoring import score_of
 from qaoi_gym import Averages, InputError, Policy, Scenario
-from qaoi_gym.internal import (
-    InEnv,
-    Plan,
-    ScenarioLike,
-    check_not_hidden,
-    estimate,
-    is_stationary,
-    play_runs,
-    summarise,
-    whole_number,
-)
+from qaoi_gym.intake.played_in_env import InEnv
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import is_stationary
+from qaoi_gym.simulation.estimates import estimate, summarise
+from qaoi_gym.simulation.runs import Plan, play_runs
+from qaoi_gym.support.errors import whole_number
+from qaoi_gym.support.package_names import check_not_hidden
 
 _EXACT_STATES = 1_000_000
 _ROUGH_RUNS, _ROUGH_SLOTS = 64, 1000

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qaoi_gym import InputError
-from qaoi_gym.internal import check_writable
+from qaoi_gym.support.storage import check_writable
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock

@@ -15,7 +15,8 @@ from qaoi_bench.records import write_csv
 from qaoi_bench.sweeps.cells import Cell
 from qaoi_bench.sweeps.running import Results, complete
 from qaoi_gym import Scenario
-from qaoi_gym.internal import PathLike, unknown
+from qaoi_gym.support.errors import unknown
+from qaoi_gym.support.storage import PathLike
 
 _SLOTS = 4_000_000  # enough for nearly every interval to be smaller than its marker
 

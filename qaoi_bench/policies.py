@@ -11,20 +11,15 @@ from baselines.policies.table import TablePolicy
 from qaoi_bench import solutions
 from qaoi_bench.policy_files import load_policy
 from qaoi_gym import InputError, Policy, Scenario
-from qaoi_gym.internal import (
-    AnyEnv,
-    InEnv,
-    ScenarioLike,
-    as_played,
-    check_not_hidden,
-    get_each,
-    is_stationary,
-    required_scenario,
-    rule_of,
-    take_in,
-    unknown,
-    view_of,
-)
+from qaoi_gym.intake.entry import take_in
+from qaoi_gym.intake.played_in_env import InEnv
+from qaoi_gym.intake.scoring_env import required_scenario
+from qaoi_gym.intake.views import view_of
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import as_played, is_stationary, rule_of
+from qaoi_gym.support.errors import unknown
+from qaoi_gym.support.package_names import check_not_hidden
+from qaoi_gym.support.wrapper_stack import AnyEnv, get_each
 
 BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
     "optimal": lambda scenario: solutions.exact(scenario).policy,

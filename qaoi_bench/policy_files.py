@@ -12,17 +12,11 @@ from baselines.policies.table import TablePolicy
 from baselines.policies.timer import TimerPolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import Guard, InputError, Policy, Scenario
-from qaoi_gym.internal import (
-    PathLike,
-    ScenarioLike,
-    check_not_hidden,
-    check_same_shape,
-    guarded_budgets,
-    is_stationary,
-    open_archive,
-    require_policy,
-    write_archive,
-)
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import check_same_shape, is_stationary, require_policy
+from qaoi_gym.policies.guard import guarded_budgets
+from qaoi_gym.support.package_names import check_not_hidden
+from qaoi_gym.support.storage import PathLike, open_archive, write_archive
 
 POLICY_FILE = "policy.npz"  # in the folder of a training run
 _NETWORK = ("agents.neural.network_policy", "NetworkPolicy")  # by name, since importing the class would load torch

@@ -11,7 +11,8 @@ from baselines.mdp.source_tables import alone, as_rows, first_rows
 from baselines.policies.index import IndexPolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import Scenario, Source, StationaryPolicy
-from qaoi_gym.internal import FORMAT_VERSION, PathLike, atomic_file, rule_of
+from qaoi_gym.policies.base import rule_of
+from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, atomic_file
 
 _PRICE_PARTS = ("low", "high", "high_chance")
 

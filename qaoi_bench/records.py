@@ -13,7 +13,8 @@ from typing import Any
 
 from qaoi_bench.plain_text import for_spreadsheet
 from qaoi_gym import InputError
-from qaoi_gym.internal import FORMAT_VERSION, OUR_FOLDER, OUR_PACKAGES, check_version, write_text
+from qaoi_gym.support.package_names import OUR_FOLDER, OUR_PACKAGES
+from qaoi_gym.support.storage import FORMAT_VERSION, check_version, write_text
 
 
 def versions(with_agents: bool) -> dict[str, str]:

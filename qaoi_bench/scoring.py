@@ -15,20 +15,15 @@ from qaoi_bench.caveats import warn_if_slow, warn_of_memory
 from qaoi_bench.policies import as_agent, quick_to_play, scenario_for
 from qaoi_bench.progress import report, report_slots
 from qaoi_gym import Averages, Guard, InputError, NotConvergedError, Policy, Scenario
-from qaoi_gym.internal import (
-    UNCOMPILED_SLOTS,
-    AnyEnv,
-    InEnv,
-    LikeliestAction,
-    ScenarioLike,
-    ViewPolicy,
-    compiled_form,
-    estimate,
-    is_stationary,
-    on_true_links,
-    planned_lengths,
-    with_told_links,
-)
+from qaoi_gym.intake.played_in_env import InEnv
+from qaoi_gym.intake.players import ViewPolicy
+from qaoi_gym.model.hidden_links import with_told_links
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import LikeliestAction, is_stationary
+from qaoi_gym.policies.hidden_links import on_true_links
+from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, planned_lengths
+from qaoi_gym.simulation.runs import compiled_form
+from qaoi_gym.support.wrapper_stack import AnyEnv
 
 _EXACT_MARGIN = 1e-6
 _INTERVALS = 4  # 95% half-widths, since runs are few and their totals skewed

@@ -11,7 +11,7 @@ from baselines.policies.index import IndexPolicy
 from baselines.policies.timer import TimerPolicy
 from qaoi_bench.progress import report
 from qaoi_gym import InputError, Policy, Scenario
-from qaoi_gym.internal import unknown
+from qaoi_gym.support.errors import unknown
 
 REFERENCES = ("optimum", "bound")
 Solved = TypeVar("Solved")

@@ -17,19 +17,17 @@ from qaoi_bench.policy_files import POLICY_FILE, save_policy
 from qaoi_bench.progress import report
 from qaoi_bench.records import read_json, versions, write_csv, write_json
 from qaoi_gym import InfeasibleError, InputError, Scenario
-from qaoi_gym.internal import (
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.variation import Ranges, Variation
+from qaoi_gym.support.errors import unknown, whole_number
+from qaoi_gym.support.package_names import check_not_hidden
+from qaoi_gym.support.storage import (
     PathLike,
-    Ranges,
-    ScenarioLike,
-    Variation,
     atomic_file,
-    check_not_hidden,
     check_storable,
     check_writable,
     open_archive,
     read_all,
-    unknown,
-    whole_number,
     write_archive,
 )
 

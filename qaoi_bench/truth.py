@@ -7,7 +7,9 @@ from baselines.mdp.limits import check_exact
 from qaoi_bench.policies import as_policy, scenario_for
 from qaoi_bench.scoring import likeliest
 from qaoi_gym import InputError
-from qaoi_gym.internal import AnyEnv, ScenarioLike, is_stationary
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import is_stationary
+from qaoi_gym.support.wrapper_stack import AnyEnv
 
 
 def exact_values(

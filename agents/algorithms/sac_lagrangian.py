@@ -25,7 +25,7 @@ from agents.learning.rollout import Rollout
 from agents.neural.actor_critic import TwinActionCritics
 from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError
-from qaoi_gym.internal import PathLike, open_archive, read_all, write_archive
+from qaoi_gym.support.storage import PathLike, open_archive, read_all, write_archive
 
 _SCALING_SAMPLES = 4096
 

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 from qaoi_gym import InputError
-from qaoi_gym.internal import number, unknown, whole_number
+from qaoi_gym.support.errors import number, unknown, whole_number
 
 NETWORKS = ("auto", "mlp", "shared")
 _SHORT_RUN = 100_000  # steps. The defaults that follow a run's length are given for this one.

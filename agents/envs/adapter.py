@@ -12,7 +12,8 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices
 
 from agents.envs.autoreset import check_layers, reset_some
 from qaoi_gym import InputError
-from qaoi_gym.internal import Observations, observation_batches
+from qaoi_gym.intake import observation_batches
+from qaoi_gym.intake.observation_batches import Observations
 
 
 class BatchStep(NamedTuple):

@@ -12,7 +12,7 @@ from gymnasium.vector import VectorEnv, VectorObservationWrapper, VectorWrapper
 from gymnasium.wrappers import vector as wrappers
 
 from qaoi_gym import InputError, VectorDualAscent
-from qaoi_gym.internal import VectorSafetyCost
+from qaoi_gym.envs.wrappers import VectorSafetyCost
 
 _KEEP_RECORDS = (wrappers.NormalizeObservation, wrappers.NormalizeReward, wrappers.RecordEpisodeStatistics)
 _NOT_ARRAYS = ("DictInfoToList", "ArrayConversion")

@@ -10,16 +10,13 @@ from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from agents.envs.adapter import VecEnvAdapter
 from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, SafetyCost, Scenario
-from qaoi_gym.internal import (
-    EPISODE_SLOTS,
-    Ranges,
-    VectorSafetyCost,
-    get_each,
-    layers,
-    observation_batches,
-    scenario_inside,
-    variation_of,
-)
+from qaoi_gym.envs.signals import variation_of
+from qaoi_gym.envs.single import EPISODE_SLOTS
+from qaoi_gym.envs.wrappers import VectorSafetyCost
+from qaoi_gym.intake import observation_batches
+from qaoi_gym.intake.scoring_env import scenario_inside
+from qaoi_gym.model.variation import Ranges
+from qaoi_gym.support.wrapper_stack import get_each, layers
 
 _STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
 _FEW_SOURCES = 4  # for each channel

@@ -24,26 +24,15 @@ from agents.learning.optimizers import describe_optimizer, make_optimizer
 from agents.neural.actor_critic import ConstrainedActorCritic, policy_arguments
 from agents.neural.threads import one_thread
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import (
-    AnyEnv,
-    MultiplierController,
-    Ranges,
-    ScenarioLike,
-    Variation,
-    atomic_file,
-    budgets_of,
-    check_same_shape,
-    check_version,
-    cost_names_of,
-    cost_units_of,
-    numbers,
-    own_budgets,
-    penalty_to_clear,
-    scenario_inside,
-    set_multipliers,
-    unknown,
-    variation_of,
-)
+from qaoi_gym.envs.multipliers import MultiplierController
+from qaoi_gym.envs.signals import budgets_of, cost_names_of, cost_units_of, own_budgets, penalty_to_clear, variation_of
+from qaoi_gym.intake.scoring_env import scenario_inside
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.variation import Ranges, Variation
+from qaoi_gym.policies.base import check_same_shape
+from qaoi_gym.support.errors import numbers, unknown
+from qaoi_gym.support.storage import atomic_file, check_version
+from qaoi_gym.support.wrapper_stack import AnyEnv, set_multipliers
 
 _MODEL_VERSION = 3  # from 2, settings may follow the length of the run; from 3, the optimiser's class is stored
 _BASE_OPTIONS = ("verbose", "tensorboard_log")

@@ -12,7 +12,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import Variation, get_each
+from qaoi_gym.model.variation import Variation
+from qaoi_gym.support.wrapper_stack import get_each
 
 _NODES_A_KEY = {1: 9, 2: 6, 3: 6, 4: 4, 5: 3, 6: 2}  # by the number of keys, for at most a few hundred nodes
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from agents.algorithms.settings import Settings
 from agents.learning.rollout import Rollout, advantages
 from agents.neural.actor_critic import ConstrainedActorCritic
-from qaoi_gym.internal import observation_batches
+from qaoi_gym.intake import observation_batches
 
 _MANY_COPIES = 16
 

@@ -20,7 +20,7 @@ from agents.learning.rollout import Rollout, take_step
 from agents.neural.channel_sampling import ActionDistribution
 from agents.neural.networks import rows_a_pass
 from qaoi_gym import MultiplierWarning
-from qaoi_gym.internal import whole_number
+from qaoi_gym.support.errors import whole_number
 
 _TOLERATED_OVERSHOOT = 0.05
 _STEP_FROM_ZERO = 0.25  # of a multiplier's whole step

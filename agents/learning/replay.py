@@ -8,7 +8,7 @@ from torch import Tensor
 
 from agents.learning.rollout import Rollout
 from agents.neural.actor_critic import ConstrainedActorCritic
-from qaoi_gym.internal import observation_batches
+from qaoi_gym.intake import observation_batches
 
 
 class Transitions(NamedTuple):

@@ -9,7 +9,8 @@ from stable_baselines3.common.vec_env import VecEnv
 from torch import Tensor
 
 from agents.envs.adapter import Infos, VecEnvAdapter
-from qaoi_gym.internal import observation_batches, raw_signals, step_signals
+from qaoi_gym.envs.signals import raw_signals, step_signals
+from qaoi_gym.intake import observation_batches
 
 
 class Step(NamedTuple):

@@ -17,7 +17,8 @@ from agents.neural.features import SourceFeatures
 from agents.neural.networks import Actor, Mlp, SharedActionCritic, SharedCritic, rows_a_pass, source_actor
 from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import Ranges, observation_batches
+from qaoi_gym.intake import observation_batches
+from qaoi_gym.model.variation import Ranges
 
 _CENTRE_PACE, _SCALE_PACE = 0.5, 0.05
 _SCALE_IN_DEVIATIONS = 2.0

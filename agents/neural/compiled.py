@@ -17,19 +17,12 @@ from agents.neural.compiled_layers import (
 )
 from agents.neural.networks import Actor, SharedActor, deeds_of
 from qaoi_gym import Scenario
-from qaoi_gym.kernels import (
-    Basics,
-    LawTables,
-    Picks,
-    Rule,
-    Stream,
-    channels,
-    helper,
-    is_allowed,
-    policy_draw,
-    rule_kernels,
-    vectorised_kernel,
-)
+from qaoi_gym.model.lookups import is_allowed
+from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.policies.rules import Picks, Rule, channels, policy_draw
+from qaoi_gym.simulation.rule_kernels import rule_kernels
+from qaoi_gym.support.compiling import helper, vectorised_kernel
+from qaoi_gym.support.streams import Stream
 
 
 class _Tables(NamedTuple):

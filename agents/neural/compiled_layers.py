@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from qaoi_gym import Scenario
-from qaoi_gym.kernels import BUFFER_AGE, QUERY, helper
+from qaoi_gym.model.states import BUFFER_AGE, QUERY
+from qaoi_gym.support.compiling import helper
 
 _MAX_TABLE_ENTRIES = 50_000_000
 

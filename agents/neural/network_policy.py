@@ -16,8 +16,11 @@ from agents.neural.features import SourceFeatures
 from agents.neural.networks import ROWS_A_PASS, Actor, at_point, source_actor, to_tensors
 from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
-from qaoi_gym.internal import Variation, read_output, stands_for, unknown, whole_number
-from qaoi_gym.kernels import Rule
+from qaoi_gym.intake.policy_outputs import read_output
+from qaoi_gym.model.variation import Variation
+from qaoi_gym.policies.base import stands_for
+from qaoi_gym.policies.rules import Rule
+from qaoi_gym.support.errors import unknown, whole_number
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {"Tanh": nn.Tanh, "ReLU": nn.ReLU}
 _MAX_WIDTH = 4096

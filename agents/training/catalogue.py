@@ -13,7 +13,9 @@ from agents.algorithms.sac_lagrangian import SACLagrangian
 from agents.envs.preparation import training_envs
 from agents.learning.learner import Learner
 from qaoi_gym import Scenario, VectorDualAscent
-from qaoi_gym.internal import Ranges, layers, unknown
+from qaoi_gym.model.variation import Ranges
+from qaoi_gym.support.errors import unknown
+from qaoi_gym.support.wrapper_stack import layers
 
 Layer = TypeVar("Layer")
 LEARNERS: dict[str, type[Learner]] = {

@@ -6,7 +6,8 @@ from baselines.lp.solvers import RoughRelaxedSolution, Solution, solve_exact, so
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly
 from qaoi_gym import Scenario, Source, SourceReport, TooLargeError
-from qaoi_gym.internal import ScenarioLike, hidden_share
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.simulation.reports import hidden_share
 
 _NEGLIGIBLE = 1e-3
 _GROWTH, _FINE_GROWTH = 2.0, 1.15

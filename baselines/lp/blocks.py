@@ -13,7 +13,7 @@ from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.reports import source_reports
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
-from qaoi_gym.internal import Budget
+from qaoi_gym.model.budgets import Budget
 
 _UNSEEN = 1e-10  # of any average: what the actions given to unvisited states may change
 _TINY = 1e-300

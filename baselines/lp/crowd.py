@@ -15,7 +15,7 @@ from baselines.lp.column_generation import Column
 from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources
 from baselines.mdp.threads import thread_pool
 from qaoi_gym import Scenario
-from qaoi_gym.internal import threads
+from qaoi_gym.support.machine import threads
 
 Result = TypeVar("Result")
 _THREADED_STATES = 10_000  # below this, a sweep is too short to pay for handing over the interpreter lock

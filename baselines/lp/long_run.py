@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from baselines.lp.solvers import RelaxedSolution, RoughRelaxedSolution, solve_relaxed_roughly
 from qaoi_gym import Scenario
-from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
 
 BIAS_MATTERS = 1e-3
 _MOST_NINES = 6  # of a discount that is solved for; the bias of a later one is extrapolated

@@ -28,7 +28,8 @@ from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources, source_rows, table_places
 from qaoi_gym import InfeasibleError, InputError, NotConvergedError, Scenario
-from qaoi_gym.internal import ScenarioLike, number
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import number
 
 _COST_RANGE = 1e9  # HiGHS is given no cost that is further above the unit of QAoI
 # By default HiGHS drops transition probabilities below 1e-9, and a discount near 1 magnifies the loss.

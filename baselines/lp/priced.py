@@ -13,7 +13,8 @@ from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.reports import source_reports
 from baselines.policies.table import TablePolicy
 from qaoi_gym import NotConvergedError, Scenario, SourceReport
-from qaoi_gym.internal import ScenarioLike, numbers
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import numbers
 
 _MOST_ROUNDS = 20  # each sets the next one's tolerance by the value that it found
 

@@ -13,7 +13,7 @@ from baselines.lp.column_generation import Column
 from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.threads import thread_pool
 from baselines.mdp.warm_starts import WarmStarts
-from qaoi_gym.internal import threads
+from qaoi_gym.support.machine import threads
 
 _VALUE_ERROR, _SMALL_GAIN, _DOUBT = 10.0, 0.5, 0.1  # in tolerances
 _USAGE_ERROR, _ROUGHEST, _LEAST_MASS = 0.03, 1e-2, 1e-2

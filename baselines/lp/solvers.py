@@ -33,7 +33,8 @@ from baselines.mdp.threads import thread_pool
 from baselines.policies.table import TablePolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
-from qaoi_gym.internal import ScenarioLike, threads
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.machine import threads
 
 SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy)
 

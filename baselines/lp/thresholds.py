@@ -12,8 +12,8 @@ from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, tabulate
 from baselines.mdp.source_tables import alone, distinct_sources, source_parts
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import ScenarioLike
-from qaoi_gym.kernels import MONITOR_AGE
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.states import MONITOR_AGE
 
 _CERTAIN = 1e-7  # a chance this near to 0 or 1 is the solver's rounding
 _VISITED = 1e-13  # of the time

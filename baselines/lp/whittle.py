@@ -28,8 +28,9 @@ from baselines.mdp.source_tables import (
     source_table_shape,
 )
 from qaoi_gym import Scenario, Source
-from qaoi_gym.internal import ScenarioLike, number
-from qaoi_gym.kernels import SAMPLES
+from qaoi_gym.model.budgets import SAMPLES
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import number
 
 _COARSE, _FINE = 1.5, 1.01  # the ratios of neighbouring prices: everywhere, and round an index
 _LOWEST = 1e-6  # of the least that a query can cost: indices below it share one stretch

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from qaoi_gym import NotConvergedError
-from qaoi_gym.kernels import vectorised_kernel
+from qaoi_gym.support.compiling import vectorised_kernel
 
 _GATHERED = 48
 _MILD = 1e3  # a pivot beyond this or its inverse magnifies rounding errors, so the matrix is then solved for afresh

@@ -13,7 +13,10 @@ from typing import Any
 import numpy as np
 
 from qaoi_gym import Scenario, Source
-from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, NONE, QUERY, LawTables, helper, kernel, select
+from qaoi_gym.model.records import NONE
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.tables import LawTables
+from qaoi_gym.support.compiling import helper, kernel, select
 
 CHAIN_LAWS = ("process", "queries", "link", "battery")  # the digits of a phase
 

@@ -15,7 +15,7 @@ from typing import Protocol
 import numpy as np
 
 from baselines.mdp.threads import stop_if_abandoned
-from qaoi_gym.kernels import vectorised_kernel
+from qaoi_gym.support.compiling import vectorised_kernel
 
 _FIRST_BASIS = 48
 _MAX_BASIS = 1536

@@ -11,7 +11,7 @@ from baselines.mdp.ages import arrival_outcomes, outcome_count
 from baselines.mdp.digits import digits_of
 from baselines.mdp.grid import own_shape, state_count, table_shape
 from qaoi_gym import Scenario, Source, TooLargeError
-from qaoi_gym.internal import memory_limit
+from qaoi_gym.support.machine import memory_limit
 
 MAX_EXACT_STATES = 10_000_000
 MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels

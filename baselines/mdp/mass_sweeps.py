@@ -24,7 +24,7 @@ from baselines.mdp.sweep_parts import (
     through_stages,
     unsigned,
 )
-from qaoi_gym.kernels import helper, kernel
+from qaoi_gym.support.compiling import helper, kernel
 
 
 def both_forms(model: Model, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from baselines.mdp.grid import all_states
 from baselines.mdp.limits import check_matrices
 from baselines.mdp.model import Model
 from qaoi_gym import Scenario
-from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)

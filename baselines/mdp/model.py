@@ -9,8 +9,7 @@ import numpy as np
 from baselines.mdp.ages import Ages
 from baselines.mdp.phases import Phases
 from qaoi_gym import Scenario
-from qaoi_gym.internal import Budget
-from qaoi_gym.kernels import TRANSMISSIONS
+from qaoi_gym.model.budgets import TRANSMISSIONS, Budget
 
 _MOST_UNROLLED = 4  # sources
 _UNIT_ROUNDOFF = float(np.finfo(float).eps) / 2

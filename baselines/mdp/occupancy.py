@@ -21,7 +21,8 @@ from baselines.mdp.mass_sweeps import both_forms, sweep_mass, visit_sums
 from baselines.mdp.model import Model
 from baselines.mdp.reports import source_reports
 from qaoi_gym import Averages, InputError, NotConvergedError, Scenario, StationaryPolicy
-from qaoi_gym.internal import ScenarioLike, checked_probabilities, is_stationary
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import checked_probabilities, is_stationary
 
 # An error in each slot adds up over 1 / (1 - discount) slots, as it does between recurrent classes.
 _WANTED_ERROR, _ALLOWED_ERROR = 1e-8, 1e-7

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym import Chain, Source
-from qaoi_gym.internal import Action
-from qaoi_gym.kernels import DELIVERED, IDLE, LOST, kernel
+from qaoi_gym.model.arms import Action
+from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
+from qaoi_gym.support.compiling import kernel
 
 WAIT = 0  # a *deed* is what a source is told to do in a slot, as `Arm.deed` numbers it
 _SETTLED, _MOST_SLOTS = 1e-9, 5000  # beside those that the ages need to forget their start

@@ -17,7 +17,8 @@ from baselines.mdp.ages import arrival_outcomes, outcome_bits, outcome_count
 from baselines.mdp.digits import Digit, digits_of
 from baselines.mdp.grid import phase_states
 from qaoi_gym import Chain, Scenario
-from qaoi_gym.kernels import DELIVERED, IDLE, LOST, MONITOR_AGE, QUERY
+from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
+from qaoi_gym.model.states import MONITOR_AGE, QUERY
 
 _STAGE_WIDTH = 4  # chains share a stage while a row of it has no more entries than this
 

@@ -5,7 +5,7 @@ import numpy as np
 from baselines.mdp.mass_sweeps import visit_sums
 from baselines.mdp.model import Model
 from qaoi_gym import Chain, SourceReport
-from qaoi_gym.kernels import DELIVERED, IDLE, LOST
+from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 
 _UNRESOLVED = 1e-15
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from baselines.mdp.model import Moves
 from baselines.mdp.phases import PhaseTables
-from qaoi_gym.kernels import helper, kernel
+from qaoi_gym.support.compiling import helper, kernel
 
 Tables = PhaseTables | None
 FEEDBACK = 0.25

@@ -25,7 +25,7 @@ from baselines.mdp.sweep_parts import (
     through_stages,
     unsigned,
 )
-from qaoi_gym.kernels import helper, kernel, select
+from qaoi_gym.support.compiling import helper, kernel, select
 
 
 @helper

@@ -21,7 +21,7 @@ from baselines.mdp.phases import PhaseTables
 from baselines.mdp.sweep_parts import FEEDBACK
 from baselines.mdp.value_sweeps import sweep_policy
 from qaoi_gym import NotConvergedError, Scenario, StationaryPolicy
-from qaoi_gym.internal import number
+from qaoi_gym.support.errors import number
 
 # An error in each slot adds up over 1 / (1 - discount) slots.
 _SLOT_ERROR, _ALLOWED_ERROR = 2e-14, 1e-7

@@ -11,33 +11,25 @@ from baselines.mdp.grid import source_row
 from baselines.mdp.source_tables import as_rows, checked_source_table, first_rows, source_table_shape
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.internal import ScenarioLike
-from qaoi_gym.kernels import (
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.lookups import count_actions, extra_use, is_allowed, needs_no_laws, nth_action, takes_sample
+from qaoi_gym.model.records import NONE
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.policies.rules import (
     NO_DRAWS,
-    NONE,
-    SAMPLES,
-    TRANSMISSIONS,
-    Basics,
-    LawTables,
     Picks,
     Rule,
-    Stream,
     Weakest,
     close_picks,
-    count_actions,
-    extra_use,
-    helper,
-    is_allowed,
-    needs_no_laws,
-    nth_action,
     offer,
     open_picks,
     policy_draw,
-    rule_kernels,
-    select,
     stronger,
-    takes_sample,
 )
+from qaoi_gym.simulation.rule_kernels import rule_kernels
+from qaoi_gym.support.compiling import helper, select
+from qaoi_gym.support.streams import Stream
 
 LOW, HIGH, HIGH_CHANCE = range(3)  # the columns of `price_draws`
 

@@ -15,21 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym import Scenario
-from qaoi_gym.kernels import (
-    SAMPLES,
-    TRANSMISSIONS,
-    Basics,
-    LawTables,
-    can_send,
-    chance_of,
-    channels,
-    charge_further,
-    extra_use,
-    helper,
-    is_allowed,
-    select,
-    used,
-)
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.dynamics import charge_further
+from qaoi_gym.model.lookups import can_send, chance_of, extra_use, is_allowed, used
+from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.policies.rules import channels
+from qaoi_gym.support.compiling import helper, select
 
 _WEIGHT_STEP, _STRICT_WEIGHT_STEP = 0.01, 0.001
 _FAR = 1e100  # a debt or credit that the discount has made too large to ever turn round

@@ -13,18 +13,12 @@ from baselines.policies.pacing import (
     surest_action,
     trim_further,
 )
-from qaoi_gym.kernels import (
-    SAMPLES,
-    TRANSMISSIONS,
-    Basics,
-    LawTables,
-    Picks,
-    Rule,
-    Stream,
-    channels,
-    helper,
-    rule_kernels,
-)
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.policies.rules import Picks, Rule, channels
+from qaoi_gym.simulation.rule_kernels import rule_kernels
+from qaoi_gym.support.compiling import helper
+from qaoi_gym.support.streams import Stream
 
 
 @helper

@@ -8,18 +8,13 @@ from baselines.mdp.grid import find_rows, joint_row, table_shape
 from baselines.mdp.limits import check_exact
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import Scenario, StationaryPolicy
-from qaoi_gym.internal import ScenarioLike, checked_probabilities
-from qaoi_gym.kernels import (
-    Basics,
-    LawTables,
-    Picks,
-    Rule,
-    Stream,
-    channels,
-    helper,
-    policy_draw,
-    rule_kernels,
-)
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.policies.base import checked_probabilities
+from qaoi_gym.policies.rules import Picks, Rule, channels, policy_draw
+from qaoi_gym.simulation.rule_kernels import rule_kernels
+from qaoi_gym.support.compiling import helper
+from qaoi_gym.support.streams import Stream
 
 
 class _Tables(NamedTuple):

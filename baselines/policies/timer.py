@@ -6,8 +6,14 @@ import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError
-from qaoi_gym.internal import ScenarioLike, guarded_budgets
-from qaoi_gym.kernels import NONE, Basics, LawTables, Picks, Rule, Stream, helper, rule_kernels
+from qaoi_gym.model.records import NONE
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.policies.guard import guarded_budgets
+from qaoi_gym.policies.rules import Picks, Rule
+from qaoi_gym.simulation.rule_kernels import rule_kernels
+from qaoi_gym.support.compiling import helper
+from qaoi_gym.support.streams import Stream
 
 CYCLE, POSITION = range(2)  # the memory
 

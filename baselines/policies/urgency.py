@@ -2,7 +2,11 @@
 
 import numpy as np
 
-from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE, NONE, QUERY, Basics, LawTables, helper, penalty
+from qaoi_gym.model.lookups import penalty
+from qaoi_gym.model.records import NONE
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.support.compiling import helper
 
 
 @helper

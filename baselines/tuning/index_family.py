@@ -10,8 +10,9 @@ from baselines.mdp.occupancy import SEARCH_ERROR, Occupancy, tabulate
 from baselines.mdp.source_tables import source_rows, table_places
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.price_search import Measured
-from qaoi_gym.internal import Plan, half_widths, play_runs
-from qaoi_gym.kernels import QUERY
+from qaoi_gym.model.states import QUERY
+from qaoi_gym.simulation.estimates import half_widths
+from qaoi_gym.simulation.runs import Plan, play_runs
 
 # Between a price's two values, relative to the price. Narrow ramps lose least, but under noise, or among more than two
 # prices, a search cannot follow them. Some savings equal the LP's price, so that must be neither of the two values, or

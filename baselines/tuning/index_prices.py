@@ -18,7 +18,7 @@ from baselines.mdp.source_tables import distinct_sources
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.index_family import NOISY_SPACING, Exactly, Family, Simulated
 from baselines.tuning.price_search import Measure, Measured, PriceSearch
-from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
 
 _ONLY_EXACT_STATES, _LAST_EXACT_STATES = 250_000, 2_000_000
 _NOISY = 0.015  # the relative half-width of a first, short simulation

@@ -19,8 +19,8 @@ from baselines.mdp.occupancy import SEARCH_ERROR, Occupancy
 from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources, table_places
 from baselines.policies.randomised import RandomPolicy
 from qaoi_gym import NotConvergedError, Scenario, Source
-from qaoi_gym.internal import ScenarioLike
-from qaoi_gym.kernels import SAMPLES
+from qaoi_gym.model.budgets import SAMPLES
+from qaoi_gym.model.scenario import ScenarioLike
 
 _RADII = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015)
 _LATE_FINE = 1e6  # for a late share exceeded by its own size

@@ -11,7 +11,7 @@ from baselines.mdp.source_tables import alone, distinct_sources, own_prices, sou
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.index_prices import fitted_policy
 from qaoi_gym import Scenario
-from qaoi_gym.internal import ScenarioLike
+from qaoi_gym.model.scenario import ScenarioLike
 
 _RATIO = 1.11  # of the prices between which an index is interpolated
 

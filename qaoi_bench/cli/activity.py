@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from qaoi_bench.plain_text import without_controls
 from qaoi_bench.progress import listening
-from qaoi_gym.kernels import watching_compiler
+from qaoi_gym.support.compiling import watching_compiler
 
 _FIRST_SECONDS, _SECONDS_A_LINE, _SECONDS_A_LOOK = 1.5, 5.0, 0.25
 _COMPILING = "compiling, which is needed only once"

@@ -7,7 +7,7 @@ from qaoi_bench.cli.arguments import Commands, add_policies, command, count, loa
 from qaoi_bench.cli.output import say
 from qaoi_bench.records import to_json
 from qaoi_gym import InputError
-from qaoi_gym.internal import EPISODE_SLOTS
+from qaoi_gym.envs.single import EPISODE_SLOTS
 
 
 def add_commands(commands: Commands) -> None:

@@ -14,7 +14,8 @@ from qaoi_bench.device import figures
 from qaoi_bench.device.export import Export
 from qaoi_bench.records import to_json
 from qaoi_gym import Averages, Guard, InputError, Scenario
-from qaoi_gym.internal import is_hidden, is_same_file
+from qaoi_gym.model.hidden_links import is_hidden
+from qaoi_gym.support.storage import is_same_file
 
 
 def add_commands(commands: Commands) -> None:

@@ -7,7 +7,7 @@ from qaoi_bench.cli.arguments import Parser
 from qaoi_bench.cli.output import note, say
 from qaoi_bench.plain_text import for_latex
 from qaoi_gym import InputError
-from qaoi_gym.internal import check_writable, write_text
+from qaoi_gym.support.storage import check_writable, write_text
 
 _PRINTED = "-"
 Lines = Sequence[Sequence[str]]

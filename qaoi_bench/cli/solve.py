@@ -14,7 +14,7 @@ from qaoi_bench.policy_files import save_policy
 from qaoi_bench.policy_tables import write_policy_csv
 from qaoi_bench.records import to_json
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import check_writable, is_same_file
+from qaoi_gym.support.storage import check_writable, is_same_file
 
 _FIELDS = ("method", "qaoi", "lower_bound", "transmissions", "samples", "prices", "rounds", "own_usage")
 _PRICED_FIELDS = ("value", "lower_bound", "qaoi", "usage", "prices")

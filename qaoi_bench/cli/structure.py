@@ -9,7 +9,7 @@ from baselines.mdp.grid import all_states
 from baselines.mdp.source_tables import alone, distinct_sources, source_rows
 from qaoi_bench.cli.output import note, table
 from qaoi_gym import Scenario
-from qaoi_gym.kernels import MONITOR_AGE
+from qaoi_gym.model.states import MONITOR_AGE
 
 Shown = tuple[list[dict[str, Any]], str]
 

@@ -11,7 +11,7 @@ from qaoi_bench.cli.output import note, table, with_interval
 from qaoi_bench.scoring import Score, relative_excess
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Scenario, SourceReport
-from qaoi_gym.internal import CAP_MATTERS
+from qaoi_gym.simulation.reports import CAP_MATTERS
 
 _MOST_OWN_COLUMNS = 3
 _QUANTILES = (0.5, 0.95, 0.99)

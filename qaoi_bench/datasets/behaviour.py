@@ -5,7 +5,8 @@ import numpy as np
 from baselines import GreedyPolicy, MaxWeightPolicy, RoundRobinPolicy
 from baselines.policies.timer import TimerPolicy
 from qaoi_gym import Guard, Policy, Scenario, StationaryPolicy
-from qaoi_gym.internal import MAX_JOINT_ACTIONS, checked_probabilities, choose, is_stationary
+from qaoi_gym.model.actions import MAX_JOINT_ACTIONS
+from qaoi_gym.policies.base import checked_probabilities, choose, is_stationary
 
 
 def _never_draws(policy: Policy) -> bool:

@@ -12,17 +12,12 @@ from qaoi_bench.datasets.behaviour import Behaviour
 from qaoi_bench.policies import as_policy, scenario_for
 from qaoi_bench.progress import report
 from qaoi_gym import InputError, QAoIVectorEnv, Scenario, TooLargeError
-from qaoi_gym.internal import (
-    EPISODE_SLOTS,
-    AnyEnv,
-    PathLike,
-    ScenarioLike,
-    check_writable,
-    memory_limit,
-    number,
-    numbers,
-    whole_number,
-)
+from qaoi_gym.envs.single import EPISODE_SLOTS
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import number, numbers, whole_number
+from qaoi_gym.support.machine import memory_limit
+from qaoi_gym.support.storage import PathLike, check_writable
+from qaoi_gym.support.wrapper_stack import AnyEnv
 
 _MOST_SOURCES_AT_ONCE = 16_384  # copies × sources
 

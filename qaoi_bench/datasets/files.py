@@ -12,7 +12,9 @@ import numpy as np
 import baselines
 from qaoi_bench.datasets.behaviour import Behaviour
 from qaoi_gym import Averages, InputError, Scenario, simulate
-from qaoi_gym.internal import FORMAT_VERSION, PathLike, atomic_file, compiled_form, is_stationary
+from qaoi_gym.policies.base import is_stationary
+from qaoi_gym.simulation.runs import compiled_form
+from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, atomic_file
 
 _HORIZON = 10_000  # for a policy that is asked in each slot
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import qaoi_gym
 from baselines.mdp.grid import digit_sizes
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import FORMAT_VERSION
+from qaoi_gym.support.storage import FORMAT_VERSION
 
 _TEMPLATES = ("schedule.h.in", "flash.c.in", "index.h.in", "index.c.in", "timer.h.in", "timer.c.in")
 _SEND_BYTES, _ACTION_COPIES = 12, 4  # a compiler may keep so many copies of a slot's action on the stack

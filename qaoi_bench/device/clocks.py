@@ -7,7 +7,7 @@ from baselines.mdp.source_tables import as_rows, distinct_sources, source_rows
 from baselines.policies.index import IndexPolicy
 from baselines.policies.timer import TimerPolicy
 from qaoi_gym import Scenario, Source
-from qaoi_gym.internal import Events
+from qaoi_gym.model.laws import Events
 
 _QUIET = 0.05  # a lower chance of a query just after one is a sign of polls
 

@@ -21,7 +21,7 @@ from baselines.mdp.source_tables import (
 )
 from baselines.policies.index import HIGH, HIGH_CHANCE, LOW, IndexPolicy
 from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
-from qaoi_gym.kernels import TRANSMISSIONS
+from qaoi_gym.model.budgets import TRANSMISSIONS
 
 _MONITOR_AGE, _PROCESS = 1, 3  # among the features
 _SOURCES_A_STEP, _FEWEST_COPIES, _KEPT_STEPS = 4096, 32, 200

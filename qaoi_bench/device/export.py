@@ -21,7 +21,9 @@ from qaoi_bench.device.shrinking import Shrinker
 from qaoi_bench.device.timer_code import timer_code
 from qaoi_bench.policies import BUILT_IN, as_policy
 from qaoi_gym import Averages, Guard, InfeasibleError, InputError, Scenario, TooLargeError
-from qaoi_gym.internal import PathLike, ScenarioLike, atomic_file, check_writable, whole_number
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import whole_number
+from qaoi_gym.support.storage import PathLike, atomic_file, check_writable
 
 LARGE_FLASH = 32_768  # all that a small microcontroller has
 _SLIP_EFFORT = 0.2  # of the slots of the other figures

@@ -11,7 +11,8 @@ from baselines.policies.on_device import IndexOnDevice, as_deployed
 from baselines.policies.timer import TimerPolicy
 from qaoi_bench.progress import report_slots
 from qaoi_gym import Averages, Guard, Policy, Scenario, simulate
-from qaoi_gym.internal import half_widths, is_hidden
+from qaoi_gym.model.hidden_links import is_hidden
+from qaoi_gym.simulation.estimates import half_widths
 
 Burst = float | Sequence[float] | None
 _MAX_MORE_LATE = 0.01  # of a late share

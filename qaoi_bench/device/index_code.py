@@ -12,7 +12,9 @@ from qaoi_bench.device import c_source
 from qaoi_bench.device.c_source import Code, Names
 from qaoi_bench.device.rounding import PRICE_STEPS, Rounded
 from qaoi_gym import Chain, Guard, Scenario, Source
-from qaoi_gym.internal import CHAIN_COLUMNS, Events, guarded_budgets
+from qaoi_gym.model.laws import Events
+from qaoi_gym.model.source import CHAIN_COLUMNS
+from qaoi_gym.policies.guard import guarded_budgets
 
 _CODE_BYTES, _STACK_BYTES = 8192, 384
 NO_LAW, FLAG, GAP, FOLLOWED, REPORTED = "NO_LAW", "FLAG", "GAP", "FOLLOWED", "REPORTED"

@@ -8,7 +8,7 @@ from baselines import Solution
 from qaoi_bench.curves import CurvePoint
 from qaoi_bench.plots.style import panels, save, series
 from qaoi_bench.scoring import relative_excess
-from qaoi_gym.internal import PathLike
+from qaoi_gym.support.storage import PathLike
 
 _MOST_OWN_PANELS = 3
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym import Chain, InputError, Scenario, StationaryPolicy
-from qaoi_gym.internal import whole_number
-from qaoi_gym.kernels import BUFFER_AGE, MONITOR_AGE
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE
+from qaoi_gym.support.errors import whole_number
 
 _QUERIES: dict[int, dict[tuple[int, ...], str]] = {
     1: {(0,): "no query", (1,): "queried"},

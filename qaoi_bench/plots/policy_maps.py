@@ -10,7 +10,9 @@ from qaoi_bench.plots.map_slices import Axis, Slices, telling_slices
 from qaoi_bench.plots.style import check_picture_path, panels, save
 from qaoi_bench.policies import as_policy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.internal import PathLike, ScenarioLike, is_stationary
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import is_stationary
+from qaoi_gym.support.storage import PathLike
 
 # Idling, then each source's send and sample. They differ in lightness too, for greyscale.
 _COLOURS = ("#ffffff", "#56b4e9", "#0b4a7a", "#f5d76e", "#a33c00")

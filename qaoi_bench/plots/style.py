@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from qaoi_bench.records import write_csv
 from qaoi_gym import InputError
-from qaoi_gym.internal import PathLike, atomic_file, check_writable, unknown
+from qaoi_gym.support.errors import unknown
+from qaoi_gym.support.storage import PathLike, atomic_file, check_writable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ import numpy as np
 from qaoi_bench.plain_text import for_plot
 from qaoi_bench.plots.results import Row
 from qaoi_bench.plots.style import legend_on_top, panels, save, series
-from qaoi_gym.internal import PathLike
+from qaoi_gym.support.storage import PathLike
 
 _THRESHOLDS = np.geomspace(0.03, 100, 281)  # percent
 _SAMPLING_NOISE = 1.0  # percent

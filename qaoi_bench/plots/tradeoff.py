@@ -9,7 +9,9 @@ from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, sa
 from qaoi_bench.policies import as_policy
 from qaoi_bench.scoring import evaluate
 from qaoi_gym import InfeasibleError, InputError, Policy, Scenario
-from qaoi_gym.internal import PathLike, ScenarioLike, whole_number
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import whole_number
+from qaoi_gym.support.storage import PathLike
 
 
 def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8, policy: object = None) -> None:

@@ -18,7 +18,8 @@ from qaoi_bench.suite.tasks import KNOWLEDGE, SEEDS, SUITE_VERSIONS, SUITES, TRA
 from qaoi_bench.suite.users_agent import UsersAgent
 from qaoi_bench.sweeps.running import Results, complete
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import PathLike, unknown, whole_number
+from qaoi_gym.support.errors import unknown, whole_number
+from qaoi_gym.support.storage import PathLike
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,10 @@ from qaoi_bench.suite.trained import Trained
 from qaoi_bench.suite.users_agent import UsersAgent
 from qaoi_bench.sweeps.cells import ONE_AGENT_AT_A_TIME, Cell, Outcome, flat_figures, key_of, package_versions
 from qaoi_gym import InputError, Policy, Scenario
-from qaoi_gym.internal import InEnv, StepCounter, compiled_form, is_stationary, steps_unwatched
+from qaoi_gym.envs.counting import StepCounter, steps_unwatched
+from qaoi_gym.intake.played_in_env import InEnv
+from qaoi_gym.policies.base import is_stationary
+from qaoi_gym.simulation.runs import compiled_form
 
 FINAL_FIGURES = ("gap", "overshoot", "regret")
 _BINS = 25

@@ -15,7 +15,8 @@ from qaoi_bench.suite.trained import HandIn, Snapshot, Trained
 from qaoi_bench.suite.users_agent import UsersAgent
 from qaoi_bench.training import AGENTS, unplayable
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import check_not_hidden, unknown
+from qaoi_gym.support.errors import unknown
+from qaoi_gym.support.package_names import check_not_hidden
 
 VARIANTS = {
     f"{agent}-uncalibrated": (agent, {"calibration_share": 0.0})

@@ -16,7 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from qaoi_gym.internal import OUR_FOLDER, OUR_PACKAGES
+from qaoi_gym.support.package_names import OUR_FOLDER, OUR_PACKAGES
 
 Digests = dict[str, str | None]
 """By the file's name, with `None` for one that was looked for and was not there."""

@@ -16,7 +16,7 @@ from qaoi_bench.suite.cells import FINAL_FIGURES
 from qaoi_bench.suite.entrants import REFERENCES, VARIANTS
 from qaoi_bench.suite.statistics import Interval, Standing, before_calibration, miss, standings
 from qaoi_bench.sweeps.summary import markdown, percent
-from qaoi_gym.internal import FORMAT_VERSION, write_text
+from qaoi_gym.support.storage import FORMAT_VERSION, write_text
 
 _CURVES = ("curve", "exact_curve")
 _KEPT = (

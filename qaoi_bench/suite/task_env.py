@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 
 from qaoi_gym import PRESETS, QAoIEnv, Scenario
-from qaoi_gym.internal import env_id
+from qaoi_gym.model.scenario import env_id
 
 _LONG_RUN = 0.99999
 _FOR_MAKE_VEC = ("num_envs", "vectorization_mode", "max_episode_steps", "random_horizon", "autoreset_mode")

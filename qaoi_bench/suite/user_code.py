@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 
 from qaoi_bench.suite.file_watch import is_users, users_modules
-from qaoi_gym.internal import check_not_hidden, name_clash
+from qaoi_gym.support.package_names import check_not_hidden, name_clash
 
 _NEED_OUR_AGENTS = {"stable_baselines3", "sb3_contrib"}  # their models are scored through the package `agents`
 

@@ -18,7 +18,7 @@ from qaoi_bench.suite.task_env import task_env
 from qaoi_bench.suite.trained import HandIn, Trained
 from qaoi_bench.suite.user_code import Script, check_names, imports_of, modules_apart
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import WrapperWatch
+from qaoi_gym.intake.wrapper_watch import WrapperWatch
 
 _HOW = {"env", "takes", "gives", "deterministic"}
 _HAND_IN = "hand_in"

@@ -10,7 +10,7 @@ from qaoi_bench.progress import Listener
 from qaoi_bench.sweeps.cells import Cell, Outcome, run_cells
 from qaoi_bench.workers import new_worker
 from qaoi_gym import InputError
-from qaoi_gym.internal import threads
+from qaoi_gym.support.machine import threads
 
 Task = Sequence[Cell]
 Finished = Generator[tuple[Task, list[Outcome]], None, None]

@@ -12,7 +12,8 @@ from qaoi_bench.progress import report
 from qaoi_bench.records import write_json
 from qaoi_bench.sweeps.cells import Cell, Outcome, changes_since
 from qaoi_bench.sweeps.executors import run_tasks
-from qaoi_gym.internal import atomic_file, check_writable, whole_number
+from qaoi_gym.support.errors import whole_number
+from qaoi_gym.support.storage import atomic_file, check_writable
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,11 @@ from qaoi_bench.sweeps.running import Results, complete
 from qaoi_bench.sweeps.summary import leaderboard, markdown
 from qaoi_bench.training import AGENTS, default_steps
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.internal import PathLike, ScenarioLike, as_table, check_not_hidden, unknown, whole_number, write_text
+from qaoi_gym.model.keys import as_table
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import unknown, whole_number
+from qaoi_gym.support.package_names import check_not_hidden
+from qaoi_gym.support.storage import PathLike, write_text
 
 _LONGEST_LABEL = 80  # longer laws go by their numbers
 

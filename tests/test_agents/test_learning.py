@@ -7,7 +7,7 @@ import qaoi_bench
 from agents import PPOLagrangian, PPOSettings
 from agents.neural.networks import SharedActor, SourceFeatures
 from qaoi_gym import MultiplierWarning, SafetyCost, Scenario, Source
-from qaoi_gym.internal import MultiplierController
+from qaoi_gym.envs.multipliers import MultiplierController
 
 
 @pytest.mark.parametrize("scenario", [SMALL_TIGHT, SHORT_SIGHTED])

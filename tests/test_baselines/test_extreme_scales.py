@@ -17,7 +17,7 @@ from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.policies.table import TablePolicy
 from qaoi_gym import Chain, InfeasibleError, NotConvergedError, Scenario, Source
-from qaoi_gym.internal import hidden_share
+from qaoi_gym.simulation.reports import hidden_share
 
 ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}
 

@@ -9,7 +9,7 @@ from baselines import timer_policy
 from baselines.mdp.open_loop import OpenLoop
 from baselines.policies.timer import TimerPolicy
 from qaoi_gym import Guard, InputError, Logs, Scenario, Source, replay, simulate
-from qaoi_gym.internal import State, play_slot
+from qaoi_gym.model.slot import State, play_slot
 
 ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}
 

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-HEAD = "import collections\nimport numpy as np\nfrom qaoi_gym.kernels import helper, kernel\n"
+HEAD = "import collections\nimport numpy as np\nfrom qaoi_gym.support.compiling import helper, kernel\n"
 RUN = "from loop import run; print(run(), len(run.stats.cache_hits))"
 
 

@@ -12,8 +12,10 @@ from baselines.tuning.timer.cycles import Cycles
 from baselines.tuning.timer.polls import Timing, timing_of
 from baselines.tuning.timer.spreading import first_cycle
 from qaoi_gym import Scenario, Source
-from qaoi_gym.internal import ScenarioLike, on_hidden_link, whole_number
-from qaoi_gym.kernels import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.hidden_links import on_hidden_link
+from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.support.errors import whole_number
 
 LONGEST = 100_000
 _SHORT = 12  # every length up to this is tried

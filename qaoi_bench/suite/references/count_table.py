@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from gymnasium.vector import VectorEnv
 
-from qaoi_gym.internal import MultiplierController
+from qaoi_gym.envs.multipliers import MultiplierController
 
 _ROUNDS, _GAMMA = 20, 0.95
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 0.015  # with more of the second, a small budget's price flips at every move

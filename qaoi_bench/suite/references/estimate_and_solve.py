@@ -14,7 +14,8 @@ from gymnasium.vector import VectorEnv
 
 import baselines
 from qaoi_gym import InputError, Policy, Scenario, Source
-from qaoi_gym.internal import State, as_table, play_slot
+from qaoi_gym.model.keys import as_table
+from qaoi_gym.model.slot import State, play_slot
 
 _CHANCES = frozenset(
     {"arrival_rate", "success_prob", "query_stay_on", "query_stay_off", "chances", "delay", "harvest_rate"}
