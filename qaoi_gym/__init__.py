@@ -9,7 +9,8 @@ from qaoi_gym.envs.multipliers import MultiplierWarning
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.envs.vector import QAoIVectorEnv
 from qaoi_gym.envs.wrappers import DualAscent, SafetyCost, VectorDualAscent
-from qaoi_gym.fitting.fit import Fit, fit
+from qaoi_gym.logs.fitting.fit import Fit, fit
+from qaoi_gym.logs.traces.reading import read_logs
 from qaoi_gym.model.builder import Step, build_source
 from qaoi_gym.model.chain import Chain
 from qaoi_gym.model.levels import Level
@@ -22,7 +23,6 @@ from qaoi_gym.policies.guard import Guard
 from qaoi_gym.simulation.estimates import Averages, replay, simulate
 from qaoi_gym.simulation.reports import SourceReport
 from qaoi_gym.support.errors import InfeasibleError, InputError, NotConvergedError, TooLargeError
-from qaoi_gym.traces.reading import read_logs
 
 __version__ = metadata.version("qaoi-gym")
 __all__ = [

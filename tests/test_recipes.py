@@ -16,12 +16,12 @@ from agents.learning.learner import Learner
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_bench import policies
 from qaoi_gym import Chain, InputError, Policy, Scenario, Source, StationaryPolicy, read_logs, simulate
-from qaoi_gym.model import records, tables
+from qaoi_gym.compiled import records, tables
+from qaoi_gym.logs.traces import known
+from qaoi_gym.logs.traces.forms import lines
 from qaoi_gym.policies.rules import Rule
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, kernel
-from qaoi_gym.traces import known
-from qaoi_gym.traces.forms import lines
 
 ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}
 SURE = Scenario([Source("at_will", success_prob=1, **ALWAYS)], 6, 0.99, 1, 1)
@@ -193,6 +193,6 @@ def test_a_tools_export_and_a_form_of_line(monkeypatch, tmp_path):
     (tmp_path / "a").write_text('{"radio": {"n": 1}}\n{"radio": {"n": 3}}\n')
     assert read_logs(deliveries=tmp_path / "a").deliveries[None].events.tolist() == [1, 0, 1]
     form = lines.LineForm("a radio's log", r"got #(?P<seq>\d+)")
-    monkeypatch.setattr("qaoi_gym.traces.forms.files.LINE_FORMS", (form, *lines.LINE_FORMS))
+    monkeypatch.setattr("qaoi_gym.logs.traces.forms.files.LINE_FORMS", (form, *lines.LINE_FORMS))
     (tmp_path / "b").write_text("got #1, fine\ngot #3, weak\n")
     assert read_logs(deliveries=tmp_path / "b").deliveries[None].events.tolist() == [1, 0, 1]

@@ -17,8 +17,8 @@ from agents.neural.compiled_layers import (
 )
 from agents.neural.networks import Actor, SharedActor, deeds_of
 from qaoi_gym import Scenario
-from qaoi_gym.model.lookups import is_allowed
-from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.compiled.lookups import is_allowed
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, channels, policy_draw
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, vectorised_kernel

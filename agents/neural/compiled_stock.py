@@ -17,7 +17,7 @@ from agents.neural.compiled_layers import (
     with_bias,
 )
 from qaoi_gym import Scenario
-from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, channels, policy_draw
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper

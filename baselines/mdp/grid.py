@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from qaoi_gym import Scenario, Source
-from qaoi_gym.model.records import NONE
+from qaoi_gym.compiled.records import NONE
+from qaoi_gym.compiled.tables import LawTables
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.model.tables import LawTables
 from qaoi_gym.support.compiling import helper, kernel, select
 
 CHAIN_LAWS = ("process", "queries", "link", "battery")  # the digits of a phase

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from baselines.mdp.grid import own_shape, source_row
 from baselines.mdp.limits import check_relaxed
 from qaoi_gym import InputError, Scenario, Source
-from qaoi_gym.model.tables import LawTables
+from qaoi_gym.compiled.tables import LawTables
 from qaoi_gym.support.compiling import kernel
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from baselines import older_releases
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
-from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.policies.base import stands_for
 from qaoi_gym.policies.rules import NO_DRAWS, Picks
 from qaoi_gym.support.streams import Stream

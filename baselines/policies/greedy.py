@@ -5,9 +5,9 @@ import numpy as np
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.pacing import Pace, needs_sample, owed, pace_of, settle_debts, surest_action, trim
 from baselines.policies.urgency import urgency
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, close_picks, offer, open_picks
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, select

@@ -11,11 +11,11 @@ from baselines.mdp.grid import source_row
 from baselines.mdp.source_tables import as_rows, checked_source_table, first_rows, source_table_shape
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
+from qaoi_gym.compiled.lookups import count_actions, extra_use, is_allowed, needs_no_laws, nth_action, takes_sample
+from qaoi_gym.compiled.records import NONE
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
-from qaoi_gym.model.lookups import count_actions, extra_use, is_allowed, needs_no_laws, nth_action, takes_sample
-from qaoi_gym.model.records import NONE
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import (
     NO_DRAWS,
     Picks,

@@ -14,13 +14,13 @@ import numpy as np
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.pacing import Pace, affordable, has_room, pace_of, settle_debts, trim, trim_further
 from qaoi_gym import Scenario
+from qaoi_gym.compiled.dynamics import late_cost
+from qaoi_gym.compiled.lookups import chance_of, count_actions, is_allowed, needs_no_laws, nth_action, takes_sample
+from qaoi_gym.compiled.records import NONE
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
-from qaoi_gym.model.dynamics import late_cost
-from qaoi_gym.model.lookups import chance_of, count_actions, is_allowed, needs_no_laws, nth_action, takes_sample
-from qaoi_gym.model.records import NONE
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, Weakest, close_picks, offer, open_picks, stronger
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, select

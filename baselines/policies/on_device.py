@@ -12,11 +12,11 @@ import numpy as np
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.index import IndexPolicy, IndexTables, choose_by_index
 from qaoi_gym import Chain, InputError, Level, Scenario, Source
+from qaoi_gym.compiled.records import NONE
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 from qaoi_gym.model.hidden_links import on_hidden_link
-from qaoi_gym.model.records import NONE
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym import Scenario
+from qaoi_gym.compiled.dynamics import charge_further
+from qaoi_gym.compiled.lookups import can_send, chance_of, extra_use, is_allowed, used
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
-from qaoi_gym.model.dynamics import charge_further
-from qaoi_gym.model.lookups import can_send, chance_of, extra_use, is_allowed, used
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import channels
 from qaoi_gym.support.compiling import helper, select
 

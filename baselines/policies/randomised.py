@@ -4,8 +4,8 @@ import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, channels, policy_draw
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, select

@@ -13,8 +13,8 @@ from baselines.policies.pacing import (
     surest_action,
     trim_further,
 )
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, channels
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper

@@ -8,8 +8,8 @@ from baselines.mdp.grid import find_rows, joint_row, table_shape
 from baselines.mdp.limits import check_exact
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import Scenario, StationaryPolicy
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.base import checked_probabilities
 from qaoi_gym.policies.rules import Picks, Rule, channels, policy_draw
 from qaoi_gym.simulation.rule_kernels import rule_kernels

@@ -6,9 +6,9 @@ import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import InputError
-from qaoi_gym.model.records import NONE
+from qaoi_gym.compiled.records import NONE
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.guard import guarded_budgets
 from qaoi_gym.policies.rules import Picks, Rule
 from qaoi_gym.simulation.rule_kernels import rule_kernels

@@ -9,9 +9,9 @@ from baselines.mdp.source_tables import as_rows, checked_source_table, first_row
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.urgency import urgency
 from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.model.lookups import count_actions, needs_no_laws
+from qaoi_gym.compiled.lookups import count_actions, needs_no_laws
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, Weakest, close_picks, offer, open_picks, policy_draw
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, kernel, select

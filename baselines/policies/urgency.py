@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from qaoi_gym.model.lookups import penalty
-from qaoi_gym.model.records import NONE
+from qaoi_gym.compiled.lookups import penalty
+from qaoi_gym.compiled.records import NONE
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.support.compiling import helper
 
 

@@ -11,7 +11,7 @@ from qaoi_bench.cli.output import note, say, table
 from qaoi_bench.cli.tables import in_real_units
 from qaoi_bench.records import to_json
 from qaoi_gym import Fit, InputError, Scenario
-from qaoi_gym.fitting.fit import LAW_CHOICES
+from qaoi_gym.logs.fitting.fit import LAW_CHOICES
 from qaoi_gym.model.keys import as_table
 from qaoi_gym.support.storage import check_writable, is_same_file
 

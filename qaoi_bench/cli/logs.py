@@ -10,8 +10,8 @@ from qaoi_bench.cli.arguments import Parser
 from qaoi_bench.cli.output import note
 from qaoi_bench.progress import report
 from qaoi_gym import InputError, Logs, Scenario
+from qaoi_gym.logs.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, ReadOptions
 from qaoi_gym.model.logs import ROLES
-from qaoi_gym.traces.options import DATE_ORDERS, DECIMAL_MARKS, TIME_UNITS, ReadOptions
 
 _DEVICES_SHOWN = 200
 

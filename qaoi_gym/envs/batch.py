@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.envs import stepping
 from qaoi_gym.envs.stepping import SLOT, SPENT, TOTAL_WEIGHT, Copies
 from qaoi_gym.model.logs import ROLES, Logs
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.model.variation import Variation
 from qaoi_gym.older_releases.states import ledger_of
 from qaoi_gym.support.errors import InputError, TooLargeError, numbers

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.model import dynamics, lookups
+from qaoi_gym.compiled import dynamics, lookups
+from qaoi_gym.compiled.tables import NONE, Basics, LawTables, named_law_tables
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.model.chain import IDLE
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.model.tables import NONE, Basics, LawTables, named_law_tables
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.streams import uniform
 

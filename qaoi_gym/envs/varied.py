@@ -9,6 +9,9 @@ from gymnasium import spaces
 from numba.types import NoneType
 from numpy.typing import ArrayLike
 
+from qaoi_gym.compiled import dynamics
+from qaoi_gym.compiled.records import MOVE
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.envs.batch import Batch, Outcome
 from qaoi_gym.envs.stepping import (
     BUDGET_SLACK,
@@ -24,10 +27,7 @@ from qaoi_gym.envs.stepping import (
     Copies,
     observe,
 )
-from qaoi_gym.model import dynamics
-from qaoi_gym.model.records import MOVE
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.model.variation import Variation
 from qaoi_gym.support.compiling import allow_in_kernels, helper, kernel
 from qaoi_gym.support.errors import InputError, TooLargeError

@@ -7,7 +7,7 @@ from qaoi_gym.intake.players import Function, FunctionPlayer, Predictor, Station
 from qaoi_gym.intake.scoring_env import ScoringEnv
 from qaoi_gym.model.logs import Tape
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.support.old_paths import keep_paths
+from qaoi_gym.support.old_paths import keep_paths, moved_together
 
 _MOVED = {
     # Release 0.1
@@ -19,7 +19,6 @@ _MOVED = {
     "multipliers": "envs.multipliers",
     "policy": "policies.base",
     "scenario": "model.scenario",
-    "traces.fitting": "fitting.fit",
     "vector_env": "envs.vector",
     "wrappers": "envs.wrappers",
     # Release 0.2
@@ -27,6 +26,11 @@ _MOVED = {
     "envs.trees": "intake.observation_batches",
     "envs.views": "intake.views",
     "policies.players": "intake.players",
+    # Release 0.4
+    **moved_together("model", "compiled", "dynamics lookups records tables chain_tables"),
+    **moved_together("", "logs", "fitting fitting.fit fitting.laws fitting.model_checks"),
+    **moved_together("", "logs", "traces traces.options traces.reading"),
+    "traces.fitting": "logs.fitting.fit",  # release 0.1
 }
 
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qaoi_gym.compiled.records import record
+from qaoi_gym.compiled.tables import Basics
 from qaoi_gym.model.actions import Use
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
-from qaoi_gym.model.records import record
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
-from qaoi_gym.model.tables import Basics
 from qaoi_gym.policies.base import Policy, as_played, require_policy
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.errors import InputError, numbers

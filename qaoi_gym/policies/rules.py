@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream, uniform
 

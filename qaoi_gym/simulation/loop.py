@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.model import dynamics
-from qaoi_gym.model.tables import Basics, LawTables, named_law_tables
+from qaoi_gym.compiled import dynamics
+from qaoi_gym.compiled.tables import Basics, LawTables, named_law_tables
 from qaoi_gym.policies.guard import Buckets, admit, refill
 from qaoi_gym.policies.rules import Picks
 from qaoi_gym.simulation.reports import Tally, note, note_uncapped

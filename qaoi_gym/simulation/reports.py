@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qaoi_gym.compiled.dynamics import OUTCOME, SAMPLED
+from qaoi_gym.compiled.records import record
+from qaoi_gym.compiled.tables import Basics
 from qaoi_gym.model.chain import DELIVERED
-from qaoi_gym.model.dynamics import OUTCOME, SAMPLED
-from qaoi_gym.model.records import record
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.model.source import Source
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.model.tables import Basics
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.errors import number
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.model.tables import Basics, LawTables
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, forget
 from qaoi_gym.simulation.loop import Job, play
 from qaoi_gym.support.compiling import kernel

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.logs import ROLES, Logs
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.tables import Basics, LawTables
 from qaoi_gym.policies.base import Policy, as_played, rule_of
 from qaoi_gym.policies.guard import Buckets, Guard
 from qaoi_gym.policies.rules import Rule

@@ -26,8 +26,8 @@ from baselines.mdp.grid import all_states, state_count, table_shape
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy
 from baselines.policies.table import find_rows
+from qaoi_gym.compiled.tables import LawTables
 from qaoi_gym.model.slot import State, play_slot
-from qaoi_gym.model.tables import LawTables
 
 LETTER = [SMALL.replace(max_age=3), THREE.replace(max_age=2), *map(awkward_scenario, range(6))]
 FURTHER = [further_scenario(seed, 300) for seed in range(25)]

@@ -15,8 +15,8 @@ from pyarrow import parquet
 
 from qaoi_bench.cli import main
 from qaoi_gym import InputError, TooLargeError, read_logs
-from qaoi_gym.traces.forms import files, json_values
-from qaoi_gym.traces.forms import parquet as parquet_form
+from qaoi_gym.logs.traces.forms import files, json_values
+from qaoi_gym.logs.traces.forms import parquet as parquet_form
 
 LOGS = Path(__file__).parents[1] / "logs"
 START = datetime(2025, 3, 3, 8, tzinfo=UTC)
@@ -233,7 +233,7 @@ def test_files_that_unfold_past_the_limits_are_refused_in_little_memory(read, mo
     far = openpyxl.Workbook()
     far.active["A1"], far.active["XFD1"], far.active["A1048576"] = "seq", 1, 1
     far.save(file := io.BytesIO())
-    monkeypatch.setattr("qaoi_gym.traces.forms.workbook.MAX_CELLS", 100_000)
+    monkeypatch.setattr("qaoi_gym.logs.traces.forms.workbook.MAX_CELLS", 100_000)
     contents = [
         gzip.compress(b"1\n" * 15_000_000, 1),
         '{"a":' * 100_000,

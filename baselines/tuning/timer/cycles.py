@@ -4,7 +4,7 @@ import numpy as np
 
 from baselines.mdp.open_loop import WAIT, OpenLoop
 from qaoi_gym import Scenario, Source
-from qaoi_gym.model.records import NONE
+from qaoi_gym.compiled.records import NONE
 
 # Of a budget: under a discount, a cycle's early sends weigh a little more than its late ones.
 _DISCOUNT_TOLERANCE = 1e-3

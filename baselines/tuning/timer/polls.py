@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qaoi_gym import Scenario
-from qaoi_gym.model.records import NONE
+from qaoi_gym.compiled.records import NONE
 
 _MOST_CYCLES = 12
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from baselines.tuning.timer.cycles import Cycles
 from qaoi_gym import Source
+from qaoi_gym.compiled.records import NONE
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
-from qaoi_gym.model.records import NONE
 
 _LEADS = 8  # slots before a poll that a send with a delay is tried at
 _SAMPLE_COSTS = (0.25, 1.0, 4.0)  # what a share of the samples is taken to be worth, against a share of the sends

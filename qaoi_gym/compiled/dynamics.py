@@ -1,0 +1,332 @@
+"""What happens in one slot, for kernels: each channel transmits, and then each source advances.
+
+`slot.py` says the same in plain Python. A source advances in stages: its ages and query flag by arithmetic, then each
+chain that it has, then its logs. `advance` runs them for one copy of the system, and `envs.stepping` runs each stage
+for many. Every slot takes the same number of draws, so two policies given one seed meet the same arrivals and queries.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qaoi_gym.compiled.lookups import (
+    chain_state,
+    chance_in,
+    chance_of,
+    is_allowed,
+    last_entry,
+    moved,
+    next_entry,
+    penalty,
+    read_slot_logs,
+    start_chain,
+    take_new_packet,
+    value_at,
+)
+from qaoi_gym.compiled.tables import NONE, Basics, LawTables
+from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
+from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
+from qaoi_gym.support.compiling import helper, select
+from qaoi_gym.support.streams import Stream, uniform
+
+IN_FLIGHT, SAMPLED = 4, 8  # added to an event: it is an earlier slot's packet's, or a sample came first
+OUTCOME = IN_FLIGHT - 1  # the mask that takes them out again
+
+
+class PlainSource(NamedTuple):
+    """A source's parameters by value, so that a loop keeps them in registers."""
+
+    arrival: float
+    turn_on: float
+    stay_on: float
+    weight: float
+    max_age: int
+
+
+@helper
+def plain_source(basics: Basics, source: int) -> PlainSource:
+    own = basics.sources[source]
+    return PlainSource(own.arrival, own.turn_on, own.stay_on, own.weight, basics.max_age)
+
+
+@helper
+def advance_plain(
+    source: PlainSource, query: int, buffer_age: int, monitor_age: int, event: int, stream: Stream
+) -> tuple[float, int, int, int, Stream]:
+    """Return the QAoI of the state in which the action was chosen, the next state's three columns, and the stream."""
+    qaoi = source.weight * (query * monitor_age)
+    buffer_age = select(event >= SAMPLED, 0, buffer_age)
+    monitor_age = select(event & OUTCOME == DELIVERED, buffer_age, monitor_age)
+    draw, stream = uniform(stream)
+    buffer_age = select(draw < source.arrival, 0, min(buffer_age + 1, source.max_age))
+    draw, stream = uniform(stream)
+    query = draw < select(query != 0, source.stay_on, source.turn_on)
+    return qaoi, query, buffer_age, min(monitor_age + 1, source.max_age), stream
+
+
+@helper
+def transmit_plain(action: int, basics: Basics, stream: Stream) -> tuple[int, int, Stream]:
+    """Return the source that is served, its event, and the stream. Idling serves source 0 with the event `IDLE`."""
+    own = basics.actions[np.uint64(action)]
+    source = max(own.source, 0)
+    draw, stream = uniform(stream)
+    outcome = select(draw < own.success, DELIVERED, LOST)
+    return source, select(action > 0, outcome, IDLE) + SAMPLED * own.samples, stream
+
+
+@helper
+def _begin_laws(
+    law_tables: LawTables | None, source: int, state: np.ndarray, draw: float, stream: Stream, cursors: np.ndarray
+) -> Stream:
+    if law_tables is not None:
+        laws = law_tables.laws[source]
+        if laws.queries.first != NONE:
+            start_chain(law_tables, laws.queries, state, draw)
+            state[QUERY] = chance_in(law_tables, laws.queries, state, 0.0) > 0
+        if laws.link.first != NONE:
+            draw, stream = uniform(stream)
+            start_chain(law_tables, laws.link, state, draw)
+        if laws.battery.first != NONE:
+            draw, stream = uniform(stream)
+            start_chain(law_tables, laws.battery, state, draw)
+        if laws.process.first != NONE:
+            draw, stream = uniform(stream)
+            start_chain(law_tables, laws.process, state, draw)
+            state[MONITOR_AGE] = chain_state(law_tables, laws.process, state).age
+        if laws.arrival_log.length:
+            next_entry(law_tables, laws.arrival_log, cursors)  # keeps it in step with the query log
+        read_slot_logs(law_tables, laws, state, cursors)
+    return stream
+
+
+@helper
+def begin(
+    state: np.ndarray, basics: Basics, law_tables: LawTables | None, stream: Stream, cursors: np.ndarray
+) -> Stream:
+    """Put `state` (sources, columns) in the first slot: ages 0, and each law at its start."""
+    for source in range(len(state)):
+        draw, stream = uniform(stream)
+        state[source, QUERY] = draw < basics.sources[source].start_on
+        state[source, BUFFER_AGE] = state[source, MONITOR_AGE] = 0
+        stream = _begin_laws(law_tables, source, state[source], draw, stream, cursors)
+    return stream
+
+
+@helper
+def is_played(actions: np.ndarray, channel: int, state: np.ndarray, basics: Basics, law_tables: LawTables) -> bool:
+    """Whether the channel's action is not masked, and no earlier channel's, masked or not, is on the same source."""
+    action = basics.actions[np.uint64(actions[np.uint64(channel)])]
+    allowed = is_allowed(law_tables, state, action)
+    for earlier in range(channel):
+        allowed &= basics.actions[np.uint64(actions[earlier])].source != action.source
+    return allowed
+
+
+@helper
+def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables | None) -> None:
+    """Replace by idling each action that is not played."""
+    if law_tables is not None:
+        for channel in range(len(actions) - 1, -1, -1):  # so that each is judged by the earlier ones as they were given
+            actions[np.uint64(channel)] *= is_played(actions, channel, state, basics, law_tables)
+
+
+@helper
+def transmit(
+    action: int, state: np.ndarray, basics: Basics, law_tables: LawTables, stream: Stream, cursors: np.ndarray
+) -> tuple[int, int, Stream]:
+    """`transmit_plain` for a settled action on any source.
+
+    It leaves a custom source's state as the row of its action, and a battery with all but the last unit taken.
+    """
+    own = basics.actions[np.uint64(action)]
+    source: Any = np.uint64(max(own.source, 0))
+    laws = law_tables.laws[source]
+    if laws.sends_plainly:
+        return transmit_plain(action, basics, stream)
+    draw, stream = uniform(stream)
+    take_new_packet(law_tables, laws.link, state[source], own.samples != 0)
+    take_new_packet(law_tables, laws.battery, state[source], own.samples != 0)
+    if own.charge > 1:
+        state[source, laws.battery.column] -= own.charge - 1
+    if own.shift:
+        state[source, laws.process.column] += own.shift
+    delivers = draw < chance_of(law_tables, own, laws.link, state[source, np.uint64(laws.link.column)])
+    if laws.delivery_log.length and action > 0:
+        by_slot = laws.link_by_slot
+        delivers = (
+            last_entry(law_tables, laws.delivery_log, cursors)
+            if by_slot
+            else next_entry(law_tables, laws.delivery_log, cursors)
+        )
+    return (
+        max(own.source, 0),
+        select(action > 0, select(delivers, DELIVERED, LOST), IDLE) + SAMPLED * own.samples,
+        stream,
+    )
+
+
+@helper
+def charge(action: int, basics: Basics, law_tables: LawTables | None, costs: np.ndarray, weight: float) -> None:
+    """Add a settled action's costs, times `weight`, to a cost vector."""
+    own = basics.actions[np.uint64(action)]
+    costs[TRANSMISSIONS] += weight * min(action, 1)
+    costs[SAMPLES] += weight * own.samples
+    charge_further(own, law_tables, costs, weight)
+
+
+@helper
+def charge_further(action: np.record, law_tables: LawTables | None, costs: np.ndarray, weight: float) -> None:
+    """The same for its further uses, but for those that hang on the state."""
+    if law_tables is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
+        if len(law_tables.uses):
+            # An action with no uses takes a round too, and adds 0: the processor could not guess which ones do.
+            for place in range(action.first_use, max(action.end_use, action.first_use + 1)):
+                use = law_tables.uses[np.uint64(min(place, len(law_tables.uses) - 1))]
+                counts = (place < action.end_use) & (use.curve == NONE)
+                costs[np.uint64(use.budget)] += weight * use.amount * counts
+
+
+@helper
+def charge_row(law_tables: LawTables, laws: np.record, state: np.ndarray, costs: np.ndarray, weight: float) -> float:
+    """Add what a custom source uses after `transmit`, and return its cost."""
+    row = state[laws.process.column]
+    for use in law_tables.uses[laws.first_use : laws.end_use]:
+        costs[use.budget] += weight * law_tables.curves[use.curve + row]
+    return law_tables.curves[laws.costs + row]
+
+
+@helper
+def late_cost(laws: np.record, state: np.ndarray) -> float:
+    return laws.late_cost * (state[QUERY] * (state[MONITOR_AGE] > laws.deadline))
+
+
+@helper
+def penalised_qaoi(basics: Basics, law_tables: LawTables, source: int, state: np.ndarray) -> float:
+    return basics.sources[source].weight * state[QUERY] * penalty(law_tables, source, state[MONITOR_AGE])
+
+
+@helper
+def with_arrival_law(
+    own: PlainSource, law_tables: LawTables, laws: np.record, state: np.ndarray, event: int, cursors: Any
+) -> PlainSource:
+    """The source with this slot's chance of an arrival, from its law or its log."""
+    arrival = value_at(law_tables, laws.arrivals, select(event >= SAMPLED, 0, state[BUFFER_AGE]), own.arrival)
+    if laws.arrival_log.length:
+        arrival = 1.0 if next_entry(law_tables, laws.arrival_log, cursors) else 0.0
+    return PlainSource(arrival, own.turn_on, own.stay_on, own.weight, own.max_age)
+
+
+@helper
+def advance_ages(own: PlainSource, state: np.ndarray, event: int, stream: Stream) -> tuple[float, Stream]:
+    """`advance_plain` on one source's `state` (columns,)."""
+    qaoi, state[QUERY], state[BUFFER_AGE], state[MONITOR_AGE], stream = advance_plain(
+        own, state[QUERY], state[BUFFER_AGE], state[MONITOR_AGE], event, stream
+    )
+    return qaoi, stream
+
+
+@helper
+def with_flight(
+    law_tables: LawTables, link: np.record, state: np.ndarray, event: int, stream: Stream
+) -> tuple[int, Stream]:
+    """The source's event, which is that of its packet in flight if it has one."""
+    draw, stream = uniform(stream)
+    now = chain_state(law_tables, link, state)
+    return select(now.in_flight != 0, IN_FLIGHT + select(draw < now.chance, DELIVERED, LOST), event), stream
+
+
+@helper
+def outcome_for(chain: np.record, event: int) -> int:
+    """A packet in flight moves its link alone."""
+    return select((event & IN_FLIGHT != 0) & (chain.has_flights == 0), IDLE, event & OUTCOME)
+
+
+@helper
+def advance_process(
+    law_tables: LawTables, process: np.record, before: int, state: np.ndarray, event: int, stream: Stream
+) -> Stream:
+    """Replace the ages that `advance_ages` gave by those of a process that was in the state `before`."""
+    state[process.column], stream = moved(law_tables, process.first, before, event & OUTCOME, stream)
+    state[BUFFER_AGE], state[MONITOR_AGE] = 0, chain_state(law_tables, process, state).age
+    return stream
+
+
+@helper
+def _advance_with_laws(
+    source: int,
+    state: np.ndarray,
+    event: int,
+    basics: Basics,
+    law_tables: LawTables,
+    stream: Stream,
+    cursors: np.ndarray,
+) -> Stream:
+    laws = law_tables.laws[source]
+    own = with_arrival_law(plain_source(basics, source), law_tables, laws, state, event, cursors)
+    if laws.process.first == NONE:
+        _, stream = advance_ages(own, state, event, stream)
+        has_arrived = state[BUFFER_AGE] == 0
+    else:
+        before, has_arrived = state[laws.process.column], False
+        _, stream = advance_ages(own, state, event, stream)
+        stream = advance_process(law_tables, laws.process, before, state, event, stream)
+    for chain in (laws.queries, laws.link, laws.battery):
+        if chain.is_drawn:
+            column = np.uint64(chain.column)
+            state[column], stream = moved(law_tables, chain.first, state[column], outcome_for(chain, event), stream)
+            take_new_packet(law_tables, chain, state, has_arrived)
+    state[QUERY] = chance_in(law_tables, laws.queries, state, float(state[QUERY])) > 0
+    read_slot_logs(law_tables, laws, state, cursors)
+    return stream
+
+
+class System(NamedTuple):
+    """One copy of the system. `events` has an entry for each source, and keeps what it did in the last slot."""
+
+    state: np.ndarray
+    events: np.ndarray
+    cursors: np.ndarray
+
+
+@helper
+def advance(
+    system: System,
+    actions: np.ndarray,
+    basics: Basics,
+    law_tables: LawTables | None,
+    stream: Stream,
+    costs: np.ndarray,
+    weight: float,
+) -> tuple[float, Stream]:
+    """Play settled `actions` (channels,). Add `weight` times the costs to `costs`; return the QAoI and the stream."""
+    state, total = system.state, 0.0
+    if law_tables is None:
+        charge(actions[0], basics, law_tables, costs, weight)
+        served, event, stream = transmit_plain(actions[0], basics, stream)
+        for source in range(len(state)):
+            own_event = select(source == served, event, IDLE)
+            qaoi, stream = advance_ages(plain_source(basics, source), state[source], own_event, stream)
+            total += qaoi
+    else:
+        for source in range(len(state)):
+            system.events[source] = IDLE
+        for action in actions:
+            charge(action, basics, law_tables, costs, weight)
+            served, event, stream = transmit(action, state, basics, law_tables, stream, system.cursors)
+            system.events[np.uint64(served)] |= event
+        for source in range(len(state)):
+            laws, event = law_tables.laws[source], system.events[source]
+            if laws.late_index != NONE:
+                costs[laws.late_index] += weight * late_cost(laws, state[source])
+            total += penalised_qaoi(basics, law_tables, source, state[source])
+            if laws.is_plain:
+                _, stream = advance_ages(plain_source(basics, source), state[source], event, stream)
+                continue
+            if laws.costs != NONE:
+                total += charge_row(law_tables, laws, state[source], costs, weight)
+            if laws.link.has_flights:
+                event, stream = with_flight(law_tables, laws.link, state[source], event, stream)
+                system.events[source] = event
+            stream = _advance_with_laws(source, state[source], event, basics, law_tables, stream, system.cursors)
+    return total, stream

@@ -1,0 +1,93 @@
+"""Check what came out of a file, and not only its form. Each doubt is a warning."""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow.compute as pc
+
+from qaoi_gym.logs.traces.table import Table, as_text
+from qaoi_gym.model.logs import Log
+
+_MANY_LINES, _MANY_ROWS = 0.1, 0.5  # of those that were not read, and of those that were taken for other events
+_MOST_COLUMNS, _MOST_DOUBTED = 200, 3
+_THINGS = r"(?:(?:packets?|frames?|messages?|requests?) )?"
+_SENT, _RECEIVED = (
+    rf"(\d+) {_THINGS}(?:{words})\b(?! ?[=:])|\b(?:{words}) ?[=:] ?(\d+)"
+    for words in ("sent|transmitted", "received|delivered|acked")
+)
+_BOTH = r"\b(?:xmt|sent|tx)/(?:rcv|received|rx)\S* ?[=:] ?(\d+)/(\d+)"
+
+
+def of_unread_lines(table: Table, log: Log, is_perfect: bool) -> Iterator[str]:
+    """Beside a perfect link, any line that was not read may be a loss."""
+    rows = len(next(iter(table.loaded.values())))
+    unread = {number: line for number, line in table.unread.items() if not _summary_in(line)}
+    if len(unread) > max(_MANY_LINES * (rows + len(unread)), 0 if is_perfect else 5) or table.may_be_data:
+        number = min(table.may_be_data or unread)
+        yield (
+            f"{table.path}: {len(unread):,} line(s) were not read, beside {rows:,} that were, such as line {number}, "
+            f"{table.unread[number].strip()[:80]!r}; if they are data, say what they mean with --pattern"
+        )
+    if table.kept is not None and table.kept.mean() < 1 - _MANY_ROWS and not log.device:
+        yield (
+            f"{table.path}: {(~table.kept).sum():,} of {rows:,} rows were taken for other events and left out, the "
+            f"first on {table.row_word} {table.line_of(int(table.kept.argmin()))}; check that none of them is a packet"
+        )
+
+
+def of_perfect_link(table: Table, used: set[int | None]) -> Iterator[str]:
+    """A sender logs every packet, and a loss then shows only in some other column."""
+    others = [index for index in range(len(table.names)) if index not in used and len(table.sample(index))]
+    table.load(*others[:_MOST_COLUMNS])
+    doubted = 0
+    for index in others[:_MOST_COLUMNS]:
+        cells = table.values(index) if table.kept is None else table.values(index).filter(table.kept)
+        if 0 < cells.null_count < len(cells):
+            sign, words = f"is empty in {cells.null_count:,} row(s)", "'*'"
+        elif pc.count_distinct(cells).as_py() == 2 < len(cells):
+            (usual, _), (other, _) = Counter(as_text(cells).to_pylist()).most_common()
+            sign, words = f"is {usual[:40]!r} or {other[:40]!r}", f"{shlex.quote(usual[:40])} (or the other)"
+        else:
+            continue
+        if (doubted := doubted + 1) <= _MOST_DOUBTED:
+            yield (
+                f"{table.path}: no packet was lost, yet column {table.names[index]!r} {sign}; if that tells the "
+                f"losses, give --success-column {shlex.quote(table.names[index])} --success-values {words}"
+            )
+
+
+def of_summaries(table: Table, log: Log) -> Iterator[str]:
+    """Several summaries may each count their own part, or all that came before."""
+    stated = {number: counts for number, line in table.unread.items() if (counts := _summary_in(line))}
+    found = [len(log), int(log.events.sum())]
+    if stated and found not in (total := np.sum(list(stated.values()), axis=0).tolist(), stated[max(stated)]):
+        yield (
+            f"{table.path}, line {max(stated)}: the file's own summary has {total[1]:,} of {total[0]:,} received, but "
+            f"{found[1]:,} of {found[0]:,} were read; say what its lines mean with --pattern"
+        )
+
+
+def of_totals(table: Table, index: int, log: Log) -> Iterator[str]:
+    """A last row may give the column's sum, count or mean."""
+    cell = table.totals[index].strip("%").replace(",", ".") if index < len(table.totals) else ""
+    if re.fullmatch(r"\d+(\.\d+)?", cell):
+        ones, last_digit = int(log.events.sum()), 10.0 ** -len(cell.partition(".")[2])
+        counts = np.array([ones, len(log) - ones, len(log)])
+        shares = np.append(counts[:2], 100 * counts[:2]) / len(log)
+        if float(cell) not in counts and np.abs(shares - float(cell)).min() > last_digit / 2:
+            yield (
+                f"{table.path}: its last row has {cell} under {table.names[index]!r}, but {ones:,} of {len(log):,} "
+                "packets were read as received; check the rows above it"
+            )
+
+
+def _summary_in(line: str) -> list[int] | None:
+    """The packets sent and received, if the line gives both."""
+    line = line[:500].lower()
+    if both := re.search(_BOTH, line):
+        return [int(both[1]), int(both[2])]
+    sent, received = re.search(_SENT, line), re.search(_RECEIVED, line)
+    return [int(sent[1] or sent[2]), int(received[1] or received[2])] if sent and received else None

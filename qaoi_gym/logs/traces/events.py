@@ -1,0 +1,66 @@
+"""Turn a column of event times into one yes or no for each slot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qaoi_gym.logs.traces import doubts
+from qaoi_gym.logs.traces.columns import find_fields, time_columns
+from qaoi_gym.logs.traces.devices import pooled, rows_by_device
+from qaoi_gym.logs.traces.kinds import keep_packets
+from qaoi_gym.logs.traces.options import TIME_UNITS, ReadOptions
+from qaoi_gym.logs.traces.polls import find_polls
+from qaoi_gym.logs.traces.senders import warn_of_senders
+from qaoi_gym.logs.traces.table import Table
+from qaoi_gym.logs.traces.times import Times, read_times
+from qaoi_gym.model.logs import Log
+from qaoi_gym.support.errors import TooLargeError
+
+MAX_SLOTS = 200_000_000
+_SECOND = TIME_UNITS["s"]
+_MAX_SECONDS = 9e9  # which fit an int64 as nanoseconds
+
+
+def read_events(table: Table, role: str, options: ReadOptions) -> Log:
+    """Each device's slots count from its earliest time to its latest, and a slot with one event or more is a 1."""
+    fields = find_fields(table, options)
+    keep_packets(table, fields, role, options)
+    indices = time_columns(table, fields, getattr(options, f"{role}_column"), f"--{role}-column")
+    table.load(*indices, fields.device, fields.address)
+    times = read_times(table, indices, options)
+    offsets, logs, room = times.offsets(), {}, MAX_SLOTS
+    if role == "arrivals":
+        warn_of_senders(times.column, fields)
+    for device, rows in rows_by_device(times.column, fields, offsets, options).items():
+        span = np.ptp(offsets[rows])
+        if span / options.slot >= room or span > _MAX_SECONDS:
+            raise times.column.error(
+                rows[np.abs(offsets[rows] - np.median(offsets[rows])).argmax()],
+                f"stretches the log to {MAX_SLOTS - room + span / options.slot:,.0f} slots of {options.slot:g} s, and "
+                f"the limit is {MAX_SLOTS:,}; correct or remove that row, or use a longer --slot",
+                TooLargeError,
+            )
+        logs[device] = _slotted(times, rows, options.slot, role == "queries")
+        room -= len(logs[device])
+    log = pooled(logs, times.column)
+    return replace(log, warnings=(*log.warnings, *doubts.of_unread_lines(table, log, is_perfect=False)))
+
+
+def _slotted(times: Times, rows: np.ndarray, slot: float, may_be_polls: bool) -> Log:
+    moments = (times.seconds[rows] - times.seconds[rows].min()) * _SECOND + times.nanos[rows]
+    start, moments, notes = times.seconds[rows].min() + moments.min() / _SECOND, moments - moments.min(), []
+    if may_be_polls and (polls := find_polls(moments / _SECOND, slot)) is not None:
+        moments = moments + round((slot / 2 - polls.first) % slot * _SECOND)
+        notes.append(polls.in_words(start, times.is_utc))
+    slots = moments // round(slot * _SECOND)
+    slots -= slots.min()
+    events = np.zeros(slots.max() + 1, dtype=bool)
+    events[slots] = True
+    gaps = np.diff(filled := np.flatnonzero(events))
+    warnings = []
+    if len(gaps) >= 10 and 2 * gaps.max() > len(events):
+        edge = filled[gaps.argmax() + (2 * gaps.argmax() >= len(gaps))]
+        problem = "lies across a gap that is over half of the log; check it for a wrong time or an outage"
+        warnings.append(str(times.column.error(rows[np.argmax(slots == edge)], problem)))
+    summary = f"{len(slots):,} events in {events.sum():,} of {len(events):,} slots of {slot:g} s"
+    return Log(events, notes=(summary, *notes), warnings=tuple(warnings), slot_seconds=slot)

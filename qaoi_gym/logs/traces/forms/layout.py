@@ -1,0 +1,144 @@
+"""Work out a table's delimiter, header and first row from its first lines."""
+
+import csv
+import re
+import statistics
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from qaoi_gym.logs.traces.dates import CLOCK, MOMENT
+from qaoi_gym.logs.traces.table import BLANKS, MISSING, NO, SAMPLED_ROWS, YES
+from qaoi_gym.support.errors import InputError
+
+_DELIMITERS = ("\t", ";", ",", "|")
+TOTALS = r"(?:totals?|sum|average|mean):?"
+_ONE_COLUMN = "\x1f"
+_VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/'+\-tze]*([ap]m|utc|gmt)?|true|false|yes|no")
+_GROUPED = re.compile(r"[-+]?\d{1,3}( \d{3})*([.,]\d+)?")
+_SPACED_CELL = re.compile(rf'"[^"]*"|(?:{MOMENT}|{CLOCK})(?!\S)|\S+(?: [(\[]\S*[)\]])?', re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|[mun]?s|dbm?|%|-?")
+_COMMENT = re.compile(r'"?#(?!n/a)', re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    names: list[str]  # the header's cells, or "1", "2", ... where there is none
+    header: list[str] | None
+    first_line: int  # of the data, from 0
+    titles: list[int]  # lines above it that are neither empty nor the header
+    may_be_data: list[int]  # those of them that have the cells of a row
+    sample: list[list[str]]  # the first rows of data
+
+
+def find_layout(head: list[str], path: Path) -> Layout:
+    delimiter = _find_delimiter(head)
+    rows = [_split(line, delimiter) for line in head]
+    filled = [line for line, row in enumerate(rows) if any(row)]
+    plain = [line for line in filled if not is_comment(head[line])]
+    if not plain:
+        raise InputError(f"{path} is empty; give a table with one row for each packet or event")
+    # The later half of the lines is taken to be data, and shows what a row of data looks like.
+    body = [[cell.lower() for cell in rows[line]] for line in plain[len(plain) // 2 :]]
+    width = min(statistics.multimode(map(len, body)))
+    first = next((line for line in plain if _is_like(rows[line], body, could_be_header=line == plain[0])), None)
+    if first is None:
+        raise InputError(f"{path} has no rows of numbers, times or yes/no values in its first {SAMPLED_ROWS} lines")
+    worded = [line for line in filled if line < first and _could_be_names(rows[line], width)]
+    header = max(
+        reversed(worded), key=lambda line: (line in plain, min(width, sum(map(bool, rows[line])))), default=None
+    )
+    if header is not None:
+        # Whatever follows the header is data, sound or not, so that a bad first row is reported and not skipped.
+        first = next(line for line in plain if line > header and not _is_units(rows[line]))
+    cells = [] if header is None else rows[header]
+    names = [(cells[index] if index < len(cells) else "") or str(index + 1) for index in range(max(width, len(cells)))]
+    sample = [rows[line] for line in plain if line >= first and rows[line] != cells]
+    titles, below = [line for line in filled if line < first and line != header], {tuple(row) for row in sample}
+    may_be_data = [
+        line
+        for line in plain
+        if line in titles
+        and len(rows[line]) >= width
+        and (any(map(is_value, rows[line])) or tuple(rows[line]) in below)
+    ]
+    return Layout(delimiter, names, None if header is None else cells, first, titles, may_be_data, sample)
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number, a time or a plain yes or no."""
+    return bool(_VALUE.fullmatch(cell.lower()) or re.fullmatch(MOMENT, cell.lower()))
+
+
+def is_spaced(head: list[str]) -> bool:
+    """Whether spaces are what separates the columns. Those within a date, or between thousands, do not."""
+    lines = [line.strip(BLANKS) for line in head if line.strip(BLANKS) and not is_comment(line)]
+    if not lines or _find_delimiter(head) != _ONE_COLUMN:
+        return False
+    body = lines[len(lines) // 2 :]
+    widths = [len(_SPACED_CELL.findall(line)) for line in body]
+    if all(_GROUPED.fullmatch(line) for line in body):
+        above = [line for line in lines if not _GROUPED.fullmatch(line)]
+        if above:
+            return len(_SPACED_CELL.findall(above[-1])) == min(widths) == max(widths) > 1
+        return 1 < min(widths) == max(widths) < 4  # a Unix time has four groups or more
+    return 2 * sum(width > 1 for width in widths) > len(widths)
+
+
+def with_tabs(lines: Iterable[str]) -> str:
+    return "\n".join("\t".join(_SPACED_CELL.findall(line)) for line in lines)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.replace("\u00a0", " ").replace("\u202f", " ").strip(BLANKS + "\"'") for cell in cells]
+
+
+def _find_delimiter(head: list[str]) -> str:
+    """The first delimiter that splits most lines. Commas inside numbers, under a header with none, are no delimiter."""
+    lines = [line for line in head if line.strip(BLANKS) and not is_comment(line)]
+    for delimiter in _DELIMITERS:
+        rows = [_split(line, delimiter) for line in lines]
+        if 2 * sum(len(row) > 1 for row in rows) < max(len(rows), 1):
+            continue
+        first = next((index for index, row in enumerate(rows) if any(map(is_value, row))), 0)
+        inside_numbers = all(re.fullmatch(r"[^,]*\d(,\d+|(,\d{3})+)?[^,]*", line) for line in lines[first:])
+        if not (delimiter == "," and inside_numbers and first > 0 and len(rows[first - 1]) == 1):
+            return delimiter
+    return _ONE_COLUMN
+
+
+def _is_like(row: list[str], body: list[list[str]], could_be_header: bool) -> bool:
+    """Whether the row has a value, or at least no other text, in each column where most of the body has one."""
+    found = False
+    for index in range(max(map(len, body))):
+        column = [other[index] for other in body if index < len(other)]
+        cell = row[index].lower() if index < len(row) else ""
+        if 2 * sum(map(is_value, column)) >= len(body):
+            fits = is_value(cell) or (cell in YES + NO and len(cell) == 1 and not could_be_header)
+        elif 2 * sum(other in YES + NO for other in column) > len(body):
+            # A word such as "received" can be a value or a header. A header comes first, and is not met again.
+            fits = cell in YES + NO and (not could_be_header or (cell in column and len(body) > 1))
+        else:
+            continue
+        if not fits and (cell not in MISSING or len(row) == 1):
+            return False
+        found |= fits
+    return found and (len(row) > 1 or len(body[-1]) == 1)
+
+
+def _is_units(row: list[str]) -> bool:
+    return all(_UNIT.fullmatch(cell.lower()) for cell in row) and any(cell not in MISSING for cell in row)
+
+
+def _could_be_names(row: list[str], width: int) -> bool:
+    empty = all(cell.lower() in MISSING for cell in row)
+    return not (empty or any(map(is_value, row)) or (_is_units(row) and width > 1)) and (len(row) > 1 or width == 1)

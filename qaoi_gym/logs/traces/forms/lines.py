@@ -1,0 +1,104 @@
+"""Text logs with one event a line, in a form that a pattern gives: the user's own, or one of ours."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from qaoi_gym.logs.traces.table import ArrayTable, Table, flags
+from qaoi_gym.support.errors import InputError
+
+# A refusal that names the option to give, or the user's own option that is at fault.
+_SETTLED_BY_AN_OPTION = r"--(pattern|success-values|date-|decimal|time-unit|timez|counter-bits)|--(device|\w+-column):"
+
+
+class LineForm(NamedTuple):
+    """The named groups of `pattern` are the columns. Lines that differ in the group `message` draw a warning."""
+
+    name: str
+    pattern: str
+
+    def fits(self, head: str) -> bool:
+        lines = [line for line in head.split("\n") if line.strip() and not line.startswith("#")][:20]
+        return 2 * sum(bool(re.match(self.pattern, line[:2000])) for line in lines) > len(lines)
+
+
+LINE_FORMS = (
+    LineForm("a web access log", r'(?:\S+ ){3,4}\[(?P<time>\d\d/\w{3}/\d{4}:[\d:.]+(?: [-+]\d{4})?)\] "'),
+    LineForm("tshark's summary", r"\s*\d+\s+(?P<time>\d+\.\d+|\d{4}-\d\d-\d\d [\d:.]+)\s+\S+ +(?:→|->) "),
+    LineForm("InfluxDB's line protocol", r"[A-Za-z_](?:[^ \\]|\\.)* [^ =]+=.* (?P<time>\d{10,19})$"),
+    LineForm(
+        "mosquitto's log", r"(?P<time>\d{10}|\d{4}-\d\d-\d\d[T ][\d:]{8}): (?P<message>[A-Za-z]+(?: [A-Za-z]+\b)?)"
+    ),
+)
+
+
+def read_lines(path: Path, text: str, form: LineForm) -> Table:
+    lines = pc.split_pattern(pa.array([text.rstrip("\n")], pa.large_string()), "\n").flatten()
+    found = pc.extract_regex(lines, f"^{form.pattern}")
+    table = ArrayTable(path, [field.name for field in found.type], found.flatten())
+    table.notes.append(form.name)
+    if "message" in table.names and len(kinds := pc.unique(table.values(table.names.index("message")).drop_null())) > 1:
+        table.warnings.append(
+            f"{path}: every line was taken for an event, though they differ ({', '.join(kinds.to_pylist()[:5])}); "
+            "pick those that count with --pattern"
+        )
+    table.keep(~flags(pc.match_substring_regex(lines, r"^(?:#|\s*$)")))
+    return table
+
+
+class PatternTable(ArrayTable):
+    """A row for each line in which the user's `pattern` is found, and a column for each of its groups."""
+
+    def __init__(self, path: Path, lines: list[str], pattern: re.Pattern[str]) -> None:
+        self.pattern, names = pattern, list(pattern.groupindex)
+        numbers, columns, unread = [], [[] for _ in names], {}  # type: ignore[var-annotated]
+        for number, line in enumerate(lines, 1):
+            if found := pattern.search(line):
+                numbers.append(number)
+                for name, cells in zip(names, columns, strict=True):
+                    cells.append(found[name])
+            elif line.strip():
+                unread[number] = line
+        super().__init__(path, names, [pa.array(cells, pa.string()) for cells in columns])
+        self._numbers, self.unread = np.array(numbers), unread
+        self.notes.append(f"--pattern fits {len(numbers):,} of {len(numbers) + len(unread):,} lines")
+
+    def line_of(self, row: int) -> int:
+        return int(self._numbers[row])
+
+    def group(self, name: str) -> int | None:
+        return self.names.index(name) if name in self.names else None
+
+
+def read_by_pattern(path: Path, text: str, role: str, patterns: Sequence[re.Pattern[str]]) -> PatternTable | None:
+    """By the first pattern that has a group for this role and is found in the text, if any is."""
+    needed, lines = {"outcome", "counter"} if role == "deliveries" else {"time"}, text.split("\n")
+    for pattern in patterns:
+        if needed & pattern.groupindex.keys() and any(map(pattern.search, lines)):
+            return PatternTable(path, lines, pattern)
+    return None
+
+
+def with_advice(error: InputError, text: str, tried_patterns: bool) -> InputError:
+    """A refusal of a text, with a line to look at and the way to read any text, unless an option settles it.
+
+    That no pattern was found is always said, since the rest may only follow from it.
+    """
+    message = str(error)
+    if type(error) is not InputError or (not tried_patterns and re.search(_SETTLED_BY_AN_OPTION, message)):
+        return error
+    shown = ""
+    if not re.search(r", (line|record|request) \d", message):
+        lines = [(number, line) for number, line in enumerate(text[:20_000].split("\n"), 1) if line.strip()][:9]
+        number, line = lines[len(lines) // 2] if lines else (1, "")
+        shown = f", such as line {number}, {line[:80]!r},"
+    if tried_patterns:
+        return InputError(f"{message}. No --pattern was found in any line{shown} with the groups that this log needs")
+    return InputError(
+        f"{message}. Or say what a line{shown} means with --pattern, as in '(?P<time>\\S+) seq=(?P<counter>\\d+)'"
+    )
