@@ -7,7 +7,6 @@ from baselines.lp.plain_lp import solve_plain_lp
 from baselines.lp.priced import PricedSolution, solve_priced
 from baselines.lp.solvers import Solution, solve_exact, solve_relaxed
 from baselines.lp.thresholds import Threshold, thresholds
-from baselines.lp.whittle import whittle_indices
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly
 from baselines.mdp.matrices import Matrices, matrices
@@ -16,10 +15,11 @@ from baselines.mdp.values import ExactValues
 from baselines.policies.greedy import GreedyPolicy
 from baselines.policies.max_weight import MaxWeightPolicy
 from baselines.policies.round_robin import RoundRobinPolicy
+from baselines.timer.search import timer_policy
 from baselines.tuning.index_prices import index_policy
 from baselines.tuning.random_shares import random_policy
-from baselines.tuning.timer.search import timer_policy
-from baselines.tuning.whittle_prices import whittle_policy
+from baselines.whittle.indices import whittle_indices
+from baselines.whittle.prices import whittle_policy
 
 __all__ = [
     "ExactValues",

@@ -9,7 +9,7 @@ import numpy as np
 from baselines.mdp.grid import digit_sizes, own_shape
 from baselines.mdp.source_tables import as_rows, distinct_sources, source_table_shape, stacked_shape
 from qaoi_gym import Scenario, Source
-from qaoi_gym.support.old_paths import keep_paths
+from qaoi_gym.support.old_paths import keep_paths, moved_together
 
 _POLICIES = ("compiled", "greedy", "index", "max_weight", "pacing", "randomised", "round_robin", "table", "truncated")
 _MOVED = {
@@ -18,6 +18,11 @@ _MOVED = {
     **{name: f"lp.{name}" for name in ("solvers", "plain_lp", "age_cap")},
     "limits": "mdp.limits",
     "roster": "mdp.source_tables",
+    "lp.whittle": "whittle.indices",
+    "lp.whittle_exact": "whittle.exact",
+    "tuning.whittle_prices": "whittle.prices",
+    "mdp.open_loop": "timer.open_loop",
+    **moved_together("tuning", "", "timer timer.cycles timer.polls timer.search timer.spreading"),
 }
 # Release 0.1 pickled a policy with the tables that it had derived, which are built anew.
 _DERIVED = ("_tables", "_system", "_thresholds", "_rows")

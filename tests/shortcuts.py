@@ -5,8 +5,8 @@ from functools import cache
 
 import pytest
 
+from baselines.timer import search
 from baselines.tuning import index_prices
-from baselines.tuning.timer import search
 from qaoi_bench import solutions
 from qaoi_bench.device import figures
 

@@ -31,7 +31,7 @@ def keep_paths(package: str, moved: Mapping[str, str], gone: Mapping[str, Mappin
 
 def moved_together(old: str, new: str, modules: str) -> dict[str, str]:
     """Entries of `moved` for the modules, separated by spaces, that went from the folder `old` to `new`."""
-    return {f"{old}.{name}".lstrip("."): f"{new}.{name}" for name in modules.split()}
+    return {f"{old}.{name}".lstrip("."): f"{new}.{name}".lstrip(".") for name in modules.split()}
 
 
 def _register(path: str, module: ModuleType) -> None:

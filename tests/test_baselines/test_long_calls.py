@@ -11,8 +11,9 @@ from cases import MIXED
 
 import baselines
 import qaoi_bench
-from baselines.mdp import krylov, open_loop
+from baselines.mdp import krylov
 from baselines.mdp.threads import thread_pool
+from baselines.timer import open_loop
 from qaoi_gym import Scenario, Source, TooLargeError
 
 CALLS = ["solve_exact", "solve_relaxed", "solve_plain_lp", "find_max_age", "discount_bias"]

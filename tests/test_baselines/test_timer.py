@@ -6,8 +6,8 @@ from cases import further_scenario, wide_scenario
 
 import qaoi_bench
 from baselines import timer_policy
-from baselines.mdp.open_loop import OpenLoop
 from baselines.policies.timer import TimerPolicy
+from baselines.timer.open_loop import OpenLoop
 from qaoi_gym import Guard, InputError, Logs, Scenario, Source, replay, simulate
 from qaoi_gym.model.slot import State, play_slot
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from baselines import older_releases
 from baselines.lp.certified import scale_of
-from baselines.lp.whittle_exact import Arm, exact_indices
 from baselines.mdp.limits import check_relaxed, check_whittle
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
@@ -27,6 +26,7 @@ from baselines.mdp.source_tables import (
     source_rows,
     source_table_shape,
 )
+from baselines.whittle.exact import Arm, exact_indices
 from qaoi_gym import Scenario, Source
 from qaoi_gym.model.budgets import SAMPLES
 from qaoi_gym.model.scenario import ScenarioLike

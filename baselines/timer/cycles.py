@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from baselines.mdp.open_loop import WAIT, OpenLoop
+from baselines.timer.open_loop import WAIT, OpenLoop
 from qaoi_gym import Scenario, Source
 from qaoi_gym.compiled.records import NONE
 

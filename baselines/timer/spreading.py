@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.tuning.timer.cycles import Cycles
+from baselines.timer.cycles import Cycles
 from qaoi_gym import Source
 from qaoi_gym.compiled.records import NONE
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from baselines.lp.solvers import solve_relaxed
-from baselines.lp.whittle import indices_at
 from baselines.mdp.model import Model
 from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_parts
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.index_prices import fitted_policy
+from baselines.whittle.indices import indices_at
 from qaoi_gym import Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.mdp.limits import check_timer
-from baselines.mdp.open_loop import OpenLoop
 from baselines.policies.timer import TimerPolicy
-from baselines.tuning.timer.cycles import Cycles
-from baselines.tuning.timer.polls import Timing, timing_of
-from baselines.tuning.timer.spreading import first_cycle
+from baselines.timer.cycles import Cycles
+from baselines.timer.open_loop import OpenLoop
+from baselines.timer.polls import Timing, timing_of
+from baselines.timer.spreading import first_cycle
 from qaoi_gym import Scenario, Source
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.model.hidden_links import on_hidden_link

@@ -1,0 +1,1 @@
+"""Whittle indices, and the policy that serves the sources with the highest ones."""
