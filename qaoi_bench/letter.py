@@ -7,11 +7,11 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from qaoi_bench.folders import held
+from qaoi_bench.files.folders import held
+from qaoi_bench.files.records import write_csv
 from qaoi_bench.plots.results import Row, draw_lines, grouped
 from qaoi_bench.plots.style import checked_format, legend_on_top, panels, save
-from qaoi_bench.policies import FIRST_FOUR
-from qaoi_bench.records import write_csv
+from qaoi_bench.scoring.policies import FIRST_FOUR
 from qaoi_bench.sweeps.cells import Cell
 from qaoi_bench.sweeps.running import Results, complete
 from qaoi_gym import Scenario

@@ -6,6 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from qaoi_bench.suite.user_code import Script, imports_of
+from qaoi_gym.support.old_paths import keep_paths, moved_together
+
+_MOVED = {
+    "scoring": "scoring.scores",
+    "training": "training.runs",
+    **moved_together("", "scoring", "caveats comparison policies solutions truth"),
+    **moved_together("", "training", "curves"),
+    **moved_together("", "files", "folders plain_text policy_files policy_tables records"),
+}
+
+
+def keep_old_paths() -> None:
+    keep_paths("qaoi_bench", _MOVED, {})
 
 
 def fingerprint(script: Script | None, function_name: str, function: Any, file: Path | None) -> str:

@@ -38,7 +38,7 @@ def kept_optima(monkeypatch):
     """Solve each scenario once for all the tests that ask for this."""
     from shortcuts import kept_optimum
 
-    monkeypatch.setattr("qaoi_bench.solutions.exact", kept_optimum)
+    monkeypatch.setattr("qaoi_bench.scoring.solutions.exact", kept_optimum)
 
 
 @pytest.fixture

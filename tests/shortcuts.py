@@ -7,8 +7,8 @@ import pytest
 
 from baselines.timer import search
 from baselines.tuning import index_prices
-from qaoi_bench import solutions
 from qaoi_bench.device import figures
+from qaoi_bench.scoring import solutions
 
 kept_optimum = cache(solutions.exact.__wrapped__)
 _rough_index, _rough_timer = cache(solutions.index.__wrapped__), cache(solutions.timer.__wrapped__)

@@ -14,7 +14,7 @@ from agents.algorithms.settings import PPOSettings
 from agents.learning.experience import batches, descend, value_loss
 from agents.learning.learner import Learner
 from baselines.policies.compiled import CompiledPolicy
-from qaoi_bench import policies
+from qaoi_bench.scoring import policies
 from qaoi_gym import Chain, InputError, Policy, Scenario, Source, StationaryPolicy, read_logs, simulate
 from qaoi_gym.compiled import records, tables
 from qaoi_gym.logs.traces import known
@@ -177,7 +177,7 @@ class PolicyGradient(Learner):
 
 def test_an_agent(monkeypatch, tmp_path):
     monkeypatch.setitem(training.LEARNERS, "plain", PolicyGradient)
-    monkeypatch.setitem(qaoi_bench.training.AGENTS, "plain", "Policy gradient")
+    monkeypatch.setitem(qaoi_bench.training.runs.AGENTS, "plain", "Policy gradient")
     qaoi_bench.train(SURE, tmp_path, agent="plain", steps=60_000, curve=False)
     assert qaoi_bench.evaluate(tmp_path, SURE).gap < 0.1
 

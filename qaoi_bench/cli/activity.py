@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from qaoi_bench.plain_text import without_controls
+from qaoi_bench.files.plain_text import without_controls
 from qaoi_bench.progress import listening
 from qaoi_gym.support.compiling import watching_compiler
 

@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Callable
 from typing import Any, NoReturn, Protocol
 
-from qaoi_bench.caveats import warn_of_memory
 from qaoi_bench.cli.output import note, say
 from qaoi_bench.plots.style import FORMATS
-from qaoi_bench.policies import BUILT_IN
-from qaoi_bench.solutions import with_max_age
+from qaoi_bench.scoring.caveats import warn_of_memory
+from qaoi_bench.scoring.policies import BUILT_IN
+from qaoi_bench.scoring.solutions import with_max_age
 from qaoi_gym import PRESETS, Scenario
 
 POLICY_HELP = f"{', '.join(BUILT_IN)}, or the path of a policy file or training run"

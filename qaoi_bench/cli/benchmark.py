@@ -12,11 +12,11 @@ from qaoi_bench.cli.arguments import Commands, add_cells, command
 from qaoi_bench.cli.latex import add_latex, check_latex, show_latex
 from qaoi_bench.cli.output import say, table
 from qaoi_bench.cli.sweep import close
-from qaoi_bench.records import to_json
+from qaoi_bench.files.records import to_json
 from qaoi_bench.suite.entrants import REFERENCES
 from qaoi_bench.suite.reports import footnote, standings_table
 from qaoi_bench.suite.tasks import KNOWLEDGE, SEEDS, SUITES, TRACKS
-from qaoi_bench.training import AGENTS
+from qaoi_bench.training.runs import AGENTS
 from qaoi_gym import InputError
 
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 import qaoi_bench
 from qaoi_bench.cli.arguments import Commands, add_policies, command, count, load_scenario
 from qaoi_bench.cli.output import say
-from qaoi_bench.records import to_json
+from qaoi_bench.files.records import to_json
 from qaoi_gym import InputError
 from qaoi_gym.envs.single import EPISODE_SLOTS
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import qaoi_bench
 from baselines.policies.index import IndexPolicy
-from qaoi_bench import scoring
 from qaoi_bench.cli.arguments import Commands, burst, capped, command, count
 from qaoi_bench.cli.output import note, say, table, with_interval
 from qaoi_bench.cli.tables import in_real_units, usage_cells, usage_header, warn_of_cap
 from qaoi_bench.device import figures
 from qaoi_bench.device.export import Export
-from qaoi_bench.records import to_json
+from qaoi_bench.files.records import to_json
+from qaoi_bench.scoring import scores as scoring
 from qaoi_gym import Averages, Guard, InputError, Scenario
 from qaoi_gym.model.hidden_links import is_hidden
 from qaoi_gym.support.storage import is_same_file

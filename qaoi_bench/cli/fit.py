@@ -9,7 +9,7 @@ from qaoi_bench.cli.arguments import Commands, add_max_age, capped, command
 from qaoi_bench.cli.logs import add_logs, listed, read
 from qaoi_bench.cli.output import note, say, table
 from qaoi_bench.cli.tables import in_real_units
-from qaoi_bench.records import to_json
+from qaoi_bench.files.records import to_json
 from qaoi_gym import Fit, InputError, Scenario
 from qaoi_gym.logs.fitting.fit import LAW_CHOICES
 from qaoi_gym.model.keys import as_table

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from qaoi_bench.cli.arguments import Parser
 from qaoi_bench.cli.output import note, say
-from qaoi_bench.plain_text import for_latex
+from qaoi_bench.files.plain_text import for_latex
 from qaoi_gym import InputError
 from qaoi_gym.support.storage import check_writable, write_text
 

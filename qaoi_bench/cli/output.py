@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import IO
 
 from qaoi_bench.cli.activity import progress_aside
-from qaoi_bench.plain_text import without_controls
-from qaoi_bench.training import AGENTS, Run
+from qaoi_bench.files.plain_text import without_controls
+from qaoi_bench.training.runs import AGENTS, Run
 
 _SPELT = {"≤": "<=", "≥": ">=", "±": "+-", "×": "x", "·": "*"}  # for a console that lacks the sign
 

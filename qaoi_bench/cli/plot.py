@@ -5,11 +5,11 @@ from argparse import Namespace
 from qaoi_bench.cli.arguments import Commands, add_policies, command, load_scenario
 from qaoi_bench.cli.output import labelled, say
 from qaoi_bench.cli.tables import reference_reports, warn_of_cap
+from qaoi_bench.files.records import to_json
 from qaoi_bench.plots.ages import plot_ages
 from qaoi_bench.plots.policy_maps import FAR_ENOUGH, plot_policies
 from qaoi_bench.plots.style import numbers_path
 from qaoi_bench.plots.tradeoff import plot_tradeoff
-from qaoi_bench.records import to_json
 
 
 def add_commands(commands: Commands) -> None:

@@ -5,14 +5,14 @@ from argparse import Namespace
 from typing import Any
 
 import qaoi_gym
-from qaoi_bench import scoring
 from qaoi_bench.cli.arguments import Commands, add_by_source, add_policies, add_simulation, command, load_scenario
 from qaoi_bench.cli.logs import add_logs, listed, read
 from qaoi_bench.cli.output import labelled, note, say, table, with_interval
 from qaoi_bench.cli.tables import in_real_units, shown_age, source_table, usage_cells, usage_header, warn_of_cap
-from qaoi_bench.policies import as_policy, quick_to_play, usual_policies
+from qaoi_bench.files.records import to_json
 from qaoi_bench.progress import report_slots
-from qaoi_bench.records import to_json
+from qaoi_bench.scoring import scores as scoring
+from qaoi_bench.scoring.policies import as_policy, quick_to_play, usual_policies
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Averages, Guard, InputError, Logs, Scenario
 

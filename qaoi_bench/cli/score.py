@@ -3,7 +3,6 @@
 from argparse import Namespace
 from typing import Any
 
-from qaoi_bench import comparison, scoring
 from qaoi_bench.cli.arguments import (
     POLICY_HELP,
     Commands,
@@ -24,9 +23,11 @@ from qaoi_bench.cli.tables import (
     warn_of_cap,
     warn_of_discount,
 )
-from qaoi_bench.policies import usual_policies
-from qaoi_bench.records import to_json
-from qaoi_bench.solutions import REFERENCES
+from qaoi_bench.files.records import to_json
+from qaoi_bench.scoring import comparison
+from qaoi_bench.scoring import scores as scoring
+from qaoi_bench.scoring.policies import usual_policies
+from qaoi_bench.scoring.solutions import REFERENCES
 from qaoi_gym import Scenario
 
 _OPTIONS = ("simulate", "deterministic", "burst", "seed", "slots", "against", "hidden_link")

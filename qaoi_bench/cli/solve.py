@@ -5,14 +5,14 @@ from typing import Any
 
 from baselines import PricedSolution, Solution, fits_exactly, solve_priced, state_count
 from baselines.lp.solvers import RelaxedSolution
-from qaoi_bench import solutions
 from qaoi_bench.cli.arguments import Commands, add_by_source, command, load_scenario
 from qaoi_bench.cli.output import note, say, table
 from qaoi_bench.cli.structure import shown_indices, shown_thresholds
 from qaoi_bench.cli.tables import in_real_units, source_table, warn_of_cap, warn_of_discount
-from qaoi_bench.policy_files import save_policy
-from qaoi_bench.policy_tables import write_policy_csv
-from qaoi_bench.records import to_json
+from qaoi_bench.files.policy_files import save_policy
+from qaoi_bench.files.policy_tables import write_policy_csv
+from qaoi_bench.files.records import to_json
+from qaoi_bench.scoring import solutions
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.support.storage import check_writable, is_same_file
 

@@ -7,13 +7,13 @@ from typing import Any
 import qaoi_bench
 from qaoi_bench.cli.arguments import Commands, add_cells, add_max_age, command, count
 from qaoi_bench.cli.output import note, say, table
+from qaoi_bench.files.plain_text import without_controls
+from qaoi_bench.files.records import to_json
 from qaoi_bench.letter import FIGURES, claims
-from qaoi_bench.plain_text import without_controls
-from qaoi_bench.policies import BUILT_IN, FIRST_FOUR
-from qaoi_bench.records import to_json
+from qaoi_bench.scoring.policies import BUILT_IN, FIRST_FOUR
 from qaoi_bench.sweeps.running import Results
 from qaoi_bench.sweeps.summary import leaderboard, percent
-from qaoi_bench.training import AGENTS
+from qaoi_bench.training.runs import AGENTS
 from qaoi_gym import InputError
 
 _MOST_WARNINGS = 5

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from qaoi_bench import solutions
-from qaoi_bench.caveats import cap_matters, cap_warning, discount_warning
 from qaoi_bench.cli.output import note, table, with_interval
-from qaoi_bench.scoring import Score, relative_excess
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.caveats import cap_matters, cap_warning, discount_warning
+from qaoi_bench.scoring.scores import Score, relative_excess
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Scenario, SourceReport
 from qaoi_gym.simulation.reports import CAP_MATTERS

@@ -2,13 +2,14 @@
 
 from argparse import Namespace
 
-from qaoi_bench import scoring, training
 from qaoi_bench.cli.arguments import Commands, add_plot_format, command, count, load_scenario
 from qaoi_bench.cli.output import note, say
 from qaoi_bench.cli.tables import reference_reports, score_table, warn_of_cap
-from qaoi_bench.comparison import compare
-from qaoi_bench.policy_files import load_policy
-from qaoi_bench.records import to_json
+from qaoi_bench.files.policy_files import load_policy
+from qaoi_bench.files.records import to_json
+from qaoi_bench.scoring import scores as scoring
+from qaoi_bench.scoring.comparison import compare
+from qaoi_bench.training import runs as training
 from qaoi_gym import InputError
 
 

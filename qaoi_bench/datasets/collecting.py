@@ -9,8 +9,8 @@ import numpy as np
 
 from qaoi_bench.datasets import files
 from qaoi_bench.datasets.behaviour import Behaviour
-from qaoi_bench.policies import as_policy, scenario_for
 from qaoi_bench.progress import report
+from qaoi_bench.scoring.policies import as_policy, scenario_for
 from qaoi_gym import InputError, QAoIVectorEnv, Scenario, TooLargeError
 from qaoi_gym.envs.single import EPISODE_SLOTS
 from qaoi_gym.model.scenario import ScenarioLike

@@ -13,13 +13,13 @@ import baselines
 from baselines.policies.index import IndexPolicy
 from baselines.policies.on_device import as_deployed
 from baselines.policies.timer import TimerPolicy
-from qaoi_bench import solutions
 from qaoi_bench.device import clocks, figures
 from qaoi_bench.device.c_source import Code, Names
 from qaoi_bench.device.index_code import index_code
 from qaoi_bench.device.shrinking import Shrinker
 from qaoi_bench.device.timer_code import timer_code
-from qaoi_bench.policies import BUILT_IN, as_policy
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.policies import BUILT_IN, as_policy
 from qaoi_gym import Averages, Guard, InfeasibleError, InputError, Scenario, TooLargeError
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import whole_number

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_bench.plain_text import for_plot
+from qaoi_bench.files.plain_text import for_plot
 from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, save, series
-from qaoi_bench.scoring import Score, evaluate
+from qaoi_bench.scoring.scores import Score, evaluate
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.storage import PathLike

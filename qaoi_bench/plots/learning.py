@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from baselines import Solution
-from qaoi_bench.curves import CurvePoint
 from qaoi_bench.plots.style import panels, save, series
-from qaoi_bench.scoring import relative_excess
+from qaoi_bench.scoring.scores import relative_excess
+from qaoi_bench.training.curves import CurvePoint
 from qaoi_gym.support.storage import PathLike
 
 _MOST_OWN_PANELS = 3

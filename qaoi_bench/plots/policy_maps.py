@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_bench.plain_text import for_plot
+from qaoi_bench.files.plain_text import for_plot
 from qaoi_bench.plots.map_slices import Axis, Slices, telling_slices
 from qaoi_bench.plots.style import check_picture_path, panels, save
-from qaoi_bench.policies import as_policy
+from qaoi_bench.scoring.policies import as_policy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.policies.base import is_stationary

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qaoi_bench.plain_text import for_plot
+from qaoi_bench.files.plain_text import for_plot
 from qaoi_bench.plots.style import legend_on_top, panels, save, series
 from qaoi_gym.support.storage import PathLike
 

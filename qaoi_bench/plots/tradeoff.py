@@ -4,10 +4,10 @@ import contextlib
 
 import numpy as np
 
-from qaoi_bench import solutions
 from qaoi_bench.plots.style import check_picture_path, legend_on_top, panels, save, series
-from qaoi_bench.policies import as_policy
-from qaoi_bench.scoring import evaluate
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.policies import as_policy
+from qaoi_bench.scoring.scores import evaluate
 from qaoi_gym import InfeasibleError, InputError, Policy, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import whole_number

@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from qaoi_bench.folders import held
+from qaoi_bench.files.folders import held
 from qaoi_bench.plots.style import checked_format
 from qaoi_bench.suite.cells import BenchmarkCell
 from qaoi_bench.suite.entrants import REFERENCES, VARIANTS, Entrant, Reference, entrant

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 import baselines
-from qaoi_bench import solutions
-from qaoi_bench.policies import as_agent
-from qaoi_bench.policy_files import POLICY_FILE, save_policy
-from qaoi_bench.records import commit, write_json
-from qaoi_bench.scoring import Score, evaluate, likeliest, relative_excess
+from qaoi_bench.files.policy_files import POLICY_FILE, save_policy
+from qaoi_bench.files.records import commit, write_json
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.policies import as_agent
+from qaoi_bench.scoring.scores import Score, evaluate, likeliest, relative_excess
 from qaoi_bench.suite.entrants import REFERENCES, Entrant, OurAgent
 from qaoi_bench.suite.file_watch import first_edited, path_of
 from qaoi_bench.suite.kept import CELL_VERSION, read_cell

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import baselines
-from qaoi_bench.policies import NEED_AGES
+from qaoi_bench.scoring.policies import NEED_AGES
 from qaoi_bench.suite.file_watch import Digests
 from qaoi_bench.suite.references import count_table, estimate_and_solve
 from qaoi_bench.suite.task_env import task_env
 from qaoi_bench.suite.trained import HandIn, Snapshot, Trained
 from qaoi_bench.suite.users_agent import UsersAgent
-from qaoi_bench.training import AGENTS, unplayable
+from qaoi_bench.training.runs import AGENTS, unplayable
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.support.errors import unknown
 from qaoi_gym.support.package_names import check_not_hidden

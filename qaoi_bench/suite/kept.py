@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qaoi_bench.files.records import read_json
 from qaoi_bench.plots.results import Row
-from qaoi_bench.records import read_json
 from qaoi_bench.suite.entrants import REFERENCES, in_words
 from qaoi_bench.suite.file_watch import first_edited
 from qaoi_bench.suite.tasks import SUITES, TRACKS, VERSION

@@ -8,10 +8,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from qaoi_bench.plain_text import for_markdown
+from qaoi_bench.files.plain_text import for_markdown
+from qaoi_bench.files.records import write_csv
 from qaoi_bench.plots.results import Row, grouped
 from qaoi_bench.plots.suite import plot_curves, plot_profile
-from qaoi_bench.records import write_csv
 from qaoi_bench.suite.cells import FINAL_FIGURES
 from qaoi_bench.suite.entrants import REFERENCES, VARIANTS
 from qaoi_bench.suite.statistics import Interval, Standing, before_calibration, miss, standings

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import baselines
-from qaoi_bench import solutions
-from qaoi_bench.caveats import cap_warning, discount_warning
-from qaoi_bench.policy_files import POLICY_FILE
-from qaoi_bench.records import read_json, versions
-from qaoi_bench.scoring import Score, evaluate, record
-from qaoi_bench.training import AGENTS, train, unplayable
+from qaoi_bench.files.policy_files import POLICY_FILE
+from qaoi_bench.files.records import read_json, versions
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.caveats import cap_warning, discount_warning
+from qaoi_bench.scoring.scores import Score, evaluate, record
+from qaoi_bench.training.runs import AGENTS, train, unplayable
 from qaoi_gym import InfeasibleError, InputError, Scenario
 
 # stable-baselines3 draws from generators that all threads of a Dask worker share.

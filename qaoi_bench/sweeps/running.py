@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from qaoi_bench.files.records import write_json
 from qaoi_bench.progress import report
-from qaoi_bench.records import write_json
 from qaoi_bench.sweeps.cells import Cell, Outcome, changes_since
 from qaoi_bench.sweeps.executors import run_tasks
 from qaoi_gym.support.errors import whole_number

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from statistics import median
 
-from qaoi_bench.plain_text import for_markdown
+from qaoi_bench.files.plain_text import for_markdown
 from qaoi_bench.plots.results import Row, grouped, objective_of
 
 _SHARES = ("gap", "overshoot", "regret")

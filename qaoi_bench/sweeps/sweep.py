@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_bench import solutions
-from qaoi_bench.folders import held
+from qaoi_bench.files.folders import held
+from qaoi_bench.files.records import write_csv
 from qaoi_bench.plots.results import plot_against, plot_regrets
 from qaoi_bench.plots.style import checked_format
-from qaoi_bench.policies import BUILT_IN, FIRST_FOUR
-from qaoi_bench.records import write_csv
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.policies import BUILT_IN, FIRST_FOUR
 from qaoi_bench.sweeps.cells import Cell
 from qaoi_bench.sweeps.running import Results, complete
 from qaoi_bench.sweeps.summary import leaderboard, markdown
-from qaoi_bench.training import AGENTS, default_steps
+from qaoi_bench.training.runs import AGENTS, default_steps
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.model.keys import as_table
 from qaoi_gym.model.scenario import ScenarioLike

@@ -8,7 +8,7 @@ from cases import CHANNELS, MIXED, awkward_scenario, further_scenario, wide_scen
 import baselines
 import qaoi_bench
 from baselines import MaxWeightPolicy, RoundRobinPolicy, evaluate_exact, random_policy
-from qaoi_bench.policies import BUILT_IN, usual_policies
+from qaoi_bench.scoring.policies import BUILT_IN, usual_policies
 from qaoi_gym import Guard, InfeasibleError, Scenario, Source, simulate
 
 ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}

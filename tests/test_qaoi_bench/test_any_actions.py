@@ -14,7 +14,7 @@ import qaoi_bench
 from agents.neural.features import SourceFeatures
 from agents.neural.network_policy import NetworkPolicy
 from agents.neural.networks import source_actor, to_arrays
-from qaoi_bench.training import AGENTS
+from qaoi_bench.training.runs import AGENTS
 from qaoi_gym import InputError, Scenario, simulate
 
 STORED = Path(__file__).parents[1] / "formats" / "0.3"
@@ -44,7 +44,7 @@ def test_compare_leaves_out_what_needs_ages_and_a_gap_is_above_a_negative_refere
 
 @pytest.mark.parametrize("policy", ["optimal", "index"])
 def test_a_table_shows_the_names_of_states_and_actions(policy, tmp_path):
-    from qaoi_bench.policy_tables import write_policy_csv
+    from qaoi_bench.files.policy_tables import write_policy_csv
 
     write_policy_csv(qaoi_bench.as_policy(policy, Scenario.load("arms-relay").replace(count=1)), tmp_path / "p.csv")
     first = next(csv.DictReader((tmp_path / "p.csv").read_text().splitlines()))

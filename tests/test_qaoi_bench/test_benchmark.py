@@ -18,7 +18,7 @@ from qaoi_bench.suite.entrants import REFERENCES, entrant
 from qaoi_bench.suite.statistics import mean_over_tasks, miss, standings
 from qaoi_bench.suite.tasks import SEEDS, SUITES, TRACKS, VERSION
 from qaoi_bench.sweeps.cells import run_cells
-from qaoi_bench.training import AGENTS
+from qaoi_bench.training.runs import AGENTS
 from qaoi_gym import InputError, Scenario
 
 SCRIPT = Path(__file__).parents[2] / "scripts" / "single_file_agent.py"

@@ -10,7 +10,8 @@ from cases import SHORT_SIGHTED
 
 import baselines
 import qaoi_bench
-from qaoi_bench import evaluate, solutions
+from qaoi_bench import evaluate
+from qaoi_bench.scoring import solutions
 from qaoi_gym import InputError, NotConvergedError, Policy, Scenario, Source
 
 ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}

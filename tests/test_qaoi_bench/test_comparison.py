@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import qaoi_bench
-from qaoi_bench import comparison, solutions
-from qaoi_bench.policies import BUILT_IN
-from qaoi_bench.scoring import Scoring
+from qaoi_bench.scoring import comparison, solutions
+from qaoi_bench.scoring.policies import BUILT_IN
+from qaoi_bench.scoring.scores import Scoring
 from qaoi_gym import InputError, Scenario
 
 NAMES = ["optimal", "index", "greedy"]

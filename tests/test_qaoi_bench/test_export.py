@@ -9,11 +9,11 @@ import pytest
 from shortcuts import rough_searches
 
 import qaoi_bench
-from qaoi_bench import solutions
 from qaoi_bench.cli import main
 from qaoi_bench.device import figures, shrinking
 from qaoi_bench.device.c_source import as_comment
 from qaoi_bench.device.rounding import CHANCE_STEPS
+from qaoi_bench.scoring import solutions
 from qaoi_gym import Chain, Guard, InputError, QAoIEnv, Scenario, Source, simulate
 
 COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")

@@ -11,11 +11,11 @@ from cases import awkward_scenario, further_scenario, wide_scenario
 import qaoi_bench
 from baselines import timer_policy
 from baselines.policies.on_device import IndexOnDevice
-from qaoi_bench import solutions
 from qaoi_bench.device import figures
 from qaoi_bench.device.c_source import Names
 from qaoi_bench.device.shrinking import Shrinker
 from qaoi_bench.device.timer_code import timer_code
+from qaoi_bench.scoring import solutions
 from qaoi_gym import Chain, Guard, InfeasibleError, InputError, Scenario, Source, TooLargeError, simulate
 
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="there is no C compiler")

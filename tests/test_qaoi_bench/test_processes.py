@@ -17,8 +17,8 @@ import pytest
 from cases import SHORT_SIGHTED
 
 import qaoi_bench
-from qaoi_bench.folders import held
-from qaoi_bench.plain_text import for_markdown
+from qaoi_bench.files.folders import held
+from qaoi_bench.files.plain_text import for_markdown
 from qaoi_gym import Chain, InputError
 
 WAITER = """

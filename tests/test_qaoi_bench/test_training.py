@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from cases import SMALL
 
-from qaoi_bench import evaluate, load_policy, train, training
+from qaoi_bench import evaluate, load_policy, train
 from qaoi_bench.progress import listening
+from qaoi_bench.training import runs as training
 from qaoi_gym import InputError, Scenario, Source, TooLargeError
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended")
@@ -66,7 +67,9 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
 @pytest.mark.slow
 def test_the_command_survives_ctrl_c_and_a_kill(tmp_path):
     folder, checkpoint, seen = tmp_path / "run", tmp_path / "run" / "checkpoint.npz", None
-    code = "import sys, qaoi_bench.cli as c, qaoi_bench.training as t; t._CHECKPOINT_SECONDS = 0; sys.exit(c.main())"
+    code = (
+        "import sys, qaoi_bench.cli as c, qaoi_bench.training.runs as t; t._CHECKPOINT_SECONDS = 0; sys.exit(c.main())"
+    )
     command = [sys.executable, "-c", code, "train", "small", "--out", str(folder), "--steps", "2e5", "--resume"]
     for stop, expected in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
         with subprocess.Popen(

@@ -15,9 +15,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import baselines
-from qaoi_bench.policies import BUILT_IN, as_policy, usual_policies
 from qaoi_bench.progress import report
-from qaoi_bench.scoring import Score, Scoring
+from qaoi_bench.scoring.policies import BUILT_IN, as_policy, usual_policies
+from qaoi_bench.scoring.scores import Score, Scoring
 from qaoi_bench.workers import new_worker
 from qaoi_gym import Averages, InputError, Policy, Scenario
 from qaoi_gym.model.scenario import ScenarioLike

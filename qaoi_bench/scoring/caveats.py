@@ -8,8 +8,8 @@ import numpy as np
 
 import baselines
 from baselines.lp.long_run import BIAS_MATTERS
-from qaoi_bench import solutions
 from qaoi_bench.progress import report
+from qaoi_bench.scoring import solutions
 from qaoi_gym import PRESETS, InfeasibleError, NotConvergedError, Policy, Scenario, SourceReport, TooLargeError
 from qaoi_gym.intake.known_wrappers import played_wrappers
 from qaoi_gym.intake.played_in_env import InEnv

@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from qaoi_bench.plain_text import for_spreadsheet
+from qaoi_bench.files.plain_text import for_spreadsheet
 from qaoi_gym import InputError
 from qaoi_gym.support.package_names import OUR_FOLDER, OUR_PACKAGES
 from qaoi_gym.support.storage import FORMAT_VERSION, check_version, write_text

@@ -10,10 +10,10 @@ import numpy as np
 import baselines
 import qaoi_gym
 from baselines.lp.certified import scale_of
-from qaoi_bench import solutions
-from qaoi_bench.caveats import warn_if_slow, warn_of_memory
-from qaoi_bench.policies import as_agent, quick_to_play, scenario_for
 from qaoi_bench.progress import report, report_slots
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.caveats import warn_if_slow, warn_of_memory
+from qaoi_bench.scoring.policies import as_agent, quick_to_play, scenario_for
 from qaoi_gym import Averages, Guard, InputError, NotConvergedError, Policy, Scenario
 from qaoi_gym.intake.played_in_env import InEnv
 from qaoi_gym.intake.players import ViewPolicy

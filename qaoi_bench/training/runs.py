@@ -7,15 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qaoi_bench import solutions
-from qaoi_bench.curves import Curve, CurvePoint, curve_row, read_curve
-from qaoi_bench.folders import held
+from qaoi_bench.files.folders import held
+from qaoi_bench.files.policy_files import POLICY_FILE, save_policy
+from qaoi_bench.files.records import read_json, versions, write_csv, write_json
 from qaoi_bench.plots.learning import plot_learning
 from qaoi_bench.plots.style import FORMATS, checked_format
-from qaoi_bench.policies import as_policy
-from qaoi_bench.policy_files import POLICY_FILE, save_policy
 from qaoi_bench.progress import report
-from qaoi_bench.records import read_json, versions, write_csv, write_json
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.policies import as_policy
+from qaoi_bench.training.curves import Curve, CurvePoint, curve_row, read_curve
 from qaoi_gym import InfeasibleError, InputError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.model.variation import Ranges, Variation

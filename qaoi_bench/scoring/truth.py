@@ -4,8 +4,8 @@ from typing import Any
 
 from baselines import ExactValues
 from baselines.mdp.limits import check_exact
-from qaoi_bench.policies import as_policy, scenario_for
-from qaoi_bench.scoring import likeliest
+from qaoi_bench.scoring.policies import as_policy, scenario_for
+from qaoi_bench.scoring.scores import likeliest
 from qaoi_gym import InputError
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.policies.base import is_stationary

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import baselines
-from qaoi_bench import solutions
-from qaoi_bench.policies import as_agent
-from qaoi_bench.scoring import score_of
+from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.policies import as_agent
+from qaoi_bench.scoring.scores import score_of
 from qaoi_gym import Averages, InputError, Policy, Scenario
 from qaoi_gym.intake.played_in_env import InEnv
 from qaoi_gym.model.scenario import ScenarioLike

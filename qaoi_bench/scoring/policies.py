@@ -8,8 +8,8 @@ from typing import Any
 import baselines
 from baselines.mdp.occupancy import tabulate
 from baselines.policies.table import TablePolicy
-from qaoi_bench import solutions
-from qaoi_bench.policy_files import load_policy
+from qaoi_bench.files.policy_files import load_policy
+from qaoi_bench.scoring import solutions
 from qaoi_gym import InputError, Policy, Scenario
 from qaoi_gym.intake.entry import take_in
 from qaoi_gym.intake.played_in_env import InEnv

@@ -1,0 +1,1 @@
+"""Training runs in a folder, and their learning curves."""
