@@ -4,7 +4,6 @@ from importlib import metadata
 
 import gymnasium
 
-from qaoi_gym.envs.counting import watch_if_spawned
 from qaoi_gym.envs.multipliers import MultiplierWarning
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.envs.vector import QAoIVectorEnv
@@ -73,4 +72,3 @@ def _register() -> None:
 
 keep_old_paths()
 _register()
-watch_if_spawned()

@@ -18,12 +18,13 @@ from qaoi_bench.scoring.scores import Score, evaluate, likeliest, relative_exces
 from qaoi_bench.suite.entrants import REFERENCES, Entrant, OurAgent
 from qaoi_bench.suite.file_watch import first_edited, path_of
 from qaoi_bench.suite.kept import CELL_VERSION, read_cell
+from qaoi_bench.suite.step_counter import StepCounter
 from qaoi_bench.suite.tasks import VERSION
 from qaoi_bench.suite.trained import Trained
 from qaoi_bench.suite.users_agent import UsersAgent
+from qaoi_bench.suite.watching import steps_unwatched
 from qaoi_bench.sweeps.cells import ONE_AGENT_AT_A_TIME, Cell, Outcome, flat_figures, key_of, package_versions
 from qaoi_gym import InputError, Policy, Scenario
-from qaoi_gym.envs.counting import StepCounter, steps_unwatched
 from qaoi_gym.intake.played_in_env import InEnv
 from qaoi_gym.policies.base import is_stationary
 from qaoi_gym.simulation.runs import compiled_form
@@ -124,7 +125,7 @@ class BenchmarkCell(Cell):
         curve = _ExactCurve(self.scenario, counter, warns=not self.is_ours)
         with ONE_AGENT_AT_A_TIME, warnings.catch_warnings(record=True) as caught, self.entrant.at_work() as files:
             start = time.perf_counter()
-            with counter:
+            with counter.counting():
                 trained = self.entrant.train(self.scenario, self.seed, self.steps, curve.hand_in)
             seconds = time.perf_counter() - start - curve.seconds
             if not (counter.steps or self._knows_the_model):

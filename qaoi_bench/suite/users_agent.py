@@ -17,8 +17,8 @@ from qaoi_bench.suite.held_values import held_values
 from qaoi_bench.suite.task_env import task_env
 from qaoi_bench.suite.trained import HandIn, Trained
 from qaoi_bench.suite.user_code import Script, check_names, imports_of, modules_apart
+from qaoi_bench.suite.wrapper_watch import WrapperWatch
 from qaoi_gym import InputError, Scenario
-from qaoi_gym.intake.wrapper_watch import WrapperWatch
 
 _HOW = {"env", "takes", "gives", "deterministic"}
 _HAND_IN = "hand_in"
@@ -106,7 +106,7 @@ class UsersAgent:
             if hand_in is not None:
                 hand_in(agent, _how_to_score(agent, how, scenario, watch))
 
-        with watch:
+        with watch.watching():
             curve = {_HAND_IN: take} if _hands_in(function) else {}
             result = function(env, scenario.budgets, seed, steps, **self.arguments, **curve)
         agent, how = result if isinstance(result, tuple) and len(result) == 2 else (result, {})

@@ -1,13 +1,12 @@
 """Copies of the system with their budget tracking: what the single env and the vector env have in common."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qaoi_gym.compiled.tables import Basics, LawTables
-from qaoi_gym.envs import stepping
+from qaoi_gym.envs import step_hook, stepping
 from qaoi_gym.envs.stepping import SLOT, SPENT, TOTAL_WEIGHT, Copies
 from qaoi_gym.model.logs import ROLES, Logs
 from qaoi_gym.model.scenario import Scenario
@@ -33,8 +32,6 @@ class Outcome(NamedTuple):
 class Batch:
     """`copies` independent systems. Actions must have been checked by the caller."""
 
-    watchers: ClassVar[list[Callable[["Batch", Outcome, int], None]]] = []
-    """Each is told of every step of an env, and how many copies played it."""
     variation: Variation | None = None
 
     def __init__(
@@ -135,8 +132,8 @@ class Batch:
     def step(self, actions: np.ndarray, slot_limit: float = np.inf, stop_prob: float = 0.0) -> Outcome:
         """Play one slot of actions (copies, channels)."""
         outcome = self._play(actions, slot_limit, stop_prob)
-        for watch in self.watchers:
-            watch(self, outcome, self.copies)
+        if step_hook.after_step is not None:
+            step_hook.after_step(self, outcome, self.copies)
         return outcome
 
     def _play(self, actions: np.ndarray, slot_limit: float, stop_prob: float) -> Outcome:
@@ -154,8 +151,8 @@ class Batch:
         scalars[:, chosen] = vectors[stepping.COSTS, chosen] = vectors[stepping.USAGE, chosen] = truncated[chosen] = 0
         vectors[stepping.BUDGET_SLACK, chosen] = np.broadcast_to(self.limits, vectors.shape[1:])[chosen]
         outcome = Outcome(self.restart(chosen), scalars, vectors, truncated)
-        for watch in self.watchers:
-            watch(self, outcome, self.copies - int(chosen.sum()))
+        if step_hook.after_step is not None:
+            step_hook.after_step(self, outcome, self.copies - int(chosen.sum()))
         return outcome
 
     def slot(self, copy: int) -> int:

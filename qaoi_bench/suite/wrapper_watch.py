@@ -2,10 +2,12 @@
 
 import inspect
 import warnings
-from typing import Any, Self
+from contextlib import AbstractContextManager
+from typing import Any
 
 import gymnasium as gym
 
+from qaoi_bench.suite.watching import watching_steps
 from qaoi_gym.envs.batch import Batch, Outcome
 from qaoi_gym.intake.known_wrappers import Effect, effect_of
 from qaoi_gym.support.errors import InputError
@@ -15,18 +17,15 @@ _EVERY = 61  # steps between two looks, after the first so many: a look costs mo
 
 
 class WrapperWatch:
-    """While entered, it looks among the callers of a step for wrappers, which an env itself does not know of."""
+    """Looks up the call stack of a step for wrappers, since an env does not know what wraps it."""
 
     def __init__(self) -> None:
         self._steps = 0
         self._outermost: dict[int, Any] = {}
 
-    def __enter__(self) -> Self:
-        Batch.watchers.append(self._look)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        Batch.watchers.remove(self._look)
+    def watching(self) -> AbstractContextManager[None]:
+        """Look for wrappers at the steps that are taken inside this block."""
+        return watching_steps(self._look)
 
     def check_unwrapped(self, advice: str) -> None:
         """Refuse if a wrapper that was seen changes observations, and warn if one may change them or the actions."""
