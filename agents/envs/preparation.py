@@ -4,13 +4,12 @@ import math
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from agents.envs.adapter import VecEnvAdapter
 from qaoi_gym import InputError, QAoIEnv, QAoIVectorEnv, SafetyCost, Scenario
-from qaoi_gym.envs.signals import variation_of
+from qaoi_gym.envs.signals import unwrapped_observations, variation_of
 from qaoi_gym.envs.single import EPISODE_SLOTS
 from qaoi_gym.envs.wrappers import VectorSafetyCost
 from qaoi_gym.intake import observation_batches
@@ -63,7 +62,7 @@ def scenario_of(env: VecEnv) -> Scenario | None:
     if scenario is None or (normaliser is not None and normaliser.norm_obs):
         return None
     same_actions = env.action_space == scenario.action_layout.space()
-    spaces = [batch.space for batch in get_each(env, "_batch") if batch.variation] if variation_of(env) else []
+    spaces = get_each(env, "single_observation_space") if variation_of(env) else []
     same_observations = env.observation_space in spaces or scenario.state_layout.observation_kind(env.observation_space)
     return scenario if same_actions and same_observations else None
 
@@ -86,7 +85,5 @@ def crowding(env: VecEnv) -> float:
 
 def shows_plainly(env: VecEnv, observations: Any) -> bool:
     """Whether `observations`, the env's latest, are what the `QAoI-v0` inside gave."""
-    systems = get_each(env, "_batch")
-    return not systems or observation_batches.alike(
-        observations, np.concatenate([system.observe() for system in systems])
-    )
+    own = unwrapped_observations(env)
+    return own is None or observation_batches.alike(observations, own)

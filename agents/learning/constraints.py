@@ -12,8 +12,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from qaoi_gym import InputError, Scenario
+from qaoi_gym.envs.signals import drawn_values
 from qaoi_gym.model.variation import Variation
-from qaoi_gym.support.wrapper_stack import get_each
 
 _NODES_A_KEY = {1: 9, 2: 6, 3: 6, 4: 4, 5: 3, 6: 2}  # by the number of keys, for at most a few hundred nodes
 
@@ -72,8 +72,8 @@ class GridConstraints(Constraints):
         return np.maximum(1 - distances, 0).prod(axis=2)
 
     def meet(self, env: VecEnv) -> None:
-        (batch,) = get_each(env, "_batch")
-        self.budgets, self._weights = batch.budgets.copy(), self.weights_at(batch.points)
+        points, self.budgets = drawn_values(env)
+        self._weights = self.weights_at(points)
         shares = np.maximum(self._weights.mean(axis=0), 0.1 / self.nodes)  # a node with few copies moves slowly
         self.shares, self._scaled = np.repeat(shares, self.budgets.shape[1]), self._weights / shares
         self._fit = np.linalg.pinv(self._weights, rcond=0.03)

@@ -90,6 +90,18 @@ def variation_of(env: AnyEnv) -> Variation | None:
     return next((layer._batch.variation for layer in layers(env) if vars(layer).get("vary")), None)
 
 
+def drawn_values(env: AnyEnv) -> tuple[np.ndarray, np.ndarray]:
+    """Under `vary`, each copy's point in the ranges, as its observation shows it, and each copy's budgets."""
+    (batch,) = get_each(env, "_batch")
+    return batch.points.copy(), batch.budgets.copy()
+
+
+def unwrapped_observations(env: AnyEnv) -> np.ndarray | None:
+    """The present observations of the `QAoI-v0` copies under any wrappers, or `None` for another env."""
+    batches = get_each(env, "_batch")
+    return np.concatenate([batch.observe() for batch in batches]) if batches else None
+
+
 def budgets_of_copies(env: AnyEnv) -> list[Any]:
     """Those of the innermost envs. Under `vary` the corners of the ranges stand for the copies."""
     variation = variation_of(env)
