@@ -4,21 +4,15 @@ The kernels and the transition model play only the layouts that `Arm` accepts. T
 level, or write a custom source: neither changes this package.
 """
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qaoi_gym.model.chain import Chain
-from qaoi_gym.model.laws import Battery, Fading
 from qaoi_gym.model.levels import Level
 from qaoi_gym.support.errors import InputError
-
-if TYPE_CHECKING:
-    from qaoi_gym.model.source import Source
 
 RANDOM_ARRIVAL, AT_WILL, TRACKED, CUSTOM = KINDS = ("random_arrival", "at_will", "tracked", "custom")
 _SENDS = {RANDOM_ARRIVAL: {"send": False}, AT_WILL: {"resend": False, "sample": True}, TRACKED: {"sample": True}}
@@ -119,59 +113,35 @@ class Arm:
         return f"{action.verb} {label}" + (f" at level {action.level + 1}" if has_levels else "")
 
 
-def arm_of(source: Source) -> Arm:
-    if source.kind == CUSTOM:
-        return _custom_arm(source)
-    levels, actions = source.levels or (Level(),), []
-    for verb, samples in _SENDS[source.kind].items():
+def arm_with_ages(
+    kind: str, levels: Sequence[Level], link: Chain | float, sample_uses: Mapping[str, float] | None
+) -> Arm:
+    """The arm of any source but a custom one. `link` is its link's chain, or else its chance of success."""
+    actions = []
+    for verb, samples in _SENDS[kind].items():
         for number, level in enumerate(levels):
             uses = dict(level.uses or {})
-            for name, amount in (source.sample_uses or {}).items() if samples else ():
-                uses[name] = uses.get(name, 0.0) + amount
-            fallback = number + 1 if samples and source.kind == AT_WILL else 0
-            actions.append(Action(verb, number, samples, _success(source, level), level.charge, uses, fallback))
-    return Arm(tuple(actions), has_buffer=source.kind != TRACKED, levels=len(levels))
+            if samples:
+                for name, amount in (sample_uses or {}).items():
+                    uses[name] = uses.get(name, 0.0) + amount
+            fallback = number + 1 if samples and kind == AT_WILL else 0
+            actions.append(Action(verb, number, samples, _success(link, level), level.charge, uses, fallback))
+    return Arm(tuple(actions), has_buffer=kind != TRACKED, levels=len(levels))
 
 
-def _success(source: Source, level: Level) -> tuple[float, ...]:
-    if (link := source.chain("link")) is None:
-        return (source.success_prob if level.success_prob is None else level.success_prob,)
+def _success(link: Chain | float, level: Level) -> tuple[float, ...]:
+    """The chance that a send at this level is delivered, in each state of the link."""
+    if not isinstance(link, Chain):
+        return (link if level.success_prob is None else level.success_prob,)
     if level.success_good is None and level.success_bad is None:
         return tuple(level.chances or link.chances)
     given = zip((level.success_bad, level.success_good), link.chances, strict=True)
     return tuple(of_link if own is None else own for own, of_link in given)
 
 
-def _custom_arm(source: Source) -> Arm:
-    costs, count = source.weight * np.array(source.costs), source.moves.actions
-    tables = StateTables(
-        costs,
-        {name: np.array(values) for name, values in (source.uses or {}).items()},
-        np.ones(costs.shape, dtype=bool) if source.allowed is None else np.array(source.allowed, dtype=bool),
-        np.array(source.start) if isinstance(source.start, tuple) else np.eye(1, costs.shape[1], source.start)[0],
-    )
-    verbs = source.action_names or ["act" if count == 2 else f"action {row} of" for row in range(count)]
+def custom_arm(tables: StateTables, action_names: Sequence[str] | None) -> Arm:
+    """The arm of a custom source, with an action for each row of its tables but the first, which rests."""
+    count = len(tables.costs)
+    verbs = action_names or ["act" if count == 2 else f"action {row} of" for row in range(count)]
     actions = tuple(Action(verbs[row], row - 1, False, (1.0,), 1, {}, 0, row) for row in range(1, count))
     return Arm(actions, has_buffer=False, levels=max(1, len(actions)), tables=tables)
-
-
-def check_levels(source: Source) -> None:
-    """Refuse a level's chance or charge that the source's link or battery has no place for."""
-    link, battery = source.link, source.battery
-    is_seen = isinstance(link, Fading) and link.seen == "state"
-    has_own_states = isinstance(link, Chain) and link.in_flight is None
-    fitting = {"success_prob": link is None, "success_good": is_seen, "success_bad": is_seen, "chances": has_own_states}
-    for index, level in enumerate(source.levels or ()):
-        if misfit := next((key for key in level.chance_keys if not fitting[key]), None):
-            keys = " and ".join(key for key, fits in fitting.items() if fits)
-            fix = f"give {keys} in its place" if keys else "remove it, since this link has its own chances"
-            raise InputError(f"levels[{index}]: {misfit} does not fit the source's link; {fix}")
-        if level.chances is not None and len(level.chances) != len(link):
-            raise InputError(f"levels[{index}]: chances must have {len(link)} entries, one for each state of the link")
-        if level.charge > 1 and not isinstance(battery, Battery):
-            raise InputError(f"levels[{index}]: charge needs a battery with a capacity; add one, or remove charge")
-        if level.charge > 1 and level.charge > battery.capacity:
-            raise InputError(
-                f"levels[{index}]: charge is {level.charge}, above battery.capacity {battery.capacity}; "
-                "lower the one, or raise the other"
-            )

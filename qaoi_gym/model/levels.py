@@ -5,7 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from qaoi_gym.model.chain import Chain
 from qaoi_gym.model.keys import is_list, keys_of, known_keys, number_list, plain
+from qaoi_gym.model.laws import Battery, Fading
 from qaoi_gym.support.errors import InputError, number, whole_number
 
 MOST_USE = 1e12
@@ -116,3 +118,26 @@ def read_levels(given: Any) -> tuple[Level, ...] | None:
         except InputError as error:
             raise type(error)(f"levels[{index}]: {error}") from None
     return tuple(levels)
+
+
+def check_levels(levels: Sequence[Level], link: object, battery: object) -> None:
+    """Refuse a level's chance or charge that the source's link or battery has no place for."""
+    is_seen = isinstance(link, Fading) and link.seen == "state"
+    own_states = len(link) if isinstance(link, Chain) and link.in_flight is None else 0
+    fits = {"success_prob": link is None, "success_good": is_seen, "success_bad": is_seen, "chances": own_states > 0}
+    for index, level in enumerate(levels):
+        if misfit := next((key for key in level.chance_keys if not fits[key]), None):
+            keys = " and ".join(key for key in fits if fits[key])
+            fix = f"give {keys} in its place" if keys else "remove it, since this link has its own chances"
+            raise InputError(f"levels[{index}]: {misfit} does not fit the source's link; {fix}")
+        if level.chances is not None and len(level.chances) != own_states:
+            raise InputError(f"levels[{index}]: chances must have {own_states} entries, one for each state of the link")
+        if level.charge == 1:
+            continue
+        if not isinstance(battery, Battery):
+            raise InputError(f"levels[{index}]: charge needs a battery with a capacity; add one, or remove charge")
+        if level.charge > battery.capacity:
+            raise InputError(
+                f"levels[{index}]: charge is {level.charge}, above battery.capacity {battery.capacity}; "
+                "lower the one, or raise the other"
+            )

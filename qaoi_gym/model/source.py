@@ -7,12 +7,22 @@ from typing import Any, Self
 import numpy as np
 
 from qaoi_gym.model import custom
-from qaoi_gym.model.arms import AT_WILL, CUSTOM, KINDS, RANDOM_ARRIVAL, TRACKED, Arm, arm_of, check_levels
+from qaoi_gym.model.arms import (
+    AT_WILL,
+    CUSTOM,
+    KINDS,
+    RANDOM_ARRIVAL,
+    TRACKED,
+    Arm,
+    StateTables,
+    arm_with_ages,
+    custom_arm,
+)
 from qaoi_gym.model.chain import Chain
 from qaoi_gym.model.keys import as_table, keys_of, plain
 from qaoi_gym.model.law_forms import EXAMPLES, LAW_FORMS, read_law
 from qaoi_gym.model.laws import Delay, Events, Fading
-from qaoi_gym.model.levels import by_resource, read_levels
+from qaoi_gym.model.levels import Level, by_resource, check_levels, read_levels
 from qaoi_gym.model.processes import Process
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 
@@ -101,7 +111,7 @@ class Source:
         vars(self).update(levels=read_levels(self.levels), sample_uses=by_resource("sample_uses", self.sample_uses))
         self._check_kind()
         self._check_short_keys()
-        check_levels(self)
+        check_levels(self.levels or (), self.link, self.battery)
 
     def _check_kind(self) -> None:
         if self.is_tracked and self.process is None:
@@ -160,7 +170,17 @@ class Source:
     @cached_property
     def arm(self) -> Arm:
         """The table of its actions."""
-        return arm_of(self)
+        if self.kind == CUSTOM:
+            return custom_arm(self._state_tables(), self.action_names)
+        link = self.chain("link") or self.success_prob
+        return arm_with_ages(self.kind, self.levels or (Level(),), link, self.sample_uses)
+
+    def _state_tables(self) -> StateTables:
+        costs = self.weight * np.array(self.costs)
+        uses = {name: np.array(values) for name, values in (self.uses or {}).items()}
+        allowed = np.ones(costs.shape, dtype=bool) if self.allowed is None else np.array(self.allowed, dtype=bool)
+        start = np.array(self.start) if isinstance(self.start, tuple) else np.eye(1, costs.shape[1], self.start)[0]
+        return StateTables(costs, uses, allowed, start)
 
     @property
     def has_flag(self) -> bool:
