@@ -14,7 +14,8 @@ from qaoi_gym.support.errors import whole_number
 
 def place_chains(scenario: Scenario, laws: np.ndarray) -> list[Chain | Source]:
     """A custom source stands for its own tables."""
-    layout, rows = scenario.state_layout, 0
+    layout = scenario.state_layout
+    rows = 0
     placed: dict[int, tuple[int, Chain | Source]] = {}
     for law in CHAIN_COLUMNS:
         laws[law] = (NONE, 1, NONE, False, False, False)
@@ -25,9 +26,11 @@ def place_chains(scenario: Scenario, laws: np.ndarray) -> list[Chain | Source]:
             if (owner := source if chain is None and source.chain_size(law) else chain) is None:
                 continue
             if id(owner) not in placed:
-                placed[id(owner)], rows = (rows, owner), rows + _count_rows(owner)
+                placed[id(owner)] = (rows, owner)
+                rows = rows + _count_rows(owner)
             takes_packets = chain is not None and chain.on_new_packet != tuple(range(len(chain)))
-            size, has_flights = len(chain) if chain else source.chain_size(law), bool(chain and chain.in_flight)
+            size = len(chain) if chain else source.chain_size(law)
+            has_flights = bool(chain and chain.in_flight)
             laws[law][index] = placed[id(owner)][0], size, column, True, takes_packets, has_flights
     return [owner for _, owner in placed.values()]
 
@@ -43,9 +46,11 @@ def _width(owner: Chain | Source) -> int:
 
 
 def chain_tables(owners: list[Chain | Source]) -> tuple[np.ndarray, np.ndarray]:
-    ends, width = np.cumsum([0, *map(_count_rows, owners)]), max(map(_width, owners), default=1)
+    ends = np.cumsum([0, *map(_count_rows, owners)])
+    width = max(map(_width, owners), default=1)
     whole_number("the size of the laws' tables (states × next states)", ends[-1] * width, 0, MAX_LAW_TABLE)
-    states, moves = np.zeros(ends[-1], CHAIN_STATE), np.zeros((ends[-1], len(EVENTS), width), MOVE)
+    states = np.zeros(ends[-1], CHAIN_STATE)
+    moves = np.zeros((ends[-1], len(EVENTS), width), MOVE)
     moves["below"] = np.inf
     for owner, first, end in zip(owners, ends, ends[1:], strict=False):
         if isinstance(owner, Chain):
@@ -61,7 +66,8 @@ def _fill_start(states: np.ndarray, start: Any) -> None:
 
 
 def _fill_chain(states: np.ndarray, moves: np.ndarray, chain: Chain) -> None:
-    states["on_new_packet"], states["age"] = chain.on_new_packet, chain.ages or 0
+    states["on_new_packet"] = chain.on_new_packet
+    states["age"] = chain.ages or 0
     states["in_flight"] = chain.in_flight or 0
     _fill_start(states, chain.start)
     if chain.chances:
@@ -77,17 +83,18 @@ def _fill_chain(states: np.ndarray, moves: np.ndarray, chain: Chain) -> None:
 
 def _fill_custom(states: np.ndarray, moves: np.ndarray, source: Source) -> None:
     """It has a row for each action and state, whatever the event."""
-    matrix, tables = source.moves.matrix, source.arm.tables
+    matrix = source.moves.matrix
+    tables = source.arm.tables
     assert tables is not None
     states["chance"] = tables.allowed.ravel()
     _fill_start(states, tables.start)
-    widths, places = np.diff(matrix.indptr)[:, None], np.arange(moves.shape[2])
+    widths = np.diff(matrix.indptr)[:, None]
+    places = np.arange(moves.shape[2])
     chances, targets = np.zeros((2, len(states), len(places)))
-    chances[places < widths], targets[places < widths] = matrix.data, matrix.indices
-    moves["below"], moves["target"] = (
-        np.where(places < widths - 1, chances.cumsum(axis=1), np.inf)[:, None],
-        targets[:, None],
-    )
+    chances[places < widths] = matrix.data
+    targets[places < widths] = matrix.indices
+    moves["below"] = np.where(places < widths - 1, chances.cumsum(axis=1), np.inf)[:, None]
+    moves["target"] = targets[:, None]
 
 
 def _followers(chain: Chain, logged: bool) -> list[int]:

@@ -30,7 +30,8 @@ from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream, uniform
 
-IN_FLIGHT, SAMPLED = 4, 8  # added to an event: it is an earlier slot's packet's, or a sample came first
+IN_FLIGHT = 4  # added to an event: it is an earlier slot's packet's, or a sample came first
+SAMPLED = 8
 OUTCOME = IN_FLIGHT - 1  # the mask that takes them out again
 
 
@@ -108,7 +109,8 @@ def begin(
     for source in range(len(state)):
         draw, stream = uniform(stream)
         state[source, QUERY] = draw < basics.sources[source].start_on
-        state[source, BUFFER_AGE] = state[source, MONITOR_AGE] = 0
+        state[source, BUFFER_AGE] = 0
+        state[source, MONITOR_AGE] = 0
         stream = _begin_laws(law_tables, source, state[source], draw, stream, cursors)
     return stream
 
@@ -248,7 +250,8 @@ def advance_process(
 ) -> Stream:
     """Replace the ages that `advance_ages` gave by those of a process that was in the state `before`."""
     state[process.column], stream = moved(law_tables, process.first, before, event & OUTCOME, stream)
-    state[BUFFER_AGE], state[MONITOR_AGE] = 0, chain_state(law_tables, process, state).age
+    state[MONITOR_AGE] = chain_state(law_tables, process, state).age
+    state[BUFFER_AGE] = 0
     return stream
 
 
@@ -268,7 +271,8 @@ def _advance_with_laws(
         _, stream = advance_ages(own, state, event, stream)
         has_arrived = state[BUFFER_AGE] == 0
     else:
-        before, has_arrived = state[laws.process.column], False
+        before = state[laws.process.column]
+        has_arrived = False
         _, stream = advance_ages(own, state, event, stream)
         stream = advance_process(law_tables, laws.process, before, state, event, stream)
     for chain in (laws.queries, laws.link, laws.battery):
@@ -300,7 +304,8 @@ def advance(
     weight: float,
 ) -> tuple[float, Stream]:
     """Play settled `actions` (channels,). Add `weight` times the costs to `costs`; return the QAoI and the stream."""
-    state, total = system.state, 0.0
+    state = system.state
+    total = 0.0
     if law_tables is None:
         charge(actions[0], basics, law_tables, costs, weight)
         served, event, stream = transmit_plain(actions[0], basics, stream)
@@ -316,7 +321,8 @@ def advance(
             served, event, stream = transmit(action, state, basics, law_tables, stream, system.cursors)
             system.events[np.uint64(served)] |= event
         for source in range(len(state)):
-            laws, event = law_tables.laws[source], system.events[source]
+            laws = law_tables.laws[source]
+            event = system.events[source]
             if laws.late_index != NONE:
                 costs[laws.late_index] += weight * late_cost(laws, state[source])
             total += penalised_qaoi(basics, law_tables, source, state[source])

@@ -132,8 +132,10 @@ def last_entry(law_tables: LawTables, log: np.record, cursors: np.ndarray) -> bo
 @helper
 def moved(law_tables: LawTables, first: int, state: int, outcome: int, stream: Stream) -> tuple[int, Stream]:
     """The next state of the chain whose first row is `first`, and the stream."""
-    moves, width = law_tables.moves.flat, law_tables.moves.shape[2]
-    row = taken = np.uint64(((first + state) * law_tables.moves.shape[1] + outcome) * width)
+    moves = law_tables.moves.flat
+    width = law_tables.moves.shape[2]
+    row = np.uint64(((first + state) * law_tables.moves.shape[1] + outcome) * width)
+    taken = row
     draw, stream = uniform(stream)
     for index in range(np.uint64(width - 1)):
         taken += np.uint64(draw >= moves[row + index].below)

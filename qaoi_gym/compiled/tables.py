@@ -31,26 +31,32 @@ class Basics(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Basics":
-        layout, sources = scenario.action_layout, np.zeros(scenario.num_sources, SOURCE)
+        layout = scenario.action_layout
+        sources = np.zeros(scenario.num_sources, SOURCE)
         sources["arrival"] = [source.arrival_rate or 0.0 for source in scenario.sources]
         flags = [(0, 0) if source.chain("queries") else source.flag_chances for source in scenario.sources]
         sources["turn_on"], sources["stay_on"] = np.transpose(flags)
         sources["start_on"] = [source.query_prob for source in scenario.sources]
         sources["weight"] = [source.weight for source in scenario.sources]
-        sources["first_action"], sources["last_action"] = layout.first, layout.first + layout.sizes - 1
+        sources["first_action"] = layout.first
+        sources["last_action"] = layout.first + layout.sizes - 1
         sources["can_sample"], sources["has_buffer"] = np.transpose([(a.can_sample, a.has_buffer) for a in layout.arms])
         return cls(sources, _action_table(scenario), np.array(scenario.budgets), scenario.max_age, scenario.discount)
 
 
 def _action_table(scenario: Scenario) -> np.ndarray:
     layout = scenario.action_layout
-    actions, use_ends = np.zeros(layout.count, ACTION), np.cumsum([len(uses) for uses in layout.further_uses])
-    actions["source"], actions["samples"], actions["fallback"] = layout.served, layout.samples, layout.fallbacks
+    actions = np.zeros(layout.count, ACTION)
+    use_ends = np.cumsum([len(uses) for uses in layout.further_uses])
+    actions["source"] = layout.served
+    actions["samples"] = layout.samples
+    actions["fallback"] = layout.fallbacks
     actions["success"], actions["charge"], rows = np.transpose(
         [(a.success[0], a.charge, a.row) for a in layout.actions]
     )
     actions["shift"] = rows * np.array([source.chain_size("process") for source in scenario.sources])[layout.served]
-    actions["first_use"], actions["end_use"] = np.append(0, use_ends[:-1]), use_ends
+    actions["first_use"] = np.append(0, use_ends[:-1])
+    actions["end_use"] = use_ends
     lengths = np.array(list(map(len, _own_chances(scenario))))
     actions["first_chance"] = np.where(lengths > 0, np.cumsum(lengths) - lengths, NONE)
     return actions
@@ -78,7 +84,8 @@ class LawTables(NamedTuple):
         laws = np.zeros(scenario.num_sources, SOURCE_LAWS)
         curves = _Curves()
         curves.add(np.array([chance for own in _own_chances(scenario) for chance in own]))
-        chains, uses = place_chains(scenario, laws), _place_uses(scenario, laws, curves)
+        chains = place_chains(scenario, laws)
+        uses = _place_uses(scenario, laws, curves)
         _place_curves(scenario, laws, curves)
         laws["late_index"] = NONE
         for index, budget in enumerate(scenario.budget_list):
@@ -91,7 +98,8 @@ class LawTables(NamedTuple):
             row["needs_no_laws"] = source.is_base_model and not row["has_stand_in"]
             row["has_one_choice"] = not (source.levels or source.sample_uses or source.arm.tables)
             if source.late_share is not None:
-                row["deadline"], row["late_cost"] = source.deadline, 1 / source.query_prob
+                row["deadline"] = source.deadline
+                row["late_cost"] = 1 / source.query_prob
         logged = np.zeros(0, dtype=bool) if logs is None else _place_logs(scenario, logs, laws)
         _mark_shortcuts(scenario, laws)
         return cls(laws, *chain_tables(chains), np.concatenate(curves.parts), uses, logged)
@@ -106,7 +114,8 @@ class _Curves:
 
     def __init__(self) -> None:
         self.parts: list[np.ndarray] = []
-        self._size, self._placed = 0, dict[int, tuple[int, np.ndarray]]()
+        self._size = 0
+        self._placed = dict[int, tuple[int, np.ndarray]]()
 
     def add(self, values: np.ndarray) -> int:
         """Return where they start."""
@@ -118,7 +127,9 @@ class _Curves:
 
 
 def _mark_shortcuts(scenario: Scenario, laws: np.ndarray) -> None:
-    link, battery, is_custom = laws["link"], laws["battery"], laws["costs"] != NONE
+    link = laws["link"]
+    battery = laws["battery"]
+    is_custom = laws["costs"] != NONE
     laws["has_masks"] = (link["has_flights"] != 0) | (battery["first"] != NONE) | is_custom
     drains = np.array([any(action.charge > 1 for action in source.arm.actions) for source in scenario.sources])
     changes_a_chain = (battery["takes_packets"] != 0) | drains | is_custom
@@ -128,7 +139,8 @@ def _mark_shortcuts(scenario: Scenario, laws: np.ndarray) -> None:
 def _place_uses(scenario: Scenario, laws: np.ndarray, curves: _Curves) -> np.ndarray:
     layout = scenario.action_layout
     ends = sum(map(len, layout.further_uses)) + np.cumsum([0, *map(len, layout.state_uses)])
-    laws["first_use"], laws["end_use"] = ends[:-1], ends[1:]
+    laws["first_use"] = ends[:-1]
+    laws["end_use"] = ends[1:]
     laws["costs"] = [NONE if arm.tables is None else curves.add(arm.tables.costs) for arm in layout.arms]
     listed = itertools.chain(*layout.further_uses, *layout.state_uses)
     return np.array([(u.amount, u.budget, NONE if u.by_state is None else curves.add(u.by_state)) for u in listed], USE)
@@ -160,7 +172,8 @@ def _place_logs(scenario: Scenario, logs: Logs, laws: np.ndarray) -> np.ndarray:
     for row, source in zip(laws, scenario.sources, strict=True):
         if row["delivery_log"]["length"] and logs.moves_with_slots(source):
             chain = source.chain("link")
-            row["link_by_slot"], row["link"]["is_drawn"] = True, chain is not None and chain.reacts
+            row["link_by_slot"] = True
+            row["link"]["is_drawn"] = chain is not None and chain.reacts
     return tape.events
 
 

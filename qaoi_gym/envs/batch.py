@@ -44,8 +44,12 @@ class Batch:
             )
         if logs is not None and not isinstance(logs, Logs):
             raise InputError(f"logs is {logs!r}; give a qaoi_gym.Logs, such as read_logs returns")
-        layout, budgets = scenario.state_layout, len(scenario.budgets)
-        self.scenario, self.logs, self.copies, self.observation = scenario, logs, copies, observation
+        layout = scenario.state_layout
+        budgets = len(scenario.budgets)
+        self.scenario = scenario
+        self.logs = logs
+        self.copies = copies
+        self.observation = observation
         self.space = layout.space(observation)
         self.multipliers = np.ones(budgets) if multipliers is ONE_EACH else numbers("multipliers", multipliers, budgets)
         self.states = np.zeros((len(layout.columns), scenario.num_sources, copies), dtype=np.int32)
@@ -53,10 +57,8 @@ class Batch:
         self.cursors = np.zeros((copies, 0 if logs is None else len(ROLES) * scenario.num_sources), dtype=np.int64)
         self.ledger = np.zeros((SPENT + budgets, copies))
         self._units = (np.ones(layout.shape) if observation == "discrete" else layout.units).astype(np.float32)
-        events, law_tables = (
-            np.zeros((scenario.num_sources, copies), dtype=np.int8),
-            LawTables.if_needed(scenario, logs),
-        )
+        events = np.zeros((scenario.num_sources, copies), dtype=np.int8)
+        law_tables = LawTables.if_needed(scenario, logs)
         held = Copies(self.states, self.streams, self.cursors, self.ledger, self.multipliers, events, self._units)
         self._fields = tuple(Basics.of(scenario)), law_tables and tuple(law_tables), tuple(held)
         self._observation_form = (copies, layout.largest.size), self.space.dtype
@@ -137,18 +139,25 @@ class Batch:
         return outcome
 
     def _play(self, actions: np.ndarray, slot_limit: float, stop_prob: float) -> Outcome:
-        observations, scalars = np.empty(*self._observation_form), np.empty((2, self.copies))
-        vectors, truncated = np.empty(self._vector_shape), np.empty(self.copies, bool)
+        observations = np.empty(*self._observation_form)
+        scalars = np.empty((2, self.copies))
+        vectors = np.empty(self._vector_shape)
+        truncated = np.empty(self.copies, bool)
         stepping.step(*self._fields, actions, slot_limit, stop_prob, observations, scalars, vectors, truncated)
         return Outcome(observations, scalars, vectors, truncated)
 
     def step_or_restart(self, actions: np.ndarray, chosen: np.ndarray, slot_limit: float, stop_prob: float) -> Outcome:
         """Play one slot, except in the chosen copies, which begin a new episode instead."""
         # The kernel plays every copy. Undoing a few is cheaper than a test that keeps its loops from vectorising.
-        streams, cursors = self.streams[chosen], self.cursors[chosen]
+        streams = self.streams[chosen]
+        cursors = self.cursors[chosen]
         _, scalars, vectors, truncated = self._play(actions, slot_limit, stop_prob)
-        self.streams[chosen], self.cursors[chosen] = streams, cursors
-        scalars[:, chosen] = vectors[stepping.COSTS, chosen] = vectors[stepping.USAGE, chosen] = truncated[chosen] = 0
+        self.streams[chosen] = streams
+        self.cursors[chosen] = cursors
+        scalars[:, chosen] = 0
+        vectors[stepping.COSTS, chosen] = 0
+        vectors[stepping.USAGE, chosen] = 0
+        truncated[chosen] = 0
         vectors[stepping.BUDGET_SLACK, chosen] = np.broadcast_to(self.limits, vectors.shape[1:])[chosen]
         outcome = Outcome(self.restart(chosen), scalars, vectors, truncated)
         if step_hook.after_step is not None:

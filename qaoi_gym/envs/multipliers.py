@@ -11,7 +11,8 @@ from qaoi_gym.support.errors import number, numbers
 _CAP_IN_UNITS = 30.0
 _STUCK_AFTER = 10  # updates in a row
 _SMALLEST_BUDGET = 0.01
-_USUAL_ROOM, _MAX_MAGNIFICATION = 0.2, 10.0  # the room is the largest relative error that a step can have
+_USUAL_ROOM = 0.2  # the room is the largest relative error that a step can have
+_MAX_MAGNIFICATION = 10.0
 _GROWTH = 2.0  # of a step, with its multiplier
 _RECENCY = 4  # in the average, the nth update weighs about n**3
 

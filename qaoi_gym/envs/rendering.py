@@ -11,7 +11,8 @@ from qaoi_gym.support.errors import unknown
 
 RENDER_MODES = ["ansi", "rgb_array"]
 _BAR = 20
-_MOST_LABELLED, _MOST_BUDGETS = 6, 8
+_MOST_LABELLED = 6
+_MOST_BUDGETS = 8
 
 
 def checked_render_mode(mode: str | None) -> str | None:
@@ -26,9 +27,11 @@ def render(batch: Batch, copy: int, mode: str) -> str | np.ndarray:
 
 def _law_states(scenario: Scenario, state: np.ndarray, source: int) -> list[str]:
     """The states of the source's chains, in words."""
-    layout, words = scenario.state_layout, []
+    layout = scenario.state_layout
+    words = []
     for law in layout.chains:
-        own, value = getattr(scenario.sources[source], law), int(state[source, layout.column_of[law]])
+        own = getattr(scenario.sources[source], law)
+        value = int(state[source, layout.column_of[law]])
         if law == "process" and (names := scenario.sources[source].state_names):
             words.append(names[value])
         elif scenario.sources[source].chain_size(law):
@@ -39,7 +42,8 @@ def _law_states(scenario: Scenario, state: np.ndarray, source: int) -> list[str]
 
 
 def _text(batch: Batch, copy: int) -> str:
-    scenario, state = batch.scenario_of(copy), batch.states.T[copy]
+    scenario = batch.scenario_of(copy)
+    state = batch.states.T[copy]
     lines = [f"slot {batch.slot(copy)}", "source  kind            query  buffer age  monitor age"]
     for source, (query, buffer_age, monitor_age) in enumerate(state[:, : len(FIRST_COLUMNS)].tolist()):
         bar = "#" * -(-_BAR * monitor_age // scenario.max_age)
@@ -59,10 +63,12 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    scenario, state = batch.scenario_of(copy), batch.states.T[copy]
+    scenario = batch.scenario_of(copy)
+    state = batch.states.T[copy]
     query, buffer_age, monitor_age = state.T[: len(FIRST_COLUMNS)]
     units = scenario.action_layout.units  # a resource is shown in its costliest actions
-    usage, limits = batch.usage(copy) / units, np.array(scenario.budgets) / units
+    usage = batch.usage(copy) / units
+    limits = np.array(scenario.budgets) / units
     # Of many budgets, the shared ones and those nearest to their limits are shown.
     shown = np.sort([0, 1, *(2 + np.argsort(limits[2:] - usage[2:], kind="stable")[: _MOST_BUDGETS - 2])])
     lower = 0.04 * (len(shown) + 1)
@@ -83,7 +89,8 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
     budgets = canvas.figure.add_axes(
         (0.19, 0.12, 0.78, lower), xlim=(0, scenario.channels), xlabel="usage (bar) and budget (line)"
     )
-    names, rows = [scenario.cost_names[index] for index in shown], np.arange(len(shown))
+    names = [scenario.cost_names[index] for index in shown]
+    rows = np.arange(len(shown))
     budgets.barh(names, usage[shown], color=np.where(usage > limits, "#d55e00", "#009e73")[shown])
     budgets.vlines(limits[shown], rows - 0.5, rows + 0.5, color="black", linewidth=2)
     canvas.figure.text(0.02, 0.95, f"slot {batch.slot(copy)}")

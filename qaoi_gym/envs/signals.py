@@ -43,7 +43,8 @@ def _without_penalty(rewards: np.ndarray, info: Mapping[str, Any], rows: np.ndar
     costs, qaoi, multipliers, usage, slack = (
         np.reshape(info[key], (len(rewards), -1))[rows] for key in ("costs", *_PENALTY_KEYS)
     )
-    qaoi, rewards = qaoi[:, 0], rewards[rows]
+    qaoi = qaoi[:, 0]
+    rewards = rewards[rows]
     penalty = (multipliers * (costs - usage - slack)).sum(axis=1) if multipliers.any() else np.zeros_like(qaoi)
     unchanged = np.abs(rewards + qaoi + penalty) <= 1e-6 * (np.abs(qaoi) + np.abs(penalty)) + 1e-9
     if penalty[~unchanged].any():

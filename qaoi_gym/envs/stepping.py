@@ -12,9 +12,17 @@ from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.streams import uniform
 
-SLOT_WEIGHT, TOTAL_WEIGHT, SLOT, SPENT = range(4)  # rows of the ledger; one row for each cost starts at SPENT
-REWARD, QAOI = range(2)  # rows of an outcome's scalars
-COSTS, USAGE, BUDGET_SLACK, MULTIPLIERS = VECTORS = range(4)  # rows of an outcome's vectors
+SLOT_WEIGHT = 0  # rows of the ledger; one row for each cost starts at SPENT
+TOTAL_WEIGHT = 1
+SLOT = 2
+SPENT = 3
+REWARD = 0  # rows of an outcome's scalars
+QAOI = 1
+COSTS = 0  # rows of an outcome's vectors
+USAGE = 1
+BUDGET_SLACK = 2
+MULTIPLIERS = 3
+VECTORS = range(4)
 _TILE = 128  # copies whose observations stay in the processor's cache while they are written
 
 
@@ -33,13 +41,15 @@ class Copies(NamedTuple):
 @kernel
 def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray, spare: int) -> None:
     """Each observation ends with `spare` entries, which are left alone."""
-    (columns, sources, copies), shown = states.shape, observations.flat
+    columns, sources, copies = states.shape
+    shown = observations.flat
     width = np.uint64(columns * sources + spare)  # read from the shape, it would be vectorised only for a width of 1
     for first in range(0, copies, _TILE):
         last = min(first + _TILE, copies)
         for source in range(sources):
             for column in range(columns):
-                values, unit = states[column, source, first:last], units[source, column]
+                values = states[column, source, first:last]
+                unit = units[source, column]
                 start = np.uint64(first) * width + np.uint64(columns * source + column)
                 for copy in range(len(values)):
                     shown[start + np.uint64(copy) * width] = np.float32(values[copy]) / unit
@@ -47,7 +57,9 @@ def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray, spa
 
 @kernel
 def restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.ndarray) -> None:
-    basics, law_tables, copies = Basics(*basic_fields), named_law_tables(law_fields), Copies(*copy_fields)
+    basics = Basics(*basic_fields)
+    law_tables = named_law_tables(law_fields)
+    copies = Copies(*copy_fields)
     for copy in range(len(chosen)):
         if chosen[copy]:
             state = copies.states[:, :, copy].T
@@ -59,7 +71,9 @@ def restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nda
 @helper
 def _transmit_plain(basics: Basics, copies: Copies, actions: np.ndarray, costs: np.ndarray, width: int) -> None:
     """For one channel, on which every source sends plainly and is never masked. There are `width` costs."""
-    streams, events, entries = copies.streams, copies.events, costs.flat
+    streams = copies.streams
+    events = copies.events
+    entries = costs.flat
     for copy in range(len(streams)):
         action = actions.flat[copy]
         served, event, streams[copy] = dynamics.transmit_plain(action, basics, streams[copy])
@@ -75,12 +89,16 @@ def _transmit(
     if law_tables is None:
         _transmit_plain(basics, copies, actions, costs, 2)
         return
-    streams, events, entries = copies.streams, copies.events, costs.flat
+    streams = copies.streams
+    events = copies.events
+    entries = costs.flat
     for index in range(costs.size):
         entries[index] = 0.0
-    has_masks, all_plain = False, True
+    has_masks = False
+    all_plain = True
     for laws in law_tables.laws:
-        has_masks, all_plain = has_masks | laws.has_masks, all_plain & laws.sends_plainly
+        has_masks = has_masks | laws.has_masks
+        all_plain = all_plain & laws.sends_plainly
     if all_plain and not has_masks and actions.shape[1] == 1:
         _transmit_plain(basics, copies, actions, costs, costs.shape[1])
         if len(law_tables.uses):
@@ -88,7 +106,10 @@ def _transmit(
                 dynamics.charge_further(basics.actions[np.uint64(actions[copy, 0])], law_tables, costs[copy], 1.0)
         return
     for copy in range(len(streams)):
-        state, stream, sends, samples = copies.states[:, :, copy].T, streams[copy], 0, 0
+        state = copies.states[:, :, copy].T
+        stream = streams[copy]
+        sends = 0
+        samples = 0
         for channel in range(actions.shape[1]):
             action = actions[copy, channel]
             source: Any = np.uint64(max(basics.actions[np.uint64(action)].source, 0))
@@ -101,15 +122,20 @@ def _transmit(
             else:
                 _, event, stream = dynamics.transmit(action, state, basics, law_tables, stream, copies.cursors[copy])
             events[source, copy] |= event
-            sends, samples = sends + (event != IDLE), samples + (event >= dynamics.SAMPLED)
+            sends = sends + (event != IDLE)
+            samples = samples + (event >= dynamics.SAMPLED)
             dynamics.charge_further(basics.actions[np.uint64(action)], law_tables, costs[copy], 1.0)
-        streams[copy], costs[copy, TRANSMISSIONS], costs[copy, SAMPLES] = stream, sends, samples
+        streams[copy] = stream
+        costs[copy, TRANSMISSIONS] = sends
+        costs[copy, SAMPLES] = samples
 
 
 @helper
 def _advance_ages(own: dynamics.PlainSource, copies: Copies, source: int, totals: np.ndarray) -> None:
-    streams, events = copies.streams, copies.events[source]
-    queries, buffers = copies.states[QUERY, source], copies.states[BUFFER_AGE, source]
+    streams = copies.streams
+    events = copies.events[source]
+    queries = copies.states[QUERY, source]
+    buffers = copies.states[BUFFER_AGE, source]
     monitors = copies.states[MONITOR_AGE, source]
     for copy in range(len(streams)):
         qaoi, queries[copy], buffers[copy], monitors[copy], streams[copy] = dynamics.advance_plain(
@@ -120,12 +146,10 @@ def _advance_ages(own: dynamics.PlainSource, copies: Copies, source: int, totals
 
 @helper
 def _advance_chain(law_tables: LawTables, chain: np.record, copies: Copies, source: int, has_buffer: bool) -> None:
-    values, events, streams, first = (
-        copies.states[chain.column, source],
-        copies.events[source],
-        copies.streams,
-        chain.first,
-    )
+    values = copies.states[chain.column, source]
+    events = copies.events[source]
+    streams = copies.streams
+    first = chain.first
     for copy in range(len(streams)):
         values[copy], streams[copy] = lookups.moved(
             law_tables, first, values[copy], dynamics.outcome_for(chain, events[copy]), streams[copy]
@@ -144,7 +168,9 @@ def _advance(
     if law_tables is None:
         _advance_ages(own, copies, source, totals)
         return
-    laws, states, count = law_tables.laws[source], copies.states[:, source], len(totals)
+    laws = law_tables.laws[source]
+    states = copies.states[:, source]
+    count = len(totals)
     if laws.late_index != NONE:
         for copy in range(count):
             costs[copy, np.uint64(laws.late_index)] = dynamics.late_cost(laws, states[:, copy])
@@ -164,7 +190,8 @@ def _advance(
         _advance_ages(own, copies, source, totals)
     else:
         for copy in range(count):
-            state, event = states[:, copy], copies.events[source, copy]
+            state = states[:, copy]
+            event = copies.events[source, copy]
             now = dynamics.with_arrival_law(own, law_tables, laws, state, event, copies.cursors[copy])
             before = state[laws.process.column]
             qaoi, stream = dynamics.advance_ages(now, state, event, copies.streams[copy])
@@ -186,23 +213,32 @@ def _advance(
 @helper
 def _track(basics: Basics, copies: Copies, scalars: np.ndarray, vectors: np.ndarray, width: int) -> None:
     """Enter the `width` costs in the ledger, and fill in the rest of an outcome."""
-    ledger, count = copies.ledger, len(copies.streams)
-    weights, total, slots = ledger[SLOT_WEIGHT], ledger[TOTAL_WEIGHT], ledger[SLOT]
-    rewards, qaoi = scalars[REWARD], scalars[QAOI]
-    costs, usage = vectors[COSTS].flat, vectors[USAGE].flat
-    slack, multipliers = vectors[BUDGET_SLACK].flat, vectors[MULTIPLIERS].flat
+    ledger = copies.ledger
+    count = len(copies.streams)
+    weights = ledger[SLOT_WEIGHT]
+    total = ledger[TOTAL_WEIGHT]
+    slots = ledger[SLOT]
+    rewards = scalars[REWARD]
+    qaoi = scalars[QAOI]
+    costs = vectors[COSTS].flat
+    usage = vectors[USAGE].flat
+    slack = vectors[BUDGET_SLACK].flat
+    multipliers = vectors[MULTIPLIERS].flat
     for copy in range(count):
         total[copy] += weights[copy]
         rewards[copy] = 0.0
     for cost in range(width):
-        spent, budget, multiplier = ledger[SPENT + cost], basics.budgets[cost], copies.multipliers[cost]
+        spent = ledger[SPENT + cost]
+        budget = basics.budgets[cost]
+        multiplier = copies.multipliers[cost]
         for copy in range(count):
             spent[copy] += weights[copy] * costs[width * copy + cost]
             rewards[copy] += multiplier * (costs[width * copy + cost] - budget)
         for copy in range(count):
             usage[width * copy + cost] = spent[copy] / total[copy]
     for cost in range(width):
-        budget, multiplier = basics.budgets[cost], copies.multipliers[cost]
+        budget = basics.budgets[cost]
+        multiplier = copies.multipliers[cost]
         for copy in range(count):
             slack[width * copy + cost] = budget - usage[width * copy + cost]
             multipliers[width * copy + cost] = multiplier
@@ -225,8 +261,11 @@ def step(
     vectors: np.ndarray,
     truncated: np.ndarray,
 ) -> None:
-    basics, law_tables, copies = Basics(*basic_fields), named_law_tables(law_fields), Copies(*copy_fields)
-    totals, streams = scalars[QAOI], copies.streams
+    basics = Basics(*basic_fields)
+    law_tables = named_law_tables(law_fields)
+    copies = Copies(*copy_fields)
+    totals = scalars[QAOI]
+    streams = copies.streams
     _transmit(basics, law_tables, copies, actions, vectors[COSTS])
     for copy in range(len(streams)):
         totals[copy] = 0.0

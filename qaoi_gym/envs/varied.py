@@ -46,7 +46,8 @@ class VariedBatch(Batch):
         tables = [*Basics.of(variation.corners[0]), *(LawTables.if_needed(variation.corners[0]) or ())]
         if (size := copies * sum(np.asarray(table).nbytes for table in tables)) > _MOST_BYTES:
             raise TooLargeError(f"with vary each copy has its own tables, {size / 1e9:.1f} GB in all; lower num_envs")
-        self.variation, self.points = variation, np.zeros((copies, len(variation.ranges)))
+        self.variation = variation
+        self.points = np.zeros((copies, len(variation.ranges)))
         self.budgets = np.full((copies, len(self.multipliers)), np.nan)
         self.space = spaces.Box(0.0, 1.0, (self._units.size + len(variation.ranges),), np.float32)
         self._observation_form = (copies, self.space.shape[0]), self.space.dtype
@@ -82,8 +83,10 @@ class VariedBatch(Batch):
         return observations
 
     def _play(self, actions: np.ndarray, slot_limit: float, stop_prob: float) -> Outcome:
-        observations, scalars = np.empty(*self._observation_form), np.empty((2, self.copies))
-        vectors, truncated = np.zeros(self._vector_shape), np.empty(self.copies, bool)
+        observations = np.empty(*self._observation_form)
+        scalars = np.empty((2, self.copies))
+        vectors = np.zeros(self._vector_shape)
+        truncated = np.empty(self.copies, bool)
         _step(*self._fields, actions.copy(), slot_limit, stop_prob > 0, scalars, vectors, truncated)
         _observe(self.states, self._units, self.points, observations)
         return Outcome(observations, scalars, vectors, truncated)
@@ -153,7 +156,8 @@ def _restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nd
     copies = Copies(*copy_fields)
     for copy in range(len(chosen)):
         if chosen[copy]:
-            basics, law_tables = _own_basics(basic_fields, copy), _own_laws(law_fields, copy)
+            basics = _own_basics(basic_fields, copy)
+            law_tables = _own_laws(law_fields, copy)
             state = copies.states[:, :, copy].T
             copies.streams[copy] = dynamics.begin(state, basics, law_tables, copies.streams[copy], copies.cursors[copy])
             for row in range(len(copies.ledger)):
@@ -163,13 +167,16 @@ def _restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nd
 @helper
 def _track(basics: Basics, copies: Copies, copy: int, vectors: np.ndarray) -> float:
     """Enter one copy's costs in the ledger, fill in its vectors, and return its penalty."""
-    ledger, weight, penalty = copies.ledger, copies.ledger[SLOT_WEIGHT, copy], 0.0
+    ledger = copies.ledger
+    weight = copies.ledger[SLOT_WEIGHT, copy]
+    penalty = 0.0
     ledger[TOTAL_WEIGHT, copy] += weight
     for cost in range(len(basics.budgets)):
         ledger[SPENT + cost, copy] += weight * vectors[COSTS, copy, cost]
         usage = ledger[SPENT + cost, copy] / ledger[TOTAL_WEIGHT, copy]
         penalty += copies.multipliers[cost] * (vectors[COSTS, copy, cost] - basics.budgets[cost])
-        vectors[USAGE, copy, cost], vectors[BUDGET_SLACK, copy, cost] = usage, basics.budgets[cost] - usage
+        vectors[USAGE, copy, cost] = usage
+        vectors[BUDGET_SLACK, copy, cost] = basics.budgets[cost] - usage
         vectors[MULTIPLIERS, copy, cost] = copies.multipliers[cost]
     ledger[SLOT, copy] += 1
     ledger[SLOT_WEIGHT, copy] = weight * basics.discount if weight > 1e-200 else 0.0
@@ -190,13 +197,15 @@ def _step(
 ) -> None:
     copies = Copies(*copy_fields)
     for copy in range(len(copies.streams)):
-        basics, law_tables = _own_basics(basic_fields, copy), _own_laws(law_fields, copy)
+        basics = _own_basics(basic_fields, copy)
+        law_tables = _own_laws(law_fields, copy)
         system = dynamics.System(copies.states[:, :, copy].T, copies.events[:, copy], copies.cursors[copy])
         dynamics.settle(actions[copy], system.state, basics, law_tables)
         qaoi, stream = dynamics.advance(
             system, actions[copy], basics, law_tables, copies.streams[copy], vectors[COSTS, copy], 1.0
         )
-        scalars[QAOI, copy], scalars[REWARD, copy] = qaoi, -(qaoi + _track(basics, copies, copy, vectors))
+        scalars[QAOI, copy] = qaoi
+        scalars[REWARD, copy] = -(qaoi + _track(basics, copies, copy, vectors))
         truncated[copy] = copies.ledger[SLOT, copy] >= slot_limit
         if random_horizon:
             draw, stream = uniform(stream)

@@ -73,7 +73,8 @@ class QAoIVectorEnv(VectorEnv):
             raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.metadata = own_metadata(self.metadata) | {"autoreset_mode": self.autoreset_mode}
         self._batch = self._new_batch(multipliers, observation, vary)
-        self.budgets, self.vary = self._batch.limits, vary and self._batch.variation.ranges  # type: ignore[union-attr]
+        self.budgets = self._batch.limits  # type: ignore[union-attr]
+        self.vary = vary and self._batch.variation.ranges
         self._stop_prob = 1 - self.scenario.discount if random_horizon else 0.0
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._everyone = np.ones(self.num_envs, dtype=bool)
@@ -169,10 +170,8 @@ class QAoIVectorEnv(VectorEnv):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """Begin an episode in every copy, or in those of the option `reset_mask`."""
         given = checked_options(options, ["reset_mask", "state"])
-        chosen, states = (
-            np.asarray(given.get("reset_mask", self._everyone)),
-            self._batch.start_states(given.get("state")),
-        )
+        chosen = np.asarray(given.get("reset_mask", self._everyone))
+        states = self._batch.start_states(given.get("state"))
         if chosen.shape != (self.num_envs,) or chosen.dtype != bool:
             raise InputError(f"reset_mask is {chosen.dtype} {chosen.shape}; give booleans of shape ({self.num_envs},)")
         if not self._started and not chosen.all():
@@ -222,7 +221,8 @@ class QAoIVectorEnv(VectorEnv):
         else:
             outcome = self._batch.step_or_restart(actions, self._ended, *limits)
         observations, scalars, vectors, truncated = outcome
-        (rewards, qaoi), (costs, usage, slack, multipliers) = scalars, vectors
+        rewards, qaoi = scalars
+        costs, usage, slack, multipliers = vectors
         info = _masked({"qaoi": qaoi, "costs": costs}, ~self._ended)
         tracking = {"usage": usage, "budget_slack": slack, "multipliers": multipliers}
         info |= _masked(tracking, self._everyone)

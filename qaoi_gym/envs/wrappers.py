@@ -164,7 +164,8 @@ class _OneConstraint:
         names = (*CONSTRAINTS, *_all_cost_names(env)[len(CONSTRAINTS) :])
         if constraint not in names:
             raise unknown("constraint", constraint, names)
-        self._place, self._six_values = names.index(constraint), six_values
+        self._place = names.index(constraint)
+        self._six_values = six_values
         stated = shared_budgets([budgets[self._place] for budgets in budgets_of_copies(env)])
         self.budget = stated[0] if stated else float(budgets_of(env.unwrapped, None)[self._place])
 

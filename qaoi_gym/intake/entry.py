@@ -42,7 +42,8 @@ def take_in(
         observation = "discrete" if takes == "discrete_observations" else "normalized"
         return _player_in(candidate, env or QAoIEnv(scenario, observation=observation), scenario)
     # A model or a module may take any array, so no form is its default.
-    function, strict = getattr(candidate, "predict", candidate), hasattr(candidate, "predict")
+    function = getattr(candidate, "predict", candidate)
+    strict = hasattr(candidate, "predict")
     if not callable(function):
         raise InputError(
             f"policy is a {type(candidate).__name__}; give a Policy, a name, a path, a model or a function"
@@ -51,7 +52,8 @@ def take_in(
         if env is None and takes is None:
             with contextlib.suppress(InputError):  # a module that converts arrays itself is a function like any other
                 return _function_alone(function, scenario, None, gives, strict=False)
-        function, strict = _on_arrays(function), True
+        function = _on_arrays(function)
+        strict = True
     if env is None:
         return _function_alone(function, scenario, takes, gives, strict)
     with_masks = "action_masks" in inspect.signature(function).parameters
@@ -113,7 +115,8 @@ def _is_predictor(candidate: object, scenario: Scenario) -> bool:
 
 def _on_arrays(module: Any) -> Function:
     """A frozen copy of a torch module, as a function of arrays."""
-    torch, frozen = sys.modules["torch"], copy.deepcopy(module).cpu().eval()
+    torch = sys.modules["torch"]
+    frozen = copy.deepcopy(module).cpu().eval()
     dtype = next((parameter.dtype for parameter in frozen.parameters()), torch.float32)
     has_embedding = any(isinstance(part, torch.nn.Embedding) for part in frozen.modules())
 

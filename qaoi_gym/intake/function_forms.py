@@ -23,7 +23,9 @@ class FormTrial:
     """A function's answers in each form, each tried once at most. `shown` is what an env shows, if one was given."""
 
     def __init__(self, function: Function, scenario: Scenario, gives: str | None, shown: Seen | None = None) -> None:
-        self.scenario, self.states, self._shown = scenario, scenario.state_layout.examples(TRIED_STATES), shown
+        self.scenario = scenario
+        self.states = scenario.state_layout.examples(TRIED_STATES)
+        self._shown = shown
         with_masks = shown is not None and shown.masks is not None
         self.players = {form: FunctionPlayer(function, form.endswith("s"), gives, with_masks) for form in FORMS}
         self.answers: dict[str, np.ndarray] = {}
@@ -56,7 +58,8 @@ class FormTrial:
         """Whether the function is a rule on whole slots: blind to ages below 1, and to a fraction added to all."""
         if self.reads_ages(normalised) or not self.reads_ages(form):
             return False
-        shown, is_age = self.view(form).show(self.states).observations, np.zeros(self.states.shape[1:])
+        shown = self.view(form).show(self.states).observations
+        is_age = np.zeros(self.states.shape[1:])
         is_age[:, _AGES] = 1
         nudged = (shown + nudge * is_age.reshape(shown.shape[1:]) for nudge in (0.4, -0.4))
         return any(agree(self.answers[form], self._ask(form, inputs)) for inputs in nudged)

@@ -37,5 +37,6 @@ def arrays_of(batch: Any) -> list[np.ndarray]:
 
 def alike(left: Observations, right: Observations) -> bool:
     """Whether two batches hold the same numbers, of the same kind."""
-    ours, theirs = arrays_of(left), arrays_of(right)
+    ours = arrays_of(left)
+    theirs = arrays_of(right)
     return len(ours) == len(theirs) and all(np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True))

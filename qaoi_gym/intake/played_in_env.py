@@ -32,9 +32,12 @@ class _Meter(Batch):
     """A system that adds up each copy's weighted QAoI and costs over its run."""
 
     def begin_runs(self, head: np.ndarray, tails: np.ndarray, tally: Tally) -> "_Meter":
-        self.head, self.lengths, self.tally = head, np.where(tails > 0, len(head) + tails, 0), tally
+        self.head = head
+        self.lengths = np.where(tails > 0, len(head) + tails, 0)
+        self.tally = tally
         self.tail_weights = (1 - head.sum()) / np.maximum(tails, 1)
-        self.played, self.totals = 0, np.zeros((len(tails), 1 + len(self.scenario.budgets)))
+        self.played = 0
+        self.totals = np.zeros((len(tails), 1 + len(self.scenario.budgets)))
         return self
 
     def step(self, actions: np.ndarray, slot_limit: float = np.inf, stop_prob: float = 0.0) -> Any:
@@ -56,7 +59,9 @@ class _InLanes(Policy):
 
     def __init__(self, player: Player, view: View, scenario: Scenario, deterministic: bool) -> None:
         super().__init__(scenario)
-        self._player, self._view, self._deterministic = player, view, deterministic
+        self._player = player
+        self._view = view
+        self._deterministic = deterministic
 
     def initial_memory(self, batch: int) -> np.ndarray:
         self._player.start()
@@ -100,8 +105,12 @@ class InEnv:
         if self.view is not None:
             policy = _InLanes(self.player, self.view, self.scenario, self.deterministic)
             return play_runs(policy, self.scenario, plan, rng, progress=progress)
-        head, tails, totals = plan.head, plan.tails, []
-        tally, whole, done = Tally.empty(self.scenario, len(tails), plan.by_source), int(plan.lengths.sum()), 0
+        head = plan.head
+        tails = plan.tails
+        totals = []
+        tally = Tally.empty(self.scenario, len(tails), plan.by_source)
+        whole = int(plan.lengths.sum())
+        done = 0
         with self._scoring_env(len(tails)) as scoring_env:
             width = 1 if self.player.alone else scoring_env.lanes
             for first in range(0, len(tails), width):

@@ -13,7 +13,10 @@ class Player(ABC):
     secret, so that it can follow only one lane.
     """
 
-    stationary = remembers = alone = wants_masks = False
+    stationary = False
+    remembers = False
+    alone = False
+    wants_masks = False
 
     @abstractmethod
     def answer(self, seen: Seen, deterministic: bool) -> PolicyOutput: ...

@@ -26,7 +26,10 @@ class FunctionPlayer(Player):
     stationary = True
 
     def __init__(self, function: Function, batched: bool, gives: str | None = None, wants_masks: bool = False) -> None:
-        self._function, self.batched, self._gives, self.wants_masks = function, batched, gives, wants_masks
+        self._function = function
+        self.batched = batched
+        self._gives = gives
+        self.wants_masks = wants_masks
 
     def answer(self, seen: Seen, deterministic: bool) -> PolicyOutput:
         inputs = tuple(seen) if self.wants_masks else (seen.observations,)
@@ -51,7 +54,8 @@ class Predictor(Player):
     """An object with stable-baselines3's `predict`. Give it something to see first, to learn if it is recurrent."""
 
     def __init__(self, model: Any) -> None:
-        self._model, self._state = model, None
+        self._model = model
+        self._state = None
         self.wants_masks = "action_masks" in inspect.signature(model.predict).parameters
 
     def start(self) -> None:
@@ -79,7 +83,9 @@ class ViewPolicy(Policy):
 
     def __init__(self, player: Player, view: View, scenario: Scenario, inputs: str | None = None) -> None:
         super().__init__(scenario)
-        self._player, self._view, self.inputs = player, view, inputs or view.name
+        self._player = player
+        self._view = view
+        self.inputs = inputs or view.name
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         return self._answer(states, rng is None).draw(self.scenario, rng)

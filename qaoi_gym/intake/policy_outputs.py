@@ -18,7 +18,8 @@ class PolicyOutput(NamedTuple):
 
     def chances(self, scenario: Scenario) -> np.ndarray:
         """The checked probabilities that were given, or those of the actions."""
-        layout, count = scenario.action_layout, len(self.values)
+        layout = scenario.action_layout
+        count = len(self.values)
         if self._is_actions(scenario):
             return one_hot(layout.shaped(layout.checked(self.values, count)), layout.count)
         shape = (count, layout.joint_count) if self.values.ndim == 2 else (count, *layout.shape, layout.count)
@@ -35,7 +36,8 @@ class PolicyOutput(NamedTuple):
         # The channels draw independently. Each in turn extends the joint action so far.
         joint = one_hot(np.zeros(len(chances), dtype=int), len(layout.joint))
         for channel in range(layout.channels):
-            before, joint = joint, np.zeros_like(joint)
+            before = joint
+            joint = np.zeros_like(joint)
             for index in np.flatnonzero(before.any(axis=0)):
                 extended = np.tile(layout.joint[index], (layout.count, 1))
                 extended[:, -1] = np.arange(layout.count)
@@ -46,7 +48,8 @@ class PolicyOutput(NamedTuple):
     def draw(self, scenario: Scenario, rng: np.random.Generator | None) -> np.ndarray:
         if self._is_actions(scenario):
             return self.values
-        layout, chances = scenario.action_layout, self.chances(scenario)
+        layout = scenario.action_layout
+        chances = self.chances(scenario)
         drawn = choose(chances.reshape(-1, chances.shape[-1]), rng)
         return layout.shaped(layout.joint[drawn] if chances.ndim == 2 else drawn.reshape(len(chances), -1))
 

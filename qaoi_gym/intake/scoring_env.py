@@ -79,7 +79,8 @@ class ScoringEnv:
     """Steps one vector env, or several single ones, as one batch of `lanes` copies."""
 
     def __init__(self, envs: list[Any], with_masks: bool) -> None:
-        self.envs, self.with_masks = envs, with_masks
+        self.envs = envs
+        self.with_masks = with_masks
         self.single = isinstance(envs[0], gym.Env)
         self.lanes = len(envs) if self.single else envs[0].num_envs
 
@@ -110,10 +111,8 @@ class ScoringEnv:
         """Step the first `len(actions)` lanes. The other lanes of a vector env idle."""
         if self.single:
             steps = [env.step(action) for env, action in zip(self.envs, actions, strict=False)]
-            observations, ended = (
-                observation_batches.stack([step[0] for step in steps]),
-                any(any(step[-3:-1]) for step in steps),
-            )
+            observations = observation_batches.stack([step[0] for step in steps])
+            ended = any(any(step[-3:-1]) for step in steps)
         else:
             padded = np.zeros((self.lanes, *actions.shape[1:]), dtype=actions.dtype)
             padded[: len(actions)] = actions
@@ -187,7 +186,8 @@ def _copied(attributes: dict[str, Any], memo: dict[int, Any]) -> dict[str, Any]:
 
 def _prepared(layer: AnyEnv) -> Any:
     """Apply the settings to the layer and all below it, and leave out time limits and the layers that only watch."""
-    name, link = library_name(layer), link_of(layer)
+    name = library_name(layer)
+    link = link_of(layer)
     for kind, settings in _SETTINGS.items():
         for attribute, value in settings.items() if is_a(layer, kind) else ():
             if not hasattr(layer, attribute):

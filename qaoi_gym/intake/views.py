@@ -23,7 +23,8 @@ from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.support.wrapper_stack import AnyEnv, get_each, is_a, layers, library_name
 
-_TRIED_STATES, _FEWEST_STEPS = 512, 16
+_TRIED_STATES = 512
+_FEWEST_STEPS = 16
 
 
 @dataclass(frozen=True)
@@ -73,18 +74,22 @@ class _StateShower:
     """Shows chosen states to the wrappers of an env."""
 
     def __init__(self, env: AnyEnv, scenario: Scenario, with_masks: bool) -> None:
-        self.scoring_env, self.scenario = ScoringEnv([env], with_masks), scenario
+        self.scoring_env = ScoringEnv([env], with_masks)
+        self.scenario = scenario
         self.scoring_env.install(lambda system: _ScriptedSystem.like(system, scenario))
         self.systems = self.scoring_env.systems()
 
     def play(self, states: np.ndarray, seed: int) -> tuple[Seen, bool]:
         """What is seen of `states`, shown lane by lane and step by step, and whether all actions arrived unchanged."""
-        lanes, steps, unchanged = self.scoring_env.lanes, [], True
+        lanes = self.scoring_env.lanes
+        steps = []
+        unchanged = True
         padded = np.resize(states, (-(-len(states) // lanes), lanes, *states.shape[1:]))
         actions = self.scenario.action_layout.examples(padded.shape[:2], np.random.default_rng(seed))
         for step, shown in enumerate(padded):
             for system, part in zip(self.systems, np.split(shown, len(self.systems)), strict=True):
-                system.coming, system.received = part, []
+                system.coming = part
+                system.received = []
             steps.append(self.scoring_env.step(actions[step]) if step else self.scoring_env.reset(seed))
             if step and unchanged:
                 received = [action for system in self.systems for action in system.received]
@@ -94,7 +99,8 @@ class _StateShower:
 
 def view_of(env: AnyEnv, scenario: Scenario, with_masks: bool = False) -> View | None:
     """The env's view as it is now, or `None` if its wrappers have to be played."""
-    effect, observation = effect_of_env(env), get_each(env, "_batch")[0].observation
+    effect = effect_of_env(env)
+    observation = get_each(env, "_batch")[0].observation
     if effect is Effect.NONE and not with_masks:
         return View.unwrapped(scenario, observation)
     if library_name(env) == "VecNormalize":
@@ -102,7 +108,8 @@ def view_of(env: AnyEnv, scenario: Scenario, with_masks: bool = False) -> View |
     if effect is Effect.UNKNOWN or is_remote(env):
         return None
     states, seen, unchanged = _tried(env, scenario, with_masks)
-    shower, order = _StateShower(replica(env), scenario, with_masks), np.random.default_rng(1).permutation(len(states))
+    shower = _StateShower(replica(env), scenario, with_masks)
+    order = np.random.default_rng(1).permutation(len(states))
     again, still_unchanged = shower.play(states[order], seed=1)
     if not (unchanged and still_unchanged and _alike(seen.rows(order), again)):
         if effect is Effect.DECLARED:
@@ -135,7 +142,8 @@ def _contents(env: AnyEnv) -> bytes | None:
     """
     import cloudpickle
 
-    stack, file = list(layers(env)), io.BytesIO()
+    stack = list(layers(env))
+    file = io.BytesIO()
 
     class Reader(cloudpickle.Pickler):
         def persistent_id(self, value: object) -> str | None:

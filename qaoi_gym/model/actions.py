@@ -46,9 +46,11 @@ class ActionLayout:
         self.served = np.append(-1, np.repeat(np.arange(len(sources)), self.sizes))
         self.actions = [Action("idle", 0, False, (0.0,), 1, {}, 0), *(one for arm in self.arms for one in arm.actions)]
         self.samples = np.array([int(action.samples) for action in self.actions])
-        self.count, self.channels = len(self.actions), channels
+        self.count = len(self.actions)
+        self.channels = channels
         self.shape: tuple[int, ...] = () if channels == 1 else (channels,)
-        self._states, self._budgets = states, budgets
+        self._states = states
+        self._budgets = budgets
 
     def of_source(self, source: int) -> range:
         return range(self.first[source], self.first[source] + self.sizes[source])
@@ -89,7 +91,8 @@ class ActionLayout:
     def fixed_uses(self) -> np.ndarray:
         """What each action spends of each budget whatever the state, as (actions, budgets)."""
         uses = np.zeros((self.count, len(self._budgets)))
-        uses[1:, TRANSMISSIONS], uses[:, SAMPLES] = 1, self.samples
+        uses[1:, TRANSMISSIONS] = 1
+        uses[:, SAMPLES] = self.samples
         for row, further in zip(uses, self.further_uses, strict=True):
             for use in further:
                 row[use.budget] += use.amount if use.by_state is None else 0
@@ -121,7 +124,8 @@ class ActionLayout:
 
     def checked(self, actions: ArrayLike, count: int) -> np.ndarray:
         """Return a batch of actions as int64 (count, channels), safe for a kernel to index with."""
-        values, shape = np.asarray(actions), (count, *self.shape)
+        values = np.asarray(actions)
+        shape = (count, *self.shape)
         if values.shape != shape or values.dtype.kind not in "iu":
             raise InputError(f"actions is {values.dtype} {values.shape}; give integers of shape {shape}")
         checked = np.ascontiguousarray(values, dtype=np.int64).reshape(count, self.channels)
@@ -192,7 +196,8 @@ class ActionLayout:
         """The joint action that each row of checked actions amounts to."""
         if self.channels == 1:
             return actions[:, 0]
-        known, asked = _as_keys(self.joint), _as_keys(self.carried_out(None, actions))
+        known = _as_keys(self.joint)
+        asked = _as_keys(self.carried_out(None, actions))
         order = np.argsort(known)
         return order[np.searchsorted(known[order], asked)]
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from qaoi_gym.model.source import Source
 from qaoi_gym.support.errors import InputError, unknown
 
-TRANSMISSIONS, SAMPLES = range(2)  # the first entries of every cost vector
+TRANSMISSIONS = 0  # the first entries of every cost vector
+SAMPLES = 1
 _SHARED = {"transmission_budget": "transmissions", "sampling_budget": "samples"}
 _OWN = ("duty_cycle", "late_share")
 

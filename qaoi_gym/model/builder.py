@@ -42,8 +42,10 @@ def build_source(
     if not isinstance(start, Mapping | Hashable):
         raise InputError(f"start is {start!r}; give a hashable state such as a tuple, or a dict of states' chances")
     first = _chances("start", start if isinstance(start, Mapping) else {start: 1.0})
-    states, numbers = list(first), {state: place for place, state in enumerate(first)}
-    steps, count = [], 0
+    states = list(first)
+    numbers = {state: place for place, state in enumerate(first)}
+    steps = []
+    count = 0
     for state in states:  # which grows meanwhile
         steps.append([_checked(step(state, action), state, action) for action in actions])
         if steps[-1][0] is None:
@@ -96,8 +98,10 @@ def _checked(given: object, state: object, action: object) -> Step | None:
 
 def _tables(steps: list[list[Any]], numbers: Mapping[Any, int]) -> dict[str, Any]:
     """`steps` is [state][action]. A forbidden action gets the row of resting."""
-    shape, moves = (len(steps[0]), len(steps)), []
-    costs, uses = np.zeros(shape), defaultdict[str, np.ndarray](lambda: np.zeros(shape))
+    shape = (len(steps[0]), len(steps))
+    moves = []
+    costs = np.zeros(shape)
+    uses = defaultdict[str, np.ndarray](lambda: np.zeros(shape))
     for action in range(shape[0]):
         entries = []
         for state, own in enumerate(steps):

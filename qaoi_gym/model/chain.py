@@ -9,7 +9,10 @@ import numpy as np
 from qaoi_gym.model.keys import is_list, number_list
 from qaoi_gym.support.errors import InputError, number, whole_number
 
-IDLE, LOST, DELIVERED = EVENTS = range(3)  # what a source did in a slot
+IDLE = 0  # what a source did in a slot
+LOST = 1
+DELIVERED = 2
+EVENTS = range(3)
 MAX_STATES = 100_000
 _MAX_SOLVED_STATES = 2000
 
@@ -50,7 +53,8 @@ class Chain:
             chances = number_list("chances", self.chances, high=1)
         elif is_list(self.chances) and not len(self.chances):
             ages = enumerate(number_list("ages", self.ages, high=np.inf))
-            chances, vars(self)["ages"] = (), tuple(whole_number(f"ages[{state}]", age, 0) for state, age in ages)
+            chances = ()
+            vars(self)["ages"] = tuple(whole_number(f"ages[{state}]", age, 0) for state, age in ages)
         else:
             raise InputError("chances and ages are both given; a process has ages, and any other law chances")
         size = whole_number("the number of states", len(self.ages or chances), high=MAX_STATES)

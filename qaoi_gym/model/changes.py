@@ -18,7 +18,8 @@ def sort_changes(
     changes: Mapping[str, Any], own_keys: Sequence[str]
 ) -> tuple[dict[str, Any], dict[tuple[int | None, str], Any]]:
     """The scenario's own keys, and the sources' keys by the number of the one source that they name, if any."""
-    top, by_source = {}, {}
+    top = {}
+    by_source = {}
     for written, value in changes.items():
         parts = re.fullmatch(r"(?:sources\.(\d+)\.)?([^.]*)(?:\.(.*))?", plain(written))
         assert parts is not None

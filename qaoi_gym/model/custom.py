@@ -37,7 +37,8 @@ class Moves:
     """As in a scenario file: for each action and state, a list of [next state, probability]."""
 
     def __init__(self, matrix: scipy.sparse.csr_array) -> None:
-        self.matrix, self.states = matrix, int(matrix.shape[1])
+        self.matrix = matrix
+        self.states = int(matrix.shape[1])
         self.actions = int(matrix.shape[0]) // self.states
         parts = np.array(matrix.shape), matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
         self._digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
@@ -109,10 +110,8 @@ def _matrix(action: int, given: Any, states: int) -> scipy.sparse.csr_array:
             raise InputError(f"moves[{action}] is {given.dtype} {given.shape}; give {states} × {states} chances")
         return scipy.sparse.csr_array(given, dtype=float, copy=True)
     rows = [_row(_place(action, state), row, states) for state, row in enumerate(given)]
-    starts, (targets, chances) = (
-        np.cumsum([0, *map(len, rows)]),
-        np.array([m for row in rows for m in row] or np.zeros((0, 2))).T,
-    )
+    starts = np.cumsum([0, *map(len, rows)])
+    targets, chances = np.array([m for row in rows for m in row] or np.zeros((0, 2))).T
     return scipy.sparse.csr_array((chances, targets.astype(np.int64), starts), shape=(states, states))
 
 
@@ -147,7 +146,8 @@ def _stochastic(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         raise InputError(f"{_place(*divmod(rows[entry], matrix.shape[1]))} has {matrix.data[entry]}; use a chance")
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    sums, widths = matrix.sum(axis=1), np.diff(matrix.indptr)
+    sums = matrix.sum(axis=1)
+    widths = np.diff(matrix.indptr)
     for row in np.flatnonzero(~(np.abs(sums - 1) <= ROUNDED))[:1]:
         raise InputError(f"{_place(*divmod(row, matrix.shape[1]))} sums to {sums[row]:.10g}; make it sum to 1")
     matrix.data /= np.repeat(np.where(np.abs(sums - 1) <= 1e-15 * np.minimum(widths, 4), 1.0, sums), widths)

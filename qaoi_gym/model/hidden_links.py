@@ -15,8 +15,11 @@ from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.model.source import Source
 from qaoi_gym.support.errors import InputError
 
-BAD, GOOD = QUALITIES = range(2)
-_TOLD_BELOW, _LONGEST_DELAY = 0.01, 64
+BAD = 0
+GOOD = 1
+QUALITIES = range(2)
+_TOLD_BELOW = 0.01
+_LONGEST_DELAY = 64
 
 
 def is_hidden(source: Source) -> bool:
@@ -45,7 +48,8 @@ def on_hidden_link(source: Source) -> Source:
 
 def as_seen(states: np.ndarray, scenario: Scenario) -> np.ndarray:
     """States of `with_true_links(scenario)` as those of `scenario`."""
-    seen, hidden = states.copy(), [is_hidden(source) for source in scenario.sources]
+    seen = states.copy()
+    hidden = [is_hidden(source) for source in scenario.sources]
     seen[:, hidden, scenario.state_layout.column_of["link"]] //= len(QUALITIES)
     return seen
 
@@ -71,7 +75,8 @@ def _next_qualities(link: Fading) -> list[list[float]]:
 
 
 def _true_chain(link: Fading) -> Chain:
-    remembered, chances = link.chain(), _next_qualities(link)
+    remembered = link.chain()
+    chances = _next_qualities(link)
     on_idle, on_lost, on_delivered = [
         [
             [(2 * recalled + following, chances[quality][following]) for following in QUALITIES]
@@ -87,7 +92,9 @@ def _true_chain(link: Fading) -> Chain:
 def _told_chain(link: Fading) -> Chain:
     """State 2k + q: the latest that is known is that the link had quality q, k + 1 slots ago."""
     telling = (slots for slots in range(1, _LONGEST_DELAY) if abs(link.persistence) ** slots < _TOLD_BELOW)
-    delay, good, chances = next(telling, _LONGEST_DELAY), link.good_share, _next_qualities(link)
+    delay = next(telling, _LONGEST_DELAY)
+    good = link.good_share
+    chances = _next_qualities(link)
     beliefs = good + np.outer(link.persistence ** np.arange(1, delay + 1), np.array(QUALITIES) - good).ravel()
     oldest = 2 * (delay - 1)
     told = [[(oldest + following, chances[quality][following]) for following in QUALITIES] for quality in QUALITIES]

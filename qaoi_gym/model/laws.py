@@ -32,9 +32,11 @@ class Events:
         if self.phase is not None and self.period is None:
             raise InputError("phase is given without a period; add period, or remove phase")
         if self.period is not None:
-            vars(self)["period"] = period = whole_number("period", self.period, high=MAX_STATES)
+            period = whole_number("period", self.period, high=MAX_STATES)
+            vars(self)["period"] = period
             if self.phase is not None:
-                vars(self)["phase"] = phase = whole_number("phase", self.phase, 0)
+                phase = whole_number("phase", self.phase, 0)
+                vars(self)["phase"] = phase
                 if phase >= period:
                     raise InputError(f"phase is {phase}; with period {period}, use 0 to {period - 1}")
         else:
@@ -74,7 +76,8 @@ class Events:
 
 @lru_cache(maxsize=4096)
 def _gap_chain(queries: Events) -> Chain:
-    chances, last = queries.by_gap, queries.length - 1
+    chances = queries.by_gap
+    last = queries.length - 1
     shares = np.cumprod([1.0, *(1 - chance for chance in chances[:last])])
     if chances[last] > 0:
         shares[last] /= chances[last]
@@ -178,7 +181,8 @@ class Delay:
     delay: Sequence[float]
 
     def __post_init__(self) -> None:
-        vars(self)["delay"] = delay = number_list("delay", self.delay, high=1)
+        delay = number_list("delay", self.delay, high=1)
+        vars(self)["delay"] = delay
         whole_number("the length of delay", len(delay), high=MAX_STATES)
         if delay[-1] == 0 and 1 not in delay:
             raise InputError("delay ends in 0, so a packet might never arrive; end it with a chance above 0")
@@ -194,7 +198,8 @@ class Delay:
 @lru_cache(maxsize=4096)
 def _delay_chain(link: Delay) -> Chain:
     size = link.state_count
-    chances, later = [*link.delay, link.delay[-1]][:size], [min(slot + 1, size - 1) for slot in range(size)]
+    chances = [*link.delay, link.delay[-1]][:size]
+    later = [min(slot + 1, size - 1) for slot in range(size)]
     return Chain(chances, on_lost=later, on_delivered=[0] * size, in_flight=[0] + [1] * (size - 1))
 
 

@@ -28,7 +28,14 @@ class ByResource(dict[str, Any]):
     def _refuse_change(self, *arguments: Any, **keywords: Any) -> Any:
         raise TypeError("a scenario's tables cannot be changed; use replace to make another scenario")
 
-    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse_change
+    __setitem__ = _refuse_change
+    __delitem__ = _refuse_change
+    __ior__ = _refuse_change
+    clear = _refuse_change
+    pop = _refuse_change
+    popitem = _refuse_change
+    setdefault = _refuse_change
+    update = _refuse_change
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(tuple(self.items()))

@@ -43,7 +43,8 @@ def _process_chain(process: Process, max_age: int) -> Chain:
         on_delivered = [on_idle[0]] * len(ages)
     else:
         assert process.stay is not None and process.values is not None
-        stay, comes_back = process.stay, (1 - process.stay) / (process.values - 1)
+        stay = process.stay
+        comes_back = (1 - process.stay) / (process.values - 1)
         on_delivered = [[(0, stay), (older[age], 1 - stay)] for age in ages]
         on_idle = [on_delivered[0], *([(0, comes_back), (older[age], 1 - comes_back)] for age in ages[1:])]
     return Chain(on_idle=on_idle, on_delivered=on_delivered, ages=ages)

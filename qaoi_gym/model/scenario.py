@@ -183,7 +183,8 @@ class Scenario:
         top, by_source = sort_changes(changes, (*keys_of(Scenario), "count"))
         sources = _expand(top.pop("sources", self.sources))
         for key in [key for key in top if key.startswith("resources.")]:
-            resources, name = dict(top.get("resources", self.resources) or {}), key.partition(".")[2]
+            resources = dict(top.get("resources", self.resources) or {})
+            name = key.partition(".")[2]
             if name not in resources:
                 raise InputError(f"{key} names no resource of this scenario; set resources as a whole to add one")
             top["resources"] = resources | {name: top.pop(key)}

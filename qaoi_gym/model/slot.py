@@ -39,12 +39,14 @@ def play_slot(source: Source, max_age: int, state: State, sends: bool, samples: 
     if source.moves is not None:
         return _custom_slot(source, state, sends * (1 + level))
     way = source.levels[level] if source.levels else Level()
-    link, battery = source.chain("link") or Chain([source.success_prob]), source.chain("battery") or Chain([1])
+    link = source.chain("link") or Chain([source.success_prob])
+    battery = source.chain("battery") or Chain([1])
     qaoi = source.weight * state.query * source.penalty_at(np.array(state.monitor_age))
     late = source.late_share is not None and state.query * (state.monitor_age > source.deadline) / source.query_prob  # type: ignore[operator]
     in_flight = link.in_flight is not None and link.in_flight[state.link_state]
     if in_flight or not battery.chances[state.battery] or (way.charge > 1 and state.battery < way.charge):
-        sends = samples = False
+        sends = False
+        samples = False
     uses: dict[str, float] = defaultdict(float)
     if sends:
         uses |= way.uses or {}
@@ -102,7 +104,8 @@ def _ages(source: Source, max_age: int, state: State, event: int) -> Iterator[tu
 
 def _with_new_packet(state: State, link: Chain, battery: Chain) -> State:
     assert link.on_new_packet and battery.on_new_packet
-    link_state, charge = link.on_new_packet[state.link_state], battery.on_new_packet[state.battery]
+    link_state = link.on_new_packet[state.link_state]
+    charge = battery.on_new_packet[state.battery]
     return state._replace(buffer_age=0, link_state=link_state, battery=charge)
 
 

@@ -37,7 +37,9 @@ class _Default(float):
     """A default, told apart from the same number given, since a law may stand beside the one and not the other."""
 
 
-_SUCCESS, _STAY_ON, _STAY_OFF = _Default(0.8), _Default(0.7), _Default(0.4)
+_SUCCESS = _Default(0.8)
+_STAY_ON = _Default(0.7)
+_STAY_OFF = _Default(0.4)
 
 
 def takes(kind: str, key: str) -> bool:

@@ -12,7 +12,9 @@ from qaoi_gym.model.laws import Fading
 from qaoi_gym.model.source import CHAIN_COLUMNS, Source
 from qaoi_gym.support.errors import InputError, TooLargeError, unknown
 
-QUERY, BUFFER_AGE, MONITOR_AGE = range(3)
+QUERY = 0
+BUFFER_AGE = 1
+MONITOR_AGE = 2
 FIRST_COLUMNS = ("query", "buffer_age", "monitor_age")
 OBSERVATIONS = ("normalized", "discrete")
 MAX_LAW_TABLE = 20_000_000  # entries, over all sources
@@ -45,7 +47,8 @@ class StateLayout:
         self.chains: dict[str, list[Chain | None]] = {law: chains for law, chains in found.items() if any(sizes[law])}
         self.column_of = {law: column for column, law in enumerate(self.chains, len(FIRST_COLUMNS))}
         self.columns = (*FIRST_COLUMNS, *(CHAIN_COLUMNS[law] for law in self.chains))
-        self.max_age, self.shape = max_age, (len(sources), len(self.columns))
+        self.max_age = max_age
+        self.shape = (len(sources), len(self.columns))
         self.largest = np.zeros(self.shape, dtype=np.int64)
         self.largest[:, : len(FIRST_COLUMNS)] = 1, max_age, max_age
         for law, column in self.column_of.items():
@@ -139,7 +142,8 @@ class StateLayout:
         """Set the columns that follow from others: a chain's query flag, and the ages of a source with no buffer."""
         states[..., QUERY] = self.chances("queries", states, states[..., QUERY])
         states[:, ~self._has_flag, QUERY] = 1
-        states[:, ~self._has_buffer, BUFFER_AGE] = states[:, ~self._has_ages, MONITOR_AGE] = 0
+        states[:, ~self._has_buffer, BUFFER_AGE] = 0
+        states[:, ~self._has_ages, MONITOR_AGE] = 0
         for source, chain in enumerate(self.chains.get("process", ())):
             if chain is not None:
                 states[:, source, MONITOR_AGE] = np.take(chain.ages or (), states[:, source, self.column_of["process"]])

@@ -27,7 +27,8 @@ class Variation:
             raise InputError(
                 f'vary is {vary!r}; give ranges for 1 to {MAX_VARIED_KEYS} keys, as in {{"success_prob": (0.4, 0.9)}}'
             )
-        self.scenario, self.ranges = scenario, {plain(key): _read_range(key, ends) for key, ends in vary.items()}
+        self.scenario = scenario
+        self.ranges = {plain(key): _read_range(key, ends) for key, ends in vary.items()}
         if len(self.ranges) < len(vary):
             raise InputError("vary names a key twice; keep one")
         self._low, self._high = np.array(list(self.ranges.values())).T

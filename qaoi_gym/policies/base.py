@@ -112,7 +112,8 @@ class LikeliestAction(StationaryPolicy):
 
     def __init__(self, policy: StationaryPolicy) -> None:
         super().__init__(policy.scenario)
-        self._policy, self.inputs = policy, policy.inputs
+        self._policy = policy
+        self.inputs = policy.inputs
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         actions = self._policy.probabilities(self.scenario.state_layout.checked(states)).argmax(axis=1)
@@ -203,7 +204,8 @@ def check_same_shape(made_for: Scenario, scenario: Scenario) -> None:
 
 def _shape(scenario: Scenario) -> str:
     """All that decides the scenario's states and actions, in words."""
-    layout, kinds = scenario.state_layout, []
+    layout = scenario.state_layout
+    kinds = []
     for source in scenario.sources:
         sizes = [f"{size} {law} states" for law in layout.chains if (size := source.chain_size(law))]
         if source.arm.tables is not None or source.arm.levels > 1:

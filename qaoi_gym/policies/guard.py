@@ -42,9 +42,13 @@ class Buckets(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, burst: np.ndarray) -> "Buckets":
-        layout, places = scenario.action_layout, guarded_budgets(scenario)
+        layout = scenario.action_layout
+        places = guarded_budgets(scenario)
         bucket_of = {budget: bucket for bucket, budget in enumerate(places) if layout.is_spent[budget]}
-        ends, draws, tokens, size = [0, 0], [], [np.zeros(0)], 0
+        ends = [0, 0]
+        draws = []
+        tokens = [np.zeros(0)]
+        size = 0
         for action, further in zip(layout.actions[1:], layout.further_uses[1:], strict=True):
             for use in [Use(TRANSMISSIONS, 1.0), *[Use(SAMPLES, 1.0)] * action.samples, *further]:
                 if use.budget in bucket_of:
@@ -54,7 +58,8 @@ class Buckets(NamedTuple):
                     size += len(amounts)
             ends.append(len(draws))
         rates = (np.array(scenario.budgets) / layout.units)[places]
-        sizes, gains = np.floor(TOKEN * burst * (rates > 0)), np.floor(TOKEN * np.minimum(rates, _MAX_BURST))
+        sizes = np.floor(TOKEN * burst * (rates > 0))
+        gains = np.floor(TOKEN * np.minimum(rates, _MAX_BURST))
         column = scenario.state_layout.column_of.get("process", 0)
         return cls(sizes, gains, np.array(ends), np.array(draws, DRAW), np.concatenate(tokens), column)
 
@@ -77,7 +82,8 @@ class Guard(Policy):
         require_policy(policy)
         super().__init__(policy.scenario if scenario is None else scenario)
         policy.check_fits(self.scenario)
-        self.policy, budgets = as_played(policy), guarded_budgets(self.scenario)
+        self.policy = as_played(policy)
+        budgets = guarded_budgets(self.scenario)
         given = numbers("burst", [burst, burst] if np.ndim(burst) == 0 else burst)
         self.burst = numbers(
             "burst", [*given, *[given[0]] * (len(budgets) - 2)] if len(given) == 2 else given, len(budgets)
@@ -99,7 +105,8 @@ class Guard(Policy):
         return np.hstack([np.tile(own, (batch, 1)), self.policy.initial_memory(batch)])
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        layout, (tokens, kept, rest) = self.scenario.action_layout, self._split(memory)
+        layout = self.scenario.action_layout
+        tokens, kept, rest = self._split(memory)
         actions = layout.carried_out(states, layout.checked(self.policy.act(states, rest, rng), len(memory))).copy()
         kept[...] = np.reshape(states, (len(memory), -1))[:, : self._kept_size]
         _admit_all(actions, self._basics, self._kept_states(kept), tokens.copy(), self.buckets)

@@ -10,7 +10,8 @@ from qaoi_gym.policies.base import Policy, StationaryPolicy, is_stationary
 class _OnTrueLinks(Policy):
     def __init__(self, policy: Policy, scenario: Scenario) -> None:
         super().__init__(with_true_links(scenario))
-        self._policy, self._as_modelled = policy, scenario
+        self._policy = policy
+        self._as_modelled = scenario
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         return self._policy.act(as_seen(states, self._as_modelled), memory, rng)

@@ -49,7 +49,8 @@ def open_picks(law_tables: LawTables | None, picks: Picks, floor: float) -> Weak
     """Start with every channel idle, to be taken only by a claim above `floor`."""
     if law_tables is not None:
         for channel in range(len(picks.actions)):
-            picks.actions[channel], picks.claims[channel] = 0, floor
+            picks.actions[channel] = 0
+            picks.claims[channel] = floor
     return Weakest(0, floor)
 
 
@@ -71,11 +72,14 @@ def stronger(held: Weakest, action: int, claim: float) -> Weakest:
 
 @helper
 def _insert(picks: Picks, action: int, claim: float) -> Weakest:
-    channel = last = len(picks.actions) - 1
+    channel = len(picks.actions) - 1
+    last = channel
     while channel > 0 and claim > picks.claims[channel - 1]:
-        picks.actions[channel], picks.claims[channel] = picks.actions[channel - 1], picks.claims[channel - 1]
+        picks.actions[channel] = picks.actions[channel - 1]
+        picks.claims[channel] = picks.claims[channel - 1]
         channel -= 1
-    picks.actions[channel], picks.claims[channel] = action, claim
+    picks.actions[channel] = action
+    picks.claims[channel] = claim
     return Weakest(picks.actions[last], picks.claims[last])
 
 

@@ -156,5 +156,6 @@ def half_widths(totals: np.ndarray) -> np.ndarray:
 def summarise(played: Played, scenario: Scenario, slots: int) -> Averages:
     qaoi, transmissions, samples, *own = played.totals.mean(axis=0).tolist()
     qaoi_ci, transmissions_ci, samples_ci, *own_ci = half_widths(played.totals).tolist()
-    intervals, reports = (qaoi_ci, transmissions_ci, samples_ci), played.tally.reports(scenario, TALLY_STRIDE / slots)
+    intervals = (qaoi_ci, transmissions_ci, samples_ci)
+    reports = played.tally.reports(scenario, TALLY_STRIDE / slots)
     return Averages(qaoi, transmissions, samples, *intervals, slots, tuple(own), tuple(own_ci), reports)

@@ -79,7 +79,8 @@ def _next_tallied(tally: Tally, weighting: Weighting, slot: int) -> int:
 
 @kernel
 def _keep_states(runs: Runs, alive: int) -> None:
-    states, kept = runs.states[:alive].flat, runs.states_before[:alive].flat
+    states = runs.states[:alive].flat
+    kept = runs.states_before[:alive].flat
     for index in range(runs.states[:alive].size):
         kept[index] = states[index]
 
@@ -102,8 +103,11 @@ def begin_all(basics: Basics, law_tables: LawTables | None, runs: Runs) -> None:
 def advance_all(fields: Any, law_fields: Any, alive: int, slot: int) -> None:
     """Play the actions that are in `runs`, and leave there those that were carried out."""
     basic_fields, run_fields, weighting_fields, tally_fields = fields
-    basics, law_tables, runs = Basics(*basic_fields), named_law_tables(law_fields), Runs(*run_fields)
-    weighting, tally = Weighting(*weighting_fields), Tally(*tally_fields)
+    basics = Basics(*basic_fields)
+    law_tables = named_law_tables(law_fields)
+    runs = Runs(*run_fields)
+    weighting = Weighting(*weighting_fields)
+    tally = Tally(*tally_fields)
     tallied = slot == _next_tallied(tally, weighting, slot)
     if tallied:
         _keep_states(runs, alive)
@@ -147,8 +151,11 @@ def _play_stretch(
     policy_law_tables: LawTables | None,
     law_tables: LawTables | None,
 ) -> None:
-    basics, runs, weighting = job.basics, job.runs, job.weighting
-    alive, tallied = len(runs.lengths), _next_tallied(job.tally, weighting, job.start)
+    basics = job.basics
+    runs = job.runs
+    weighting = job.weighting
+    alive = len(runs.lengths)
+    tallied = _next_tallied(job.tally, weighting, job.start)
     for slot in range(job.start, job.stop):
         while alive and runs.lengths[alive - 1] <= slot:
             alive -= 1
@@ -158,7 +165,9 @@ def _play_stretch(
             _keep_states(runs, alive)
         # Each slot waits on the one before it, so the runs take turns: the processor can overlap their work.
         for run in range(np.uint64(alive)):
-            state, memory, picks = runs.states[run], runs.memory[run], Picks(runs.actions[run], runs.claims[run])
+            state = runs.states[run]
+            memory = runs.memory[run]
+            picks = Picks(runs.actions[run], runs.claims[run])
             runs.policy_streams[run] = choose(
                 tables, job.policy_basics, policy_law_tables, state, memory, picks, runs.policy_streams[run]
             )

@@ -59,7 +59,8 @@ class SourceReport:
 
         A share below `resolution` may have gone unseen.
         """
-        slots, asked = np.arange(ages.shape[1]), ages[1].sum()
+        slots = np.arange(ages.shape[1])
+        asked = ages[1].sum()
         shares = ages[1] / (asked or 1.0)
         flat_at_cap = source.weight == 0 or (source.penalty is not None and source.penalty.flat_from <= slots[-1])
         return cls(
@@ -138,7 +139,8 @@ class Tally(NamedTuple):
             getattr(self, name)[...] += getattr(other, name)
 
     def reports(self, scenario: Scenario, resolution: float) -> tuple[SourceReport, ...]:
-        total, reports = float(self.ages[:1].sum()), []
+        total = float(self.ages[:1].sum())
+        reports = []
         for source, *counts in zip(scenario.sources, self.ages, self.peaks, self.sends, self.rows, strict=False):
             ages, peaks, sends, rows = (count / total for count in counts)
             if (tables := source.arm.tables) is not None:
@@ -173,7 +175,9 @@ def note(
 @helper
 def note_uncapped(uncapped: np.ndarray, before: np.ndarray, after: np.ndarray, events: np.ndarray) -> None:
     for source in range(len(uncapped)):
-        own, query, event = uncapped[source], before[source, QUERY], events[source]
+        own = uncapped[source]
+        query = before[source, QUERY]
+        event = events[source]
         own.queries += query
         own.age_at_queries += query * own.monitor_age
         own.oldest = max(own.oldest, query * own.monitor_age)

@@ -37,7 +37,8 @@ def rule_kernels(
 
     def copied(function: Any) -> Kernel:
         copy = FunctionType(function.__code__, names, f"{rule}{function.__name__}")
-        copy.__qualname__, copy.__annotations__ = copy.__name__, function.__annotations__
+        copy.__qualname__ = copy.__name__
+        copy.__annotations__ = function.__annotations__
         return kernel(copy, short_loops=short_loops)
 
     return RuleKernels(copied(_play), copied(_act_in_each), None if remember is None else copied(_remember_in_each))

@@ -64,7 +64,8 @@ def play_runs(
     rule, inner, buckets = compiled_form(policy)
     # A compiled policy that knows laws needs the kernel with laws, even where the scenario that is played has none.
     law_tables = LawTables.if_needed(scenario, logs) if inner.scenario.is_base_model else LawTables.of(scenario, logs)
-    basics, runs = Basics.of(scenario), _new_runs(scenario, plan, rng, logs is not None)
+    basics = Basics.of(scenario)
+    runs = _new_runs(scenario, plan, rng, logs is not None)
     stride = TALLY_STRIDE if logs is None and plan.tails.mean() >= _STRIDED_TAILS else 1
     weighting = Weighting(plan.head, stride, int(runs.streams[0] % np.uint64(stride)))
     job = Job(basics, basics, buckets, runs, weighting, Tally.empty(scenario, len(plan.tails), plan.by_source), 0, 0)
@@ -88,7 +89,8 @@ def compiled_form(policy: Policy) -> tuple[Rule | None, Policy, Buckets]:
 
 
 def _new_runs(scenario: Scenario, plan: Plan, rng: np.random.Generator, with_logs: bool) -> Runs:
-    count, shape = len(plan.tails), scenario.state_layout.shape
+    count = len(plan.tails)
+    shape = scenario.state_layout.shape
     streams, policy_streams = new_streams(rng, 2 * count).reshape(count, 2).T.copy()
     return Runs(
         lengths=plan.lengths,
@@ -118,15 +120,15 @@ def _apart(runs: Runs, chosen: np.ndarray) -> Runs:
 
 
 def _play_compiled(rule: Rule, policy: Policy, job: Job, law_tables: LawTables | None) -> Iterator[int]:
-    count, workers = len(job.runs.lengths), threads()
+    count = len(job.runs.lengths)
+    workers = threads()
     runs = job.runs._replace(tokens=np.tile(job.buckets.sizes, (count, 1)), memory=policy.initial_memory(count))
-    job, policy_law_tables = (
-        job._replace(policy_basics=Basics.of(policy.scenario)),
-        law_tables and LawTables.of(policy.scenario),
-    )
+    job = job._replace(policy_basics=Basics.of(policy.scenario))
+    policy_law_tables = law_tables and LawTables.of(policy.scenario)
     shares = [np.arange(first, count, workers) for first in range(workers)]
     parts = [job._replace(runs=_apart(runs, share), tally=job.tally.blank()) for share in shares]
-    slot, tables = 0, [rule.for_thread(rule.tables) if rule.for_thread else rule.tables for _ in parts]
+    slot = 0
+    tables = [rule.for_thread(rule.tables) if rule.for_thread else rule.tables for _ in parts]
     with ThreadPoolExecutor(workers) as pool:
         while slot < runs.lengths[0]:
             stop = slot + max(1, _SOURCE_SLOTS_A_CALL // (int((runs.lengths > slot).sum()) * len(job.basics.sources)))
@@ -144,12 +146,17 @@ def _play_compiled(rule: Rule, policy: Policy, job: Job, law_tables: LawTables |
 
 
 def _ask_each_slot(policy: Policy, job: Job, law_tables: LawTables | None, rng: np.random.Generator) -> Iterator[int]:
-    runs, layout = job.runs, policy.scenario.action_layout
+    runs = job.runs
+    layout = policy.scenario.action_layout
     fields = tuple(job.basics), tuple(runs), tuple(job.weighting), tuple(job.tally)
-    memory, law_fields, slot = policy.initial_memory(len(runs.lengths)), law_tables and tuple(law_tables), 0
+    memory = policy.initial_memory(len(runs.lengths))
+    law_fields = law_tables and tuple(law_tables)
+    slot = 0
     for end in np.unique(runs.lengths):
         alive = int((runs.lengths >= end).sum())
-        states, actions, kept = runs.states[:alive], runs.actions[:alive], memory[:alive]
+        states = runs.states[:alive]
+        actions = runs.actions[:alive]
+        kept = memory[:alive]
         while slot < end:
             actions[:] = layout.checked(policy.act(states.copy(), kept, rng), alive)
             advance_all(fields, law_fields, alive, slot)

@@ -20,5 +20,6 @@ def keeps_time(slots: np.ndarray, period: int) -> bool:
     """Whether events in these slots are polls at multiples of `period`, but for some misses and a few strays."""
     if (polls := np.count_nonzero(slots % period == 0)) < _FEWEST_POLLS:
         return False
-    by_chance, due = scipy.special.bdtrc(polls - 2, len(slots) - 1, 1 / period), np.ptp(slots) // period + 1
+    by_chance = scipy.special.bdtrc(polls - 2, len(slots) - 1, 1 / period)
+    due = np.ptp(slots) // period + 1
     return bool(by_chance < _BY_CHANCE and polls >= _ON_TIME * len(slots) and polls >= _MADE * due)

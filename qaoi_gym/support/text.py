@@ -47,7 +47,8 @@ def _decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
-    even_zeros, odd_zeros = raw[0:400:2].count(0), raw[1:400:2].count(0)
+    even_zeros = raw[0:400:2].count(0)
+    odd_zeros = raw[1:400:2].count(0)
     if max(even_zeros, odd_zeros) > len(raw[:400]) / 4:
         return raw.decode("utf-16-be" if even_zeros > odd_zeros else "utf-16-le")
     try:

@@ -64,7 +64,8 @@ def fit(logs: Logs, base: ScenarioLike = "default", *, laws: str = "plain") -> F
     warnings: list[str] = []
     chosen = []
     for role, log, indices in logs.assign(base):
-        numbers, found = tuple(index + 1 for index in indices), {}
+        numbers = tuple(index + 1 for index in indices)
+        found = {}
         warnings += log.warnings
         if laws == "auto":
             choice = choose_law(role, log, base.max_age)
@@ -76,7 +77,9 @@ def fit(logs: Logs, base: ScenarioLike = "default", *, laws: str = "plain") -> F
                 chosen.append((_LAW_OF[role], numbers, law))
         if not found:
             own, said = _short_keys(role, log, numbers, laws)
-            estimates, warnings, found = estimates + own, warnings + said, {one.field: one.value for one in own}
+            estimates = estimates + own
+            warnings = warnings + said
+            found = {one.field: one.value for one in own}
         warnings += model_checks.of_devices(log) if log.devices else model_checks.of_steadiness(log)
         for index in indices:
             values[index] |= found
@@ -126,7 +129,8 @@ def _unchanged(sources: list[Source], values: list[dict[str, Any]]) -> tuple[tup
 
 
 def _short_keys(role: str, log: Log, sources: tuple[int, ...], laws: str) -> tuple[list[Estimate], list[str]]:
-    estimates, warnings = [], []
+    estimates = []
+    warnings = []
     for field, hits, trials in _proportions(role, log):
         if trials:
             estimates.append(Estimate(field, sources, hits / trials, *_wilson(hits, trials), trials, log.name))

@@ -19,7 +19,8 @@ from qaoi_gym.model.logs import Log
 from qaoi_gym.support.periods import keeps_time, likely_periods
 
 _FITTED_SHARE = 0.7
-_STRETCHES, _NEGLIGIBLE = 20, 0.005
+_STRETCHES = 20
+_NEGLIGIBLE = 0.005
 _LENGTHS = (2, 3, 4, 6, 8, 12, 16)
 _LONGEST_CHANCES = 400
 _FORGOTTEN = 0.01
@@ -87,7 +88,8 @@ def choose_law(role: str, log: Log, max_age: int) -> Choice:
     whole = _Cases(*map(np.concatenate, zip(fitted, held_out, strict=True)))
     remark = ""
     if candidates[chosen].is_period and clock is not None and (whole.outcomes != whole.is_due).any():
-        missed, strays = (whole.is_due & ~whole.outcomes).sum(), (whole.outcomes & ~whole.is_due).sum()
+        missed = (whole.is_due & ~whole.outcomes).sum()
+        strays = (whole.outcomes & ~whole.is_due).sum()
         remark = (
             f"misses {missed:,} of its {whole.is_due.sum():,} times and has {strays:,} more; its period leaves that out"
         )
@@ -108,7 +110,8 @@ def _phase(events: np.ndarray, period: int) -> int:
 
 
 def _split(log: Log, clock: int | None) -> tuple[_Cases, _Cases]:
-    early, late = [], []
+    early = []
+    late = []
     for part in log.parts:
         events = part.events[part.events.argmax() :] if part.events.any() else part.events
         slots = np.arange(len(events), dtype=np.int32)
@@ -127,7 +130,8 @@ def _candidates(role: str, log: Log, clock: int | None) -> list[_Candidate]:
     plain = _Candidate("one rate", 1) if role == "arrivals" else _Candidate("on and off", 2)
     first = log.parts[0].events
     period = clock or find_period(first[: round(_FITTED_SHARE * len(first)) + 1])
-    lengths, periodic = set(_LENGTHS), []
+    lengths = set(_LENGTHS)
+    periodic = []
     if period is not None and period < MAX_STATES:
         periodic = [_Candidate(f"period {round(period)}", round(period), is_period=True)]
         # Polls with jitter need the chances around the period.
@@ -144,7 +148,8 @@ def _counts(length: int, cases: _Cases) -> tuple[np.ndarray, np.ndarray]:
 def _losses(candidate: _Candidate, fitted: _Cases, held_out: _Cases) -> np.ndarray:
     """The mean loss in each stretch. Half a case is added to each count, so that no chance is 0."""
     if candidate.is_period and (fitted.is_due != fitted.outcomes).any() and fitted.is_due.any():
-        hits, trials = np.bincount(fitted.is_due[fitted.outcomes], minlength=2), np.bincount(fitted.is_due)
+        hits = np.bincount(fitted.is_due[fitted.outcomes], minlength=2)
+        trials = np.bincount(fitted.is_due)
         chances = ((hits + 0.5) / (trials + 1))[held_out.is_due.astype(int)]
     elif candidate.is_period:
         slip = 0.5 / (len(fitted.gaps) + 1)
@@ -168,9 +173,11 @@ def _events(candidate: _Candidate, cases: _Cases) -> Events:
 
 def _link(log: Log, max_age: int, evidence: tuple[Evidence, ...]) -> Choice:
     """A chain that moves in every slot, and has the log's correlation from one packet to the next."""
-    table, good = neighbours(log), float(log.events.mean())
+    table = neighbours(log)
+    good = float(log.events.mean())
     after_loss, after_success = table[:, 1] / table.sum(axis=1)
-    persistence, slots = after_success - after_loss, log.slots_a_packet
+    persistence = after_success - after_loss
+    slots = log.slots_a_packet
     if persistence < 0 and slots != 1:
         unchosen = tuple(replace(one, chosen=index == 0) for index, one in enumerate(evidence))
         return Choice(None, unchosen, "alternates in a way that no link can have between its packets")

@@ -13,15 +13,21 @@ import scipy
 
 from qaoi_gym.model.logs import Log
 
-_LEVEL, _SMALLEST_CORRELATION, _SMALLEST_DRIFT = 1e-3, 0.05, 0.1
+_LEVEL = 1e-3
+_SMALLEST_CORRELATION = 0.05
+_SMALLEST_DRIFT = 0.1
 _PARTS = 8
 _SMALLEST_PEAK = 0.3
-_EVENTS_SEARCHED, _NEIGHBOURS, _LAGS_TRIED = 50_000, 16, 8
+_EVENTS_SEARCHED = 50_000
+_NEIGHBOURS = 16
+_LAGS_TRIED = 8
 
 
 def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The counts of (first, second), as a 2 × 2 table."""
-    both, firsts, seconds = np.count_nonzero(first & second), np.count_nonzero(first), np.count_nonzero(second)
+    both = np.count_nonzero(first & second)
+    firsts = np.count_nonzero(first)
+    seconds = np.count_nonzero(second)
     return np.array([[len(first) - firsts - seconds + both, seconds - both], [firsts - both, both]])
 
 
@@ -58,7 +64,8 @@ def _peak(times: np.ndarray, lag: int, slack: int) -> tuple[float, float]:
         following = times[np.minimum(np.searchsorted(times, starts + centre - slack), len(times) - 1)] - starts
         return following[np.abs(following - centre) <= slack]
 
-    found, beside = met(lag), max(len(met(lag - width)), len(met(lag + width)), 0.5)
+    found = met(lag)
+    beside = max(len(met(lag - width)), len(met(lag + width)), 0.5)
     chance = max(beside / len(starts), min(1.0, width * len(times) / (np.ptp(times) + 1)) / 2)
     if not len(found) or scipy.special.bdtrc(len(found) - 1, len(starts), chance) >= _LEVEL / 100:
         return 0.0, lag
@@ -77,8 +84,10 @@ def _correlation(table: np.ndarray) -> float:
 
 def of_memory(role: str, log: Log, advice: str) -> Iterator[str]:
     """Where a log has more memory than the short keys."""
-    events, table = log.events, neighbours(log)
-    correlation, period = _correlation(table), None if role == "deliveries" else find_period(log.parts[0].events)
+    events = log.events
+    table = neighbours(log)
+    correlation = _correlation(table)
+    period = None if role == "deliveries" else find_period(log.parts[0].events)
     after_no, after_yes = table[:, 1] / np.maximum(table.sum(axis=1), 1)
     middles = (events[1:-1], ~events[1:-1])
     if role == "deliveries" and correlation:
@@ -108,7 +117,8 @@ def _rounded(period: float) -> float:
 def of_devices(log: Log) -> Iterator[str]:
     """Where the devices of a pooled log differ."""
     counts = np.array([[part.events.sum(), len(part)] for part in log.parts], dtype=float)
-    rates, rate = counts[:, 0] / counts[:, 1], log.events.mean()
+    rates = counts[:, 0] / counts[:, 1]
+    rate = log.events.mean()
     if np.ptp(rates) >= max(_SMALLEST_DRIFT * min(rate, 1 - rate), 1e-12):
         spread = (counts[:, 1] * (rates - rate) ** 2).sum() / (rate * (1 - rate))
         if scipy.special.chdtrc(len(rates) - 1, spread) < _LEVEL:
@@ -116,7 +126,8 @@ def of_devices(log: Log) -> Iterator[str]:
 
 
 def of_steadiness(log: Log) -> Iterator[str]:
-    events, table = log.events, neighbours(log)
+    events = log.events
+    table = neighbours(log)
     after_no, after_yes = table[:, 1] / np.maximum(table.sum(axis=1), 1)
     rate = events.mean()
     if len(events) * rate * (1 - rate) >= 5 * _PARTS:

@@ -47,7 +47,8 @@ def find_fields(table: Table, options: ReadOptions) -> Fields:
     known = format_of(table)
     row = known or Known("", "")
     declared = [row.find(table, fields) for fields in (row.time, row.counter, row.device, row.address, row.kind)]
-    table.identifiers, table.case_always_matters = {*declared[2], *declared[3]}, known is not None
+    table.identifiers = {*declared[2], *declared[3]}
+    table.case_always_matters = known is not None
     table.load(*(index for indices in declared for index in indices), *row.find(table, row.packets))
     time, counter, device, address, kind = (_fullest(table, indices) for indices in declared)
 
@@ -61,7 +62,9 @@ def find_fields(table: Table, options: ReadOptions) -> Fields:
     sender = called(names.SENDERS) if known is None else None
     kind = called(names.KINDS, names.is_in_payload) if known is None else kind
     if options.device_column == "none":
-        device = address = sender = None
+        device = None
+        address = None
+        sender = None
     elif options.device_column is not None:
         device = table.index_of(options.device_column, "--device-column")
     if options.kind_column is not None:
@@ -77,7 +80,8 @@ def _of_pattern(table: PatternTable, options: ReadOptions) -> Fields:
     if options.device_column not in (None, "none", "device"):
         raise InputError(f"{table.path}: --device-column: a pattern's devices are its group device; leave it out")
     device = None if options.device_column == "none" else table.group("device")
-    table.identifiers, table.case_always_matters = {device}, True
+    table.identifiers = {device}
+    table.case_always_matters = True
     return Fields(None, table.group("time"), table.group("counter"), device, None, None, None)
 
 

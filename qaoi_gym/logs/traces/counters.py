@@ -19,7 +19,8 @@ _USUAL_WIDTHS = (8, 12, 16, 24, 32)
 _REORDER_WINDOW = 8
 _FEWEST_PACED = 5
 _NEAR = 32  # the longest step between neighbours in one run
-_LONGEST_STRAY_RUN, _MOST_STRAYS = 3, 0.15
+_LONGEST_STRAY_RUN = 3
+_MOST_STRAYS = 0.15
 
 
 class Received(NamedTuple):
@@ -103,7 +104,8 @@ def _paces(numbers: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _read_session(received: Received, rows: np.ndarray, widths: Widths, room: int) -> _Session:
-    column, bits = received.column, widths.stated
+    column = received.column
+    bits = widths.stated
     if bits is not None and (highest := int(received.counters[rows].max())).bit_length() > bits:
         raise InputError(f"{column.table.path}: counter {highest} needs more than --counter-bits {bits}; raise it")
     order, rows = _order_of_reception(received, rows, widths)
@@ -133,8 +135,10 @@ def _read_session(received: Received, rows: np.ndarray, widths: Widths, room: in
 
 def _order_of_reception(received: Received, rows: np.ndarray, widths: Widths) -> tuple[str, np.ndarray]:
     """The rows in file order, in its reverse, or by their times: whichever makes the counter fall least often."""
-    counters, orders = received.counters[rows], {"": rows}
-    falls, rises = (np.diff(counters) < 0).sum(), (np.diff(counters) > 0).sum()
+    counters = received.counters[rows]
+    orders = {"": rows}
+    falls = (np.diff(counters) < 0).sum()
+    rises = (np.diff(counters) > 0).sum()
     if falls > 2 * rises:
         orders["newest row first"] = rows[::-1]
     if received.times is not None and falls and (np.diff(_unwrap(counters, widths, None)[0]) < 0).any():
@@ -155,7 +159,9 @@ def _without_strays(received: Received, rows: np.ndarray, size: int) -> tuple[np
     is_stray = np.zeros(len(rows), dtype=bool)
     for first in (np.flatnonzero(~is_near[1:-2]) + 1).tolist():
         for end in range(first + 1, min(first + _LONGEST_STRAY_RUN + 1, len(rows))):
-            before, own, step = counters[first - 1], counters[first:end], (counters[end] - counters[first - 1]) % size
+            before = counters[first - 1]
+            own = counters[first:end]
+            step = (counters[end] - counters[first - 1]) % size
             ahead = (own - before) % size
             is_far = (ahead > step + _REORDER_WINDOW) & (ahead < size - _REORDER_WINDOW)
             could_be_late = (counters[0] <= own) & (own < before) & (size > 256)
@@ -171,7 +177,8 @@ def _without_strays(received: Received, rows: np.ndarray, size: int) -> tuple[np
 
 
 def _unwrap(counters: np.ndarray, widths: Widths, periods: np.ndarray | None) -> tuple[np.ndarray, int]:
-    size, steps = widths.size_for(counters), np.diff(counters, prepend=counters[0])
+    size = widths.size_for(counters)
+    steps = np.diff(counters, prepend=counters[0])
     if periods is None:
         # A fall is a wrap only if the packets that it implies lost are a plausible run.
         reach = size // 2 if widths.stated else min(size // 4, max(_NEAR, 2 * int(steps[steps < size // 2].max())))

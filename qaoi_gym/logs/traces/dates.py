@@ -58,7 +58,8 @@ def read_moments(column: Column, options: ReadOptions) -> tuple[np.ndarray, np.n
     if len(encoded.dictionary) > _MAX_HOURS:
         raise column.error(0, f"starts a log of over {_MAX_HOURS:,} distinct hours; pass a part of it", TooLargeError)
     hours = _read_hours(encoded.dictionary.to_pylist(), which, column, options.date_order)
-    minute, second = digits_of(parts.field("minute")), digits_of(parts.field("second"))
+    minute = digits_of(parts.field("minute"))
+    second = digits_of(parts.field("second"))
     column.require((minute < 60) & (second <= 60), "is not on the clock; correct or remove the row")
     seconds = np.array([hour.seconds for hour in hours])[which] + 60 * minute + second
     zoned = np.array([hour.has_offset for hour in hours])[which]
@@ -105,13 +106,15 @@ def _read_hours(texts: list[str], which: np.ndarray, column: Column, order: str 
 
 def _has_year_first(texts: list[str], column: Column) -> bool:
     """With two digits in each place, the day is the one that changes: the reading that makes the log far shorter."""
-    days, dates = {}, list(dict.fromkeys(_SHORT_DATE.match(text)[0] for text in texts))  # type: ignore[index]
+    days = {}  # type: ignore[index]
+    dates = list(dict.fromkeys(_SHORT_DATE.match(text)[0] for text in texts))
     for order in DATE_ORDERS:
         with contextlib.suppress(ValueError):
             days[order] = np.array([_read_hour(date, order).seconds for date in dates])
     if "ymd" not in days or len(days) == 1:
         return "ymd" in days
-    own, others = np.ptp(days.pop("ymd")), min(map(np.ptp, days.values()))
+    own = np.ptp(days.pop("ymd"))
+    others = min(map(np.ptp, days.values()))
     if own >= _CLEARLY_SHORTER * others:
         return False
     if others < _CLEARLY_SHORTER * own:

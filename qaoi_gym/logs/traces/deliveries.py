@@ -42,12 +42,15 @@ def read_deliveries(table: Table, options: ReadOptions) -> Log:
 
 class _Reader:
     def __init__(self, table: Table, options: ReadOptions) -> None:
-        self.table, self.fields, self.options = table, find_fields(table, options), options
+        self.table = table
+        self.fields = find_fields(table, options)
+        self.options = options
         self.used: set[int | None] = set()
         keep_packets(table, self.fields, "deliveries", options)
 
     def read(self) -> Log:
-        table, options = self.table, self.options
+        table = self.table
+        options = self.options
         if isinstance(table, PatternTable):
             return self._from_groups(table.group("outcome"), table.group("counter"))
         if options.counter_column is not None:
@@ -123,8 +126,11 @@ class _Reader:
 
     def _column_and_times(self, index: int) -> tuple[Column, np.ndarray | None]:
         """With the seconds beside each cell, or NaN. Times are optional here, unless their column was named."""
-        table, named = self.table, self.options.time_column
-        indices, times, problem = [], None, ""
+        table = self.table
+        named = self.options.time_column
+        indices = []
+        times = None
+        problem = ""
         try:
             indices = time_columns(table, self.fields, named, "--time-column")
             table.load(index, *indices, self.fields.device, self.fields.address)
@@ -150,7 +156,8 @@ class _Reader:
             outcomes_of.count_empty_cells(self.table, index)
         column, times = self._column_and_times(index)
         yes = outcomes_of.delivered(column, self.options)
-        logs, fields = {}, with_sender(column, self.fields, None)
+        logs = {}
+        fields = with_sender(column, self.fields, None)
         for device, rows in rows_by_device(column, fields, _if_whole(times), self.options).items():
             interval = None if times is None else packet_seconds(np.arange(len(rows)), times[rows])
             logs[device] = Log(yes[rows], notes=(f"{len(rows):,} packets",), packet_seconds=interval)
@@ -162,7 +169,9 @@ class _Reader:
         column, times = self._column_and_times(index)
         counters, fractions = read_numbers(column, self.options.decimal, whole=True)
         column.require((fractions == 0) & (counters >= 0), "is not a frame counter; name another --counter-column")
-        received, logs, room = Received(column, counters, _if_whole(times), delivered), {}, MAX_PACKETS
+        received = Received(column, counters, _if_whole(times), delivered)
+        logs = {}
+        room = MAX_PACKETS
         fields = with_sender(column, self.fields, counters)
         declared = fields.known.counter_bits if fields.known and index == fields.counter else ()
         widths = Widths(self.options.counter_bits, declared)

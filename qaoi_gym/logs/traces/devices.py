@@ -38,7 +38,8 @@ def _whole_groups(column: Column, index: int | None, rows: np.ndarray, what: str
 
 def _stretches(addresses: dict[str, np.ndarray], times: np.ndarray | None) -> list[tuple[str, np.ndarray]]:
     """The rows in order of time, cut wherever the address changes."""
-    rows, keys = np.concatenate(list(addresses.values())), list(addresses)
+    rows = np.concatenate(list(addresses.values()))
+    keys = list(addresses)
     owners = np.repeat(np.arange(len(keys)), list(map(len, addresses.values())))
     order = np.argsort(rows) if times is None else np.lexsort((rows, times[rows]))
     cuts = np.flatnonzero(np.diff(owners[order])) + 1
@@ -55,7 +56,8 @@ def _take_turns(addresses: dict[str, np.ndarray], times: np.ndarray | None, coun
     if counters is None:
         return True
     last: dict[str, np.ndarray] = {}
-    carries_on, runs_back = [], []
+    carries_on = []
+    runs_back = []
     for name, rows in _stretches(addresses, times):
         if name in last:
             carries_on.append(counters[rows].min() >= last[name].max())

@@ -11,8 +11,10 @@ import pyarrow.compute as pc
 from qaoi_gym.logs.traces.table import Table, as_text
 from qaoi_gym.model.logs import Log
 
-_MANY_LINES, _MANY_ROWS = 0.1, 0.5  # of those that were not read, and of those that were taken for other events
-_MOST_COLUMNS, _MOST_DOUBTED = 200, 3
+_MANY_LINES = 0.1  # of those that were not read, and of those that were taken for other events
+_MANY_ROWS = 0.5
+_MOST_COLUMNS = 200
+_MOST_DOUBTED = 3
 _THINGS = r"(?:(?:packets?|frames?|messages?|requests?) )?"
 _SENT, _RECEIVED = (
     rf"(\d+) {_THINGS}(?:{words})\b(?! ?[=:])|\b(?:{words}) ?[=:] ?(\d+)"
@@ -46,10 +48,12 @@ def of_perfect_link(table: Table, used: set[int | None]) -> Iterator[str]:
     for index in others[:_MOST_COLUMNS]:
         cells = table.values(index) if table.kept is None else table.values(index).filter(table.kept)
         if 0 < cells.null_count < len(cells):
-            sign, words = f"is empty in {cells.null_count:,} row(s)", "'*'"
+            sign = f"is empty in {cells.null_count:,} row(s)"
+            words = "'*'"
         elif pc.count_distinct(cells).as_py() == 2 < len(cells):
             (usual, _), (other, _) = Counter(as_text(cells).to_pylist()).most_common()
-            sign, words = f"is {usual[:40]!r} or {other[:40]!r}", f"{shlex.quote(usual[:40])} (or the other)"
+            sign = f"is {usual[:40]!r} or {other[:40]!r}"
+            words = f"{shlex.quote(usual[:40])} (or the other)"
         else:
             continue
         if (doubted := doubted + 1) <= _MOST_DOUBTED:
@@ -74,7 +78,8 @@ def of_totals(table: Table, index: int, log: Log) -> Iterator[str]:
     """A last row may give the column's sum, count or mean."""
     cell = table.totals[index].strip("%").replace(",", ".") if index < len(table.totals) else ""
     if re.fullmatch(r"\d+(\.\d+)?", cell):
-        ones, last_digit = int(log.events.sum()), 10.0 ** -len(cell.partition(".")[2])
+        ones = int(log.events.sum())
+        last_digit = 10.0 ** -len(cell.partition(".")[2])
         counts = np.array([ones, len(log) - ones, len(log)])
         shares = np.append(counts[:2], 100 * counts[:2]) / len(log)
         if float(cell) not in counts and np.abs(shares - float(cell)).min() > last_digit / 2:
@@ -89,5 +94,6 @@ def _summary_in(line: str) -> list[int] | None:
     line = line[:500].lower()
     if both := re.search(_BOTH, line):
         return [int(both[1]), int(both[2])]
-    sent, received = re.search(_SENT, line), re.search(_RECEIVED, line)
+    sent = re.search(_SENT, line)
+    received = re.search(_RECEIVED, line)
     return [int(sent[1] or sent[2]), int(received[1] or received[2])] if sent and received else None

@@ -28,7 +28,9 @@ def read_events(table: Table, role: str, options: ReadOptions) -> Log:
     indices = time_columns(table, fields, getattr(options, f"{role}_column"), f"--{role}-column")
     table.load(*indices, fields.device, fields.address)
     times = read_times(table, indices, options)
-    offsets, logs, room = times.offsets(), {}, MAX_SLOTS
+    offsets = times.offsets()
+    logs = {}
+    room = MAX_SLOTS
     if role == "arrivals":
         warn_of_senders(times.column, fields)
     for device, rows in rows_by_device(times.column, fields, offsets, options).items():
@@ -48,7 +50,9 @@ def read_events(table: Table, role: str, options: ReadOptions) -> Log:
 
 def _slotted(times: Times, rows: np.ndarray, slot: float, may_be_polls: bool) -> Log:
     moments = (times.seconds[rows] - times.seconds[rows].min()) * _SECOND + times.nanos[rows]
-    start, moments, notes = times.seconds[rows].min() + moments.min() / _SECOND, moments - moments.min(), []
+    start = times.seconds[rows].min() + moments.min() / _SECOND
+    moments = moments - moments.min()
+    notes = []
     if may_be_polls and (polls := find_polls(moments / _SECOND, slot)) is not None:
         moments = moments + round((slot / 2 - polls.first) % slot * _SECOND)
         notes.append(polls.in_words(start, times.is_utc))

@@ -42,7 +42,8 @@ def _keep_counted(table: Table, known: Known, counter: int) -> None:
 
 
 def _keep_uplinks(table: Table, fields: Fields, kind: int, options: ReadOptions) -> None:
-    kinds, name = table.values(kind), table.names[kind]
+    kinds = table.values(kind)
+    name = table.names[kind]
     is_up = matches(kinds, fields.known.packet_kinds if fields.known else f"up|{UPLINK}")
     if not is_up.any() and options.kind_column is not None:
         raise InputError(f"{table.path}: --kind-column: no row of {name!r} is up or uplink; name another, or none")

@@ -66,7 +66,9 @@ def is_header_flag(name: str) -> bool:
 def marks_losses(name: str) -> bool | None:
     """Whether a 1 is a loss, or `None` if the name speaks of losses and does not tell."""
     own = _words(name)
-    losses, successes, is_negated = own & _LOSS, own & _SUCCESS - {"ack"}, bool(own & _NEGATION)
+    losses = own & _LOSS
+    successes = own & _SUCCESS - {"ack"}
+    is_negated = bool(own & _NEGATION)
     if not losses:
         return tells_outcome(name) and is_negated
     if successes:  # as in received_without_error or ok_before_timeout

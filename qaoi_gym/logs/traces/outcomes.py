@@ -13,7 +13,8 @@ from qaoi_gym.logs.traces.options import ANY_VALUE, ReadOptions
 from qaoi_gym.logs.traces.table import MISSING, NO, YES, Column, Table, as_text, flags, matches
 from qaoi_gym.support.errors import InputError
 
-_MOST_WORDS, _WORDS_SHOWN = 100, 6
+_MOST_WORDS = 100
+_WORDS_SHOWN = 6
 _EMPTY = "(empty)"
 
 

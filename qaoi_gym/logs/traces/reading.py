@@ -23,7 +23,8 @@ def read_logs(
     """
     for name in options.keys() - vars(ReadOptions()).keys():
         raise unknown("option", name, vars(ReadOptions()))
-    how, found = ReadOptions(**options), {}
+    how = ReadOptions(**options)
+    found = {}
     unused = how.patterns
     for role, files in zip(ROLES, (deliveries, arrivals, queries), strict=True):
         found[role] = {key: _read(Path(path), role, how, unused) for key, path in by_source(role, files).items()}

@@ -13,7 +13,8 @@ from qaoi_gym.logs.traces.table import Column
 from qaoi_gym.support.errors import InputError
 
 _FEWEST_ROWS = 3  # of a device, on average
-_FEWEST_SIGNS, _SIGNS_A_ROW = 5, 0.1
+_FEWEST_SIGNS = 5
+_SIGNS_A_ROW = 0.1
 
 
 def _codes(column: Column, index: int) -> np.ndarray:
@@ -51,13 +52,18 @@ def warn_of_senders(column: Column, fields: Fields) -> None:
 
 def check_one_device(received: Received, rows: np.ndarray) -> None:
     """Counters that repeat or fall all through a file may be several devices', which would fill each other's gaps."""
-    column, table, counters = received.column, received.column.table, received.counters[rows]
+    column = received.column
+    table = received.column.table
+    counters = received.counters[rows]
     if received.times is not None:
         by_time = np.lexsort((counters, received.times[rows]))
-        rows, counters = rows[by_time], counters[by_time]
+        rows = rows[by_time]
+        counters = counters[by_time]
     elif (np.diff(counters) < 0).sum() > 2 * (np.diff(counters) > 0).sum():
-        rows, counters = rows[::-1], counters[::-1]
-    repeats, falls = (np.diff(counters) == 0).sum(), (np.diff(counters) < 0).sum()
+        rows = rows[::-1]
+        counters = counters[::-1]
+    repeats = (np.diff(counters) == 0).sum()
+    falls = (np.diff(counters) < 0).sum()
     if repeats + falls < max(_FEWEST_SIGNS, _SIGNS_A_ROW * len(rows)):
         return
     others = [index for index in range(len(table.names)) if len(table.sample(index))]

@@ -29,10 +29,12 @@ class Table(ABC):
     `totals` are the cells of a last row that sums up. In the columns `identifiers`, letter case can matter.
     """
 
-    delimiter, row_word = "", "line"
+    delimiter = ""
+    row_word = "line"
 
     def __init__(self, path: Path, names: list[str]) -> None:
-        self.path, self.names = path, names
+        self.path = path
+        self.names = names
         self.kept: np.ndarray | None = None
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -86,12 +88,14 @@ class Table(ABC):
         """Parse several columns in one pass over the file."""
         if new := sorted({index for index in indices if index is not None} - self.loaded.keys()):
             for index, cells in zip(new, self.parse(new), strict=True):
-                tidied, is_named = _tidied(cells), index in self.identifiers and is_text(cells)
+                tidied = _tidied(cells)
+                is_named = index in self.identifiers and is_text(cells)
                 self.loaded[index] = self._told_apart(index, cells, tidied) if is_named else tidied
 
     def _told_apart(self, index: int, cells: pa.Array, lowered: pa.Array) -> pa.Array:
         """Names that differ only in case keep it, as in base64, unless they are hexadecimal or a word's usual forms."""
-        written, spellings = _trimmed(cells), defaultdict(list)
+        written = _trimmed(cells)
+        spellings = defaultdict(list)
         for name in pc.unique(written.filter(lowered.is_valid())).to_pylist():
             spellings[name.lower()].append(name)
         apart = []
@@ -136,17 +140,20 @@ class Column:
     is_local = False  # it holds times of an unknown zone
 
     def __init__(self, table: Table, *indices: int) -> None:
-        self.table, self.name = table, " ".join(table.names[index] for index in indices)
+        self.table = table
+        self.name = " ".join(table.names[index] for index in indices)
         table.load(*indices)
         parts = [table.values(index) for index in indices]
         values = pc.binary_join_element_wise(*map(as_text, parts), " ") if len(parts) > 1 else parts[0]
         counted = np.ones(len(values), dtype=bool) if table.kept is None else table.kept
-        missing, repeated = counted & ~flags(values.is_valid()), np.zeros(len(values), dtype=bool)
+        missing = counted & ~flags(values.is_valid())
+        repeated = np.zeros(len(values), dtype=bool)
         if is_text(values) and table.repeats_header(indices[0]):
             repeated = flags(pc.equal(values, self.name.lower()))
         self.rows = np.flatnonzero(counted & ~missing & ~repeated)
         self.values = values if len(self.rows) == len(values) else values.take(self.rows)
-        self.notes, self.warnings = [f"column {self.name!r}", *table.notes], list(table.warnings)
+        self.notes = [f"column {self.name!r}", *table.notes]
+        self.warnings = list(table.warnings)
         if repeated.any():
             self.notes.append(f"{repeated.sum():,} repeated header line(s)")
         if not counted.all():

@@ -22,7 +22,8 @@ _UNIT_WORDS = {
     "days": "days",
 }
 _SERIAL_DAYS = (30_000, 60_000)  # a spreadsheet's numbers for the years 1982 to 2064
-_DAY, _SERIAL_OF_1970 = 86_400, 25_569
+_DAY = 86_400
+_SERIAL_OF_1970 = 25_569
 
 
 class Times(NamedTuple):
@@ -94,7 +95,8 @@ def _decimals(billionths: np.ndarray) -> int:
 
 
 def _are_whole_seconds(billionths: np.ndarray, unit: str) -> bool:
-    seconds, last_digit = billionths * (TIME_UNITS[unit] / 1e18), TIME_UNITS[unit] / 1e9 / 10 ** _decimals(billionths)
+    seconds = billionths * (TIME_UNITS[unit] / 1e18)
+    last_digit = TIME_UNITS[unit] / 1e9 / 10 ** _decimals(billionths)
     return bool(last_digit < 1 and np.abs(seconds - np.rint(seconds)).max() <= 1.1 * last_digit)
 
 

@@ -24,7 +24,8 @@ def from_local(local: np.ndarray, column: Column, zone: str | None) -> np.ndarra
 
 def _offsets(local: np.ndarray, zone: str, fold: int) -> np.ndarray:
     """From UTC, in seconds. Round a change of the clocks, `fold` 0 gives that before it and 1 that after it."""
-    rules, origin = zoneinfo.ZoneInfo(zone), datetime(1970, 1, 1)
+    rules = zoneinfo.ZoneInfo(zone)
+    origin = datetime(1970, 1, 1)
 
     def looked_up(seconds: np.ndarray) -> np.ndarray:
         distinct, places = np.unique(np.clip(seconds, *_CALENDAR), return_inverse=True)
@@ -33,7 +34,8 @@ def _offsets(local: np.ndarray, zone: str, fold: int) -> np.ndarray:
 
     hours, places = np.unique(local // _HOUR * _HOUR, return_inverse=True)
     at_start = looked_up(hours)
-    offsets, changes = at_start[places], (at_start != looked_up(hours + _HOUR - 1))[places]
+    offsets = at_start[places]
+    changes = (at_start != looked_up(hours + _HOUR - 1))[places]
     offsets[changes] = looked_up(local[changes])
     return offsets
 
@@ -42,7 +44,8 @@ def _in_zone(local: np.ndarray, column: Column, zone: str) -> np.ndarray:
     """In the hour that comes twice, the second pass starts where the times in the file turn back."""
     first, second = (local - _offsets(local, zone, fold) for fold in (0, 1))
     column.require(first <= second, f"is in the hour that the clocks of {zone} skip; check --timezone")
-    steps, twice = np.diff(local), np.flatnonzero(first != second)
+    steps = np.diff(local)
+    twice = np.flatnonzero(first != second)
     direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
     seconds = first.copy()
     for rows in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if len(twice) else []:

@@ -14,15 +14,20 @@ _BETWEEN = re.compile(r"[\s,]*")
 
 def json_values(text: str, path: Path) -> Iterator[object]:
     """The decoder sees only a window of the text, which bounds what one record can take of memory."""
-    decoder, position, end = json.JSONDecoder(), len(text[:1000]) - len(text[:1000].lstrip()), len(text.rstrip())
+    decoder = json.JSONDecoder()
+    position = len(text[:1000]) - len(text[:1000].lstrip())
+    end = len(text.rstrip())
     if text[position] == "[":
         if text[end - 1] != "]":
             raise InputError(f"{path} is a JSON array that is cut short; close it with ], or copy it again")
-        position, end = position + 1, end - 1
-    start, window = 0, ""
+        position = position + 1
+        end = end - 1
+    start = 0
+    window = ""
     while (position := _BETWEEN.match(text, position).end()) < end:  # type: ignore[union-attr]
         if not window or position - start > MAX_RECORD_CHARACTERS // 2:
-            start, window = position, text[position : min(end, position + 3 * MAX_RECORD_CHARACTERS // 2)]
+            start = position
+            window = text[position : min(end, position + 3 * MAX_RECORD_CHARACTERS // 2)]
         try:
             value, stop = decoder.raw_decode(window, position - start)
         except RecursionError:

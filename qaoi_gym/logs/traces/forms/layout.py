@@ -55,7 +55,8 @@ def find_layout(head: list[str], path: Path) -> Layout:
     cells = [] if header is None else rows[header]
     names = [(cells[index] if index < len(cells) else "") or str(index + 1) for index in range(max(width, len(cells)))]
     sample = [rows[line] for line in plain if line >= first and rows[line] != cells]
-    titles, below = [line for line in filled if line < first and line != header], {tuple(row) for row in sample}
+    titles = [line for line in filled if line < first and line != header]
+    below = {tuple(row) for row in sample}
     may_be_data = [
         line
         for line in plain

@@ -55,8 +55,11 @@ class PatternTable(ArrayTable):
     """A row for each line in which the user's `pattern` is found, and a column for each of its groups."""
 
     def __init__(self, path: Path, lines: list[str], pattern: re.Pattern[str]) -> None:
-        self.pattern, names = pattern, list(pattern.groupindex)
-        numbers, columns, unread = [], [[] for _ in names], {}  # type: ignore[var-annotated]
+        self.pattern = pattern
+        names = list(pattern.groupindex)
+        numbers = []  # type: ignore[var-annotated]
+        columns = [[] for _ in names]
+        unread = {}
         for number, line in enumerate(lines, 1):
             if found := pattern.search(line):
                 numbers.append(number)
@@ -65,7 +68,8 @@ class PatternTable(ArrayTable):
             elif line.strip():
                 unread[number] = line
         super().__init__(path, names, [pa.array(cells, pa.string()) for cells in columns])
-        self._numbers, self.unread = np.array(numbers), unread
+        self._numbers = np.array(numbers)
+        self.unread = unread
         self.notes.append(f"--pattern fits {len(numbers):,} of {len(numbers) + len(unread):,} lines")
 
     def line_of(self, row: int) -> int:
@@ -77,7 +81,8 @@ class PatternTable(ArrayTable):
 
 def read_by_pattern(path: Path, text: str, role: str, patterns: Sequence[re.Pattern[str]]) -> PatternTable | None:
     """By the first pattern that has a group for this role and is found in the text, if any is."""
-    needed, lines = {"outcome", "counter"} if role == "deliveries" else {"time"}, text.split("\n")
+    needed = {"outcome", "counter"} if role == "deliveries" else {"time"}
+    lines = text.split("\n")
     for pattern in patterns:
         if needed & pattern.groupindex.keys() and any(map(pattern.search, lines)):
             return PatternTable(path, lines, pattern)

@@ -13,7 +13,8 @@ from qaoi_gym.support.errors import InputError, TooLargeError
 MAX_ROWS = 50_000_000
 MAX_COLUMN_BYTES = 1_000_000_000
 _LONGEST_CELL = 200
-_A_BATCH, _BYTES_A_BATCH = 65_536, 400_000_000
+_A_BATCH = 65_536
+_BYTES_A_BATCH = 400_000_000
 _DICTIONARY_ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED"}
 
 
@@ -42,7 +43,8 @@ class ParquetTable(Table):
         return [pa.concat_arrays(list(self._batches(index, _A_BATCH))) for index in indices]
 
     def _batches(self, index: int, rows: int) -> Iterator[pa.Array]:
-        name, groups = self.names[index], range(self._metadata.num_row_groups)
+        name = self.names[index]
+        groups = range(self._metadata.num_row_groups)
         chunks = [self._metadata.row_group(group).column(self._leaves[index]) for group in groups]
         room = MAX_COLUMN_BYTES - sum(chunk.total_uncompressed_size for chunk in chunks)
         # A long value may stand in every row. So text stays a dictionary until it is shortened or, in the encodings

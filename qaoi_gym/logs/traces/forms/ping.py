@@ -37,7 +37,8 @@ _WINDOWS_SIGN = (
     rf"|    \S{_WINDOWS_TOTAL}$"
 )
 _UNIX_SIGN = rf"{_HEADING}|\d+ \S+ [^\n]{{1,300}}[ _]seq=\d+ (?:ttl|hlim|time)="
-_WRAP, _LATEST = 1 << 16, 1000  # a reply comes at most this many requests late
+_WRAP = 1 << 16  # a reply comes at most this many requests late
+_LATEST = 1000
 _MAX_REQUESTS = MAX_PACKETS // 10
 
 
@@ -47,13 +48,19 @@ def is_ping(head: str) -> bool:
 
 
 def read_ping(path: Path, text: str) -> Table:
-    text, seconds, unread = _STAMP.sub("", text), None, {}
+    text = _STAMP.sub("", text)
+    seconds = None
+    unread = {}
     if re.search(rf"^{_HEADING}|seq[= ]\d", text, re.MULTILINE):
-        runs, room, line = [], _MAX_REQUESTS, 1
+        runs = []
+        room = _MAX_REQUESTS
+        line = 1
         for run in re.split(f"^(?={_HEADING})", text, flags=re.MULTILINE):
             runs.append(_read_unix_run(run, path, line, room))
-            room, line = room - len(runs[-1]), line + run.count("\n")
-        received, total = np.concatenate(runs), _TOTAL.search(text)
+            room = room - len(runs[-1])
+            line = line + run.count("\n")
+        received = np.concatenate(runs)
+        total = _TOTAL.search(text)
         unread = {n: line for n, line in enumerate(text.split("\n"), 1) if not _EXPECTED.search(line)}
         if total and total[3] and int(total[1]) > 1:
             seconds = np.round(np.arange(len(received)) * int(total[3]) / 1000 / (int(total[1]) - 1), 6)
@@ -63,7 +70,8 @@ def read_ping(path: Path, text: str) -> Table:
         raise InputError(f"{path} is the output of ping, with no line for any request; run it without -q")
     columns = [received] if seconds is None else [received, seconds]
     table = ArrayTable(path, ["received", "time_s"][: len(columns)], list(map(pa.array, columns)))
-    table.row_word, table.unread = "request", unread
+    table.row_word = "request"
+    table.unread = unread
     table.notes.append("the output of ping")
     return table
 
@@ -96,17 +104,26 @@ def _read_unix_run(text: str, path: Path, line: int, room: int) -> np.ndarray:
 def _read_windows(text: str, path: Path) -> list[bool]:
     """Between a heading and a summary, each line is a request. A router's error counts in the summary as received."""
     received: list[bool] = []
-    start, errors, has_heading, is_running = 0, 0, False, False
+    start = 0
+    errors = 0
+    has_heading = False
+    is_running = False
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if total := re.fullmatch(_WINDOWS_TOTAL, line):
-            sent, answered, own = int(total[1]), int(total[2]), received[start:]
+            sent = int(total[1])
+            answered = int(total[2])
+            own = received[start:]
             # The last request may have been under way when ping was stopped.
             if has_heading and not (len(own) <= sent <= len(own) + 1 and sum(own) <= answered <= sum(own) + errors):
                 raise _disagreement(path, number, total[1], total[2], len(own), sum(own))
-            has_heading = is_running = False
+            has_heading = False
+            is_running = False
         elif line.endswith((":", "\uff1a")):
             if re.search(r"(?<![\w.:])\d+(?![\w.:])", line):  # a heading gives the size of the data
-                start, errors, has_heading, is_running = len(received), 0, True, True
+                start = len(received)
+                errors = 0
+                has_heading = True
+                is_running = True
         elif line and " = " not in line and not re.match(r"\^C|\w+-\w+$|.*\\.*>", line):  # Control-C, or a prompt
             is_reply = bool(re.fullmatch(_WINDOWS_REPLY, line))
             if is_running := is_running or is_reply:

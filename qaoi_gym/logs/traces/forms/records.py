@@ -33,7 +33,8 @@ class JsonTable(Table):
     row_word = "record"
 
     def __init__(self, path: Path, text: str, wanted: Sequence[str]) -> None:
-        self.path, self._text = path, text
+        self.path = path
+        self._text = text
         self._unfolded: Keys = ()
         self._survey_all()
         if unfolded := self._row_field(wanted):
@@ -49,7 +50,8 @@ class JsonTable(Table):
         return column_of(self._samples[self._keys[index]])
 
     def parse(self, indices: Sequence[int]) -> list[pa.Array]:
-        records, paths = self._records(), [self._keys[index] for index in indices]
+        records = self._records()
+        paths = [self._keys[index] for index in indices]
         chunks: list[list[pa.Array]] = [[] for _ in paths]
         while rows := [[_cell(one, keys) for keys in paths] for one in itertools.islice(records, _A_BATCH)]:
             for own, cells in zip(chunks, zip(*rows, strict=True), strict=True):

@@ -27,7 +27,9 @@ _MAX_ROWS = 1_048_576  # Excel's own
 _CELLS_A_BATCH = 500_000
 # openpyxl holds one row, or one shared text, at a time, and all the other elements of a part at once.
 _STREAMED = {"row", "si"}
-_MAX_STREAMED, _MAX_HELD_ELEMENTS, _MAX_HELD_BYTES = 3_000_000, 300_000, 30_000_000
+_MAX_STREAMED = 3_000_000
+_MAX_HELD_ELEMENTS = 300_000
+_MAX_HELD_BYTES = 30_000_000
 _NOT_READ = re.compile(r"calcChain|pivotCache|externalLink|drawings/|comments")
 
 Row = list[object]
@@ -101,9 +103,14 @@ class _Measure:
     """Goes through one XML part ahead of openpyxl, and counts what that would hold in memory."""
 
     def __init__(self, path: Path) -> None:
-        self._path, self._parser = path, expat.ParserCreate(namespace_separator=" ")
-        self._parser.StartElementHandler, self._parser.EndElementHandler = self._start, self._end
-        self._streamed = self._held = self._held_before = self._released_at = 0
+        self._path = path
+        self._parser = expat.ParserCreate(namespace_separator=" ")
+        self._parser.StartElementHandler = self._start
+        self._parser.EndElementHandler = self._end
+        self._streamed = 0
+        self._held = 0
+        self._held_before = 0
+        self._released_at = 0
 
     def check(self, part: IO[bytes]) -> None:
         while piece := part.read(1 << 16):
@@ -117,12 +124,14 @@ class _Measure:
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         if name.rpartition(" ")[2] in _STREAMED:
-            self._held_before, self._streamed = self._held, self._streamed + 1
+            self._held_before = self._held
+            self._streamed = self._streamed + 1
         self._held += 1
 
     def _end(self, name: str) -> None:
         if name.rpartition(" ")[2] in _STREAMED:
-            self._held, self._released_at = self._held_before, self._parser.CurrentByteIndex
+            self._held = self._held_before
+            self._released_at = self._parser.CurrentByteIndex
 
 
 def _choose_sheet(path: Path, book: Any, name: str | None) -> Any:
@@ -140,7 +149,8 @@ def _choose_sheet(path: Path, book: Any, name: str | None) -> Any:
 
 
 def _rows(path: Path, sheet: Any) -> Iterator[Row]:
-    cells, width = 0, 1
+    cells = 0
+    width = 1
     for number, row in enumerate(sheet.iter_rows(values_only=True)):
         width = max(width, len(row))
         if (cells := cells + width) > MAX_CELLS or number >= _MAX_ROWS:
