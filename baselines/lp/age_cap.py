@@ -10,7 +10,8 @@ from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.simulation.reports import hidden_share
 
 _NEGLIGIBLE = 1e-3
-_GROWTH, _FINE_GROWTH = 2.0, 1.15
+_GROWTH = 2.0
+_FINE_GROWTH = 1.15
 _CHECKED_EXACTLY = 3_000_000  # states
 
 
@@ -28,7 +29,8 @@ def find_max_age(scenario: ScenarioLike) -> int:
     while not _is_enough(larger, larger) or not _has_settled(smaller, larger):
         # Once the cap hides little, only a little more is needed to show that the bound has settled.
         growth = 1.3 if _is_enough(larger, larger) else _GROWTH
-        smaller, larger = larger, _relaxed(scenario, math.ceil(growth * larger.scenario.max_age), larger)
+        smaller = larger
+        larger = _relaxed(scenario, math.ceil(growth * larger.scenario.max_age), larger)
     cap = max(low, min(max(map(_least_cap, scenario.sources, larger.sources)), smaller.scenario.max_age))
     while cap < larger.scenario.max_age:
         if _is_enough(smaller if cap == smaller.scenario.max_age else _relaxed(scenario, cap, larger), larger):

@@ -56,14 +56,17 @@ class Block:
         States that the mix never visits get the actions of the last solve, since truncation and real logs do reach
         them.
         """
-        model, packed = self.model, list(self._numbers)
-        states, total = np.arange(self.priced.actions.size), np.zeros(model.shape)
+        model = self.model
+        packed = list(self._numbers)
+        states = np.arange(self.priced.actions.size)
+        total = np.zeros(model.shape)
         table = np.zeros((len(states), model.joint_count))
         least_share = 1.0
         for number, weight in recipe.items():
             actions = _unpacked(packed[number], model)
             occupancy = Occupancy(model, actions, self._carries[number])
-            visits, least_share = weight * occupancy.visits, min(least_share, weight * occupancy.least_share)
+            visits = weight * occupancy.visits
+            least_share = min(least_share, weight * occupancy.least_share)
             table[states, actions.ravel()] += visits.ravel()
             total += visits
         unvisited = max(_UNSEEN * (1 - model.scenario.discount) * least_share / len(states), _TINY)
@@ -119,7 +122,9 @@ class OwnBudgets:
     def __init__(self, block: Block, budgets: list[Budget]) -> None:
         """`budgets` are the block's, as the whole scenario has them."""
         own = {place: budget for place, budget in enumerate(budgets, 1) if budget.source is not None}
-        self.block, self.prices, self.own = block, np.zeros(len(own)), np.array(list(own), dtype=int)
+        self.block = block
+        self.prices = np.zeros(len(own))
+        self.own = np.array(list(own), dtype=int)
         count = len(block.columns[0].averages)
         self.shared = np.delete(np.arange(count), self.own)
         self._problem = Problem(block, np.zeros(count), self.own, np.array([budget.limit for budget in own.values()]))
@@ -140,7 +145,8 @@ class OwnBudgets:
 
     def _joined(self, shared: np.ndarray, own: np.ndarray) -> np.ndarray:
         weights = np.empty(len(shared) + len(own))
-        weights[self.shared], weights[self.own] = shared, own
+        weights[self.shared] = shared
+        weights[self.own] = own
         return weights
 
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:

@@ -12,7 +12,9 @@ from baselines.lp.column_generation import Column, GapProgress, Guess, Optimum, 
 from baselines.mdp.pricing import PricedProblem
 from qaoi_gym import NotConvergedError, Scenario
 
-_WANTED_GAP, _ENOUGH_GAP, ALLOWED_GAP = 1e-8, 5e-8, 1e-7
+_WANTED_GAP = 1e-8
+_ENOUGH_GAP = 5e-8
+ALLOWED_GAP = 1e-7
 _SENSITIVE = 1e4  # a relative change in the budgets, magnified in the optimum
 _NEAR_ONE = 1e-5  # 1 - discount
 
@@ -81,7 +83,8 @@ def ban_prices(priced: PricedProblem, savings: np.ndarray, prices: np.ndarray) -
     savings = savings.reshape(model.shape[0], -1, model.joint_count)
     uses = model.extra_spending()[:: model.shape[1] // savings.shape[1], :, 1 : 1 + len(prices)]
     banned = np.flatnonzero(priced.banned & uses.any(axis=(0, 1)))
-    prices, spends = prices.copy(), uses[..., banned] > 0
+    prices = prices.copy()
+    spends = uses[..., banned] > 0
     prices[banned] = 0
     for order, budget in enumerate(banned):
         gains = savings - uses @ prices

@@ -19,10 +19,13 @@ from baselines.lp.master import Master
 GapProgress = Callable[[int, float], None]  # the round, and the relative gap between the bounds
 
 _GAP_SHARE = 0.3  # of the current gap, to which a round solves the priced problem
-MAX_ROUNDS, _MAX_IDLE_ROUNDS = 500, 12
+MAX_ROUNDS = 500
+_MAX_IDLE_ROUNDS = 12
 _MAX_RECOMBINATIONS = 40
 _ROUNDING = float(np.finfo(float).eps)
-_FIRST_RADIUS, _GROWTH, _FIRST_GAP = 0.04, 2.5, 0.01
+_FIRST_RADIUS = 0.04
+_GROWTH = 2.5
+_FIRST_GAP = 0.01
 
 
 class Column(NamedTuple):
@@ -93,7 +96,8 @@ class _Box:
     """A master whose prices stay near the best so far."""
 
     def __init__(self, problem: Problem, columns: np.ndarray, guess: Guess) -> None:
-        self.master, self.centre = Master(problem.budgets, columns), guess.prices
+        self.master = Master(problem.budgets, columns)
+        self.centre = guess.prices
         typical = 0.05 * guess.value / np.maximum(problem.budgets, 1e-3)
         self.radius = _FIRST_RADIUS * np.maximum(guess.prices, typical) + 1e-300
         self.move(guess.prices, grow=False)
@@ -102,7 +106,8 @@ class _Box:
         """Centre the box. With `grow`, widen it where the last prices lay on its edge, and tell whether any did."""
         prices = self.master.prices
         on_edge = grow & (np.abs(prices - self.centre) >= 0.999 * self.radius)
-        self.centre, self.radius = centre, np.where(on_edge, _GROWTH * self.radius, self.radius)
+        self.centre = centre
+        self.radius = np.where(on_edge, _GROWTH * self.radius, self.radius)
         self._limits = np.maximum(centre - self.radius, 0), centre + self.radius
         return bool(on_edge.any())
 
@@ -124,7 +129,8 @@ def generate_columns(
     `earlier` search of the same problem lends its bound, and its count of rounds.
     """
     known = np.array([problem.for_master(column) for column in columns])
-    master, box = Master(problem.budgets, known, problem.fines), None if guess is None else _Box(problem, known, guess)
+    master = Master(problem.budgets, known, problem.fines)
+    box = None if guess is None else _Box(problem, known, guess)
     masters = [master] if box is None else [master, box.master]
 
     def add(column: Column) -> None:
@@ -132,10 +138,15 @@ def generate_columns(
         for one in masters:
             one.add(problem.for_master(column))
 
-    lower, best_prices, rounds, idle_rounds = 0.0, np.zeros(len(problem.budgets)), 0, 0
+    lower = 0.0
+    best_prices = np.zeros(len(problem.budgets))
+    rounds = 0
+    idle_rounds = 0
     prices, local_gap = (master.prices, master.value) if guess is None else (guess.prices, _FIRST_GAP * guess.value)
     if earlier is not None:
-        lower, best_prices, rounds = earlier.lower_bound, earlier.prices, earlier.rounds
+        lower = earlier.lower_bound
+        best_prices = earlier.prices
+        rounds = earlier.rounds
         local_gap = min(local_gap, master.value - lower)
 
     last_round = rounds + MAX_ROUNDS
@@ -150,9 +161,11 @@ def generate_columns(
         tolerance = max(_GAP_SHARE * local_gap, allowed_gap(min(master.value, 2 * lower)) / 4)
         bound, column = problem.oracle.best(problem.weights_at(prices), tolerance)
         bound = problem.bound_at(prices, bound)
-        improved, before = bound > lower, masters[-1].value
+        improved = bound > lower
+        before = masters[-1].value
         if improved:
-            lower, best_prices = bound, prices
+            lower = bound
+            best_prices = prices
         grew = False
         if box is not None:
             grew = box.move(
@@ -161,13 +174,16 @@ def generate_columns(
             box.apply()
         add(column)
         _recombine(problem, masters[-1], lower, add)
-        rounds, moved = rounds + 1, improved or grew or masters[-1].value < before
-        idle_rounds, gap = 0 if moved else idle_rounds + 1, master.value - lower
+        rounds = rounds + 1
+        moved = improved or grew or masters[-1].value < before
+        idle_rounds = 0 if moved else idle_rounds + 1
+        gap = master.value - lower
         if progress is not None:
             progress(rounds, max(gap, 0.0) / (master.value or 1.0))
         if gap <= allowed_gap(master.value) or rounds >= last_round or idle_rounds >= _MAX_IDLE_ROUNDS:
             return result()
-        prices, local_gap = masters[-1].prices, max(masters[-1].value - lower, 0.0)
+        prices = masters[-1].prices
+        local_gap = max(masters[-1].value - lower, 0.0)
 
 
 def _recombine(problem: Problem, master: Master, lower: float, add: Callable[[Column], None]) -> None:

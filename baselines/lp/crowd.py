@@ -28,7 +28,8 @@ class Crowd:
         distinct = distinct_sources(scenario)
         places = budget_places(scenario)
         budgets = [[scenario.budget_list[place] for place in places[first]] for first in first_sources(scenario)]
-        self.counts, sources = np.array(list(distinct.values())), list(distinct)
+        self.counts = np.array(list(distinct.values()))
+        sources = list(distinct)
         has_ages = any(source.arm.has_buffer for source in sources)
         states = (scenario.max_age + 1) * (scenario.max_age + 2)
         self._threaded = len(sources) > 1 and has_ages and states >= _THREADED_STATES
@@ -48,7 +49,8 @@ class Crowd:
             return list(pool.map(work, indices))
 
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
-        each, bounds = tolerance / self.counts.sum(), np.zeros(len(self.parts))
+        each = tolerance / self.counts.sum()
+        bounds = np.zeros(len(self.parts))
         for earlier, proved in self._bounds:
             if (earlier <= weights).all():
                 bounds = np.maximum(bounds, proved)

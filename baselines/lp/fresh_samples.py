@@ -12,7 +12,8 @@ def with_stand_ins(scenario: Scenario) -> Scenario:
 
 def with_resends(table: np.ndarray, scenario: Scenario) -> np.ndarray:
     """A per-source table of `with_stand_ins(scenario)` as one of `scenario`. A resend has 0."""
-    solved, widened = with_stand_ins(scenario), np.zeros(source_table_shape(scenario))
+    solved = with_stand_ins(scenario)
+    widened = np.zeros(source_table_shape(scenario))
     parts = dict(zip(distinct_sources(solved), source_parts(table, solved), strict=True))
     for source, own in zip(distinct_sources(scenario), source_parts(widened, scenario), strict=True):
         part = parts[scenario.stand_ins.get(source, source)]

@@ -40,8 +40,10 @@ def discount_bias(given: ScenarioLike | RelaxedSolution) -> DiscountBias:
     slope = (optimum_at(other) - own.qaoi) / (discount - other)  # against 1 - discount
     long_run = own.qaoi - slope * (1 - discount)
     unit = long_run if long_run > 0 else own.qaoi or 1.0
-    share = bias = (own.qaoi - long_run) / unit
-    enough, count = discount, math.floor(nines + 1e-6)
+    share = (own.qaoi - long_run) / unit
+    bias = share
+    enough = discount
+    count = math.floor(nines + 1e-6)
     while abs(bias) > BIAS_MATTERS:
         count += 1
         enough = _with_nines(count)

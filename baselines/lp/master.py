@@ -21,7 +21,8 @@ class Master:
     """A column is (objective, usage of each budget). `columns` has at least one."""
 
     def __init__(self, budgets: np.ndarray, columns: np.ndarray, highest: np.ndarray | None = None) -> None:
-        count = self._count = len(budgets)
+        count = len(budgets)
+        self._count = count
         # A row of this matrix is a variable: its cost, its usage and its weight. Slacks come first, then overspending.
         self._variables = np.zeros((2 * count, count + 2))
         self._variables[:, 1:-1] = np.vstack([np.eye(count), -np.eye(count)])
@@ -32,7 +33,8 @@ class Master:
         self._basis = [*(row + count * (sign < 0) for row, sign in enumerate(signs)), 2 * count]
         self._inverse = [[Fraction(0)] * (count + 1) for _ in range(count + 1)]
         for row, sign in enumerate(signs):
-            self._inverse[row][row], self._inverse[row][-1] = Fraction(sign), -sign * first[row]
+            self._inverse[row][row] = Fraction(sign)
+            self._inverse[row][-1] = -sign * first[row]
         self._inverse[-1][-1] = Fraction(1)
         self._levels = [_dot(row, [*map(Fraction, budgets), Fraction(1)]) for row in self._inverse]
         self._optimise()
@@ -44,7 +46,8 @@ class Master:
     @property
     def weights(self) -> dict[int, float]:
         """The positive weights, by the columns' order of arrival."""
-        mixed, first = zip(self._basis, self._levels, strict=True), 2 * self._count
+        mixed = zip(self._basis, self._levels, strict=True)
+        first = 2 * self._count
         return {variable - first: float(level) for variable, level in mixed if variable >= first and level > 0}
 
     @property
@@ -103,10 +106,12 @@ class Master:
 
 def _dot(left: list[Fraction], right: "list[Fraction] | tuple[Fraction, ...]") -> Fraction:
     """It reduces the fraction once, where a plain sum would do so twice for each term."""
-    numerator, denominator = 0, 1
+    numerator = 0
+    denominator = 1
     for a, b in zip(left, right, strict=True):
         if top := a.numerator * b.numerator:
             bottom = a.denominator * b.denominator
             common = math.lcm(denominator, bottom)
-            numerator, denominator = numerator * (common // denominator) + top * (common // bottom), common
+            numerator = numerator * (common // denominator) + top * (common // bottom)
+            denominator = common
     return Fraction(numerator, denominator)

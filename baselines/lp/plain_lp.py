@@ -67,9 +67,11 @@ class PlainLp:
         check_plain(clock * int(source_rows(scenario)[-1]) if relaxed else state_count(scenario))
         # A block has a count, and its budgets' places. Identical sources share their block's rows, and its prices in
         # equal parts.
-        self._rows, blocks = np.arange(len(scenario.budgets)), [(scenario, 1, list(range(len(scenario.budgets))))]
+        self._rows = np.arange(len(scenario.budgets))
+        blocks = [(scenario, 1, list(range(len(scenario.budgets))))]
         if relaxed:
-            places, firsts = budget_places(scenario), first_sources(scenario)
+            places = budget_places(scenario)
+            firsts = first_sources(scenario)
             distinct = zip(distinct_sources(scenario).items(), firsts, strict=True)
             blocks = [(alone(source, scenario), count, places[first]) for (source, count), first in distinct]
             for own, place in zip(places, table_places(scenario), strict=True):
@@ -80,10 +82,17 @@ class PlainLp:
         is_shared[self._rows] = [budget.source is None for budget in scenario.budget_list]
         self.row_units = np.ones(len(self.budgets))  # HiGHS's tolerances are absolute
         self.row_units[self._rows] = scenario.action_layout.units
-        self._least_cost, self._blocks = scenario.least_cost, []
-        qaoi, costs, flows, starts, owners, states = [], [], [], [], [], 0
+        self._least_cost = scenario.least_cost
+        self._blocks = []
+        qaoi = []
+        costs = []
+        flows = []
+        starts = []
+        owners = []
+        states = 0
         for block, count, own in blocks:
-            model, rows = Model(block, clock), np.append(self._rows[own], np.arange(len(kept), len(self.budgets)))
+            model = Model(block, clock)
+            rows = np.append(self._rows[own], np.arange(len(kept), len(self.budgets)))
             self._blocks.append(_Block(PricedProblem(model), count, rows, np.where(is_shared[rows], count, 1)))
             flow, start = self._balance(model, anchored)
             averages = state_action_costs(model).reshape(1 + len(rows), -1)
@@ -99,7 +108,9 @@ class PlainLp:
 
     @staticmethod
     def _balance(model: Model, anchored: bool) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        discount, phases, start = model.scenario.discount, model.phases, np.zeros(model.shape)
+        discount = model.scenario.discount
+        phases = model.phases
+        start = np.zeros(model.shape)
         start[model.start_cell] = (1 - discount) * phases.start
         identity = scipy.sparse.eye_array(start.size)
         flow = scipy.sparse.hstack([identity - discount * matrix.T for matrix in transition_matrices(model)], "csr")
@@ -147,8 +158,10 @@ class PlainLp:
         system = (self.balance @ policy).tocsc()
         options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         x = policy @ scipy.sparse.linalg.splu(system, "MMD_AT_PLUS_A", **options).solve(self.start)
-        value, usage = float(self.qaoi @ x), self.costs @ x
-        errors, sizes = np.append(usage - self.budgets, abs(value - bound)), np.append(self.budgets, bound)
+        value = float(self.qaoi @ x)
+        usage = self.costs @ x
+        errors = np.append(usage - self.budgets, abs(value - bound))
+        sizes = np.append(self.budgets, bound)
         transmissions, samples, *own = usage[self._rows].tolist()
         each = prices[self._rows] / np.bincount(self._rows)[self._rows]
         solution = PlainSolution(value + self._least_cost, transmissions, samples, tuple(each.tolist()), tuple(own))
@@ -169,11 +182,13 @@ def solve_plain_lp(
     `clocked` is as in `solve_relaxed`. The exact LP has no need of it, since it keeps to the channels in every slot.
     """
     scenario = Scenario.load(scenario)
-    leak, deadline = 1 - scenario.discount, time.monotonic() + number("time_limit", time_limit)
+    leak = 1 - scenario.discount
+    deadline = time.monotonic() + number("time_limit", time_limit)
     if not (relaxed or clocked):
         raise InputError("clocked=False is for the relaxed LP; add relaxed=True, or leave it out")
     clock = clock_length(scenario) if relaxed and clocked else 1
-    written, anchored = PlainLp(scenario, relaxed, clock=clock), PlainLp(scenario, relaxed, anchored=True, clock=clock)
+    written = PlainLp(scenario, relaxed, clock=clock)
+    anchored = PlainLp(scenario, relaxed, anchored=True, clock=clock)
     qaoi_unit = scale_of(scenario, 0.0)
     # The LP is first given as written. Where HiGHS gets that wrong, it is anchored, and x is put in other units.
     for lp, unit in (
@@ -187,7 +202,8 @@ def solve_plain_lp(
         options = _OPTIONS | {"time_limit": max(0.0, deadline - time.monotonic())}
         objective = np.minimum(lp.qaoi / qaoi_unit, _COST_RANGE)
         sizes = lp.row_units
-        rows, limits = lp.costs / sizes[:, None], lp.budgets / sizes / unit
+        rows = lp.costs / sizes[:, None]
+        limits = lp.budgets / sizes / unit
         result = _highs(objective, rows, limits, lp.balance, lp.start / unit, options=options)
         if result.status != 0 and lp.is_proved_infeasible(options):
             raise InfeasibleError("no policy keeps the budgets; solve_exact and solve_relaxed name the conflict")
@@ -198,10 +214,8 @@ def solve_plain_lp(
             solution, error = written.checked(result.x.clip(0), prices, scale)
             if error <= ALLOWED_GAP:
                 return solution
-            failure, qaoi_unit = (
-                f"its answer is off by up to {error:.1e}",
-                scale_of(scenario, solution.qaoi - scenario.least_cost),
-            )
+            failure = f"its answer is off by up to {error:.1e}"
+            qaoi_unit = scale_of(scenario, solution.qaoi - scenario.least_cost)
     raise NotConvergedError(
         f"HiGHS did not solve the plain LP ({failure}), since it takes chances and costs near 1e-9 of the largest for "
         "0; use solve_exact or solve_relaxed"

@@ -30,11 +30,13 @@ class Pooled:
     """`scenario` has a pool in place of each member. Its costs count from each member's `least_cost`."""
 
     def __init__(self, original: Scenario) -> None:
-        self._original, self._places = original, dict[Source, Place]()
+        self._original = original
+        self._places = dict[Source, Place]()
         counts = distinct_sources(original)
         for members in _groups(original):
             shares = np.array([counts[member] for member in members]) / sum(counts[member] for member in members)
-            pool, ends = _side_by_side(members, shares), np.cumsum([member.moves.states for member in members])
+            pool = _side_by_side(members, shares)
+            ends = np.cumsum([member.moves.states for member in members])
             for member, end, share in zip(members, ends.tolist(), shares.tolist(), strict=True):
                 self._places[member] = Place(pool, slice(end - member.moves.states, end), share)
         sources = [self._place(source).pool for source in original.sources]
@@ -68,7 +70,8 @@ class Pooled:
 def _groups(scenario: Scenario) -> list[list[Source]]:
     """The members of each pool. They have the same number of actions, and no budget of their own."""
     owners = {scenario.sources[budget.source] for budget in scenario.budget_list if budget.source is not None}
-    groups, states = defaultdict(list), 0
+    groups = defaultdict(list)
+    states = 0
     for source in distinct_sources(scenario):
         if source.moves is not None and source.moves.states <= _MOST_MEMBER_STATES and source not in owners:
             states += source.moves.states
@@ -78,7 +81,8 @@ def _groups(scenario: Scenario) -> list[list[Source]]:
 
 def _side_by_side(members: list[Source], shares: np.ndarray) -> Source:
     tables = [member.arm.tables for member in members if member.arm.tables is not None]
-    sizes, actions = np.array([len(own.start) for own in tables]), np.arange(members[0].moves.actions)
+    sizes = np.array([len(own.start) for own in tables])
+    actions = np.arange(members[0].moves.actions)
     moves = scipy.sparse.block_diag([member.moves.matrix for member in members], format="csr")
     rows = [(len(actions) * np.cumsum(sizes) - (len(actions) - action) * sizes) for action in actions]
     within = np.concatenate([np.arange(size) for size in sizes])

@@ -41,11 +41,13 @@ def solve_priced(scenario: ScenarioLike, prices: Sequence[float] | np.ndarray) -
     weights = np.append(1.0, numbers("prices", prices, len(scenario.budgets)))
     check_exact(scenario)
     priced = PricedProblem(model := Model(scenario), keeps_bans=False)
-    value, bound = float(weights @ Occupancy(model, priced.actions).averages()), 0.0
+    value = float(weights @ Occupancy(model, priced.actions).averages())
+    bound = 0.0
     for _ in range(_MOST_ROUNDS):
         bound = max(bound, priced.solve(weights, wanted_gap(scale_of(scenario, value)) / 10)[0])
         occupancy = Occupancy(model, priced.actions)
-        earlier, value = value, float(weights @ occupancy.averages())
+        earlier = value
+        value = float(weights @ occupancy.averages())
         if value - bound <= wanted_gap(value) or value >= earlier:
             break
     if not abs(value - bound) <= ALLOWED_GAP * min(value, bound):

@@ -15,8 +15,12 @@ from baselines.mdp.threads import thread_pool
 from baselines.mdp.warm_starts import WarmStarts
 from qaoi_gym.support.machine import threads
 
-_VALUE_ERROR, _SMALL_GAIN, _DOUBT = 10.0, 0.5, 0.1  # in tolerances
-_USAGE_ERROR, _ROUGHEST, _LEAST_MASS = 0.03, 1e-2, 1e-2
+_VALUE_ERROR = 10.0  # in tolerances
+_SMALL_GAIN = 0.5
+_DOUBT = 0.1
+_USAGE_ERROR = 0.03
+_ROUGHEST = 1e-2
+_LEAST_MASS = 1e-2
 _LEFT_OVER = 0.03  # of an occupancy's tolerance
 _MAX_STEPS = 12
 _TINY = 1e-300
@@ -26,8 +30,11 @@ class RoughBlock:
     """`value` is about the optimum. A column's recipe is a `PackedPolicy`."""
 
     def __init__(self, block: Block, value: float) -> None:
-        self._priced, self._value, self._warm_starts = block.priced, value, WarmStarts()
-        self._work, self._model = block.priced.workspace(), block.model.for_thread()
+        self._priced = block.priced
+        self._value = value
+        self._warm_starts = WarmStarts()
+        self._work = block.priced.workspace()
+        self._model = block.model.for_thread()
 
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
         slot_error = float(np.clip(_USAGE_ERROR * (tolerance / (self._value + _TINY)) ** 0.5, _TINY, _ROUGHEST))
@@ -38,11 +45,14 @@ class RoughBlock:
                 actions = self._priced.actions.copy()
                 occupied = pool.submit(Occupancy, self._model, actions, guess, slot_error, _LEAST_MASS)
                 step = pool.submit(self._priced.step_roughly, weights, _VALUE_ERROR * tolerance, self._work).result()
-                packed, occupancy = packed_actions(actions), occupied.result()
-                guess = carry = occupancy.carry
+                packed = packed_actions(actions)
+                occupancy = occupied.result()
+                guess = occupancy.carry
+                carry = guess
                 if (gain := float(np.einsum("i,i", carry, step.improvement))) <= _SMALL_GAIN * tolerance:
                     break
-        average, averages = step.level + float(np.einsum("i,i", carry, step.mismatch)), occupancy.averages()
+        average = step.level + float(np.einsum("i,i", carry, step.mismatch))
+        averages = occupancy.averages()
         averages[0] = (average - weights[1:] @ averages[1:]) / weights[0]
         # What is left in the states of earlier policies would have to be swept, though this one never reaches them.
         carry = np.where(carry > _LEFT_OVER * slot_error * _LEAST_MASS, carry, 0.0)

@@ -56,7 +56,8 @@ def savings_when_busy(
 
     On a free and reliable channel a source loses nothing by waiting until the last slot. This gives it cause not to.
     """
-    tables, scale = SavingsTables(scenario), scale_of(scenario, qaoi) / scenario.num_sources
+    tables = SavingsTables(scenario)
+    scale = scale_of(scenario, qaoi) / scenario.num_sources
     each = zip(distinct_sources(scenario), own_prices(scenario, prices), busy, strict=True)
     for place, (source, own, chance) in enumerate(each):
         priced = PricedProblem(Model(alone(source, scenario), len(clock_prices) or 1), chance)

@@ -39,7 +39,8 @@ from qaoi_gym.support.machine import threads
 SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy)
 
 _GUESSED_STATES = 20_000  # below this, the exact solve is over before the relaxed one would have paid
-_GUESSED_BLOCKS, _SAMPLED_BLOCKS = 100, 40
+_GUESSED_BLOCKS = 100
+_SAMPLED_BLOCKS = 40
 _ROUGH_GAP = 1e-5
 _START_GAP = 3e-4  # the relaxed prices are some percent off the exact ones anyway
 
@@ -99,10 +100,12 @@ def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) 
     """
     scenario = Scenario.load(scenario)
     check_exact(scenario)
-    block, budgets = Block(scenario), np.array(scenario.budgets)
+    block = Block(scenario)
+    budgets = np.array(scenario.budgets)
     problem = Problem(block, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
     problem = make_feasible(problem, list(block.columns), [budget.setting for budget in scenario.budget_list])
-    guess, rough = None, None
+    guess = None
+    rough = None
     if (scenario.num_sources > 1 or not scenario.has_ages) and state_count(scenario) >= _GUESSED_STATES:
         start = _start_from_relaxed(block, problem) if scenario.num_sources > 1 else None
         rough = _search_roughly(block, problem, start, progress)
@@ -140,9 +143,11 @@ def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
     """Give the block the sum of the sources' own values, and return the relaxed LP's prices."""
     scenario = block.model.scenario
     crowd, optimum = _rough_optimum(scenario, _START_GAP)
-    values, prices = np.zeros((1, 1)), np.zeros(len(scenario.budgets))
+    values = np.zeros((1, 1))
+    prices = np.zeros(len(scenario.budgets))
     for place, budgets in zip(table_places(scenario), budget_places(scenario), strict=True):
-        part, weights = crowd.parts[place], np.array([1, *optimum.prices])
+        part = crowd.parts[place]
+        weights = np.array([1, *optimum.prices])
         part.best(weights, _START_GAP * optimum.value)
         own = part.block.priced.solve(part.all_weights(weights), _START_GAP * optimum.value)[1].states
         values = (values[:, None, :, None] + own[None, :, None, :]).reshape(len(values) * len(own), -1)
@@ -152,7 +157,8 @@ def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
 
 
 def _crowd_problem(scenario: Scenario, clock: int = 1) -> tuple[Crowd, Problem, list]:
-    crowd, shared = Crowd(scenario, clock), [budget for budget in scenario.budget_list if budget.source is None]
+    crowd = Crowd(scenario, clock)
+    shared = [budget for budget in scenario.budget_list if budget.source is None]
     budgets = np.append([budget.limit for budget in shared], clock_budgets(scenario, clock))
     problem = Problem(crowd, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
     columns = [crowd.recombined(problem.objective)]
@@ -268,16 +274,21 @@ def _solve_blocks(scenario: Scenario, clock: int, progress: GapProgress | None) 
     guess = _guess_from_sample(scenario) if clock == 1 else None
     crowd, problem, columns = _crowd_problem(scenario, clock)
     optimum = solve_certified(problem, columns, scenario, guess, progress)
-    weights, tolerance = problem.weights_at(optimum.prices), final_tolerance(scenario, optimum) / scenario.num_sources
-    wishes, savings = np.zeros(source_table_shape(scenario)), SavingsTables(scenario)
-    own_wishes, scale = source_parts(wishes, scenario), 1e-6 * scale_of(scenario, optimum.value)
+    weights = problem.weights_at(optimum.prices)
+    tolerance = final_tolerance(scenario, optimum) / scenario.num_sources
+    wishes = np.zeros(source_table_shape(scenario))
+    savings = SavingsTables(scenario)
+    own_wishes = source_parts(wishes, scenario)
+    scale = 1e-6 * scale_of(scenario, optimum.value)
 
     def finish(index: int) -> _SourceResult:
         part = crowd.parts[index]
-        block, share = part.block, crowd.share_of(index, optimum.mix)
+        block = part.block
+        share = crowd.share_of(index, optimum.mix)
         if part.names:
             part.best(weights, tolerance)
-        prices, budgets = part.all_weights(weights), slice(1, len(block.model.age_costs))
+        prices = part.all_weights(weights)
+        budgets = slice(1, len(block.model.age_costs))
         block.priced.solve(prices, tolerance)
         table, (report,) = block.table(share.recipe)
         own_wishes[index][...] = without_clock(block.model, table)[:, 1:]
@@ -285,10 +296,13 @@ def _solve_blocks(scenario: Scenario, clock: int, progress: GapProgress | None) 
         all_prices = ban_prices(block.priced, np.pad(own.plain, ((0, 0), (1, 0))), prices[budgets])
         return _SourceResult(share.averages[budgets], all_prices, report)
 
-    results, shared = crowd.for_each(finish), shared_budgets(scenario)
-    each, (usage, prices) = [results[place] for place in table_places(scenario)], np.zeros((2, len(scenario.budgets)))
+    results = crowd.for_each(finish)
+    shared = shared_budgets(scenario)
+    each = [results[place] for place in table_places(scenario)]
+    usage, prices = np.zeros((2, len(scenario.budgets)))
     for result, places in zip(each, budget_places(scenario), strict=True):
-        usage[places], prices[places] = result.usage, np.maximum(prices[places], result.prices)
+        usage[places] = result.usage
+        prices[places] = np.maximum(prices[places], result.prices)
     usage[shared] = optimum.averages[1 : 1 + len(shared)]
     figures = _figures(scenario, optimum, np.append(optimum.averages[0], usage), prices)
     figures["clock_prices"] = tuple(optimum.prices[len(shared) :].tolist())

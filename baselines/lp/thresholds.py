@@ -66,11 +66,13 @@ def thresholds(given: ScenarioLike | Solution | PricedSolution) -> tuple[Thresho
 
 
 def _of_one(source: int, own: Scenario, table: np.ndarray) -> Iterator[Threshold]:
-    model, states = Model(own), all_states(own)[:, 0]
+    model = Model(own)
+    states = all_states(own)[:, 0]
     table = np.where(table > _CERTAIN, table, 0.0).reshape(len(states), -1)
     table /= table.sum(axis=1, keepdims=True)
     is_visited = Occupancy(model, table.reshape(*model.shape, -1)).visits.ravel() > _VISITED
-    ages, chances = states[:, MONITOR_AGE], 1 - table[:, 0]
+    ages = states[:, MONITOR_AGE]
+    chances = 1 - table[:, 0]
     arm = own.sources[0].arm
     names = ["idle", *(arm.name(action, source + 1) for action in arm.actions)]
     for state, rows in by_other_columns(own, states):

@@ -52,25 +52,30 @@ class Ages:
         )
         ages = _in_use.get(shape)
         if ages is None:
-            ages = _in_use[shape] = cls(scenario)
+            ages = cls(scenario)
+            _in_use[shape] = ages
         return ages
 
     def __init__(self, scenario: Scenario) -> None:
         self.buffer_age, self.monitor_age = pairs(scenario.max_age)
         has_pairs = np.array([source.arm.has_buffer for source in scenario.sources])
         counts = np.where(has_pairs, pair_count(scenario.max_age), 1)
-        self._cells, places = np.arange(counts.prod()), counts.prod() // counts.cumprod()
+        self._cells = np.arange(counts.prod())
+        places = counts.prod() // counts.cumprod()
         self._strides = places * has_pairs  # so a tracked source's ages move no cell
         self.pair_of = (self._cells[:, None] // places % counts).astype(np.uint32)
         self.monitors = self.monitor_age.astype(np.uint32)[self.pair_of] * has_pairs
         self.jumps, self.drifts = self._jumps(scenario), self._drifts(scenario)
         drifted_up, jumped_up = np.zeros((2, len(self._cells)), dtype=bool)
-        drifted_up[self.drifts[self.drifts >= self._cells[:, None]]] = drifted_up[-1] = True
+        drifted_up[self.drifts[self.drifts >= self._cells[:, None]]] = True
+        drifted_up[-1] = True
         jumped_up[self.jumps[self.jumps > self._cells[:, None, None]]] = True
-        self.drifted_up, self.jumped_up = np.flatnonzero(drifted_up), np.flatnonzero(jumped_up)
+        self.drifted_up = np.flatnonzero(drifted_up)
+        self.jumped_up = np.flatnonzero(jumped_up)
 
     def _jumps(self, scenario: Scenario) -> np.ndarray:
-        layout, own = scenario.action_layout, np.arange(len(self.buffer_age))
+        layout = scenario.action_layout
+        own = np.arange(len(self.buffer_age))
         jumps = np.empty((len(self._cells), layout.joint_count, outcome_count(scenario)), dtype=np.uint32)
         for index, actions in enumerate(layout.joint):
             for outcome in range(jumps.shape[2]):
@@ -83,7 +88,8 @@ class Ages:
         return jumps
 
     def _drifts(self, scenario: Scenario) -> np.ndarray:
-        cap, drifts = scenario.max_age, np.zeros((len(self._cells), 1), dtype=np.uint32)
+        cap = scenario.max_age
+        drifts = np.zeros((len(self._cells), 1), dtype=np.uint32)
         for index, source in enumerate(scenario.sources):
             buffers = [np.minimum(self.buffer_age + 1, cap) * (not arrives) for arrives in arrival_outcomes(source)]
             moved = pair_number(np.array(buffers), np.minimum(self.monitor_age + 1, cap), cap).T * self._strides[index]

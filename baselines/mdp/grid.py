@@ -58,11 +58,9 @@ def _pair_of(law_tables: LawTables | None, state: np.ndarray, source: int, max_a
             return 0, 1
         if law_tables.laws[source].has_stand_in:
             return np.int64(state[source, MONITOR_AGE]), max_age + 1  # type: ignore[return-value]
-    buffer_age, monitor_age, count = (
-        state[source, BUFFER_AGE],
-        state[source, MONITOR_AGE],
-        (max_age + 1) * (max_age + 2) >> 1,
-    )
+    buffer_age = state[source, BUFFER_AGE]
+    monitor_age = state[source, MONITOR_AGE]
+    count = (max_age + 1) * (max_age + 2) >> 1
     older = count - ((monitor_age + 1) * (monitor_age + 2) >> 1)
     return older + select(buffer_age > 0, monitor_age + 1 - buffer_age, 0), count
 
@@ -73,18 +71,23 @@ def _phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> t
     if law_tables is None:
         return np.int64(state[source, QUERY]), 2
     laws = law_tables.laws[source]
-    phase, count = np.int64(state[source, QUERY]), 2
+    phase = np.int64(state[source, QUERY])
+    count = 2
     if not laws.has_flag:
-        phase, count = np.int64(0), 1
+        phase = np.int64(0)
+        count = 1
     if laws.is_plain:
         return phase, count
     if laws.queries.first != NONE:
-        phase, count = state[source, laws.queries.column], laws.queries.size
+        phase = state[source, laws.queries.column]
+        count = laws.queries.size
     for chain in (laws.link, laws.battery):
         if chain.first != NONE:
-            phase, count = phase * chain.size + state[source, chain.column], count * chain.size
+            phase = phase * chain.size + state[source, chain.column]
+            count = count * chain.size
     if laws.process.first != NONE:
-        phase, count = phase + count * state[source, laws.process.column], count * laws.process.size
+        phase = phase + count * state[source, laws.process.column]
+        count = count * laws.process.size
     return phase, count
 
 
@@ -98,12 +101,15 @@ def source_row(law_tables: LawTables | None, state: np.ndarray, source: int, max
 @helper
 def joint_row(law_tables: LawTables | None, state: np.ndarray, max_age: int) -> int:
     """The row of a joint state in a flattened table."""
-    cell, joint_phase, phases = 0, 0, 1
+    cell = 0
+    joint_phase = 0
+    phases = 1
     for source in range(len(state)):
         phase, count = _phase_of(law_tables, state, source)
         pair, pair_total = _pair_of(law_tables, state, source, max_age)
         cell = cell * pair_total + pair
-        joint_phase, phases = joint_phase * count + phase, phases * count
+        joint_phase = joint_phase * count + phase
+        phases = phases * count
     return cell * phases + joint_phase
 
 
@@ -130,7 +136,8 @@ def pairs(max_age: int) -> tuple[np.ndarray, np.ndarray]:
 
 def phase_states(scenario: Scenario) -> np.ndarray:
     """Each joint phase as a state, with the age pairs at 0: int (phases, sources, columns)."""
-    layout, phase = scenario.state_layout, np.arange(table_shape(scenario)[1])
+    layout = scenario.state_layout
+    phase = np.arange(table_shape(scenario)[1])
     states = np.zeros((len(phase), *layout.shape), dtype=np.int32)
     for index, source in reversed(list(enumerate(scenario.sources))):
         for law, size in reversed(list(zip(CHAIN_LAWS, digit_sizes(source, scenario.max_age), strict=True))):
@@ -148,10 +155,8 @@ def cell_states(scenario: Scenario, cells: np.ndarray) -> np.ndarray:
     states = np.tile(phase_states(scenario), (len(cells), 1, 1, 1))
     for source in reversed([index for index, source in enumerate(scenario.sources) if source.arm.has_buffer]):
         cells, pair = np.divmod(cells, len(buffer_age))
-        states[:, :, source, BUFFER_AGE], states[:, :, source, MONITOR_AGE] = (
-            buffer_age[pair, None],
-            monitor_age[pair, None],
-        )
+        states[:, :, source, BUFFER_AGE] = buffer_age[pair, None]
+        states[:, :, source, MONITOR_AGE] = monitor_age[pair, None]
     return states.reshape(-1, *states.shape[2:])
 
 

@@ -20,9 +20,11 @@ from qaoi_gym.support.compiling import vectorised_kernel
 _FIRST_BASIS = 48
 _MAX_BASIS = 1536
 _MAX_BASIS_ENTRIES = 200_000_000
-_MAX_RESTARTS, _MAX_FRUITLESS = 80, 2
+_MAX_RESTARTS = 80
+_MAX_FRUITLESS = 2
 _CYCLE_REDUCTION = 1e-11  # rounding keeps one cycle from doing much better
-_LONG, _SPARSE_SHARE = 10_000, 0.25
+_LONG = 10_000
+_SPARSE_SHARE = 0.25
 _SLOW = 1e-3  # a cycle that leaves this share of the residual asks for a preconditioner
 _STALE_STEPS = 12  # a preconditioner with which a cycle takes longer is renewed
 
@@ -53,14 +55,20 @@ def fixed_point(
     `apply(x, True)`, which is also the last call. Stop when all are met, or no longer come nearer, or after one cycle
     that lowers the residual by `reduction`. Return x and its largest residual over tolerance, for the caller to judge.
     """
-    x, basis_size, restarts, fruitless, reached = guess, _FIRST_BASIS, 0, 0, False
+    x = guess
+    basis_size = _FIRST_BASIS
+    restarts = 0
+    fruitless = 0
+    reached = False
     largest_basis = max(_FIRST_BASIS, min(_MAX_BASIS, _MAX_BASIS_ENTRIES // len(x)))
-    least_error = least_open = np.inf
+    least_error = np.inf
+    least_open = least_error
     may_renew = preconditioner is not None
     while True:
         stop_if_abandoned()
         image = apply(x, True)
-        residual, allowed = image - x, tolerances(np.maximum(np.abs(x), np.abs(image)))
+        residual = image - x
+        allowed = tolerances(np.maximum(np.abs(x), np.abs(image)))
         misses = np.abs(residual)
         error = float((misses / allowed).max())
         if not error > 1 or restarts == _MAX_RESTARTS or (reduction and reached):
@@ -70,7 +78,8 @@ def fixed_point(
             fruitless += 1
         if fruitless == _MAX_FRUITLESS:
             return x, error  # what is left is rounding error
-        least_error, least_open = min(least_error, error), min(least_open, largest_open)
+        least_error = min(least_error, error)
+        least_open = min(least_open, largest_open)
         units = np.maximum(allowed, _CYCLE_REDUCTION * largest_open)
         wanted = max(reduction, _CYCLE_REDUCTION, 0.2 / (misses / units).max())
         inverse = None if preconditioner is None else preconditioner.inverse()
@@ -80,7 +89,9 @@ def fixed_point(
             size = _STALE_STEPS if may_renew else basis_size
             step, left = _cycle(partial(_preconditioned, apply, inverse), residual, units, wanted, min(size, len(x)))
             step = inverse(step)
-        x, restarts, reached = x + step, restarts + 1, left <= wanted
+        x = x + step
+        restarts = restarts + 1
+        reached = left <= wanted
         if preconditioner is not None and may_renew and not reached and (inverse is not None or left > _SLOW):
             preconditioner.renew()
             may_renew = False
@@ -104,15 +115,18 @@ class _Support:
         self._all_units = units
         self.is_whole = len(residual) < _LONG or np.count_nonzero(residual) > _SPARSE_SHARE * len(residual)
         if not self.is_whole:
-            self._places, self._is_outside = np.zeros(0, dtype=np.intp), np.ones(len(residual), dtype=bool)
-            self._units, self._spread = np.zeros(0), np.zeros(len(residual))
+            self._places = np.zeros(0, dtype=np.intp)
+            self._is_outside = np.ones(len(residual), dtype=bool)
+            self._units = np.zeros(0)
+            self._spread = np.zeros(len(residual))
 
     def scaled(self, vector: np.ndarray) -> np.ndarray:
         """A vector's entries in their units. The support grows to hold them."""
         if self.is_whole:
             return vector / self._all_units
         if len(new := np.flatnonzero((vector != 0) & self._is_outside)):
-            self._places, self._is_outside[new] = np.append(self._places, new), False
+            self._places = np.append(self._places, new)
+            self._is_outside[new] = False
             self._units = self._all_units[self._places]
         return vector[self._places] / self._units
 
@@ -130,10 +144,13 @@ def _cycle(
     """The best correction from at most `size` steps, and the share of the residual's norm that it leaves."""
     support = _Support(residual, units)
     basis = (np.empty if support.is_whole else np.zeros)((size + 1, len(residual)))
-    triangle, rotations, rhs = np.empty((size, size + 1)), np.empty((size, 2)), np.zeros(size + 1)
+    triangle = np.empty((size, size + 1))
+    rotations = np.empty((size, 2))
+    rhs = np.zeros(size + 1)
     scaled = support.scaled(residual)
     norm = math.sqrt(_dot(scaled, scaled))
-    basis[0, : len(scaled)], rhs[0] = scaled / norm, norm
+    basis[0, : len(scaled)] = scaled / norm
+    rhs[0] = norm
     steps = 0
     while steps < size and abs(rhs[steps]) > reduction * norm:
         stop_if_abandoned()
@@ -164,7 +181,8 @@ def _extend(
     basis: np.ndarray, image: np.ndarray, step: int, column: np.ndarray, rotations: np.ndarray, rhs: np.ndarray
 ) -> None:
     """Add the next orthonormal vector, and keep the least-squares problem triangular by a Givens rotation."""
-    last, vector = basis[step], basis[step + 1, : len(image)]
+    last = basis[step]
+    vector = basis[step + 1, : len(image)]
     for place in range(len(vector)):
         vector[place] = last[place] - image[place]
     for row in range(step + 1):
@@ -175,11 +193,18 @@ def _extend(
     for place in range(len(vector)):
         vector[place] *= scale
     for row in range(step):
-        cos, sin, upper, lower = rotations[row, 0], rotations[row, 1], column[row], column[row + 1]
-        column[row], column[row + 1] = cos * upper + sin * lower, cos * lower - sin * upper
+        cos = rotations[row, 0]
+        sin = rotations[row, 1]
+        upper = column[row]
+        lower = column[row + 1]
+        column[row] = cos * upper + sin * lower
+        column[row + 1] = cos * lower - sin * upper
     radius = math.hypot(column[step], length)
-    cos, sin = column[step] / radius, length / radius
-    column[step], rotations[step, 0], rotations[step, 1] = radius, cos, sin
+    cos = column[step] / radius
+    sin = length / radius
+    column[step] = radius
+    rotations[step, 0] = cos
+    rotations[step, 1] = sin
     rhs[step], rhs[step + 1] = cos * rhs[step], -sin * rhs[step]
 
 

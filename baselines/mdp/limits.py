@@ -16,13 +16,16 @@ from qaoi_gym.support.machine import memory_limit
 MAX_EXACT_STATES = 10_000_000
 MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
-MAX_TRACKED_PHASES, _BYTES_A_PHASE = 200_000, 10_000  # a sweep follows a process for only one slot
+MAX_TRACKED_PHASES = 200_000  # a sweep follows a process for only one slot
+_BYTES_A_PHASE = 10_000
 MAX_OWN_PHASES = 1_000_000  # of one such source, whose chain has sparse factors
 MAX_PLAIN_STATES = 20_000
 MAX_WHITTLE_STATES = 4_000
-MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY = 200_000_000, 30
+MAX_MATRIX_ENTRIES = 200_000_000
+_BYTES_AN_ENTRY = 30
 MAX_TIMER_STEPS = 2_000_000_000
-_EXACT_BYTES_A_STATE, _BYTES_A_STATE_ACTION = 300, 40
+_EXACT_BYTES_A_STATE = 300
+_BYTES_A_STATE_ACTION = 40
 _RELAXED_BYTES_A_STATE = 100
 
 

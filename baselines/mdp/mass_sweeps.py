@@ -43,15 +43,22 @@ def _jump(
 ) -> None:
     """`outcomes` is the number that an action has. Where that is a constant, the compiler drops the loop over them."""
     _, after, _, _, reached = work
-    landed, jumps, first = after.flat, moves.jumps.flat, first_outcome(moves, cell, action, outcomes)
+    landed = after.flat
+    jumps = moves.jumps.flat
+    first = first_outcome(moves, cell, action, outcomes)
     if tables is None:
-        phases, success = unsigned(count_phases(moves, tables)), moves.success.flat[unsigned(action)]
-        failed, delivered = jumps[first + FAILED], jumps[first + DELIVERED]
+        phases = unsigned(count_phases(moves, tables))
+        success = moves.success.flat[unsigned(action)]
+        failed = jumps[first + FAILED]
+        delivered = jumps[first + DELIVERED]
         landed[failed * phases + unsigned(phase)] += mass * (1 - success)
         landed[delivered * phases + unsigned(phase)] += mass * success
-        reached[failed] = reached[delivered] = True
+        reached[failed] = True
+        reached[delivered] = True
     else:
-        landings, probs, width = tables.landings.flat, tables.outcome_probs.flat, unsigned(after.shape[1])
+        landings = tables.landings.flat
+        probs = tables.outcome_probs.flat
+        width = unsigned(after.shape[1])
         own = first_outcome(moves, phase, action, outcomes)
         for outcome in range(unsigned(outcomes)):
             target = jumps[first + outcome]
@@ -62,7 +69,9 @@ def _jump(
 @helper
 def _jump_all(moves: Moves, tables: Tables, work: Any, policy: Any, cell: int, outcomes: int) -> None:
     """Move the mass that waits in a cell by the policy's actions."""
-    waiting, (actions, probabilities), phases = work[0], policy, count_phases(moves, tables)
+    waiting = work[0]
+    actions, probabilities = policy
+    phases = count_phases(moves, tables)
     for phase in range(phases):
         state = cell * phases + phase
         mass = waiting.flat[state]
@@ -80,14 +89,17 @@ def _jump_all(moves: Moves, tables: Tables, work: Any, policy: Any, cell: int, o
 @helper
 def _drift(moves: Moves, tables: Tables, work: Any, cell: int) -> None:
     """Hand the mass that has landed in a cell on to the next slot."""
-    (waiting, after, _, _, reached), phases = work, count_phases(moves, tables)
+    waiting, after, _, _, reached = work
+    phases = count_phases(moves, tables)
     for arrival in range(moves.drifts.shape[1]):
         reached[drift_target(moves, cell, arrival)] = True
     if tables is None:
-        landed, coming = after.flat, waiting.flat
+        landed = after.flat
+        coming = waiting.flat
         move_queries(landed, cell * phases, moves.query_laws, True)
         for arrival in range(moves.drifts.shape[1]):
-            weight, target = drift_weight(moves, cell, arrival), drift_target(moves, cell, arrival) * phases
+            weight = drift_weight(moves, cell, arrival)
+            target = drift_target(moves, cell, arrival) * phases
             for phase in range(phases):
                 coming[target + phase] += weight * landed[cell * phases + phase]
         for phase in range(phases):
@@ -97,7 +109,8 @@ def _drift(moves: Moves, tables: Tables, work: Any, cell: int) -> None:
         for landing in range(after.shape[1]):
             after[cell, landing] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight, target = drift_weight(moves, cell, arrival), waiting[drift_target(moves, cell, arrival)]
+            weight = drift_weight(moves, cell, arrival)
+            target = waiting[drift_target(moves, cell, arrival)]
             if tables.takes_packets:
                 for phase in range(phases):
                     target[tables.renewed[arrival, phase]] += weight * given[phase]
@@ -138,8 +151,12 @@ def sweep_mass(
     mass that passed through each state. A policy with few random choices may reach only a few percent of the states, so
     the rest are passed over.
     """
-    moves, (waiting, after, visits, sums, reached), (pattern_of, shares, entry) = Moves(*fields), work, start
-    phases, outcomes, coming = count_phases(moves, tables), count_outcomes(moves, tables), waiting.flat
+    moves = Moves(*fields)
+    waiting, after, visits, sums, reached = work
+    pattern_of, shares, entry = start
+    phases = count_phases(moves, tables)
+    outcomes = count_outcomes(moves, tables)
+    coming = waiting.flat
     landings = _count_landings(moves, tables, after)
     exchange_carry(moves.drifted_up, moves.jumped_up, waiting, after, carry, True)
     for cell in range(len(reached)):
@@ -148,9 +165,11 @@ def sweep_mass(
         reached[cell] = _holds_mass(waiting, cell, phases)
     for cell in moves.jumped_up:
         reached[cell] |= _holds_mass(after, cell, landings)
-    by_phase, totals = sums[0], sums[1]  # the second is by pattern
+    by_phase = sums[0]  # the second is by pattern
+    totals = sums[1]
     for phase in range(phases):
-        by_phase[phase] = totals[phase] = 0.0
+        by_phase[phase] = 0.0
+        totals[phase] = 0.0
     for cell in range(len(waiting) - 1, -1, -1):
         if with_start:
             for phase in range(phases):
@@ -187,7 +206,8 @@ def visit_sums(model: Model, visits: np.ndarray, policy: np.ndarray) -> tuple[np
 def _add_up(
     fields: tuple, tables: Tables, visits: np.ndarray, policy: Any, ages: np.ndarray, taken: np.ndarray
 ) -> None:
-    moves, (actions, probabilities) = Moves(*fields), policy
+    moves = Moves(*fields)
+    actions, probabilities = policy
     phases = count_phases(moves, tables)
     for cell in range(len(visits)):
         for phase in range(phases):
@@ -200,7 +220,8 @@ def _add_up(
                         int(is_queried(moves, tables, phase, source)),
                         monitor_age(moves, tables, cell, phase, source),
                     ] += mass
-                row, count = cost_row(tables, phase), taken.shape[1]
+                row = cost_row(tables, phase)
+                count = taken.shape[1]
                 if len(actions):
                     taken[row, actions.flat[state]] += mass
                 else:

@@ -45,11 +45,11 @@ def matrices(scenario: ScenarioLike) -> Matrices:
 
 def transition_matrices(model: Model) -> list[scipy.sparse.csr_array]:
     """For each joint action, the matrix of P(next state | state) over the flattened states."""
-    moves, tables, (cells, phases) = model.moves, model.phases.tables(), model.shape
-    landings, chains = (
-        model.phases.landing_count,
-        reduce(lambda so_far, stage: stage @ so_far, model.phases.stage_matrices()),
-    )
+    moves = model.moves
+    tables = model.phases.tables()
+    cells, phases = model.shape
+    landings = model.phases.landing_count
+    chains = reduce(lambda so_far, stage: stage @ so_far, model.phases.stage_matrices())
 
     def matrix(chances: np.ndarray, targets: np.ndarray, width: int) -> scipy.sparse.csr_array:
         entries = np.broadcast_to(chances, targets.shape).ravel()
@@ -61,7 +61,8 @@ def transition_matrices(model: Model) -> list[scipy.sparse.csr_array]:
         scipy.sparse.kron(matrix(chances, targets, cells), chains @ matrix(np.ones(1), renewed, phases), format="csr")
         for chances, targets, renewed in zip(moves.drift_probs.T, moves.drifts.T, tables.renewed, strict=True)
     )
-    matrices, every_phase = [], np.arange(phases)
+    matrices = []
+    every_phase = np.arange(phases)
     for done in model.phases.carried_out.T:
         targets = moves.jumps[:, done].astype(int) * landings + tables.landings[every_phase, done]
         chances = tables.outcome_probs[every_phase, done]

@@ -49,16 +49,20 @@ class Model:
     """The joint actions' transition matrices, one below the other, once `factors` has needed them."""
 
     def __init__(self, scenario: Scenario, clock: int = 1) -> None:
-        self.scenario, self.ages, self.phases = scenario, Ages.of(scenario), Phases(scenario, clock)
+        self.scenario = scenario
+        self.ages = Ages.of(scenario)
+        self.phases = Phases(scenario, clock)
         self.shape = len(self.ages.monitors), len(self.phases.states)
         self.timed_costs = clock if clock > 1 else 0
-        self.spending, self.age_costs = _spending(self.phases, self.timed_costs), _age_costs(scenario)
+        self.spending = _spending(self.phases, self.timed_costs)
+        self.age_costs = _age_costs(scenario)
         self.joint_count = self.spending.shape[1]
         is_asked = np.array([source.query_prob > 0 for source in scenario.sources])
         self.highest_age_costs = self.age_costs.max(axis=2) * is_asked
         self.highest_usage = np.array([_highest_late_share(scenario, budget) for budget in scenario.budget_list])
         self.highest_usage += self.spending.max(axis=(0, 1))[1 : len(self.age_costs)]
-        self.start_cell, layout = self.shape[0] - 1, scenario.action_layout
+        self.start_cell = self.shape[0] - 1
+        layout = scenario.action_layout
         has_flags_alone = self.shape[1] == 2**scenario.num_sources and all(arm.has_buffer for arm in layout.arms)
         has_flags_alone &= not scenario.state_layout.chains and layout.count <= 256
         if scenario.channels == 1 and has_flags_alone and scenario.num_sources <= _MOST_UNROLLED:
@@ -68,7 +72,8 @@ class Model:
             chain_terms = 2 * scenario.num_sources
         else:
             self.phase_tables = self.phases.tables()
-            success, laws = np.zeros(0), ((0.0, 0.0),)
+            success = np.zeros(0)
+            laws = ((0.0, 0.0),)
             chain_terms = self.phase_tables.terms
         self.action_type: np.dtype = np.dtype(np.uint8 if self.phase_tables is None else np.uint16)
         ages = self.ages
@@ -96,7 +101,8 @@ class Model:
 
     def slot_costs(self, cells: np.ndarray, phases: np.ndarray) -> np.ndarray:
         """(states, joint actions, averages): the QAoI, each cost, and then the sends at each time on any clock."""
-        ages, queried = self.ages.monitors[cells] + self.phases.ages[phases], self.phases.queried[phases]
+        ages = self.ages.monitors[cells] + self.phases.ages[phases]
+        queried = self.phases.queried[phases]
         of_queries = np.einsum("kns,ns->nk", self.age_costs[:, np.arange(ages.shape[1]), ages], queried)
         costs = self.spending[self.phases.cost_rows[phases, None], self.phases.carried_out[phases]]
         costs[..., : len(self.age_costs)] += of_queries[:, None]
@@ -135,9 +141,11 @@ def _highest_late_share(scenario: Scenario, budget: Budget) -> float:
 
 def _spending(phases: Phases, times: int) -> np.ndarray:
     layout = phases.scenario.action_layout
-    examples, fixed = np.unique(phases.cost_rows, return_index=True)[1], layout.fixed_uses[layout.joint].sum(axis=1)
+    examples = np.unique(phases.cost_rows, return_index=True)[1]
+    fixed = layout.fixed_uses[layout.joint].sum(axis=1)
     spending = np.zeros((len(examples), len(fixed), 1 + fixed.shape[1]))
-    spending[..., 1:], rows = fixed, np.array([action.row for action in layout.actions])
+    spending[..., 1:] = fixed
+    rows = np.array([action.row for action in layout.actions])
     for source, arm in enumerate(layout.arms):
         if arm.tables is not None:
             state = phases.process_values(source)[examples, None]

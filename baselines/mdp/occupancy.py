@@ -25,7 +25,8 @@ from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.policies.base import checked_probabilities, is_stationary
 
 # An error in each slot adds up over 1 / (1 - discount) slots, as it does between recurrent classes.
-_WANTED_ERROR, _ALLOWED_ERROR = 1e-8, 1e-7
+_WANTED_ERROR = 1e-8
+_ALLOWED_ERROR = 1e-7
 _SLOT_ERROR_RANGE = (5e-15, 1e-13)
 SEARCH_ERROR = 1e-8
 _STATES_A_CALL = 32_768
@@ -49,9 +50,11 @@ class Occupancy:
         rough_error: float = 0.0,
         least_mass: float = 0.0,
     ) -> None:
-        self.model, self.policy = model, policy if policy.ndim == 2 else model.carried_out(policy)
+        self.model = model
+        self.policy = policy if policy.ndim == 2 else model.carried_out(policy)
         self._least_mass = least_mass
-        self.visits, leak = np.empty(model.shape), 1 - model.scenario.discount
+        self.visits = np.empty(model.shape)
+        leak = 1 - model.scenario.discount
         is_taken = (
             np.bincount(policy.ravel(), minlength=model.joint_count) if policy.ndim == 2 else self.policy.any((0, 1))
         )
@@ -73,12 +76,14 @@ class Occupancy:
     def least_share(self) -> float:
         """The least of any average over the most that one slot can add to it, with the sources' ages taken apart."""
         by_source = np.einsum("csa,sa->cs", self.model.age_costs, self._ages[:, 1])
-        averages, counts = np.append(by_source, self._spent()[: len(by_source)]), self._highest > 0
+        averages = np.append(by_source, self._spent()[: len(by_source)])
+        counts = self._highest > 0
         return float((averages[counts] / self._highest[counts]).min(initial=1.0))
 
     def averages(self) -> np.ndarray:
         """The model's averages, with the QAoI counted from the scenario's least cost."""
-        averages, count = self._spent(), len(self.model.age_costs)
+        averages = self._spent()
+        count = len(self.model.age_costs)
         averages[:count] += np.einsum("csa,sa->c", self.model.age_costs, self._ages[:, 1])
         # Rounding must not take a policy that always sends over a budget that allows just that.
         averages[1:count] = np.minimum(averages[1:count], self.model.highest_usage)
@@ -89,9 +94,11 @@ class Occupancy:
 
     def _solve(self, guess: np.ndarray, slot_error: float, share_floor: float) -> float:
         """Return the relative error that was reached."""
-        model, phases = self.model, self.model.phases
+        model = self.model
+        phases = self.model.phases
         work = (*model.workspace(), self.visits, np.empty((2, model.shape[1])), np.empty(model.shape[0], dtype=bool))
-        policy, start = both_forms(model, self.policy), tuple(phases.steady)
+        policy = both_forms(model, self.policy)
+        start = tuple(phases.steady)
         # What enters at the start is a small difference between masses of the patterns' size.
         entering = np.zeros(model.carry_size)
         entering[model.start_in_carry] = phases.start

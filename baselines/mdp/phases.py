@@ -78,7 +78,8 @@ class Phases:
     """
 
     def __init__(self, scenario: Scenario, clock: int = 1) -> None:
-        self.scenario, self.states = scenario, phase_states(scenario)
+        self.scenario = scenario
+        self.states = phase_states(scenario)
         sources = scenario.sources
         self._digits = [
             one for index, source in enumerate(sources) for one in digits_of(index, source, scenario.max_age)
@@ -87,7 +88,8 @@ class Phases:
         if clock > 1 and all(digit.size != clock for digit in clocks):
             ticks = Chain([0] * clock, [*range(1, clock), 0], start=0)
             self._digits.append(Digit.of(0, "clock", ticks))
-            self.states, clocks = np.repeat(self.states, clock, axis=0), [*clocks, self._digits[-1]]
+            self.states = np.repeat(self.states, clock, axis=0)
+            clocks = [*clocks, self._digits[-1]]
         values = np.unravel_index(np.arange(len(self.states)), [digit.size for digit in self._digits])
         self._values = dict(zip(self._digits, values, strict=True))
         self.times = next(
@@ -102,10 +104,8 @@ class Phases:
         self.start = self.steady.shares[self.steady.pattern_of] * self.steady.entry
         self.landing_count = math.prod(digit.matrix.shape[0] for digit in self._digits)
         self.queried = self.states[..., QUERY].astype(float)
-        self.ages, self.in_flight = (
-            self.states[..., MONITOR_AGE].astype(np.uint32),
-            scenario.state_layout.in_flight(self.states),
-        )
+        self.ages = self.states[..., MONITOR_AGE].astype(np.uint32)
+        self.in_flight = scenario.state_layout.in_flight(self.states)
         layout = scenario.action_layout
         masks = layout.masks(self.states)
         self.carried_out = np.column_stack(
@@ -116,11 +116,9 @@ class Phases:
         return (self._values[clock] - np.argmax(clock.start)) % clock.size
 
     def _find_patterns(self, clocks: list[Digit]) -> None:
-        self.pattern_of, self.entry, steady = (
-            np.zeros(len(self.states), dtype=int),
-            np.ones(len(self.states)),
-            np.ones(1),
-        )
+        self.pattern_of = np.zeros(len(self.states), dtype=int)
+        self.entry = np.ones(len(self.states))
+        steady = np.ones(1)
         for digit, values in self._values.items():
             if digit in clocks:
                 continue
@@ -133,10 +131,12 @@ class Phases:
         self.steady = SteadyPatterns(self.pattern_of, steady, self.entry * is_first_slot)
         # The clocks' readings come round together. Those that never meet have a share of 0.
         slots = np.arange(math.lcm(*(digit.size for digit in clocks)))
-        readings, count = np.zeros_like(slots), 1
+        readings = np.zeros_like(slots)
+        count = 1
         for digit in clocks:
             self.pattern_of = self.pattern_of * digit.size + self._slots_passed(digit)
-            readings, count = readings * digit.size + slots % digit.size, count * digit.size
+            readings = readings * digit.size + slots % digit.size
+            count = count * digit.size
         self.shares = np.outer(
             steady, np.bincount(readings, time_shares(len(slots), self.scenario.discount), count)
         ).ravel()
@@ -170,9 +170,11 @@ class Phases:
         return stages
 
     def tables(self) -> PhaseTables:
-        layout, matrices = self.scenario.action_layout, self.stage_matrices()
+        layout = self.scenario.action_layout
+        matrices = self.stage_matrices()
         shape = len(self.states), layout.joint_count, outcome_count(self.scenario)
-        landings, probs = np.zeros(shape, dtype=np.uint32), np.zeros(shape)
+        landings = np.zeros(shape, dtype=np.uint32)
+        probs = np.zeros(shape)
         for index, actions in enumerate(layout.joint):
             for outcome in range(2 ** len(outcome_bits(self.scenario, actions))):
                 landings[:, index, outcome], probs[:, index, outcome] = self._land(actions, outcome)
@@ -203,14 +205,19 @@ class Phases:
         )
 
     def _land(self, actions: np.ndarray, outcome: int) -> tuple[np.ndarray, np.ndarray]:
-        layout, probs, events, sent = self.scenario.action_layout, np.ones(len(self.states)), {}, {}
+        layout = self.scenario.action_layout
+        probs = np.ones(len(self.states))
+        events = {}
+        sent = {}
         taken = {int(layout.served[action]): int(action) for action in actions if action}
         for source, bit in outcome_bits(self.scenario, actions).items():
-            event, success = DELIVERED if outcome >> bit & 1 else LOST, self.success(source, taken.get(source, 0))
+            event = DELIVERED if outcome >> bit & 1 else LOST
+            success = self.success(source, taken.get(source, 0))
             is_sending = self.in_flight[:, source] | (source in taken)
             probs *= success * is_sending if event == DELIVERED else 1 - success * is_sending
             # A packet in flight moves its link alone.
-            events[source], sent[source] = np.where(is_sending, event, IDLE), event if source in taken else IDLE
+            events[source] = np.where(is_sending, event, IDLE)
+            sent[source] = event if source in taken else IDLE
         landing = np.zeros(len(self.states), dtype=int)
         for digit, values in self._values.items():
             action = layout.actions[taken.get(digit.source, 0)]
@@ -232,7 +239,8 @@ def _width(matrix: scipy.sparse.csr_array) -> int:
 
 def _padded(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
     """The columns and entries of each row, padded with zeros to one width if that wastes little, and that shape."""
-    lengths, (rows, width) = np.diff(matrix.indptr), (matrix.shape[0], _width(matrix))
+    lengths = np.diff(matrix.indptr)
+    rows, width = (matrix.shape[0], _width(matrix))
     if rows * width > 2 * (matrix.nnz + rows):
         starts = matrix.indptr[:-1]
         return (
@@ -241,6 +249,8 @@ def _padded(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, tup
             (rows, 0),
         )
     used = np.arange(width) < lengths[:, None]
-    columns, entries = np.zeros(used.shape, dtype=np.uint32), np.zeros(used.shape)
-    columns[used], entries[used] = matrix.indices, matrix.data
+    columns = np.zeros(used.shape, dtype=np.uint32)
+    entries = np.zeros(used.shape)
+    columns[used] = matrix.indices
+    entries[used] = matrix.data
     return columns, entries, (rows, width)

@@ -25,10 +25,13 @@ from baselines.mdp.sweep_parts import exchange_carry
 from baselines.mdp.value_sweeps import fill_savings, improve, sweep_values
 from baselines.mdp.warm_starts import WarmStarts
 
-_QUICK_STEPS, _QUICK_REDUCTION = 12, 0.1
+_QUICK_STEPS = 12
+_QUICK_REDUCTION = 0.1
 _USUAL_STEPS = 5  # most solves are over by then, and a pass in turn would only cost them time
-_MAX_STEPS, _MAX_STALLS = 200, 3
-_SHRINK_A_LEAK, _SHRINK_RANGE = 5e-9, (2e-14, 1e-13)  # h can reach the optimum over (1 - discount)
+_MAX_STEPS = 200
+_MAX_STALLS = 3
+_SHRINK_A_LEAK = 5e-9  # h can reach the optimum over (1 - discount)
+_SHRINK_RANGE = (2e-14, 1e-13)
 _WARM_STATES = 100_000  # on one source of a crowd, the extra pass costs more than it saves
 _TINY = 1e-300
 
@@ -68,18 +71,21 @@ class PricedProblem:
     """
 
     def __init__(self, model: Model, busy: float = 0.0, keeps_bans: bool = True) -> None:
-        self.model, self.busy = model, busy
+        self.model = model
+        self.busy = busy
         self.actions = np.zeros(model.shape, dtype=model.action_type)
         self.banned = (np.array(model.scenario.budgets) == 0) & model.scenario.action_layout.is_spent & keeps_bans
         self._forbidden = model.spending[..., 1 + np.flatnonzero(self.banned)].any(axis=2)
         self._carry = np.zeros(model.carry_size)
-        self._warm_starts, discount = WarmStarts(), model.scenario.discount
+        self._warm_starts = WarmStarts()
+        discount = model.scenario.discount
         self._shrink = max(float(np.clip(_SHRINK_A_LEAK * (1 - discount), *_SHRINK_RANGE)), 8 * model.rounding)
         self._shrunk_fields = tuple(model.moves._replace(discount=discount * (1 - self._shrink)))
 
     def start_from(self, values: np.ndarray, prices: np.ndarray) -> None:
         """Begin with the actions that are best under a guess of the values."""
-        model, work = self.model, self.workspace()
+        model = self.model
+        work = self.workspace()
         at_start = np.bincount(model.phases.pattern_of, model.phases.entry * values[model.start_cell])
         work.states[...] = values - at_start[model.phases.pattern_of]
         self._improve(work, self._costs(prices))
@@ -98,16 +104,21 @@ class PricedProblem:
         return Factors(self.model, self.actions, forwards=False, busy=self.busy)
 
     def _iterate(self, prices: np.ndarray, tolerance: float, factors: Factors) -> tuple[float, Values]:
-        model, work, shares = self.model, self.workspace(), self.model.phases.shares
-        costs, shrunk_costs = self._costs(prices), self._costs(prices * (1 - self._shrink))
-        narrowest, stalls = np.inf, 0
+        model = self.model
+        work = self.workspace()
+        shares = self.model.phases.shares
+        costs = self._costs(prices)
+        shrunk_costs = self._costs(prices * (1 - self._shrink))
+        narrowest = np.inf
+        stalls = 0
         self.guess_actions(prices, work)
         for step in range(_MAX_STEPS):
             # Rough evaluations are enough for most problems, but only exact ones are sure not to cycle.
             is_quick = step < _QUICK_STEPS
             self._evaluate(work, shrunk_costs, tolerance / 4 if is_quick else 0.0, _QUICK_REDUCTION * is_quick, factors)
             least, greatest, least_value = self._improve(work, costs)
-            spread, depth = shares @ np.maximum(greatest - least, 0), shares @ np.maximum(-least_value, 0)
+            spread = shares @ np.maximum(greatest - least, 0)
+            depth = shares @ np.maximum(-least_value, 0)
             if spread <= tolerance:
                 break
             is_rounding = spread <= 100 * self._shrink * (depth + shares @ np.abs(work.gains))
@@ -134,7 +145,8 @@ class PricedProblem:
 
     def step_roughly(self, prices: np.ndarray, tolerance: float, work: Values) -> RoughStep:
         """One step of policy iteration: evaluate `actions` roughly, and then improve them."""
-        model, costs = self.model, self._costs(prices)
+        model = self.model
+        costs = self._costs(prices)
         with self._factors() as factors:
             self._evaluate(work, costs, tolerance, _QUICK_REDUCTION, factors)
         at_start = self._carry[model.start_in_carry] @ model.phases.start
@@ -163,7 +175,8 @@ class PricedProblem:
         return _Costs(charges, by_age, model.phases.entry, self.busy)
 
     def _carry_in(self, work: Values) -> np.ndarray:
-        ages, carry = self.model.ages, np.empty(self.model.carry_size)
+        ages = self.model.ages
+        carry = np.empty(self.model.carry_size)
         exchange_carry(ages.drifted_up, ages.jumped_up, work.states, work.after, carry, False)
         return carry
 
@@ -174,7 +187,8 @@ class PricedProblem:
 
     def _improve(self, work: Values, costs: _Costs, in_turn: bool = False) -> np.ndarray:
         """The least residual allows for rounding. The greatest, which only tells when to stop, for the shrinking."""
-        model, rows = self.model, np.empty((5, self.model.shape[1]))
+        model = self.model
+        rows = np.empty((5, self.model.shape[1]))
         margins = model.rounding, 2 * self._shrink
         improve(model.fields, model.phase_tables, tuple(work), self.actions, tuple(costs), margins, rows, in_turn)
         extremes = np.outer([np.inf, -np.inf, np.inf], np.ones(len(work.gains)))
@@ -183,12 +197,14 @@ class PricedProblem:
         return extremes
 
     def _sweep(self, work: Values, costs: _Costs, carry: np.ndarray, affine: bool) -> np.ndarray:
-        image, tables = np.empty_like(carry), self.model.phase_tables
+        image = np.empty_like(carry)
+        tables = self.model.phase_tables
         sweep_values(self._shrunk_fields, tables, tuple(work), self.actions, tuple(costs), carry, image, affine)
         return image
 
     def _evaluate(self, work: Values, costs: _Costs, tolerance: float, reduction: float, factors: Factors) -> None:
-        model, apply = self.model, partial(self._sweep, work, costs)
+        model = self.model
+        apply = partial(self._sweep, work, costs)
 
         def tolerances(sizes: np.ndarray) -> np.ndarray:
             level = float(model.phases.shares @ np.abs(work.gains))

@@ -12,13 +12,16 @@ _UNRESOLVED = 1e-15
 
 def source_reports(model: Model, visits: np.ndarray, table: np.ndarray, least_share: float) -> tuple[SourceReport, ...]:
     """From the occupancy of a table of allowed actions' probabilities, and its `Occupancy.least_share`."""
-    layout, unresolved, reports = model.scenario.action_layout, _UNRESOLVED * least_share, []
+    layout = model.scenario.action_layout
+    unresolved = _UNRESOLVED * least_share
+    reports = []
     ages, taken = visit_sums(model, visits, table)
     ages[ages < unresolved] = 0
     for index, source in enumerate(model.scenario.sources):
         holders = {action: (layout.joint == action).any(axis=1) for action in layout.of_source(index)}
         if source.arm.tables is not None:
-            resting, states = (layout.served[layout.joint] != index).all(axis=1), model.phases.process_values(index)
+            resting = (layout.served[layout.joint] != index).all(axis=1)
+            states = model.phases.process_values(index)
             by_phase = np.einsum("cp,cpa->pa", visits, table)
             shares = [np.bincount(states, by_phase[:, held].sum(axis=1)) for held in (resting, *holders.values())]
             reports.append(SourceReport.of_custom(source, np.array(shares)))
@@ -34,7 +37,10 @@ def _peaks(
     model: Model, visits: np.ndarray, table: np.ndarray, source: int, holders: dict[int, np.ndarray]
 ) -> np.ndarray:
     """The share of slots that are peaks, by monitor age. `holders` are the joint actions with each of its actions."""
-    layout, phases, pairs, cap = model.scenario.action_layout, model.phases, model.ages, model.scenario.max_age
+    layout = model.scenario.action_layout
+    phases = model.phases
+    pairs = model.ages
+    cap = model.scenario.max_age
     # The share of slots in which a packet is under way: an earlier slot's, and then each action's.
     sending = {0: visits * phases.in_flight[:, source]} if model.scenario.sources[source].has_delay else {}
     sending |= {action: visits * table[..., held].sum(axis=-1) for action, held in holders.items()}

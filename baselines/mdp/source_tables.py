@@ -113,7 +113,8 @@ def source_parts(table: np.ndarray, scenario: Scenario) -> list[np.ndarray]:
 
 def checked_source_table(name: str, table: np.ndarray, scenario: Scenario) -> np.ndarray:
     """Return `table` as finite floats."""
-    shape, table = source_table_shape(scenario), np.ascontiguousarray(table, dtype=float)
+    shape = source_table_shape(scenario)
+    table = np.ascontiguousarray(table, dtype=float)
     parts = source_parts(table, scenario) if table.shape == shape else None
     if (
         parts is None

@@ -17,7 +17,8 @@ Tables = PhaseTables | None
 FEEDBACK = 0.25
 """How much of a pattern's level, or of its missing mass, a sweep takes out. See `pricing` and `occupancy`."""
 unsigned: Any = np.uint64  # an unsigned index spares the test for a negative one, and so does `flat`
-FAILED, DELIVERED = unsigned(0), unsigned(1)  # the outcomes of one channel
+FAILED = unsigned(0)  # the outcomes of one channel
+DELIVERED = unsigned(1)
 
 
 @helper
@@ -84,12 +85,14 @@ def move_queries(row: Any, start: int, laws: Any, forward: bool) -> None:
         turn_on, stay_on = laws[source]
         for phase in range(1 << len(laws)):
             if not phase & bit:
-                off, on = row[start + phase], row[start + phase + bit]
+                off = row[start + phase]
+                on = row[start + phase + bit]
                 if forward:
                     off, on = (1 - turn_on) * off + (1 - stay_on) * on, turn_on * off + stay_on * on
                 else:
                     off, on = (1 - turn_on) * off + turn_on * on, (1 - stay_on) * off + stay_on * on
-                row[start + phase], row[start + phase + bit] = off, on
+                row[start + phase] = off
+                row[start + phase + bit] = on
 
 
 @helper
@@ -108,7 +111,8 @@ def through_stages(stages: np.ndarray, tables: PhaseTables, given: np.ndarray, r
     for stage in range(len(stages)):
         first, rows, width = stages[stage]
         product = result if stage == len(stages) - 1 else tables.scratch[1 + (stage & 1)]
-        columns, probs = tables.stage_columns[first:], tables.stage_probs[first:]
+        columns = tables.stage_columns[first:]
+        probs = tables.stage_probs[first:]
         # The usual widths, as constants, let the compiler unroll.
         if width == 1:
             _multiply(columns, probs, rows, 1, given, product)
@@ -138,7 +142,8 @@ def _multiply(
 def _multiply_ragged(columns: np.ndarray, probs: np.ndarray, rows: int, given: np.ndarray, product: np.ndarray) -> None:
     end = unsigned(0)
     for row in range(unsigned(rows)):
-        first, total = end + unsigned(1), 0.0
+        first = end + unsigned(1)
+        total = 0.0
         end = first + columns[end]
         for entry in range(first, end):
             total += probs[entry] * given[columns[entry]]
@@ -152,7 +157,8 @@ def exchange_carry(
     """Copy `carry` into its places in the two arrays if `store`, and else out of them."""
     start = unsigned(0)
     for cells, array in ((drifted_up, first), (jumped_up, second)):
-        width, places = unsigned(array.shape[1]), array.flat
+        width = unsigned(array.shape[1])
+        places = array.flat
         for cell in cells:
             row = unsigned(cell) * width
             for index in range(width):

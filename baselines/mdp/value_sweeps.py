@@ -33,11 +33,13 @@ def _look_ahead(moves: Moves, tables: Tables, values: np.ndarray, after: np.ndar
     """Set the cell's values after the jump to the discounted mean of the next slot's values."""
     phases = count_phases(moves, tables)
     if tables is None:
-        means, following = after.flat, values.flat
+        means = after.flat
+        following = values.flat
         for phase in range(phases):
             means[cell * phases + phase] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight, target = drift_weight(moves, cell, arrival), drift_target(moves, cell, arrival) * phases
+            weight = drift_weight(moves, cell, arrival)
+            target = drift_target(moves, cell, arrival) * phases
             for phase in range(phases):
                 means[cell * phases + phase] += weight * following[target + phase]
         move_queries(means, cell * phases, moves.query_laws, False)
@@ -46,7 +48,8 @@ def _look_ahead(moves: Moves, tables: Tables, values: np.ndarray, after: np.ndar
         for phase in range(phases):
             given[phase] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight, row = drift_weight(moves, cell, arrival), values[drift_target(moves, cell, arrival)]
+            weight = drift_weight(moves, cell, arrival)
+            row = values[drift_target(moves, cell, arrival)]
             if tables.takes_packets:
                 for phase in range(phases):
                     given[phase] += weight * row[tables.renewed[arrival, phase]]
@@ -61,14 +64,19 @@ def _after_action(
     moves: Moves, tables: Tables, after: np.ndarray, cell: int, phase: int, action: int, outcomes: int
 ) -> float:
     """`outcomes` is the number that an action has. Where that is a constant, the compiler drops the loop over them."""
-    means, jumps, first = after.flat, moves.jumps.flat, first_outcome(moves, cell, action, outcomes)
+    means = after.flat
+    jumps = moves.jumps.flat
+    first = first_outcome(moves, cell, action, outcomes)
     if tables is None:
-        phases, success = unsigned(count_phases(moves, tables)), moves.success.flat[unsigned(action)]
+        phases = unsigned(count_phases(moves, tables))
+        success = moves.success.flat[unsigned(action)]
         failed = means[jumps[first + FAILED] * phases + unsigned(phase)]
         delivered = means[jumps[first + DELIVERED] * phases + unsigned(phase)]
         # A send that changes nothing must tie with idling, to the last digit.
         return select(failed == delivered, failed, (1 - success) * failed + success * delivered)
-    landings, probs, width = tables.landings.flat, tables.outcome_probs.flat, unsigned(after.shape[1])
+    landings = tables.landings.flat
+    probs = tables.outcome_probs.flat
+    width = unsigned(after.shape[1])
     own = first_outcome(moves, phase, action, outcomes)
     total = probs[own] * means[jumps[first] * width + landings[own]]
     for outcome in range(unsigned(1), unsigned(outcomes)):
@@ -91,7 +99,8 @@ def _charge(tables: Tables, charges: np.ndarray, phase: int, action: int) -> flo
 @helper
 def _follow_actions(moves: Moves, tables: Tables, work: Any, actions: np.ndarray, cell: int, outcomes: int) -> None:
     """A cell's values before any cost. Most of a solve is spent here, so nothing else is in this loop."""
-    (values, after, gains), phases = work, count_phases(moves, tables)
+    values, after, gains = work
+    phases = count_phases(moves, tables)
     for phase in range(phases):
         state = cell * phases + phase
         following = _after_action(moves, tables, after, cell, phase, actions.flat[state], outcomes)
@@ -110,7 +119,9 @@ def _choose_actions(
     outcomes: int,
 ) -> None:
     """Set the cell's best actions. `rows` takes each one's charge with what follows it, and the same for idling."""
-    phases, lowest, idle = count_phases(moves, tables), rows[0].flat, rows[1].flat
+    phases = count_phases(moves, tables)
+    lowest = rows[0].flat
+    idle = rows[1].flat
     for phase in range(phases):
         later = _after_action(moves, tables, after, cell, phase, 0, outcomes)
         lowest[phase] = idle[phase] = later + _charge(tables, charges, phase, 0)
@@ -120,7 +131,8 @@ def _choose_actions(
             value = _after_action(moves, tables, after, cell, phase, action, outcomes)
             value += _charge(tables, charges, phase, action)
             if value < lowest[phase] and _is_allowed(tables, phase, action):
-                lowest[phase], actions.flat[cell * phases + phase] = value, action
+                lowest[phase] = value
+                actions.flat[cell * phases + phase] = action
 
 
 @helper
@@ -151,8 +163,12 @@ def sweep_values(
     with_costs: bool,
 ) -> None:
     """One pass of policy evaluation from `carry` to `image`. Each pattern's gain is taken off each slot's cost."""
-    moves, (values, after, gains), (charges, age_costs, entry, busy) = Moves(*fields), work, costs
-    phases, chosen, entries = count_phases(moves, tables), actions.flat, values.flat
+    moves = Moves(*fields)
+    values, after, gains = work
+    charges, age_costs, entry, busy = costs
+    phases = count_phases(moves, tables)
+    chosen = actions.flat
+    entries = values.flat
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, carry, True)
     _set_gains(moves.pattern_of, entry, values[-1], gains)
     outcomes = count_outcomes(moves, tables)
@@ -182,7 +198,8 @@ def sweep_values(
 
 @helper
 def _mean_after(moves: Moves, tables: Tables, after: np.ndarray, chances: np.ndarray, cell: int, phase: int) -> float:
-    outcomes, mean = count_outcomes(moves, tables), 0.0
+    outcomes = count_outcomes(moves, tables)
+    mean = 0.0
     for action in range(len(chances)):
         if chances[action] != 0:
             mean += chances[action] * _after_action(moves, tables, after, cell, phase, action, outcomes)
@@ -202,7 +219,8 @@ def sweep_policy(
     image: np.ndarray,
 ) -> None:
     """`sweep_values` for a table of probabilities, with `weight` times each state's cost, less one gain."""
-    moves, (values, after) = Moves(*fields), work
+    moves = Moves(*fields)
+    values, after = work
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, carry, True)
     for cell in range(len(values)):
         _look_ahead(moves, tables, values, after, cell)
@@ -231,11 +249,21 @@ def improve(
     With `in_turn`, it is a sweep from the carry that is in the arrays: each cell takes the value of its best action,
     and later cells choose under those new values. `rows` then mean nothing.
     """
-    moves, (values, after, gains), (charges, age_costs, entry, busy) = Moves(*fields), work, costs
-    phases, outcomes, entries = count_phases(moves, tables), count_outcomes(moves, tables), values.flat
-    backed_up, idle, least, greatest, least_value = rows[0], rows[1], rows[2], rows[3], rows[4]
+    moves = Moves(*fields)
+    values, after, gains = work
+    charges, age_costs, entry, busy = costs
+    phases = count_phases(moves, tables)
+    outcomes = count_outcomes(moves, tables)
+    entries = values.flat
+    backed_up = rows[0]
+    idle = rows[1]
+    least = rows[2]
+    greatest = rows[3]
+    least_value = rows[4]
     for phase in range(phases):
-        least[phase], greatest[phase], least_value[phase] = np.inf, -np.inf, np.inf
+        least[phase] = np.inf
+        greatest[phase] = -np.inf
+        least_value[phase] = np.inf
     if in_turn:
         _set_gains(moves.pattern_of, entry, values[-1], gains)
     # Unless in turn, a first pass over the cells only looks ahead.
@@ -259,7 +287,8 @@ def improve(
         else:
             for phase in range(phases):
                 before = entries[cell * phases + phase]
-                residual, size = backed_up[phase] - before, max(abs(backed_up[phase]), abs(before))
+                residual = backed_up[phase] - before
+                size = max(abs(backed_up[phase]), abs(before))
                 least[phase] = min(least[phase], residual - margins[0] * size)
                 greatest[phase] = max(greatest[phase], residual - margins[1] * size)
                 least_value[phase] = min(least_value[phase], before)

@@ -24,7 +24,8 @@ from qaoi_gym import NotConvergedError, Scenario, StationaryPolicy
 from qaoi_gym.support.errors import number
 
 # An error in each slot adds up over 1 / (1 - discount) slots.
-_SLOT_ERROR, _ALLOWED_ERROR = 2e-14, 1e-7
+_SLOT_ERROR = 2e-14
+_ALLOWED_ERROR = 1e-7
 _OF_THE_GAIN = 0.01  # where states lead to different recurrent classes, values of the level's size cancel
 _TINY = 1e-290
 
@@ -54,7 +55,8 @@ class ExactValues:
     def of(cls, policy: StationaryPolicy, scenario: Scenario, discount: float | None = None) -> "ExactValues":
         """At the scenario's discount, or at another."""
         discount = scenario.discount if discount is None else number("discount", discount, high=1)
-        discounted, table = scenario.replace(discount=max(discount, _TINY)), tabulate(policy, scenario)
+        discounted = scenario.replace(discount=max(discount, _TINY))
+        table = tabulate(policy, scenario)
         return cls(scenario, discount, Model(discounted), table)
 
     def values(self, states: ArrayLike) -> np.ndarray:
@@ -64,7 +66,8 @@ class ExactValues:
 
     def action_values(self, states: ArrayLike) -> np.ndarray:
         """The same after each first action, as (batch, joint actions, 1 + budgets). A masked action idles."""
-        model, tables = self._model, self._phase_tables
+        model = self._model
+        tables = self._phase_tables
         cells, phases = np.divmod(self._rows(states), model.shape[1])
         done = model.phases.carried_out[phases]
         landed = model.ages.jumps[cells[:, None], done], tables.landings[phases[:, None], done]
@@ -106,11 +109,14 @@ class ExactValues:
 
 
 def _solve(model: Model, table: np.ndarray, costs: np.ndarray, factors: Factors) -> _Signal:
-    work, leak = model.workspace(), 1 - model.scenario.discount
-    feedback, gain = FEEDBACK * model.phases.start, np.zeros(1)
+    work = model.workspace()
+    leak = 1 - model.scenario.discount
+    feedback = FEEDBACK * model.phases.start
+    gain = np.zeros(1)
 
     def apply(carry: np.ndarray, affine: bool) -> np.ndarray:
-        image, gain[0] = np.empty_like(carry), feedback @ carry[model.start_in_carry]
+        image = np.empty_like(carry)
+        gain[0] = feedback @ carry[model.start_in_carry]
         sweep_policy(model.fields, model.phase_tables, work, table, costs, float(affine), gain[0], carry, image)
         return image
 

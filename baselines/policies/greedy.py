@@ -24,7 +24,8 @@ def _choose(
     picks: Picks,
     stream: Stream,
 ) -> Stream:
-    weakest, samples = open_picks(law_tables, picks, -np.inf), owed(basics, memory, SAMPLES)
+    weakest = open_picks(law_tables, picks, -np.inf)
+    samples = owed(basics, memory, SAMPLES)
     for source in range(len(state)):
         number = surest_action(tables, basics, law_tables, state, memory, source)
         claim = urgency(basics, law_tables, state, source)
@@ -53,7 +54,8 @@ class GreedyPolicy(CompiledPolicy):
     averages.
     """
 
-    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
+    act_kernel = _KERNELS.act
+    remember_kernel = _KERNELS.remember
 
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)

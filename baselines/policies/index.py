@@ -31,7 +31,9 @@ from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream
 
-LOW, HIGH, HIGH_CHANCE = range(3)  # the columns of `price_draws`
+LOW = 0  # the columns of `price_draws`
+HIGH = 1
+HIGH_CHANCE = 2
 
 
 class IndexTables(NamedTuple):
@@ -65,7 +67,8 @@ def _claim(
     draws: tuple[float, float],
 ) -> float:
     """What the action saves, less the price of all but its transmission. `entry` is its place in the tables."""
-    saving, (sample_draw, own_draw) = tables.savings[entry], draws
+    saving = tables.savings[entry]
+    sample_draw, own_draw = draws
     if law_tables is not None:
         late = law_tables.laws[source].late_index
         if late != NONE:
@@ -87,7 +90,8 @@ def _best_action(
     source: int,
     draws: tuple[float, float],
 ) -> Weakest:
-    own, best = basics.sources[source], Weakest(0, -np.inf)
+    own = basics.sources[source]
+    best = Weakest(0, -np.inf)
     row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
     for place in range(count_actions(law_tables, own)):
         number = nth_action(law_tables, own, place)
@@ -155,11 +159,13 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
     def at_prices(self, price_draws: np.ndarray) -> "IndexPolicy":
         other = copy.copy(self)
         other.price_draws = self._checked_draws(price_draws)
-        other._tables, other._system = self._tables._replace(price_draws=other.price_draws), self._system
+        other._tables = self._tables._replace(price_draws=other.price_draws)
+        other._system = self._system
         return other
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        layout, chances = self.scenario.action_layout, self.price_draws[:, HIGH_CHANCE]
+        layout = self.scenario.action_layout
+        chances = self.price_draws[:, HIGH_CHANCE]
         states = self.scenario.state_layout.checked(states)
         found = np.zeros((len(states), len(layout.joint)))
         row_starts = np.arange(0, found.size, len(layout.joint))

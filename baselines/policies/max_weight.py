@@ -63,11 +63,14 @@ def _saving(
     samples: bool,
 ) -> float:
     """The expected fall in the next slot's priced query cost, less the price of the action's further uses."""
-    own, now = basics.sources[source], state[source]
+    own = basics.sources[source]
+    now = state[source]
     stale = min(now[MONITOR_AGE] + 1, basics.max_age)
     fresh = min(now[BUFFER_AGE] * (not samples) + 1, basics.max_age)
     fall = own.weight * (_foreseen(tables, law_tables, source, stale) - _foreseen(tables, law_tables, source, fresh))
-    success, asked, charge = action.success, select(now[QUERY] != 0, own.stay_on, own.turn_on), 0.0
+    success = action.success
+    asked = select(now[QUERY] != 0, own.stay_on, own.turn_on)
+    charge = 0.0
     if law_tables is not None:
         laws = law_tables.laws[source]
         if laws.link.first != NONE:
@@ -98,7 +101,8 @@ def _best_action(
     source: int,
     sample_price: float,
 ) -> Weakest:
-    own, best = basics.sources[source], Weakest(0, -np.inf)
+    own = basics.sources[source]
+    best = Weakest(0, -np.inf)
     for place in range(count_actions(law_tables, own)):
         number = nth_action(law_tables, own, place)
         action = basics.actions[np.uint64(number)]
@@ -159,7 +163,8 @@ _KERNELS = rule_kernels(_choose, _remember)
 def _foreseen_curves(law_tables: LawTables) -> np.ndarray:
     for first, last in {curve for curve in law_tables.laws["penalty"].tolist() if curve[0] != NONE}:
         penalties = law_tables.curves[first : first + last + 1]
-        rises, coming = np.diff(penalties), 0.0
+        rises = np.diff(penalties)
+        coming = 0.0
         for age in reversed(range(last)):
             # An age sees the next rise through any flat stretch, and needs no help where that rise is its own.
             coming = _FORESIGHT * (coming if rises[age] == 0 else max(rises[age], 0))
@@ -169,10 +174,12 @@ def _foreseen_curves(law_tables: LawTables) -> np.ndarray:
 
 
 def _process_falls(scenario: Scenario, laws: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    parts, firsts = [np.zeros((0, 2))], {}
+    parts = [np.zeros((0, 2))]
+    firsts = {}
     for source, own in zip(scenario.sources, laws, strict=True):
         if source not in firsts and (process := source.process_chain(scenario.max_age)) is not None:
-            ages, (first, last) = np.array(process.ages), own["penalty"].tolist()
+            ages = np.array(process.ages)
+            first, last = own["penalty"].tolist()
             penalties = ages if first == NONE else curves[first + np.minimum(ages, last)]
             lateness = own["late_cost"] * _FORESIGHT ** np.maximum(own["deadline"] + 1 - ages, 0)
             costs = np.column_stack([source.weight * penalties, lateness])
@@ -191,7 +198,8 @@ class MaxWeightPolicy(CompiledPolicy):
     A late share is only steered towards its budget, and can be missed.
     """
 
-    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
+    act_kernel = _KERNELS.act
+    remember_kernel = _KERNELS.remember
 
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)

@@ -25,7 +25,10 @@ from qaoi_gym.support.streams import Stream
 
 _KEPT = 3
 AGE, LINK, LAST = range(_KEPT)  # a source's memory: the monitor age and link state that it believes, and its deed
-NOT_STARTED, IDLED, SENT, SAMPLED = range(4)
+NOT_STARTED = 0
+IDLED = 1
+SENT = 2
+SAMPLED = 3
 
 
 def follows_link(source: Source) -> bool:
@@ -73,7 +76,8 @@ def _with_acks(source: Source, ack_loss: float) -> Chain:
         for rows, heard_shares in zip(link.moves, ([1.0], [1.0], [ack_loss, 1 - ack_loss]), strict=True)
     )
     renewed = [2 * state + heard for state in link.on_new_packet or () for heard in range(2)]
-    start, in_flight = np.outer(link.start, [1, 0]).ravel(), link.in_flight and np.repeat(link.in_flight, 2).tolist()
+    start = np.outer(link.start, [1, 0]).ravel()
+    in_flight = link.in_flight and np.repeat(link.in_flight, 2).tolist()
     return Chain(np.repeat(link.chances, 2).tolist(), on_idle, on_lost, on_delivered, renewed, start, None, in_flight)
 
 
@@ -90,7 +94,8 @@ class _Tables(NamedTuple):
 
 @helper
 def _followed_link(tables: _Tables, source: int, own: np.ndarray, kept: np.ndarray, heard: bool) -> int:
-    first, link = tables.law_tables.laws[source].link.first, int(kept[LINK])
+    first = tables.law_tables.laws[source].link.first
+    link = int(kept[LINK])
     if kept[LAST] != NOT_STARTED:
         if kept[LAST] == SAMPLED:
             link = tables.law_tables.chain_states[first + link].on_new_packet
@@ -112,8 +117,11 @@ def _choose(
     stream: Stream,
 ) -> Stream:
     for source in range(len(state)):
-        own, believed, kept = state[source], tables.believed[source], memory[_KEPT * source :]
-        link, heard = own[tables.link_column] >> 1, own[tables.link_column] & 1 == 1
+        own = state[source]
+        believed = tables.believed[source]
+        kept = memory[_KEPT * source :]
+        link = own[tables.link_column] >> 1
+        heard = own[tables.link_column] & 1 == 1
         is_known = heard or tables.knows_age[source] or kept[LAST] == NOT_STARTED
         kept[AGE] = own[MONITOR_AGE] if is_known else min(kept[AGE] + 1, basics.max_age)
         kept[LINK] = _followed_link(tables, source, own, kept, heard) if tables.is_followed[source] else link
@@ -142,7 +150,8 @@ _KERNELS = rule_kernels(_choose, _remember)
 class IndexOnDevice(CompiledPolicy):
     """`policy` as a policy of `as_deployed(policy.scenario, ack_loss)`."""
 
-    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
+    act_kernel = _KERNELS.act
+    remember_kernel = _KERNELS.remember
 
     def __init__(self, policy: IndexPolicy, ack_loss: float = 0.0) -> None:
         super().__init__(as_deployed(policy.scenario, ack_loss))

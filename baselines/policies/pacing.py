@@ -22,7 +22,8 @@ from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.policies.rules import channels
 from qaoi_gym.support.compiling import helper, select
 
-_WEIGHT_STEP, _STRICT_WEIGHT_STEP = 0.01, 0.001
+_WEIGHT_STEP = 0.01
+_STRICT_WEIGHT_STEP = 0.001
 _FAR = 1e100  # a debt or credit that the discount has made too large to ever turn round
 _PLENTY = 1e6  # more actions than any slot has
 
@@ -74,13 +75,16 @@ def surest_action(
         action = basics.actions[np.uint64(own.last_action)]
         able = can_send(law_tables, state, source) & _is_within(pace, basics, law_tables, state, memory, action)
         return own.last_action * able
-    best, highest, link = 0, -1.0, law_tables.laws[source].link
+    best = 0
+    highest = -1.0
+    link = law_tables.laws[source].link
     for number in range(own.first_action, own.last_action + 1):
         action = basics.actions[number]
         rank = 2 * action.samples + chance_of(law_tables, action, link, state[source, link.column])
         able = (rank > highest) & is_allowed(law_tables, state, action)
         if able & _is_within(pace, basics, law_tables, state, memory, action):
-            best, highest = number, rank
+            best = number
+            highest = rank
     return best
 
 
@@ -91,7 +95,8 @@ def _is_within(
     within = True
     for place in range(action.first_use, action.end_use):
         use = law_tables.uses[np.uint64(place)]
-        amount, budget = extra_use(law_tables, use, state, action), use.budget
+        amount = extra_use(law_tables, use, state, action)
+        budget = use.budget
         within &= (amount <= 0) | ((memory[budget] <= 0) & has_room(pace, basics, memory, budget, amount))
     return within
 
@@ -124,7 +129,8 @@ def trim_further(
         for channel in range(1, len(actions)):
             action = basics.actions[actions[channel]]
             for place in range(action.first_use, action.end_use):
-                budget, total = law_tables.uses[place].budget, 0.0
+                budget = law_tables.uses[place].budget
+                total = 0.0
                 for number in actions[: channel + 1]:
                     other = basics.actions[number]
                     for index in range(other.first_use, other.end_use):
@@ -142,7 +148,8 @@ def enter_state_uses(
     if law_tables is not None:
         for source in range(len(state)):
             for place in range(law_tables.laws[source].first_use, law_tables.laws[source].end_use):
-                shift, use = 0, law_tables.uses[place]
+                shift = 0
+                use = law_tables.uses[place]
                 for number in actions:
                     shift += basics.actions[number].shift * (basics.actions[number].source == source)
                 memory[use.budget] += used(law_tables, use, state, source, shift)
@@ -163,13 +170,17 @@ def settle_debts(
     pace: Pace, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray, least: float
 ) -> None:
     """Enter a slot's actions. No debt falls below `least`."""
-    count, sends, samples = _charge_further(basics, law_tables, memory, actions), 0, 0
+    count = _charge_further(basics, law_tables, memory, actions)
+    sends = 0
+    samples = 0
     for channel in range(channels(law_tables, actions)):
-        sends, samples = sends + min(actions[channel], 1), samples + basics.actions[np.uint64(actions[channel])].samples
+        sends = sends + min(actions[channel], 1)
+        samples = samples + basics.actions[np.uint64(actions[channel])].samples
     memory[count] += 1
     growth = 1.0
     if memory[count] >= pace.period:
-        memory[count], growth = 0.0, pace.growth
+        memory[count] = 0.0
+        growth = pace.growth
     for budget in range(count):
         spent = sends if budget == TRANSMISSIONS else samples if budget == SAMPLES else 0
         debt = (memory[budget] + (spent - basics.budgets[budget])) * growth

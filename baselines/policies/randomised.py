@@ -42,7 +42,8 @@ class RandomPolicy(CompiledPolicy, StationaryPolicy):
 
     def __init__(self, scenario: ScenarioLike, shares: np.ndarray) -> None:
         super().__init__(scenario)
-        self.shares, layout = np.array(shares, dtype=float), self.scenario.action_layout
+        self.shares = np.array(shares, dtype=float)
+        layout = self.scenario.action_layout
         if (
             self.shares.shape != (layout.count - 1,)
             or not (self.shares >= 0).all()
@@ -58,7 +59,8 @@ class RandomPolicy(CompiledPolicy, StationaryPolicy):
         return {"shares": (scenario.num_actions - 1,)}
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        layout, ends = self.scenario.action_layout, self._tables
+        layout = self.scenario.action_layout
+        ends = self._tables
         cuts = np.unique([0.0, 1.0, *ends % 1])
         points = (cuts[:-1] + cuts[1:])[:, None] / 2 + np.arange(layout.channels)
         actions = (np.searchsorted(ends, points, side="right") + 1) % layout.count

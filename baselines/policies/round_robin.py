@@ -37,20 +37,27 @@ def _choose(
     picks: Picks,
     stream: Stream,
 ) -> Stream:
-    turns, last_turn, last_source = memory[_turns_from(basics) :], -1.0, 0
+    turns = memory[_turns_from(basics) :]
+    last_turn = -1.0
+    last_source = 0
     sends = min(owed(basics, memory, TRANSMISSIONS), affordable(tables, basics, memory, TRANSMISSIONS))
     samples = min(owed(basics, memory, SAMPLES), affordable(tables, basics, memory, SAMPLES))
     for channel in range(channels(law_tables, picks.actions)):
-        chosen, earliest = 0, np.inf
+        chosen = 0
+        earliest = np.inf
         if channel < sends:
             for source in range(len(state)):
                 is_next = (turns[source] > last_turn) | ((turns[source] == last_turn) & (source > last_source))
                 if is_next & (turns[source] < earliest):
                     number = surest_action(tables, basics, law_tables, state, memory, source)
                     if number > 0 and samples >= basics.actions[np.uint64(number)].samples:
-                        chosen, earliest = number, turns[source]
-        picks.actions[channel], action = chosen, basics.actions[np.uint64(chosen)]
-        samples, last_turn, last_source = samples - action.samples, earliest, action.source
+                        chosen = number
+                        earliest = turns[source]
+        picks.actions[channel] = chosen
+        action = basics.actions[np.uint64(chosen)]
+        samples = samples - action.samples
+        last_turn = earliest
+        last_source = action.source
     trim_further(tables, basics, law_tables, state, memory, picks.actions)
     enter_state_uses(basics, law_tables, state, memory, picks.actions)
     return stream
@@ -79,7 +86,8 @@ class RoundRobinPolicy(CompiledPolicy):
     of the queue. Ages and queries play no part.
     """
 
-    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
+    act_kernel = _KERNELS.act
+    remember_kernel = _KERNELS.remember
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1 + self.scenario.num_sources + 1))

@@ -33,7 +33,8 @@ def _choose(
     stream: Stream,
 ) -> Stream:
     draw, stream = policy_draw(stream)
-    drawn, thresholds = 0, tables.thresholds[np.uint64(joint_row(law_tables, state, basics.max_age))]
+    drawn = 0
+    thresholds = tables.thresholds[np.uint64(joint_row(law_tables, state, basics.max_age))]
     for threshold in thresholds:
         drawn += draw >= threshold
     if channels(law_tables, picks.actions) == 1:

@@ -15,7 +15,8 @@ from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper
 from qaoi_gym.support.streams import Stream
 
-CYCLE, POSITION = range(2)  # the memory
+CYCLE = 0  # the memory
+POSITION = 1
 
 
 class _Tables(NamedTuple):
@@ -30,7 +31,8 @@ class _Tables(NamedTuple):
 def _fits(tables: _Tables, state: np.ndarray, cycle: int, position: int) -> bool:
     """Whether each timed source's last poll was as long ago as it is at that position of that cycle."""
     for index in range(len(tables.timed)):
-        own, period = state[tables.timed[index]], tables.periods[index]
+        own = state[tables.timed[index]]
+        period = tables.periods[index]
         since_poll = own[tables.column] if period > 2 else 1 - own[0]
         if (position - tables.poll_slots[cycle, index] - since_poll) % period != 0:
             return False
@@ -50,9 +52,11 @@ def _choose(
     count, length, channels = tables.cycles.shape
     if not _fits(tables, state, int(memory[CYCLE]), int(memory[POSITION])):
         for attempt in range(count * length):
-            cycle, position = attempt % count, (int(memory[POSITION]) + attempt // count) % length
+            cycle = attempt % count
+            position = (int(memory[POSITION]) + attempt // count) % length
             if _fits(tables, state, cycle, position):
-                memory[CYCLE], memory[POSITION] = cycle, position
+                memory[CYCLE] = cycle
+                memory[POSITION] = position
                 break
     for channel in range(channels):
         picks.actions[channel] = tables.cycles[int(memory[CYCLE]), int(memory[POSITION]), channel]
@@ -78,15 +82,18 @@ class TimerPolicy(CompiledPolicy):
     several ways. On a log whose polls slip, it sets its clock again.
     """
 
-    act_kernel, remember_kernel = _KERNELS.act, _KERNELS.remember
+    act_kernel = _KERNELS.act
+    remember_kernel = _KERNELS.remember
 
     def __init__(self, scenario: ScenarioLike, cycles: np.ndarray, poll_slots: np.ndarray | None = None) -> None:
         super().__init__(scenario)
-        scenario, cycles = self.scenario, np.asarray(cycles)
+        scenario = self.scenario
+        cycles = np.asarray(cycles)
         scenario.require_ages("the timer")
         if cycles.ndim != 3 or not cycles.size or cycles.shape[2] != scenario.channels:
             raise InputError(f"cycles has shape {cycles.shape}; give actions (cycles, slots, {scenario.channels})")
-        layout, shape = scenario.action_layout, (len(cycles), scenario.num_sources)
+        layout = scenario.action_layout
+        shape = (len(cycles), scenario.num_sources)
         slots = layout.shaped(cycles.reshape(-1, scenario.channels))
         self.cycles: np.ndarray = layout.carried_out(None, layout.checked(slots, len(slots))).reshape(cycles.shape)
         self.poll_slots = np.full(shape, NONE) if poll_slots is None else np.asarray(poll_slots, dtype=np.int64)
@@ -103,7 +110,8 @@ class TimerPolicy(CompiledPolicy):
 
     def least_burst(self) -> np.ndarray:
         """For each of a guard's buckets, in its units, the most by which a window exceeds budget × (length - 1)."""
-        layout, bursts = self.scenario.action_layout, []
+        layout = self.scenario.action_layout
+        bursts = []
         twice = np.concatenate([self.cycles, self.cycles], axis=1)
         for place in guarded_budgets(self.scenario):
             uses, limit = (

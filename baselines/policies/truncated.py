@@ -33,8 +33,10 @@ def _wish(
     tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray, source: int, draw: float
 ) -> Weakest:
     """The action that the draw picks, and the source's urgency. If it picks idling, there is no claim."""
-    own, row = basics.sources[source], _row(tables, basics, law_tables, state, source)
-    action, total = own.first_action, tables.wishes[row, 0]
+    own = basics.sources[source]
+    row = _row(tables, basics, law_tables, state, source)
+    action = own.first_action
+    total = tables.wishes[row, 0]
     for place in range(1, count_actions(law_tables, own)):
         action += draw >= total
         total += tables.wishes[row, place]
@@ -66,7 +68,9 @@ def _choose(
 @helper
 def _set_chance(basics: Basics, actions: np.ndarray, wishes: np.ndarray, urgencies: np.ndarray) -> float:
     """The chance of a joint action: its sources wish for it, and no source that would have taken a channel wishes."""
-    chance, weakest, lowest = 1.0, 0, np.inf
+    chance = 1.0
+    weakest = 0
+    lowest = np.inf
     for action in actions:
         own = basics.actions[action]
         if action > 0:
@@ -133,7 +137,8 @@ class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
         return {"wishes": source_table_shape(scenario)}
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        states, joint = self.scenario.state_layout.checked(states), self.scenario.action_layout.joint
+        states = self.scenario.state_layout.checked(states)
+        joint = self.scenario.action_layout.joint
         found = np.empty((len(states), len(joint)))
         scratch = np.empty((states.shape[1], self.wishes.shape[-1])), np.empty(states.shape[1])
         _fill_probabilities(self._tables, *self._system, states, joint, scratch, found)

@@ -28,9 +28,15 @@ class Cycles:
         late_fine: float,
         slip: int = 0,
     ) -> None:
-        self.scenario, self.models, self.length, self.late_fine = scenario, models, length, late_fine
-        self.poll_slots, self.starts, self.slip = poll_slots.tolist(), starts, slip
-        layout, slots = scenario.action_layout, np.arange(length)
+        self.scenario = scenario
+        self.models = models
+        self.length = length
+        self.late_fine = late_fine
+        self.poll_slots = poll_slots.tolist()
+        self.starts = starts
+        self.slip = slip
+        layout = scenario.action_layout
+        slots = np.arange(length)
         self.deed_of = np.array([WAIT, *(arm.deed(one) for arm in layout.arms for one in arm.actions)], dtype=np.uint8)
         self._actions = {key: action for action, key in enumerate(zip(layout.served, self.deed_of, strict=True))}
         self.is_resource = np.array([budget.resource in (scenario.resources or ()) for budget in scenario.budget_list])

@@ -15,7 +15,8 @@ from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 from qaoi_gym.support.compiling import kernel
 
 WAIT = 0  # a *deed* is what a source is told to do in a slot, as `Arm.deed` numbers it
-_SETTLED, _MOST_SLOTS = 1e-9, 5000  # beside those that the ages need to forget their start
+_SETTLED = 1e-9  # beside those that the ages need to forget their start
+_MOST_SLOTS = 5000
 _WORK_A_CALL = 20_000_000  # a tenth of a second, so that Ctrl-C is heard
 _STEP = np.dtype([("rest", int), ("next_rest", int), ("event", int), ("sampled", int), ("chance", float)])
 _AGE_MOVE = np.dtype([("age", int), ("next_age", int), ("chance", float)])
@@ -34,10 +35,12 @@ class _Tables(NamedTuple):
 
 class OpenLoop:
     def __init__(self, source: Source, max_age: int) -> None:
-        link, battery = source.chain("link") or Chain([source.success_prob]), source.chain("battery") or Chain([1])
+        link = source.chain("link") or Chain([source.success_prob])
+        battery = source.chain("battery") or Chain([1])
         by_deed = {source.arm.deed(action): action for action in source.arm.actions}
         steps = [_steps(link, battery, by_deed.get(deed)) for deed in range(1 + 2 * source.arm.levels)]
-        process, buffer_ages = source.process_chain(max_age), np.arange(max_age + 1 if source.arm.has_buffer else 1)
+        process = source.process_chain(max_age)
+        buffer_ages = np.arange(max_age + 1 if source.arm.has_buffer else 1)
         growing = [[(min(age + 1, max_age), 1.0)] for age in range(max_age + 1)]
         age_moves = [
             [(age, *move) for age, row in enumerate(rows) for move in row]
@@ -54,10 +57,12 @@ class OpenLoop:
             np.add.outer(len(battery) * np.array(link.on_new_packet), battery.on_new_packet or ()).ravel(),
             np.column_stack([source.weight * source.penalty_at(ages), late]),
         )
-        self._rests, self.max_age = np.outer(link.start, battery.start).ravel(), max_age
+        self._rests = np.outer(link.start, battery.start).ravel()
+        self.max_age = max_age
         self._first_ages = np.array(process.start) if process else np.eye(1, len(ages))[0]
         spread = np.cumprod([1.0, *(1 - chances[:-1])])
-        self._any_buffer, self._fresh_buffer = spread / spread.sum(), np.eye(1, len(spread))[0]
+        self._any_buffer = spread / spread.sum()
+        self._fresh_buffer = np.eye(1, len(spread))[0]
 
     @property
     def work(self) -> int:
@@ -70,7 +75,8 @@ class OpenLoop:
         With `starts_fresh`, periodic arrivals come at the cycle's start, and otherwise at an unknown time.
         """
         buffers = np.outer(self._rests, self._fresh_buffer if starts_fresh else self._any_buffer)
-        ages, found = np.outer(self._rests, self._first_ages), np.zeros(2)
+        ages = np.outer(self._rests, self._first_ages)
+        found = np.zeros(2)
         work = np.empty_like(buffers), np.empty_like(ages), np.empty_like(ages)
         slots = len(deeds) * (2 + (self.max_age + _MOST_SLOTS) // len(deeds))
         stretch = max(1, _WORK_A_CALL // self.work)
@@ -86,13 +92,18 @@ def _steps(link: Chain, battery: Chain, action: Action | None) -> list[tuple[int
     found = []
     for rest, (link_state, charge) in enumerate(np.ndindex(len(link), len(battery))):
         in_flight = bool(link.in_flight and link.in_flight[link_state])
-        sends, sampled, chances = False, False, link.chances
+        sends = False
+        sampled = False
+        chances = link.chances
         is_able = not in_flight and battery.chances[charge] > 0
         if action is not None and is_able and (action.charge == 1 or charge >= action.charge):
-            sends, sampled, charge = True, action.samples, charge - (action.charge - 1)
+            sends = True
+            sampled = action.samples
+            charge = charge - (action.charge - 1)
             chances = action.success
         if sampled:
-            link_state, charge = link.on_new_packet[link_state], battery.on_new_packet[charge]
+            link_state = link.on_new_packet[link_state]
+            charge = battery.on_new_packet[charge]
         success = chances[link_state]
         for event, chance in [(DELIVERED, success), (LOST, 1 - success)] if sends or in_flight else [(IDLE, 1.0)]:
             found += [
@@ -115,9 +126,12 @@ def _move(
     """The action and its outcome. The buffer ages have yet to grow."""
     oldest = buffers.shape[1] - 1
     for step in tables.steps[tables.first_steps[deed] : tables.first_steps[deed + 1]]:
-        chance, delivers = step.chance, step.event == DELIVERED and not tables.is_tracked
-        buffer, next_buffer = buffers[step.rest], next_buffers[step.next_rest]
-        age, next_age = ages[step.rest], next_ages[step.next_rest]
+        chance = step.chance
+        delivers = step.event == DELIVERED and not tables.is_tracked
+        buffer = buffers[step.rest]
+        next_buffer = next_buffers[step.next_rest]
+        age = ages[step.rest]
+        next_age = next_ages[step.next_rest]
         for buffer_age in range(len(buffer)):
             sent_age = 0 if step.sampled else buffer_age
             next_buffer[sent_age] += chance * buffer[buffer_age]
@@ -133,10 +147,14 @@ def _arrive(
 ) -> None:
     oldest = buffers.shape[1] - 1
     for rest in range(len(buffers)):
-        total, arrived, renewed = 0.0, 0.0, tables.renewed[rest]
+        total = 0.0
+        arrived = 0.0
+        renewed = tables.renewed[rest]
         for buffer_age in range(oldest + 1):
-            mass, chance = buffers[rest, buffer_age], tables.arrival_chances[buffer_age]
-            total, arrived = total + mass, arrived + chance * mass
+            mass = buffers[rest, buffer_age]
+            chance = tables.arrival_chances[buffer_age]
+            total = total + mass
+            arrived = arrived + chance * mass
             next_buffers[rest, min(buffer_age + 1, oldest)] += (1 - chance) * mass
         next_buffers[renewed, 0] += arrived
         share = arrived / total if total > 0 else 0.0
@@ -168,11 +186,13 @@ def _follow(
 
     Stop, and return true, once the ages' law repeats too.
     """
-    tables, (moved_buffers, moved_ages, ages_before) = _Tables(*fields), work
+    tables = _Tables(*fields)
+    moved_buffers, moved_ages, ages_before = work
     slot = first % len(deeds)
     for _ in range(first, last):
         if slot == 0:
-            totals[0] = totals[1] = 0.0
+            totals[0] = 0.0
+            totals[1] = 0.0
             for index in range(ages.size):
                 ages_before.flat[index] = ages.flat[index]
         if asked[slot] > 0:
@@ -186,7 +206,8 @@ def _follow(
         _arrive(tables, moved_buffers, moved_ages, buffers, ages)
         slot += 1
         if slot == len(deeds):
-            slot, change = 0, 0.0
+            slot = 0
+            change = 0.0
             for index in range(ages.size):
                 change += abs(ages.flat[index] - ages_before.flat[index])
             if change < _SETTLED:

@@ -25,20 +25,26 @@ class Timing(NamedTuple):
 
 def timing_of(scenario: Scenario, longest: int) -> Timing:
     """Polls with a phase come first, and then the heaviest, while the cycles stay few and within `longest` slots."""
-    sources, timed = scenario.sources, []
+    sources = scenario.sources
+    timed = []
     polled = [
         index
         for index, source in enumerate(sources)
         if source.period_of("queries") > 1 and source.weight + (source.late_share is not None)
     ]
-    period, ways, has_clock = 1, 1, False
+    period = 1
+    ways = 1
+    has_clock = False
     for index in sorted(polled, key=lambda index: (not sources[index].clock_period, -sources[index].weight)):
-        own, has_phase = sources[index].period_of("queries"), bool(sources[index].clock_period)
+        own = sources[index].period_of("queries")
+        has_phase = bool(sources[index].clock_period)
         # With no clock to keep to, the cycle can start anywhere, which leaves only the remainder by the shared factor.
         own_ways = 1 if has_phase else own if has_clock else math.gcd(own, period)
         if math.lcm(period, own) <= longest and ways * own_ways <= _MOST_CYCLES:
             timed.append((index, [sources[index].queries.phase] if has_phase else range(own_ways)))
-            period, ways, has_clock = math.lcm(period, own), ways * own_ways, has_clock or has_phase
+            period = math.lcm(period, own)
+            ways = ways * own_ways
+            has_clock = has_clock or has_phase
     poll_slots = np.full((ways, len(sources)), NONE)
     poll_slots[:, [index for index, _ in timed]] = list(itertools.product(*(slots for _, slots in timed)))
     starts = 1 if has_clock else period

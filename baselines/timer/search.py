@@ -21,11 +21,18 @@ LONGEST = 100_000
 _SHORT = 12  # every length up to this is tried
 _SENDS_A_SOURCE = 6  # some lengths that are tried give each source this many sends
 _FEW_PERIODS = 4  # and some hold this many of the polls' periods
-_LENGTHS_A_DOUBLING, _IMPROVED_LENGTHS = 3, 3
-_TRIES_A_CHOICE, _FEWEST_TRIES, _MOST_TRIES, _MOST_WORK = 40, 100, 6000, 5e8
-_FIRST_HEAT, _LAST_HEAT = 0.1, 0.001  # of the cost, over the number of sends
+_LENGTHS_A_DOUBLING = 3
+_IMPROVED_LENGTHS = 3
+_TRIES_A_CHOICE = 40
+_FEWEST_TRIES = 100
+_MOST_TRIES = 6000
+_MOST_WORK = 5e8
+_FIRST_HEAT = 0.1  # of the cost, over the number of sends
+_LAST_HEAT = 0.001
 _LATE_FINE = 100.0  # times the QAoI of never sending
-_SAME, _WORTH_A_SEND, _WORTH_A_LENGTH = 1e-7, 1e-4, 3e-4  # of the cost
+_SAME = 1e-7  # of the cost
+_WORTH_A_SEND = 1e-4
+_WORTH_A_LENGTH = 3e-4
 _SIGNS = np.array([-1, 1])
 
 
@@ -43,7 +50,8 @@ def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST, slip: int = 
     otherwise left aside. With `slip`, the QAoI is the mean over a device's clock that is up to so many slots off either
     way.
     """
-    scenario, longest = Scenario.load(scenario), whole_number("longest", longest, high=LONGEST)
+    scenario = Scenario.load(scenario)
+    longest = whole_number("longest", longest, high=LONGEST)
     scenario.require_ages("the timer")
     slip = whole_number("slip", slip, 0, LONGEST)
     check_timer(scenario)
@@ -83,9 +91,12 @@ def _best_cycles(
 
 def _without_idle_sends(found: _Found) -> _Found:
     """Drop the sends that hardly lower their source's cost, such as a twentieth repeat."""
-    cycles, cycle, costs = found.cycles, found.cycle.copy(), found.cycles.costs(found.cycle)
+    cycles = found.cycles
+    cycle = found.cycle.copy()
+    costs = found.cycles.costs(found.cycle)
     for place in np.flatnonzero(cycle):
-        action, cycle.flat[place] = cycle.flat[place], 0
+        action = cycle.flat[place]
+        cycle.flat[place] = 0
         source = cycles.scenario.action_layout.served[action]
         if cycles.part_cost(source, cycles.part_of(cycle, source)) > costs[source] * (1 + _WORTH_A_SEND):
             cycle.flat[place] = action
@@ -109,11 +120,15 @@ def _lengths(scenario: Scenario, period: int, longest: int) -> list[int]:
 
 
 def _annealed(first: _Found) -> _Found:
-    cycles, cycle, rng = first.cycles, first.cycle, np.random.default_rng(0)
-    scenario, served = cycles.scenario, cycles.scenario.action_layout.served
+    cycles = first.cycles
+    cycle = first.cycle
+    rng = np.random.default_rng(0)
+    scenario = cycles.scenario
+    served = cycles.scenario.action_layout.served
     work = np.mean([model.work for model in cycles.models.values()]) * (2 * cycles.length + scenario.max_age)
     tries = min(_TRIES_A_CHOICE * cycle.size * scenario.num_actions, _MOST_TRIES, _MOST_WORK / work)
-    best, costs = first, cycles.costs(cycle)
+    best = first
+    costs = cycles.costs(cycle)
     for heat in np.geomspace(_FIRST_HEAT, _LAST_HEAT, max(int(tries), _FEWEST_TRIES)):
         other = _changed(cycles, cycle, rng)
         differs = other != cycle
@@ -124,7 +139,8 @@ def _annealed(first: _Found) -> _Found:
         own_costs = [cycles.part_cost(source, cycles.part_of(other, source)) for source in sources]
         allowed = -math.log1p(-rng.random()) * heat * best.cost / max(1, np.count_nonzero(cycle)) / len(costs) ** 0.5
         if sum(own_costs) - costs[sources].sum() <= allowed:
-            cycle, costs[sources] = other, own_costs
+            cycle = other
+            costs[sources] = own_costs
             if costs.sum() < best.cost * (1 - _SAME):
                 best = _Found(float(costs.sum()), cycles, cycle)
     return best
@@ -137,13 +153,17 @@ def _one_of(values: np.ndarray, rng: np.random.Generator) -> int:
 
 def _changed(cycles: Cycles, cycle: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Swap two places, or give one another action and make room for that."""
-    other, layout, (length, channels) = cycle.copy(), cycles.scenario.action_layout, cycle.shape
-    kind, (sends,) = rng.random(), cycle.ravel().nonzero()
+    other = cycle.copy()
+    layout = cycles.scenario.action_layout
+    length, channels = cycle.shape
+    kind = rng.random()
+    (sends,) = cycle.ravel().nonzero()
     place = _one_of(sends, rng) if len(sends) and kind < 0.8 else rng.integers(cycle.size)
     if kind < 0.6:
         distance = _one_of(_SIGNS, rng) * rng.geometric(0.5) if kind < 0.45 else rng.integers(length)
         partner = (place // channels + distance) % length * channels + rng.integers(channels)
-        other.flat[place], other.flat[partner] = cycle.flat[partner], cycle.flat[place]
+        other.flat[place] = cycle.flat[partner]
+        other.flat[partner] = cycle.flat[place]
     else:
         other.flat[place] = rng.integers(layout.count)
         over = cycles.overspent(other)

@@ -36,7 +36,8 @@ class _Spreader:
         return self._best[key]
 
     def _parts(self, source: int, share: Share) -> Iterator[np.ndarray]:
-        length, poll_slot = self.cycles.length, self.cycles.poll_slots[source]
+        length = self.cycles.length
+        poll_slot = self.cycles.poll_slots[source]
         own = self.cycles.scenario.sources[source]
         deeds = _deeds(own, share.level)
         if share.sends == 0:
@@ -61,7 +62,8 @@ def _deeds(source: Source, level: int) -> tuple[int, int]:
 
 def _in_bursts(length: int, share: Share, deeds: tuple[int, int], ends: np.ndarray) -> np.ndarray:
     """Sends in a row up to each of the `ends`. The samples open the bursts as far as they go, and then close them."""
-    part, sizes = np.zeros(length, dtype=np.uint8), _evenly(share.sends, len(ends))
+    part = np.zeros(length, dtype=np.uint8)
+    sizes = _evenly(share.sends, len(ends))
     send, sample = deeds
     for end, size, samples in zip(ends, sizes, _evenly(share.samples, len(ends)), strict=True):
         part[np.arange(end - size, end)] = send
@@ -85,8 +87,10 @@ def first_cycle(cycles: Cycles) -> np.ndarray:
 
 def _shared_out(spreader: _Spreader, sample_cost: float, level: int) -> list[Share]:
     """Hand out one action at a time, each where it saves most for what it spends. All are at one level."""
-    cycles, layout = spreader.cycles, spreader.cycles.scenario.action_layout
-    left, worth = cycles.allowed.copy(), cycles.is_resource * 1.0
+    cycles = spreader.cycles
+    layout = spreader.cycles.scenario.action_layout
+    left = cycles.allowed.copy()
+    worth = cycles.is_resource * 1.0
     worth[[TRANSMISSIONS, SAMPLES]] = 1, sample_cost
     worth /= np.maximum(left, layout.units)
     shares = [Share(0, 0, min(level, arm.levels - 1)) for arm in layout.arms]
@@ -97,7 +101,8 @@ def _shared_out(spreader: _Spreader, sample_cost: float, level: int) -> list[Sha
         return (share.sends - share.samples) * send + share.samples * sample
 
     def offers(source: int) -> Iterator[tuple[float, int, Share, Share]]:
-        arm, now = layout.arms[source], shares[source]
+        arm = layout.arms[source]
+        now = shares[source]
         additions = [(1, 0), (1, 1), (0, 1)] if arm.can_resend else [(1, int(arm.can_sample))]
         # One more action may only upset an even spread, where two more would pay.
         for sends, samples in [*additions, *((2 * sends, 2 * samples) for sends, samples in additions)]:
@@ -122,12 +127,15 @@ def _shared_out(spreader: _Spreader, sample_cost: float, level: int) -> list[Sha
 
 def _on_channels(cycles: Cycles, parts: list[np.ndarray]) -> np.ndarray:
     """Turn each part to where it meets the fewest others. A send that still finds no channel goes earlier."""
-    scenario, length = cycles.scenario, cycles.length
-    cycle, used = np.zeros((length, scenario.channels), dtype=np.int64), np.zeros(length, dtype=int)
+    scenario = cycles.scenario
+    length = cycles.length
+    cycle = np.zeros((length, scenario.channels), dtype=np.int64)
+    used = np.zeros(length, dtype=int)
     is_timed = [slot != NONE for slot in cycles.poll_slots]
     order = [(not is_timed[i], -np.count_nonzero(parts[i]), -own.weight) for i, own in enumerate(scenario.sources)]
     for source in sorted(range(len(parts)), key=order.__getitem__):
-        own, slots = scenario.sources[source], np.flatnonzero(parts[source])
+        own = scenario.sources[source]
+        slots = np.flatnonzero(parts[source])
         step = own.period_of("queries") if is_timed[source] else own.period_of("arrivals")
         turns = np.arange(0, length, step)
         turn = turns[(used[(slots + turns[:, None]) % length] >= scenario.channels).sum(axis=1).argmin()]
@@ -137,7 +145,8 @@ def _on_channels(cycles: Cycles, parts: list[np.ndarray]) -> np.ndarray:
             if is_free.any():
                 place = earlier[is_free[earlier].argmax()]
                 cycle[place, used[place]] = cycles.action_for(source, parts[source][slot])
-                used[place], is_free[place] = used[place] + 1, False
+                used[place] = used[place] + 1
+                is_free[place] = False
     return cycle
 
 

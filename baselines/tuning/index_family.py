@@ -17,11 +17,17 @@ from qaoi_gym.simulation.runs import Plan, play_runs
 # Between a price's two values, relative to the price. Narrow ramps lose least, but under noise, or among more than two
 # prices, a search cannot follow them. Some savings equal the LP's price, so that must be neither of the two values, or
 # rounding would decide there.
-_SPACING, NOISY_SPACING, _WIDE_SPACING = 1 / 100.4, 0.06, 1 / 10.4
-_PROMISED_SHARED, _PROMISED_OWN = 5e-3, 1e-2
-_MILD, _MILD_ERROR, _LEAST_MASS = 100.0, 3e-7, 1e-3
+_SPACING = 1 / 100.4
+NOISY_SPACING = 0.06
+_WIDE_SPACING = 1 / 10.4
+_PROMISED_SHARED = 5e-3
+_PROMISED_OWN = 1e-2
+_MILD = 100.0
+_MILD_ERROR = 3e-7
+_LEAST_MASS = 1e-3
 _LITTLE = 2e-3  # of the QAoI
-_FIRST_SLOTS, _FEWEST_RUNS = 50_000, 32
+_FIRST_SLOTS = 50_000
+_FEWEST_RUNS = 32
 _CUSTOM_MEMORY = 250  # slots, in place of an age
 _SEED = 20_230_301  # unlike any that a user would score with
 
@@ -30,11 +36,16 @@ class Family:
     """A scenario's index policies by their prices, which are given in steps of each one's spacing."""
 
     def __init__(self, relaxed: RelaxedSolution, share: float = _SPACING) -> None:
-        self.relaxed, self.share, self.scenario, prices = relaxed, share, relaxed.scenario, np.array(relaxed.prices)
+        self.relaxed = relaxed
+        self.share = share
+        self.scenario = relaxed.scenario
+        prices = np.array(relaxed.prices)
         self.states = state_count(self.scenario) if fits_exactly(self.scenario) else np.inf
-        budgets, layout = self.scenario.budget_list, self.scenario.action_layout
+        budgets = self.scenario.budget_list
+        layout = self.scenario.action_layout
         self.promised = np.array([_PROMISED_SHARED if budget.source is None else _PROMISED_OWN for budget in budgets])
-        self.budgets, is_late = np.array(self.scenario.budgets), np.array([budget.is_lateness for budget in budgets])
+        self.budgets = np.array(self.scenario.budgets)
+        is_late = np.array([budget.is_lateness for budget in budgets])
         self.banned = (self.budgets == 0) & layout.is_spent
         self.scale = np.where(self.budgets > 0, self.budgets, 1e-3 * layout.units)
         typical = (relaxed.size / self.scenario.num_sources or 1.0) / layout.units
@@ -42,7 +53,8 @@ class Family:
             self.spacing = _WIDE_SPACING * np.maximum(prices, np.where(is_late, 4, 1) * typical)
         else:
             self.spacing = share * np.maximum(prices, 0.1 * typical)
-        self.start, no_prices = prices / self.spacing, np.zeros((len(prices), 3))
+        self.start = prices / self.spacing
+        no_prices = np.zeros((len(prices), 3))
         self._policy = IndexPolicy(self.scenario, _without_late_prices(relaxed), no_prices, relaxed.late_savings)
 
     def at(self, steps: np.ndarray) -> IndexPolicy:
@@ -63,7 +75,8 @@ class Family:
 def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
     if relaxed.late_savings is None:
         return relaxed.savings
-    scenario, prices = relaxed.scenario, np.zeros(len(source_rows(relaxed.scenario)) - 1)
+    scenario = relaxed.scenario
+    prices = np.zeros(len(source_rows(relaxed.scenario)) - 1)
     for budget, price in zip(scenario.budget_list, relaxed.prices, strict=True):
         if budget.is_lateness:
             prices[table_places(scenario)[budget.source]] = price
@@ -73,7 +86,8 @@ def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
 
 class Exactly:
     def __init__(self, family: Family) -> None:
-        self._family, self._model = family, Model(family.scenario)
+        self._family = family
+        self._model = Model(family.scenario)
         self._carry: np.ndarray | None = None
         # Rare states need no digits of their own, unless a steep penalty or a tiny budget makes them count.
         highest = self._model.highest_age_costs[0].max() + self._model.spending[..., 0].max()
@@ -84,7 +98,8 @@ class Exactly:
     def __call__(self, steps: np.ndarray) -> Measured:
         table = tabulate(self._family.at(steps), self._family.scenario)
         occupancy = Occupancy(self._model, table, self._carry, *self._accuracy)
-        self._carry, averages = occupancy.carry, occupancy.averages()
+        self._carry = occupancy.carry
+        averages = occupancy.averages()
         return self._family.measured(averages, 0 * averages)
 
 
@@ -96,18 +111,22 @@ class Simulated:
     """
 
     def __init__(self, family: Family) -> None:
-        scenario, relaxed = family.scenario, family.relaxed
-        self.family, self._rng = family, np.random.default_rng(_SEED)
+        scenario = family.scenario
+        relaxed = family.relaxed
+        self.family = family
+        self._rng = np.random.default_rng(_SEED)
         oldest = max(report.quantile(0.99) or 0 for report in relaxed.sources) if relaxed.sources else scenario.max_age
         oldest = oldest if scenario.has_ages else max(oldest, _CUSTOM_MEMORY)
         self._head = (1 - scenario.discount) * scenario.discount ** np.arange(100 + 4 * oldest)
-        self.sources, self.fewest_slots = scenario.num_sources, max(_FIRST_SLOTS, 2 * _FEWEST_RUNS * len(self._head))
+        self.sources = scenario.num_sources
+        self.fewest_slots = max(_FIRST_SLOTS, 2 * _FEWEST_RUNS * len(self._head))
         resends = np.array([source.arm.can_resend for source in scenario.sources])
         self._kinds = np.column_stack([resends, ~resends]).astype(float)
         self._query_probs = np.array([source.query_prob for source in scenario.sources])
 
     def __call__(self, steps: np.ndarray, slots: int, seed: int | None = None) -> Measured:
-        rng, head = self._rng if seed is None else np.random.default_rng([_SEED, seed]), self._head
+        rng = self._rng if seed is None else np.random.default_rng([_SEED, seed])
+        head = self._head
         length = min(slots // _FEWEST_RUNS, 12 * len(head))
         tails = rng.integers(1, len(head), slots // length) + length - 3 * len(head) // 2
         played = play_runs(self.family.at(steps), self.family.scenario, Plan(head, tails), rng)

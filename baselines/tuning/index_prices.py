@@ -20,17 +20,23 @@ from baselines.tuning.index_family import NOISY_SPACING, Exactly, Family, Simula
 from baselines.tuning.price_search import Measure, Measured, PriceSearch
 from qaoi_gym.model.scenario import ScenarioLike
 
-_ONLY_EXACT_STATES, _LAST_EXACT_STATES = 250_000, 2_000_000
+_ONLY_EXACT_STATES = 250_000
+_LAST_EXACT_STATES = 2_000_000
 _NOISY = 0.015  # the relative half-width of a first, short simulation
 _TILT = 0.015  # of the QAoI
-_EXACT_TOLERANCE, _TOLERANCE = 1e-4, 1e-3
+_EXACT_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3
 _MAX_SOURCE_SLOTS = 130_000_000
-_FEW_PRICES, _SLOTS_A_STAGE = 4, 20_000_000
+_FEW_PRICES = 4
+_SLOTS_A_STAGE = 20_000_000
 _SETTLING_SLOTS = 2_000_000
 _FINISHING_STRIDE = 1 / 16
-_BUSY_CHANCES, _FEW_SOURCES = (0.02, 0.12), 3
-_CROWDED_CHANCE, _CROWDED_PRICES = 0.4, 0.5
-_NOTABLE, _FAR = 0.01, 0.2  # of the QAoI
+_BUSY_CHANCES = (0.02, 0.12)
+_FEW_SOURCES = 3
+_CROWDED_CHANCE = 0.4
+_CROWDED_PRICES = 0.5
+_NOTABLE = 0.01  # of the QAoI
+_FAR = 0.2
 
 
 def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
@@ -41,7 +47,8 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
     channel are tried as well.
     """
     relaxed = problem if isinstance(problem, RelaxedSolution) else solve_relaxed(problem)
-    best = first = _fitted(relaxed)
+    best = _fitted(relaxed)
+    first = best
     for busy, clock_prices in _expectations(relaxed):
         if best.is_within_budgets and best.measured.qaoi <= (1 + _NOTABLE) * relaxed.size:
             break
@@ -62,7 +69,9 @@ def fitted_policy(relaxed: RelaxedSolution, name: str) -> IndexPolicy:
 
 
 def _as_policy(fit: "_Fit", name: str) -> IndexPolicy:
-    family, scenario, excess = fit.family, fit.family.scenario, fit.measured.excess
+    family = fit.family
+    scenario = fit.family.scenario
+    excess = fit.measured.excess
     for index in np.flatnonzero(excess > family.promised):
         reached = family.budgets[index] + excess[index] * family.scale[index]
         warnings.warn(
@@ -94,7 +103,8 @@ def _expectations(relaxed: RelaxedSolution) -> list[tuple[np.ndarray, np.ndarray
     All expect a busy channel or, among a few, only the one that is to give way. A clock's prices stand for the same
     crowding, so there a much busier channel is also tried in place of part of them.
     """
-    scenario, clock_prices = relaxed.scenario, np.array(relaxed.clock_prices)
+    scenario = relaxed.scenario
+    clock_prices = np.array(relaxed.clock_prices)
     if scenario.num_sources <= scenario.channels or scenario.stand_ins:
         return []
     count = len(distinct_sources(scenario))
@@ -138,13 +148,15 @@ def _priced(family: Family, steps: np.ndarray) -> float:
 
 
 def _search_by_simulation(search: PriceSearch, simulated: Simulated, finish: Measure | None) -> Measured:
-    slots, rounds = simulated.fewest_slots, 60
+    slots = simulated.fewest_slots
+    rounds = 60
     most_slots = max(slots, _MAX_SOURCE_SLOTS // simulated.sources // (1 if finish is None else 30))
     has_few_prices = len(search.prices) <= _FEW_PRICES
     search.follow_signs(partial(simulated, slots=slots), _TOLERANCE, rounds, careful=False)
     while True:
         slots = min(4 * slots, most_slots)
-        is_last, measure = slots == most_slots, partial(simulated, slots=slots)
+        is_last = slots == most_slots
+        measure = partial(simulated, slots=slots)
         if is_last and finish is not None:
             if has_few_prices:  # the strides are those of the probes, which move the usage by 3%
                 search.strides = search.strides * _FINISHING_STRIDE
@@ -153,7 +165,8 @@ def _search_by_simulation(search: PriceSearch, simulated: Simulated, finish: Mea
             probe = partial(simulated, slots=max(slots // 16, 2 * simulated.fewest_slots), seed=1)
             measured = search.follow_slopes(measure, probe, _TOLERANCE, 2 if is_last else 5, careful=is_last)
         else:
-            search.strides, rounds = 2 * search.strides, max(6, rounds // 2)
+            search.strides = 2 * search.strides
+            rounds = max(6, rounds // 2)
             if finish is None and slots >= _SETTLING_SLOTS:
                 return _settle(search, simulated, slots, most_slots)
             measured = search.follow_signs(measure, _TOLERANCE, rounds, careful=is_last)
@@ -170,7 +183,8 @@ def _settle(search: PriceSearch, simulated: Simulated, slots: int, most_slots: i
         return search.risk(measured) <= 0 and simulated.family.wastes_little(measured)
 
     while True:
-        is_last, rounds = slots == most_slots, max(3, _SLOTS_A_STAGE // slots)
+        is_last = slots == most_slots
+        rounds = max(3, _SLOTS_A_STAGE // slots)
         measured = search.follow_mixes(partial(simulated, slots=slots), is_enough, rounds * (1 + is_last))
         if is_last or is_enough(measured):
             return measured

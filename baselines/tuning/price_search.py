@@ -14,10 +14,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-_GROWTH, _SHRINKAGE = 1.6, 0.5
+_GROWTH = 1.6
+_SHRINKAGE = 0.5
 _PROBE_CHANGE = (0.03, 0.2)  # how far a probe should move the usage, relative to the budget
-_MAX_PROBES, _REACH_IN_PROBES = 5, 3.0
-_MIXED, _SUM_WEIGHT = 15, 1e3  # the second holds the weights' sum to 1
+_MAX_PROBES = 5
+_REACH_IN_PROBES = 3.0
+_MIXED = 15  # the second holds the weights' sum to 1
+_SUM_WEIGHT = 1e3
 _LEEWAY = 0.2  # of a promise: a mix aims below its budget by as far as the margin for noise exceeds this
 _MARGIN = 1.5  # in half-widths
 _HIGHEST = 1e12
@@ -52,7 +55,9 @@ class PriceSearch:
     """`prices` are in any unit in which 1 is a small move. `promised` is the excess that each budget may end with."""
 
     def __init__(self, prices: np.ndarray, promised: np.ndarray, fixed: np.ndarray) -> None:
-        self.prices, self.promised, self.fixed = prices, promised, fixed
+        self.prices = prices
+        self.promised = promised
+        self.fixed = fixed
         self.strides = np.ones(len(prices))
         self._latest: deque[_Tried] = deque(maxlen=_MIXED)
 
@@ -88,8 +93,10 @@ class PriceSearch:
         last: list[np.ndarray] = []  # the prices and the errors of the round before
 
         def move(errors: np.ndarray, moving: np.ndarray) -> np.ndarray:
-            free, base = np.flatnonzero(((self.prices > 0) | moving) & ~self.fixed), probe(self.prices).excess
-            wanted, step = float(np.clip(np.abs(errors[free]).max(), *_PROBE_CHANGE)), np.zeros(len(errors))
+            free = np.flatnonzero(((self.prices > 0) | moving) & ~self.fixed)
+            base = probe(self.prices).excess
+            wanted = float(np.clip(np.abs(errors[free]).max(), *_PROBE_CHANGE))
+            step = np.zeros(len(errors))
             changes = np.column_stack(
                 [self._change(probe, base, index, errors[index], wanted)[free] for index in free.tolist()]
             )
@@ -141,7 +148,8 @@ class PriceSearch:
         It then also goes on for as many rounds again while all of them overspend.
         """
         tried: list[_Ranked] = []
-        errors = moving = np.zeros(0)
+        errors = np.zeros(0)
+        moving = errors
         while len(tried) < rounds or (careful and len(tried) < 2 * rounds and min(one.broken for one in tried) > 0):
             if tried:
                 self.prices = np.clip(self.prices + move(errors, moving), 0, _HIGHEST)
@@ -156,5 +164,6 @@ class PriceSearch:
             tried.append(_Ranked(broken, miss, self.prices, measured))
         if careful:
             best = min(tried, key=lambda one: (one.broken, one.miss))
-            self.prices, measured = best.prices, best.measured
+            self.prices = best.prices
+            measured = best.measured
         return measured

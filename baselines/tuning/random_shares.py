@@ -24,16 +24,21 @@ from qaoi_gym.model.scenario import ScenarioLike
 
 _RADII = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015)
 _LATE_FINE = 1e6  # for a late share exceeded by its own size
-_COST_RANGE, _MAX_RESCALINGS = 1e6, 40  # in units of the mix's own QAoI, as the fine is
+_COST_RANGE = 1e6  # in units of the mix's own QAoI, as the fine is
+_MAX_RESCALINGS = 40
 _MAX_SHRINKS = 200
-SENT, SAMPLED = range(2)  # a point (levels, 2): the chance of any send, and that of a sample where it may also resend
+SENT = 0  # a point (levels, 2): the chance of any send, and that of a sample where it may also resend
+SAMPLED = 1
 
 
 class _Tried:
     """One distinct source's points, with the QAoI and costs of each. `places` are its budgets' in the scenario."""
 
     def __init__(self, source: Source, count: int, scenario: Scenario, places: list[int]) -> None:
-        self.arm, self.count, self.model, self.places = source.arm, count, Model(alone(source, scenario)), places
+        self.arm = source.arm
+        self.count = count
+        self.model = Model(alone(source, scenario))
+        self.places = places
         self.is_shared = np.array([scenario.budget_list[place].source is None for place in places])
         self.averages: dict[tuple[float, ...], np.ndarray] = {}
         self._carry: np.ndarray | None = None
@@ -52,7 +57,8 @@ class _Tried:
         if (key := tuple(point.ravel().tolist())) not in self.averages:
             chances = np.append(max(0.0, 1 - sent.sum()), self.shares(point))[: self.model.joint_count]
             occupancy = Occupancy(self.model, np.tile(chances, (*self.model.shape, 1)), self._carry, SEARCH_ERROR)
-            self.averages[key], self._carry = occupancy.averages(), occupancy.carry
+            self.averages[key] = occupancy.averages()
+            self._carry = occupancy.carry
         return self.averages[key]
 
     def try_round(self, point: np.ndarray, radius: float) -> None:
@@ -68,10 +74,8 @@ def random_policy(scenario: ScenarioLike) -> RandomPolicy:
     """The state-blind randomised policy of least QAoI that keeps all budgets but the late shares."""
     scenario = Scenario.load(scenario)
     check_relaxed(scenario)
-    places, distinct = (
-        budget_places(scenario),
-        zip(distinct_sources(scenario).items(), first_sources(scenario), strict=True),
-    )
+    places = budget_places(scenario)
+    distinct = zip(distinct_sources(scenario).items(), first_sources(scenario), strict=True)
     blocks = [_Tried(source, count, scenario, places[first]) for (source, count), first in distinct]
     choosers = sum(source.arm.can_resend for source in scenario.sources) or 1
     even = scenario.transmission_budget / scenario.num_sources, scenario.sampling_budget / choosers
@@ -107,7 +111,11 @@ def _best_mix(
 
     The variables are the points' weights and each block's excess.
     """
-    objective, shared, own, own_places, sums = [], [], [], [], []
+    objective = []
+    shared = []
+    own = []
+    own_places = []
+    sums = []
     for block in blocks:
         costs, usage = np.split(np.array(list(block.averages.values())).T, [1])
         objective += [*np.minimum(block.count * costs[0] / unit, _COST_RANGE), late_fine]
@@ -119,10 +127,8 @@ def _best_mix(
         own.append(np.column_stack([usage[~block.is_shared], excess]))
         sums.append(np.append(np.ones(usage.shape[1]), 0)[None])
     order = [*np.compress(blocks[0].is_shared, blocks[0].places), -1, *own_places]
-    limits, units = (
-        np.append(scenario.budgets, scenario.channels)[order],
-        np.append(scenario.action_layout.units, 1)[order],
-    )
+    limits = np.append(scenario.budgets, scenario.channels)[order]
+    units = np.append(scenario.action_layout.units, 1)[order]
     scale = 1 / np.where(limits > 0, np.maximum(limits, 1e-12 * units), 1e-6 * units)
     rows = scipy.sparse.vstack([np.hstack(shared), scipy.sparse.block_diag(own)]).multiply(scale[:, None])
     result = scipy.optimize.linprog(

@@ -38,7 +38,8 @@ class _Path(NamedTuple):
 
 def exact_indices(arm: Arm) -> tuple[np.ndarray, bool]:
     """Each state's highest price at which it acts, or 0 where it cannot, and whether the arm is indexable."""
-    size, change = len(arm.can_act), arm.discount * (arm.moves[1] - arm.moves[0])
+    size = len(arm.can_act)
+    change = arm.discount * (arm.moves[1] - arm.moves[0])
     path = _Path(
         np.where(arm.can_act, 1.0, 0.0), np.zeros(size), np.zeros(size), np.zeros(size), np.array([-np.inf, 0.0])
     )
@@ -73,27 +74,37 @@ def _follow(fields: tuple, effects: np.ndarray, columns: np.ndarray, rows: np.nd
     """Make some changes. Return how many, and whether `effects - columns.T @ rows` is sound after them."""
     signs, gain, work, indices, found = fields
     for count in range(len(rows)):
-        state, price = -1, 1e300
+        state = -1
+        price = 1e300
         for other in range(len(signs)):
             if signs[other] * work[other] > _NO_WORK and gain[other] / work[other] < price:
-                state, price = other, gain[other] / work[other]
+                state = other
+                price = gain[other] / work[other]
         if state < 0:
             return count, True
-        column, row = columns[count], rows[count]
+        column = columns[count]
+        row = rows[count]
         for other in range(len(signs)):
-            column[other], row[other] = effects[other, state], effects[state, other]
+            column[other] = effects[other, state]
+            row[other] = effects[state, other]
         for earlier in range(count):
-            in_row, in_column = rows[earlier, state], columns[earlier, state]
+            in_row = rows[earlier, state]
+            in_column = columns[earlier, state]
             for other in range(len(signs)):
                 column[other] -= in_row * columns[earlier, other]
                 row[other] -= in_column * rows[earlier, other]
-        sign, price = signs[state], max(price, found[0])
+        sign = signs[state]
+        price = max(price, found[0])
         if sign < 0:
             found[1] = max(found[1], price - indices[state])
-        signs[state], indices[state], found[0], pivot = -sign, price, price, 1 + sign * column[state]
+        signs[state] = -sign
+        indices[state] = price
+        found[0] = price
+        pivot = 1 + sign * column[state]
         if not 1 / _MILD < pivot < _MILD:
             return count, False
-        own_gain, own_work = gain[state], work[state]
+        own_gain = gain[state]
+        own_work = work[state]
         for other in range(len(signs)):
             column[other] *= sign / pivot
             gain[other] -= column[other] * own_gain

@@ -32,7 +32,8 @@ from qaoi_gym.model.budgets import SAMPLES
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import number
 
-_COARSE, _FINE = 1.5, 1.01  # the ratios of neighbouring prices: everywhere, and round an index
+_COARSE = 1.5  # the ratios of neighbouring prices: everywhere, and round an index
+_FINE = 1.01
 _LOWEST = 1e-6  # of the least that a query can cost: indices below it share one stretch
 _DEEPEST = 1e12  # of that cost: no lower price is tried
 _NOISE = 1e-7  # of a price: a smaller gain is a tie
@@ -87,7 +88,8 @@ def indices_at(
     check_relaxed(scenario)
     for source in filter(_has_exact_indices, distinct_sources(scenario)):
         check_whittle(source)
-    table, failed = np.zeros(source_table_shape(scenario)), set()
+    table = np.zeros(source_table_shape(scenario))
+    failed = set()
     parts = np.split(as_rows(table), source_rows(scenario)[1:-1])
     for source, own, part in zip(distinct_sources(scenario), own_prices(scenario, prices), parts, strict=True):
         if _has_exact_indices(source):
@@ -115,7 +117,8 @@ def _has_exact_indices(source: Source) -> bool:
 
 
 def _priced_arm(own: Scenario, prices: np.ndarray) -> Arm:
-    (source,), layout = own.sources, own.action_layout
+    (source,) = own.sources
+    layout = own.action_layout
     assert source.arm.tables is not None
     costs = source.arm.tables.costs + layout.fixed_uses[:, 1:] @ prices[1:, None]
     costs = costs + sum(prices[use.budget] * use.by_state for use in layout.state_uses[0])
@@ -134,23 +137,29 @@ class _Point(NamedTuple):
 class _Sweep:
     def __init__(self, scenario: Scenario, other_prices: np.ndarray, ratio: float) -> None:
         model = Model(scenario)
-        self._priced, self._other_prices, self._ratio = PricedProblem(model, keeps_bans=False), other_prices, ratio
-        self._unit, self._spending = scale_of(scenario, 0.0), model.extra_spending()[:, 1:, 1:]
+        self._priced = PricedProblem(model, keeps_bans=False)
+        self._other_prices = other_prices
+        self._ratio = ratio
+        self._unit = scale_of(scenario, 0.0)
+        self._spending = model.extra_spending()[:, 1:, 1:]
         self._allowed = np.tile(model.phases.carried_out[:, 1:] > 0, (model.shape[0], 1))
 
     def run(self, signed: bool) -> tuple[np.ndarray, bool]:
         """Each action's last crossing, and whether no state went back from idling."""
-        low, can_act = self._solve(0.0), self._allowed.any(axis=1)
+        low = self._solve(0.0)
+        can_act = self._allowed.any(axis=1)
         while signed and (can_act & ~low.pays.any(axis=1)).any() and low.price > -_DEEPEST * self._unit:
             low = self._solve(min(low.price * _COARSE**4, -_LOWEST * self._unit))
         crossings = low.price + low.gains.clip(None, 0)
-        has_idled, is_indexable = np.zeros(len(low.gains), dtype=bool), True
+        has_idled = np.zeros(len(low.gains), dtype=bool)
+        is_indexable = True
         for high in self._rising(low):
             has_idled |= low.gains.max(axis=1) < -self._tie(low.price)
             is_indexable &= not (has_idled & high.pays.any(axis=1)).any()
             stops = low.pays & ~high.pays
             share = low.gains[stops] / np.maximum(low.gains[stops] - high.gains[stops], low.gains[stops])
-            crossings[stops], low = low.price + share * (high.price - low.price), high
+            crossings[stops] = low.price + share * (high.price - low.price)
+            low = high
         crossings[np.abs(crossings) <= self._tie(0.0)] = 0
         lowest = crossings.min(axis=1, where=self._allowed, initial=0.0, keepdims=True)
         return np.where(self._allowed, crossings, lowest), is_indexable

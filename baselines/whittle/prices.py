@@ -24,7 +24,8 @@ def whittle_policy(scenario: ScenarioLike) -> IndexPolicy:
     """
     scenario = Scenario.load(scenario)
     relaxed = solve_relaxed(scenario, clocked=False)
-    indices, savings = indices_at(scenario, relaxed.prices, _RATIO).by_action, np.zeros_like(relaxed.savings)
+    indices = indices_at(scenario, relaxed.prices, _RATIO).by_action
+    savings = np.zeros_like(relaxed.savings)
     parts = source_parts(indices, scenario), source_parts(savings, scenario)
     for source, prices, own, part in zip(
         distinct_sources(scenario), own_prices(scenario, relaxed.prices), *parts, strict=True
