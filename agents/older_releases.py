@@ -43,7 +43,8 @@ FIRST_SETTINGS: dict[str, dict[str, Any]] = {
 
 def by_earlier_rules(settings: Any, copies: int, steps: int, period: int, crowding: float) -> Any:
     """`Settings.for_run` as it was. Then each multiplier also took whole steps, and each budget its margin."""
-    shortest, longest = max(4, -(-512 // copies)), max(32, -(-2048 // copies))
+    shortest = max(4, -(-512 // copies))
+    longest = max(32, -(-2048 // copies))
     length = min(max(steps // (250 * copies), shortest), longest)
     length = settings.n_steps or (period * -(-length // period) if period <= 2 * longest else length)
     run = settings.replace(n_steps=length, batch_size=settings.batch_size or max(1, length * copies // 8))

@@ -27,7 +27,8 @@ from agents.learning.learner import Learner
 from agents.learning.rollout import Rollout
 
 _FISHER_SAMPLES = 1024
-_BACKTRACKING, _MAX_BACKTRACKS = 0.7, 8
+_BACKTRACKING = 0.7
+_MAX_BACKTRACKS = 8
 
 
 class Step(NamedTuple):
@@ -56,7 +57,8 @@ def best_step(products: np.ndarray, excess: np.ndarray, max_kl: float) -> Step:
         length = np.sqrt(weights @ gram @ weights)
         return length - prices @ gaps, -(gram @ weights)[1:] / length - gaps
 
-    bounds, options = [(0, None)] * len(gaps), {"ftol": 1e-13, "gtol": 1e-9}
+    bounds = [(0, None)] * len(gaps)
+    options = {"ftol": 1e-13, "gtol": 1e-9}
     prices = scipy.optimize.minimize(
         dual, np.zeros(len(gaps)), jac=True, bounds=bounds, method="L-BFGS-B", options=options
     ).x
@@ -66,13 +68,17 @@ def best_step(products: np.ndarray, excess: np.ndarray, max_kl: float) -> Step:
 
 def conjugate_gradients(multiply: Callable[[Tensor], Tensor], targets: Tensor, steps: int) -> Tensor:
     """Solve `multiply(x) = target` for each row of `targets`."""
-    solutions, residuals, directions = torch.zeros_like(targets), targets.clone(), targets.clone()
+    solutions = torch.zeros_like(targets)
+    residuals = targets.clone()
+    directions = targets.clone()
     norms = residuals.square().sum(1, keepdim=True)
     for _ in range(steps):
         products = multiply(directions)
         lengths = norms / ((directions * products).sum(1, keepdim=True) + 1e-30)
-        solutions, residuals = solutions + lengths * directions, residuals - lengths * products
-        before, norms = norms, residuals.square().sum(1, keepdim=True)
+        solutions = solutions + lengths * directions
+        residuals = residuals - lengths * products
+        before = norms
+        norms = residuals.square().sum(1, keepdim=True)
         directions = residuals + norms / (before + 1e-30) * directions
     return solutions
 
@@ -142,7 +148,8 @@ class CPO(Learner):
         """For a softmax, H is Jᵀ (diag(p) - p pᵀ) J, where J is the Jacobian of the logits."""
         rows = torch.as_tensor(self._rng.permutation(len(samples.actions))[:_FISHER_SAMPLES], device=self.device)
         logits = self.policy.actor(samples.features[rows])
-        probs, probe = logits.detach().softmax(1), torch.zeros_like(logits, requires_grad=True)
+        probs = logits.detach().softmax(1)
+        probe = torch.zeros_like(logits, requires_grad=True)
         pulled_back = self._gradient(logits, probe, create_graph=True)  # linear in `probe`, so its gradient gives J
 
         def multiply(vector: Tensor) -> Tensor:

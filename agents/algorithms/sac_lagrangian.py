@@ -175,10 +175,8 @@ class SACLagrangian(Learner):
     @torch.no_grad()
     def _samples(self, rollout: Rollout, signals: np.ndarray) -> Samples:
         """For the calibration: the advantages come straight from the critics."""
-        steps, logits = (
-            Transitions.of(rollout, self.policy),
-            torch.as_tensor(np.concatenate(rollout.logits), device=self.device),
-        )
+        steps = Transitions.of(rollout, self.policy)
+        logits = torch.as_tensor(np.concatenate(rollout.logits), device=self.device)
         values = self.policy.action_values(self.policy.critics, steps.features).mean(0) * self.policy.scale
         advantages = values[torch.arange(len(values)), steps.actions] - (logits.softmax(1)[..., None] * values).sum(1)
         unused = advantages

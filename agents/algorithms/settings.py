@@ -85,7 +85,8 @@ class Settings:
         r is multiplied by its pairs of `sources`, and for its batches divided by them. The integral gain is 24 over the
         number of rollouts, up to 0.25. The proportional gain is 3 times that, and CPO's trust region an eighth of it.
         """
-        run, pairs = max(steps / _SHORT_RUN, 1.0), max(sources / 2, 1)
+        run = max(steps / _SHORT_RUN, 1.0)
+        pairs = max(sources / 2, 1)
         length = self.rollout_length(copies, steps, period)
         gain = min(_SETTLING_GAIN * length * copies / max(steps, 1), _HIGHEST_GAIN)
         batches = max(1, round(length * copies / (_SHORT_BATCH * max(run / pairs, 1) ** 0.4)))

@@ -64,7 +64,8 @@ class ScaledRewards(VectorWrapper):
 
     def __init__(self, env: VectorEnv, fixed_size: float | None) -> None:
         super().__init__(env)
-        self.fixed_size, self.moments = fixed_size, np.zeros(3)  # steps, mean, mean square deviation
+        self.fixed_size = fixed_size  # steps, mean, mean square deviation
+        self.moments = np.zeros(3)
 
     def step(self, actions: ArrayLike) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         observations, rewards, terminated, truncated, _ = self.env.step(actions)
@@ -86,7 +87,8 @@ class ScaledRewards(VectorWrapper):
 def stock_agent(name: str, scenario: Scenario, settings: dict[str, Any], steps: int, **shared: Any) -> BaseAlgorithm:
     if name == "dqn" and scenario.channels > 1:
         raise InputError(f"dqn cannot play {scenario.channels} channels; use ppo-lagrangian or ppo")
-    options, size = _for_run(name, settings, scenario, steps), None
+    options = _for_run(name, settings, scenario, steps)
+    size = None
     ascent = {key: options.pop(key) for key in ("step_size", "interval")}
     if options.pop("plain", False):
         size = older_releases.fixed_reward_size(scenario, options["gamma"])

@@ -77,7 +77,8 @@ class VecEnvAdapter(VecEnv):
     def step_batch(self, actions: np.ndarray) -> BatchStep:
         """One step of every copy, with `info` as arrays."""
         observations, rewards, terminated, truncated, info = self.envs.step(actions)
-        last_observations, ended = observations, terminated | truncated
+        last_observations = observations
+        ended = terminated | truncated
         if ended.any():
             if self._resets_itself:
                 last_observations = _with_rows(
@@ -85,8 +86,10 @@ class VecEnvAdapter(VecEnv):
                 )
             else:
                 # A vector env that does not copy its results writes the reset into the arrays of the step.
-                last_observations, rewards = observation_batches.each(np.array, observations), rewards.copy()
-                terminated, truncated = terminated.copy(), truncated.copy()
+                last_observations = observation_batches.each(np.array, observations)
+                rewards = rewards.copy()
+                terminated = terminated.copy()
+                truncated = truncated.copy()
                 fresh, _ = reset_some(self.envs, ended)
                 observations = _with_rows(last_observations, ended, observation_batches.take(fresh, ended))
         return BatchStep(observations, rewards, terminated, truncated, last_observations, info)
@@ -117,7 +120,8 @@ class VecEnvAdapter(VecEnv):
             self._require_all(indices)
             setattr(owner, attr_name, value)
         elif self._in_each_copy(owner, attr_name):
-            chosen, values = set(self._get_indices(indices)), self.get_attr(attr_name)
+            chosen = set(self._get_indices(indices))
+            values = self.get_attr(attr_name)
             owner.set_attr(attr_name, [value if copy in chosen else old for copy, old in enumerate(values)])
         else:
             self._require_all(indices)

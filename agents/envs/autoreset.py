@@ -20,7 +20,8 @@ _NOT_ARRAYS = ("DictInfoToList", "ArrayConversion")
 
 def check_layers(envs: VectorEnv, resets_itself: bool) -> None:
     """Refuse wrappers that the adapter cannot work through."""
-    layer, unknown = envs, None
+    layer = envs
+    unknown = None
     while isinstance(layer, VectorWrapper):
         name = type(layer).__name__
         if any(base.__name__ in _NOT_ARRAYS for base in type(layer).__mro__):
@@ -37,13 +38,15 @@ def reset_some(layer: Any, chosen: np.ndarray) -> tuple[Any, dict[str, Any]]:
         return layer.reset(options={"reset_mask": chosen})
     observations, info = reset_some(layer.env, chosen)
     if isinstance(layer, wrappers.NormalizeObservation):
-        updating, layer.update_running_mean = layer.update_running_mean, False  # the other rows were counted already
+        updating = layer.update_running_mean  # the other rows were counted already
+        layer.update_running_mean = False
         observations = layer.observations(observations)
         layer.update_running_mean = updating
     elif isinstance(layer, VectorObservationWrapper):
         observations = layer.observations(observations)
     elif isinstance(layer, wrappers.RecordEpisodeStatistics):
-        layer.episode_returns[chosen] = layer.episode_lengths[chosen] = 0
+        layer.episode_returns[chosen] = 0
+        layer.episode_lengths[chosen] = 0
         layer.episode_start_times[chosen] = time.perf_counter()
         layer.prev_dones = layer.prev_dones & ~chosen  # the step's info holds the same array
     elif isinstance(layer, wrappers.NormalizeReward):

@@ -42,9 +42,11 @@ def batched(env: Any, copies: int) -> Any:
     env = gym.make(env) if isinstance(env, str) else env
     if any(isinstance(layer, SafetyCost | VectorSafetyCost) and layer.six_values for layer in layers(env)):
         raise InputError("stable-baselines3 needs five values from step; make SafetyCost with six_values=False")
-    layer, limit = env, getattr(env, "max_episode_steps", EPISODE_SLOTS)
+    layer = env
+    limit = getattr(env, "max_episode_steps", EPISODE_SLOTS)
     while type(layer) in _STANDARD_WRAPPERS:
-        layer, limit = layer.env, layer._max_episode_steps if type(layer) is gym.wrappers.TimeLimit else limit
+        limit = layer._max_episode_steps if type(layer) is gym.wrappers.TimeLimit else limit
+        layer = layer.env
     if type(layer) in (QAoIEnv, QAoIVectorEnv) and layer.logs is None and limit == EPISODE_SLOTS:
         space = getattr(layer, "single_observation_space", layer.observation_space)
         observation = layer.scenario.state_layout.observation_kind(space) or "normalized"
@@ -58,7 +60,8 @@ def batched(env: Any, copies: int) -> Any:
 
 def scenario_of(env: VecEnv) -> Scenario | None:
     """The scenario, if the env has the spaces of `QAoI-v0` and no normaliser of observations."""
-    scenario, normaliser = scenario_inside(env), unwrap_vec_normalize(env)
+    scenario = scenario_inside(env)
+    normaliser = unwrap_vec_normalize(env)
     if scenario is None or (normaliser is not None and normaliser.norm_obs):
         return None
     same_actions = env.action_space == scenario.action_layout.space()

@@ -132,7 +132,8 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
         """stable-baselines3's `set_parameters`, which here also takes the multipliers where they are given."""
         if isinstance(load_path_or_dict, dict):
-            parameters, stored = dict(load_path_or_dict), {}
+            parameters = dict(load_path_or_dict)
+            stored = {}
         else:
             data, parameters, _ = load_from_zip_file(load_path_or_dict, device=device)
             stored = (data or {}).get("stored", {})
@@ -164,13 +165,16 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         Keywords and `custom_objects` may set `settings` or its fields, `budgets` and `seed`. `env` goes to `set_env`.
         """
         options = dict(zip(("custom_objects", "print_system_info", "force_reset"), args, strict=False)) | kwargs
-        replaced, names = dict(options.pop("custom_objects", None) or {}), {*vars(cls.settings_class()), "budgets"}
+        replaced = dict(options.pop("custom_objects", None) or {})
+        names = {*vars(cls.settings_class()), "budgets"}
         changes = {name: replaced[name] for name in replaced.keys() & {*names, "settings", "seed"}}
-        verbosely, force_reset = options.pop("print_system_info", False), options.pop("force_reset", True)
+        verbosely = options.pop("print_system_info", False)
+        force_reset = options.pop("force_reset", True)
         passed_on = {name: options.pop(name) for name in (*_BASE_OPTIONS, "policy_kwargs") if name in options}
         model = super().load(path, None, device, replaced, verbosely, **passed_on)
         changes |= options
-        budgets, reseeded = changes.pop("budgets", None), "seed" in changes
+        budgets = changes.pop("budgets", None)
+        reseeded = "seed" in changes
         model.seed = changes.pop("seed", model.seed)
         before = model.settings
         model._change_settings(cls._checked(changes.pop("settings", before)).replace(**changes))
@@ -194,7 +198,8 @@ class ConstrainedAlgorithm(BaseAlgorithm):
                 f"env observes {env.observation_space} and acts in {env.action_space}, but the model has "
                 f"{self.observation_space} and {self.action_space}; make a new model for it"
             )
-        known, (scenario, vary) = self.policy.arguments["scenario"], self._problem_of(env)
+        known = self.policy.arguments["scenario"]
+        scenario, vary = self._problem_of(env)
         if vary != self.policy.arguments.get("vary"):
             raise InputError(f"env has vary={vary}, and the model {self.policy.arguments.get('vary')}; give the same")
         stated = own_budgets(env) if vary is None else None
@@ -209,7 +214,9 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         if vary is not None:
             self._rebuild_learner()
         self._note_inputs()
-        resized, self.n_envs, self.env_budgets = env.num_envs != self.n_envs, env.num_envs, stated
+        resized = env.num_envs != self.n_envs
+        self.n_envs = env.num_envs
+        self.env_budgets = stated
         super().set_env(env, force_reset or resized)
         self._set_gamma()
         if self.seed is not None and env.unwrapped._seeds[0] is None:
@@ -235,8 +242,11 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     def _read_env(self, env: AnyEnv, budgets: Sequence[float] | None) -> None:
         if env is None:
             raise InputError(f"env is None; give an env, or use {type(self).__name__}.load")
-        self.env = env = self._wrap_env(batched(env, self.settings.n_envs), self.verbose)
-        self.observation_space, self.action_space, self.n_envs = env.observation_space, env.action_space, env.num_envs
+        env = self._wrap_env(batched(env, self.settings.n_envs), self.verbose)
+        self.env = env
+        self.observation_space = env.observation_space
+        self.action_space = env.action_space
+        self.n_envs = env.num_envs
         self._vec_normalize_env = unwrap_vec_normalize(env)
         scenario = scenario_of(env)
         if scenario is not None and scenario.channels > 1:
@@ -246,11 +256,13 @@ class ConstrainedAlgorithm(BaseAlgorithm):
             raise InputError(f"the action space is {self.action_space}; {type(self).__name__} needs Discrete actions")
         example, vary = self._problem_of(env)
         if vary is None:
-            self.env_budgets, self.budgets = own_budgets(env), budgets_of(env, budgets).tolist()
+            self.env_budgets = own_budgets(env)
+            self.budgets = budgets_of(env, budgets).tolist()
         elif scenario is None or budgets is not None:
             raise InputError("under vary the env gives the budgets and the inputs; leave budgets and its wrappers out")
         else:
-            scenario, self.budgets = example, list(example.budgets)
+            scenario = example
+            self.budgets = list(example.budgets)
         self._set_gamma()
         self.policy_kwargs = policy_arguments(scenario, len(self.budgets), self.settings, vary)
 

@@ -14,15 +14,21 @@ import numpy as np
 
 from agents import older_releases
 
-_FITTING_SHARE, _ENOUGH_FITTED = 0.25, 150_000  # the fit ends after this share of the steps, or this many
-_SETTLING_MOVES, _SETTLING_SHARE = 4, 0.6  # the average leaves out the first, large moves, or this share if it is less
+_FITTING_SHARE = 0.25  # the fit ends after this share of the steps, or this many
+_ENOUGH_FITTED = 150_000
+_SETTLING_MOVES = 4  # the average leaves out the first, large moves, or this share if it is less
+_SETTLING_SHARE = 0.6
 _AVERAGED_SHARE = 0.7  # about so many of the steps are in the average
 # The fit says little of rare states, and budgets that pull against each other leave a direction with no linear effect.
 # Ridges and a trust region round the trained policy keep the search from running off along either.
-_FISHER_RIDGE, _RESPONSE_RIDGE = 0.1, 0.1
+_FISHER_RIDGE = 0.1
+_RESPONSE_RIDGE = 0.1
 # The region is wide, since a nearly deterministic policy may have to move far to change its usage by one percent.
-_MAX_STEP_KL, _MAX_KL = 0.005, 0.3
-_MARGIN_IN_ERRORS, _TOLERATED, _MAX_MARGIN = 1.5, 0.001, 0.1
+_MAX_STEP_KL = 0.005
+_MAX_KL = 0.3
+_MARGIN_IN_ERRORS = 1.5
+_TOLERATED = 0.001
+_MAX_MARGIN = 0.1
 _LEAST_MARGIN = 0.4  # of that, for a budget that is worth much
 
 
@@ -35,11 +41,16 @@ class Calibration:
 
     def restart(self) -> None:
         count = len(self.budgets)
-        self.extra, self.moves = np.zeros(count), 0
-        self.fitted, self.fisher, self.gradients = 0, np.zeros((0, 0)), np.zeros((0, count))
+        self.extra = np.zeros(count)
+        self.moves = 0
+        self.fitted = 0
+        self.fisher = np.zeros((0, 0))
+        self.gradients = np.zeros((0, count))
         self.watched = 0
         self.copy_sums: np.ndarray = np.zeros((0, count))  # each copy's costs, over the slots watched
-        self.averaged, self.extra_sum, self.usage_sum = 0, np.zeros(count), np.zeros(count)
+        self.averaged = 0
+        self.extra_sum = np.zeros(count)
+        self.usage_sum = np.zeros(count)
 
     def is_fitting(self, progress: float) -> bool:
         return not self.fitted or (progress < _FITTING_SHARE and self.fitted < _ENOUGH_FITTED)
@@ -47,10 +58,8 @@ class Calibration:
     def fit(self, scores: np.ndarray, advantages: np.ndarray) -> None:
         """Take in each sample's gradient of its log-probability, and its advantage in each cost."""
         if not self.fitted:
-            self.fisher, self.gradients = (
-                np.zeros((scores.shape[1],) * 2),
-                np.zeros((scores.shape[1], len(self.budgets))),
-            )
+            self.fisher = np.zeros((scores.shape[1],) * 2)
+            self.gradients = np.zeros((scores.shape[1], len(self.budgets)))
         self.fitted += len(scores)
         self.fisher += scores.T @ scores
         self.gradients += scores.T @ advantages
@@ -63,16 +72,17 @@ class Calibration:
         `extra` stays above `floor`, where a price is 0. `steps` is the length of the whole calibration. `worth` is the
         share of the objective that each budget is worth at its multiplier: the less, the cheaper a margin is.
         """
-        usage, before = costs.mean(axis=(0, 1)), self.extra.copy()
+        usage = costs.mean(axis=(0, 1))
+        before = self.extra.copy()
         if self.copy_sums.shape != costs.shape[1:]:
-            self.watched, self.copy_sums = 0, np.zeros(costs.shape[1:])
-        self.watched, self.copy_sums = self.watched + len(costs), self.copy_sums + costs.sum(axis=0)
+            self.watched = 0
+            self.copy_sums = np.zeros(costs.shape[1:])
+        self.watched = self.watched + len(costs)
+        self.copy_sums = self.copy_sums + costs.sum(axis=0)
         if self.moves >= _SETTLING_MOVES or progress >= _SETTLING_SHARE:
-            self.averaged, self.extra_sum, self.usage_sum = (
-                self.averaged + 1,
-                self.extra_sum + before,
-                self.usage_sum + usage,
-            )
+            self.averaged = self.averaged + 1
+            self.extra_sum = self.extra_sum + before
+            self.usage_sum = self.usage_sum + usage
         directions = self._directions()
         if not self.is_fitting(progress):
             # Usage follows a change only some slots later, and is noisy, so the steps are part steps and shrink.

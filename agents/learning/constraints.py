@@ -22,7 +22,8 @@ class Constraints:
     """One for each budget. Arrays are (..., copies, budgets), and `limits` and multipliers (constraints,)."""
 
     def __init__(self, budgets: np.ndarray) -> None:
-        self.budgets = self.limits = budgets
+        self.budgets = budgets
+        self.limits = budgets
         self.shares = np.ones(len(budgets))
 
     def meet(self, env: VecEnv) -> None:
@@ -57,7 +58,8 @@ class GridConstraints(Constraints):
         self._steps = _NODES_A_KEY[keys] - 1
         self._grid = np.array(list(itertools.product(np.linspace(0, 1, self._steps + 1), repeat=keys)))
         super().__init__(np.array([variation.at(node).budgets for node in self._grid]).ravel())
-        self._variation, self.nodes = variation, len(self._grid)
+        self._variation = variation
+        self.nodes = len(self._grid)
 
     def names(self, cost_names: Sequence[str]) -> Sequence[str]:
         return [f"{name} near {self._variation.in_words(node)}" for node in self._grid for name in cost_names]
@@ -75,7 +77,8 @@ class GridConstraints(Constraints):
         points, self.budgets = drawn_values(env)
         self._weights = self.weights_at(points)
         shares = np.maximum(self._weights.mean(axis=0), 0.1 / self.nodes)  # a node with few copies moves slowly
-        self.shares, self._scaled = np.repeat(shares, self.budgets.shape[1]), self._weights / shares
+        self.shares = np.repeat(shares, self.budgets.shape[1])
+        self._scaled = self._weights / shares
         self._fit = np.linalg.pinv(self._weights, rcond=0.03)
 
     def by_constraint(self, values: np.ndarray) -> np.ndarray:

@@ -49,7 +49,9 @@ def prepare(
     """Where many copies go through a period `in_step`, the critics' error at each time of it is the same for all of
     them, and can dwarf what an action changes. So each step's advantages are then centred by themselves.
     """
-    features, ended, truncated = torch.cat(rollout.features), rollout.stacked("ended"), rollout.stacked("truncated")
+    features = torch.cat(rollout.features)
+    ended = rollout.stacked("ended")
+    truncated = rollout.stacked("truncated")
     values = policy.values(features, gamma).reshape(signals.shape)
     last_values = policy.values(policy.features(rollout.steps[-1].observations), gamma)
     next_values = np.concatenate([values[1:], last_values[None]])

@@ -69,7 +69,8 @@ class Learner(ConstrainedAlgorithm):
             actions = self.policy.to_env(picked)
             step = take_step(env, actions, len(self.budgets))
             self.num_timesteps += env.num_envs
-            self._last_obs, self._last_episode_starts = step.observations, step.ended
+            self._last_obs = step.observations
+            self._last_episode_starts = step.ended
             shown = {"new_obs": step.observations, "rewards": step.rewards, "dones": step.ended, "infos": step.infos}
             callback.update_locals(shown | {"actions": actions, "signals": step.signals, "env": env})
             if not callback.on_step():
@@ -108,7 +109,8 @@ class Learner(ConstrainedAlgorithm):
 
     def _move_multipliers(self, signals: np.ndarray) -> np.ndarray:
         """One step of the PI controller. Returns the price of each cost, under `vary` for each copy."""
-        constraints, excess = self._constraints, signals[..., 1:]
+        constraints = self._constraints
+        excess = signals[..., 1:]
         usage = constraints.limits + constraints.by_constraint(excess.mean(axis=0)).mean(axis=0)
         highest = np.resize((excess + constraints.budgets).max(axis=(0, 1)), len(usage))
         reward_size = float(np.sqrt(np.mean(signals[..., 0] ** 2)))
@@ -125,7 +127,8 @@ class Learner(ConstrainedAlgorithm):
         return deviation
 
     def _ent_coef(self) -> float:
-        first, last = self.settings.ent_coef, self.settings.final_ent_coef
+        first = self.settings.ent_coef
+        last = self.settings.final_ent_coef
         return last + self._current_progress_remaining**self.settings.ent_decay * (first - last)
 
     def _barrier_coef(self) -> float:
@@ -142,16 +145,19 @@ class Learner(ConstrainedAlgorithm):
     def _setup_learner(self) -> None:
         super()._setup_learner()
         self._calibration = Calibration(self._constraints.limits)
-        self._temperature, self._schedule_start = 1.0, None
+        self._temperature = 1.0
+        self._schedule_start = None
 
     def _run(self, start: int, end: int, hooks: BaseCallback, log_interval: int | None) -> None:
         assert self.env is not None
         calibration_steps = (end - start) * self.settings.calibration_share
-        training_steps, iteration = end - start - calibration_steps, 0
+        training_steps = end - start - calibration_steps
+        iteration = 0
         self._plan_run(end - start)
         usual_length = self.run_settings.n_steps
         while self.num_timesteps < end:
-            done, left = self.num_timesteps - start, -(-(end - self.num_timesteps) // self.n_envs)
+            done = self.num_timesteps - start
+            left = -(-(end - self.num_timesteps) // self.n_envs)
             length = min(usual_length, left) if done and self.settings.n_steps is None else usual_length
             if (rollout := self.collect_rollout(self.env, hooks, length)) is None:
                 return
@@ -197,7 +203,8 @@ class Learner(ConstrainedAlgorithm):
 
     @torch.no_grad()
     def _calibrate(self, rollout: Rollout, signals: np.ndarray, progress: float, steps: float) -> None:
-        actor, constraints = self.policy.actor, self._constraints
+        actor = self.policy.actor
+        constraints = self._constraints
         if self._calibration.is_fitting(progress):
             samples = self._samples(rollout, signals)
             advantages = constraints.by_constraint(samples.advantages.cpu().numpy().reshape(signals.shape)[..., 1:])
@@ -221,7 +228,8 @@ class Learner(ConstrainedAlgorithm):
         return torch.autograd.grad(log_probs.sum(), logits)[0]
 
     def _finish(self) -> None:
-        self._schedule_start, settled = None, self._calibration.settle()
+        self._schedule_start = None
+        settled = self._calibration.settle()
         self._calibration.restart()
         if settled is None:
             return

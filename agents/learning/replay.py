@@ -22,11 +22,13 @@ class Transitions(NamedTuple):
     @torch.no_grad()
     def of(cls, rollout: Rollout, policy: ConstrainedActorCritic) -> "Transitions":
         following = torch.cat([*rollout.features[1:], policy.features(rollout.steps[-1].observations)])
-        ended, truncated = rollout.stacked("ended").ravel(), rollout.stacked("truncated").ravel()
+        ended = rollout.stacked("ended").ravel()
+        truncated = rollout.stacked("truncated").ravel()
         if truncated.any():
             cut = [step.cut_observations for step in rollout.steps if step.truncated.any()]
             following[torch.as_tensor(truncated)] = policy.features(observation_batches.concatenate(cut))
-        signals, goes_on = rollout.stacked("signals").reshape(len(ended), -1), ~ended | truncated
+        signals = rollout.stacked("signals").reshape(len(ended), -1)
+        goes_on = ~ended | truncated
         actions = torch.as_tensor(np.concatenate(rollout.actions)[:, 0], device=following.device)
         return cls(
             torch.cat(rollout.features),
@@ -41,7 +43,8 @@ class Replay:
     """The latest `size` transitions."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.added = size, 0
+        self.size = size
+        self.added = 0
         self._kept: Transitions | None = None
 
     def add(self, new: Transitions) -> None:

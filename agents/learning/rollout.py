@@ -28,7 +28,8 @@ def take_step(env: VecEnv, actions: np.ndarray, constraints: int) -> Step:
     if isinstance(env, VecEnvAdapter):
         step = env.step_batch(actions)
         signals = step_signals(step.rewards, step.info, constraints, np.ones(env.num_envs, dtype=bool))
-        ended, truncated = step.terminated | step.truncated, step.truncated & ~step.terminated
+        ended = step.terminated | step.truncated
+        truncated = step.truncated & ~step.terminated
         return Step(
             step.observations,
             step.rewards,

@@ -20,7 +20,8 @@ from qaoi_gym import InputError, Scenario
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.model.variation import Ranges
 
-_CENTRE_PACE, _SCALE_PACE = 0.5, 0.05
+_CENTRE_PACE = 0.5
+_SCALE_PACE = 0.05
 _SCALE_IN_DEVIATIONS = 2.0
 
 
@@ -76,14 +77,17 @@ class ConstrainedActorCritic(BasePolicy):
         self.source_features: SourceFeatures | None = None
         if scenario is None:
             assert isinstance(action_space, spaces.Discrete)
-            self.first_action, count = int(action_space.start), int(action_space.n)
-            self._inputs, self.picker = get_flattened_obs_dim(observation_space) + 1, Picker(1, np.arange(count))
+            self.first_action = int(action_space.start)
+            count = int(action_space.n)
+            self._inputs = get_flattened_obs_dim(observation_space) + 1
+            self.picker = Picker(1, np.arange(count))
             self.actor = Actor(Mlp(self._inputs, width, count, 0.01), count)
         else:
             system = Scenario.from_dict(scenario)
             observation = system.state_layout.observation_kind(observation_space) or "normalized"
             self.source_features = SourceFeatures(system, observation, len(vary or ()))
-            self.first_action, self._inputs = 0, self.source_features.count * system.num_sources
+            self.first_action = 0
+            self._inputs = self.source_features.count * system.num_sources
             self.picker = Picker(system.channels, system.action_layout.served)
             self.actor = source_actor(system, network, width, identity, len(vary or ()))
         self.critics = self._make_critics()
@@ -148,9 +152,11 @@ class ConstrainedActorCritic(BasePolicy):
         self.scale.lerp_(scale, 1.0 if first else _SCALE_PACE)
 
     def _make_critics(self) -> nn.Module:
-        given, signals = self.arguments, 1 + self.arguments["constraints"]
+        given = self.arguments
+        signals = 1 + self.arguments["constraints"]
         if given["network"] == "shared":
-            scenario, varied = Scenario.from_dict(given["scenario"]), len(given.get("vary", ()))
+            scenario = Scenario.from_dict(given["scenario"])
+            varied = len(given.get("vary", ()))
             return SharedCritic(scenario, given["width"], given["identity"], signals, 0.1, varied)
         return Mlp(self._inputs, given["width"], signals, 0.1)
 
@@ -183,7 +189,8 @@ class TwinActionCritics(ConstrainedActorCritic):
         return outputs[:, :, :1] + nn.functional.pad(outputs[:, :, 1:], (0, 0, 1, 0))
 
     def _make_critics(self) -> nn.ModuleList:
-        given, signals = self.arguments, 1 + self.arguments["constraints"]
+        given = self.arguments
+        signals = 1 + self.arguments["constraints"]
         if given["network"] == "shared":
             scenario = Scenario.from_dict(given["scenario"])
             return nn.ModuleList(

@@ -109,7 +109,8 @@ class Picker:
         found = np.zeros((len(logits), len(joint)))
         for index, actions in enumerate(joint):
             for order in itertools.permutations(actions[actions > 0]):
-                chance, free = np.ones(len(logits)), np.ones(len(self.served), dtype=bool)
+                chance = np.ones(len(logits))
+                free = np.ones(len(self.served), dtype=bool)
                 for action in (*order, 0)[: self.channels]:
                     chance *= weights[:, action] / weights[:, free].sum(axis=1)
                     free &= self.served != self.served[action]

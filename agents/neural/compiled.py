@@ -69,8 +69,11 @@ def _activated_dot(weights: np.ndarray, inputs: np.ndarray) -> float:
 
 @helper
 def _fill_logits(tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray) -> None:
-    sources, logits = len(state), tables.weights
-    summary, context, hidden = tables.scratch[sources], tables.scratch[sources + 1], tables.scratch[sources + 2]
+    sources = len(state)
+    logits = tables.weights
+    summary = tables.scratch[sources]
+    context = tables.scratch[sources + 1]
+    hidden = tables.scratch[sources + 2]
     clear(summary)
     clear(context)
     for source in range(sources):
@@ -103,7 +106,9 @@ def _choose(
 ) -> Stream:
     """The picks in turn of `channel_sampling.Picker`."""
     _fill_logits(tables, basics, law_tables, state)
-    weights, highest, action = tables.weights[: len(basics.actions)], -np.inf, 1
+    weights = tables.weights[: len(basics.actions)]
+    highest = -np.inf
+    action = 1
     for logit in weights:
         highest = max(highest, logit)
     for index in range(len(weights)):

@@ -63,8 +63,14 @@ def add_layer(matrix: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> No
     """`matrix` is from `with_bias`."""
     width = len(inputs)
     for row in range(0, width - 3, 4):  # four inputs a pass spare three quarters of the stores
-        a, b, c, d = matrix[row], matrix[row + 1], matrix[row + 2], matrix[row + 3]
-        w, x, y, z = inputs[row], inputs[row + 1], inputs[row + 2], inputs[row + 3]
+        a = matrix[row]
+        b = matrix[row + 1]
+        c = matrix[row + 2]
+        d = matrix[row + 3]
+        w = inputs[row]
+        x = inputs[row + 1]
+        y = inputs[row + 2]
+        z = inputs[row + 3]
         for unit in range(len(outputs)):
             outputs[unit] += (w * a[unit] + x * b[unit]) + (y * c[unit] + z * d[unit])
     for row in range(width - width % 4, width + 1):
@@ -82,7 +88,8 @@ def clear(units: np.ndarray) -> None:
 @helper
 def weighted_pick(weights: np.ndarray, draw: float) -> int:
     """The index that a uniform `draw` falls on. It has a weight above 0, unless none does."""
-    total, picked = 0.0, 0
+    total = 0.0
+    picked = 0
     for weight in weights:
         total += weight
     left = draw * total

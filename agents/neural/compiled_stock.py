@@ -99,7 +99,8 @@ def _choose(
     _fill_logits(tables, state)
     count = len(basics.actions)
     for channel in range(channels(law_tables, picks.actions)):
-        logits, action = tables.logits[channel * count : (channel + 1) * count], 0
+        logits = tables.logits[channel * count : (channel + 1) * count]
+        action = 0
         for index in range(count):
             action = index if logits[index] > logits[action] else action
         if not tables.is_greedy:

@@ -12,7 +12,8 @@ from agents import older_releases
 from qaoi_gym import Scenario
 
 _AGE_FEATURES = 7
-_MOST_MARKS, _MOST_CUSTOM_MARKS = 24, 512  # a custom source's neighbouring states need not be alike
+_MOST_MARKS = 24  # a custom source's neighbouring states need not be alike
+_MOST_CUSTOM_MARKS = 512
 
 
 def varied_features(point: Any) -> Any:
@@ -38,7 +39,8 @@ class SourceFeatures(nn.Module):
 
     def __init__(self, scenario: Scenario, observation: str, varied: int = 0) -> None:
         super().__init__()
-        layout, self.varied = scenario.state_layout, varied
+        layout = scenario.state_layout
+        self.varied = varied
         self.sources, self.columns = layout.shape
         self.slots_a_unit = 1.0 if observation == "discrete" else float(scenario.max_age)
         self.typical_age = float(min(scenario.max_age, 2 + self.sources // scenario.channels))
@@ -48,7 +50,8 @@ class SourceFeatures(nn.Module):
         units = np.ones_like(largest) if observation == "discrete" else largest
         self.register_buffer("units", torch.tensor(units, dtype=torch.float32), persistent=False)
         self.register_buffer("largest", torch.tensor(largest, dtype=torch.float32), persistent=False)
-        self.has_masks, self.link_column = layout.has_masks, layout.column_of["link"] if layout.has_delays else None
+        self.has_masks = layout.has_masks
+        self.link_column = layout.column_of["link"] if layout.has_delays else None
         if layout.has_delays:
             free = np.ones((self.sources, layout.largest[:, self.link_column].max() + 1), dtype=np.float32)
             for row, link in zip(free, layout.chains["link"], strict=True):
@@ -67,7 +70,8 @@ class SourceFeatures(nn.Module):
     def _tabulate_own_masks(self, scenario: Scenario) -> None:
         actions = scenario.action_layout
         longest = max(len(allowed) for _, allowed in actions.own_masks.values())
-        table, columns = np.ones((self.sources, longest, self.own_masks), np.float32), np.zeros(self.sources, np.int64)
+        table = np.ones((self.sources, longest, self.own_masks), np.float32)
+        columns = np.zeros(self.sources, np.int64)
         for action, (column, allowed) in actions.own_masks.items():
             source = actions.served[action]
             table[source, : len(allowed), action - actions.first[source]] = allowed
@@ -81,15 +85,19 @@ class SourceFeatures(nn.Module):
     def forward(self, observations: Tensor) -> Tensor:
         parts = []
         if self.varied:
-            observations, values = observations[:, : -self.varied], observations[:, None, -self.varied :]
+            values = observations[:, None, -self.varied :]
+            observations = observations[:, : -self.varied]
             parts.append(varied_features(values).expand(-1, self.sources, -1))
         states = observations.reshape(-1, self.sources, self.columns).float()
-        query, ages = states[..., :1], states[..., 1:3] * (self.slots_a_unit / self.typical_age)
-        buffer_age, monitor_age = ages[..., :1], ages[..., 1:]
+        query = states[..., :1]
+        ages = states[..., 1:3] * (self.slots_a_unit / self.typical_age)
+        buffer_age = ages[..., :1]
+        monitor_age = ages[..., 1:]
         nearness = 2 / (1 + 2 * ages) - 1
         parts += [2 * query - 1, ages - 1, nearness, query * monitor_age, query * (monitor_age - buffer_age)]
         for law, marks in enumerate(self.marks):
-            value, largest = states[..., 3 + law] * self.units[:, law], self.largest[:, law].clamp(min=1)
+            value = states[..., 3 + law] * self.units[:, law]
+            largest = self.largest[:, law].clamp(min=1)
             position = value * ((marks - 1) / largest).clamp(max=1)
             hats = (1 - (position[..., None] - torch.arange(marks, device=value.device)).abs()).relu()
             parts += [(2 * value / largest - 1)[..., None], hats]

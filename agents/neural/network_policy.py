@@ -40,7 +40,8 @@ class NetworkPolicy(StationaryPolicy):
     @one_torch_thread()
     def __init__(self, scenario: Scenario, layout: dict[str, Any], weights: dict[str, np.ndarray]) -> None:
         super().__init__(scenario)
-        self.layout, self.weights = layout, weights
+        self.layout = layout
+        self.weights = weights
         # Building a network draws initial weights, which must not disturb a training run that is being watched.
         with torch.random.fork_rng(devices=[]):
             self._features, self._network = _build(scenario, layout)
@@ -82,7 +83,8 @@ class NetworkPolicy(StationaryPolicy):
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         if not stands_for(self, "act", "probabilities"):
             return super().act(states, memory, rng)
-        logits, layout = self._logits(states), self.scenario.action_layout
+        logits = self._logits(states)
+        layout = self.scenario.action_layout
         if isinstance(self._network, Actor):
             return layout.shaped(self._picker.draw(logits, rng))
         # A simulation calls this half a million times in a row, and Gumbel noise draws from a softmax in one step.

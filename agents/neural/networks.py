@@ -31,7 +31,9 @@ class Mlp(nn.Module):
 
     def __init__(self, inputs: int, width: int, outputs: int, gain: float) -> None:
         super().__init__()
-        self.first, self.second, self.last = _layer(inputs, width), _layer(width, width), _layer(width, outputs, gain)
+        self.first = _layer(inputs, width)
+        self.second = _layer(width, width)
+        self.last = _layer(width, outputs, gain)
 
     def hidden(self, features: Tensor) -> Tensor:
         return self.second(self.first(features.flatten(1)).relu_()).relu_()
@@ -73,15 +75,18 @@ class _SharedLayers(nn.Module):
         is_learned = identity != older_releases.IDENTITY_IF_NOT_STORED
         rows: list[tuple] = [(arm.can_resend,) for arm in scenario.action_layout.arms]
         rows = rows if is_learned else older_releases.true_parameters(scenario)
-        table, layout = torch.tensor(rows, dtype=torch.float32), scenario.action_layout
+        table = torch.tensor(rows, dtype=torch.float32)
+        layout = scenario.action_layout
         self.register_buffer("parameters_of_sources", 2 * (table - table.mean(0)), persistent=False)
         self.deeds = count_deeds(scenario)
         order = self.deeds * layout.served + deeds_of(scenario)
         self.register_buffer("order", torch.as_tensor(order[1:]), persistent=False)
         self.embedding = nn.Parameter(torch.zeros(len(rows), width)) if is_learned else None
         self.first = _layer(SourceFeatures(scenario, "normalized", varied).count, width)
-        self.identity, self.second = _layer(table.shape[1], width), _layer(width, width)
-        self.context, self.last = _layer(width, width, 1.0), _layer(width, outputs, gain)
+        self.identity = _layer(table.shape[1], width)
+        self.second = _layer(width, width)
+        self.context = _layer(width, width, 1.0)
+        self.last = _layer(width, outputs, gain)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(older_releases.shared_layers_state(state))
@@ -147,7 +152,8 @@ class Actor(nn.Module):
     shift: Tensor
     served: Tensor
     own_masks: Tensor
-    is_masked = has_own_masks = False
+    is_masked = False
+    has_own_masks = False
 
     def __init__(
         self,
@@ -158,7 +164,9 @@ class Actor(nn.Module):
     ) -> None:
         """For each action but idling: the source whose last feature masks it, and its own mask among all features."""
         super().__init__()
-        self.body, self.is_masked, self.has_own_masks = body, masked_sources is not None, own_masks is not None
+        self.body = body
+        self.is_masked = masked_sources is not None
+        self.has_own_masks = own_masks is not None
         self.register_buffer("shift", torch.zeros(num_actions))
         for name, places in (("served", masked_sources), ("own_masks", own_masks)):
             if places is not None:
@@ -185,7 +193,8 @@ class Actor(nn.Module):
 
 
 def source_actor(scenario: Scenario, network: str, width: int, identity: str, varied: int = 0) -> Actor:
-    features, count = SourceFeatures(scenario, "normalized", varied), scenario.num_actions
+    features = SourceFeatures(scenario, "normalized", varied)
+    count = scenario.num_actions
     body = (
         SharedActor(scenario, width, identity, varied)
         if network == "shared"
