@@ -57,7 +57,8 @@ def reproduce(
 ) -> Results:
     """Write each figure as CSV, PDF and `plot_format`, and `claims.csv`, to `out`. A low `max_age` previews."""
     checked_format(plot_format)
-    folder, cells = Path(out), []
+    folder = Path(out)
+    cells = []
     for name in dict.fromkeys(figures):
         if name not in FIGURES:
             raise unknown("figure", name, FIGURES)
@@ -85,7 +86,8 @@ def claims(rows: Sequence[Row]) -> list[dict[str, Any]]:
         grid = FIGURES[name].grid
         for values, point in grouped(figure_rows, *grid).items():
             where = ", ".join(f"{key} {value}" for key, value in zip(grid, values, strict=True))
-            qaoi, kind = {row["policy"]: row["qaoi"] for row in point}, point[0]["reference_kind"]
+            qaoi = {row["policy"]: row["qaoi"] for row in point}
+            kind = point[0]["reference_kind"]
             for policy, value in qaoi.items():
                 if policy != "greedy" and "greedy" in qaoi:
                     shares.setdefault(f"{policy} below greedy", []).append((1 - value / qaoi["greedy"], where))

@@ -13,7 +13,9 @@ from qaoi_bench.files.plain_text import without_controls
 from qaoi_bench.progress import listening
 from qaoi_gym.support.compiling import watching_compiler
 
-_FIRST_SECONDS, _SECONDS_A_LINE, _SECONDS_A_LOOK = 1.5, 5.0, 0.25
+_FIRST_SECONDS = 1.5
+_SECONDS_A_LINE = 5.0
+_SECONDS_A_LOOK = 0.25
 _COMPILING = "compiling, which is needed only once"
 _displays: list["_Display"] = []
 
@@ -22,12 +24,16 @@ class _Display:
     """A bar on a terminal, and otherwise a plain line now and then. A thread of its own keeps it up to date."""
 
     def __init__(self) -> None:
-        self.console, self.lock, self.stopped = Console(stderr=True), threading.Lock(), threading.Event()
+        self.console = Console(stderr=True)
+        self.lock = threading.Lock()
+        self.stopped = threading.Event()
         columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
         self.bar = Progress(*columns, console=self.console, transient=True, redirect_stdout=False, auto_refresh=False)
         self.tasks = {known: self.bar.add_task("", total=1 if known else None) for known in (True, False)}
         self.doing: tuple[str, float | None] = ("working", None)
-        self.compilations, self.said, self.said_at = 0, "", time.monotonic()
+        self.compilations = 0
+        self.said = ""
+        self.said_at = time.monotonic()
 
     def hear(self, activity: str, share: float | None) -> None:
         self.doing = without_controls(activity), share
@@ -49,7 +55,8 @@ class _Display:
             self.bar.stop()
 
     def _show(self, activity: str, share: float | None) -> None:
-        kind, waited = activity.partition(":")[0], time.monotonic() - self.said_at
+        kind = activity.partition(":")[0]
+        waited = time.monotonic() - self.said_at
         if self.console.is_terminal and waited >= _SECONDS_A_LOOK:
             for known, task in self.tasks.items():
                 self.bar.update(task, description=activity, completed=share or 0, visible=known == (share is not None))
@@ -58,7 +65,8 @@ class _Display:
         elif not self.console.is_terminal and waited >= (_SECONDS_A_LINE if kind == self.said else _FIRST_SECONDS):
             line = activity if share is None else f"{activity} [{'#' * round(20 * share):.<20}] {share:.0%}"
             print(line, file=sys.stderr, flush=True)
-            self.said, self.said_at = kind, time.monotonic()
+            self.said = kind
+            self.said_at = time.monotonic()
 
 
 @contextmanager

@@ -31,6 +31,7 @@ def collect(arguments: Namespace) -> None:
     names = ("steps", "seed", "noise", "episode_steps", "shares", "out", "minari")
     options = {name: getattr(arguments, name) for name in names}
     data = qaoi_bench.collect(arguments.policy or ["index"], load_scenario(arguments), **options)
-    episodes, places = int(data["timeouts"].sum()), " and ".join(filter(None, (arguments.out, arguments.minari)))
+    episodes = int(data["timeouts"].sum())
+    places = " and ".join(filter(None, (arguments.out, arguments.minari)))
     said = f"wrote {arguments.steps:,} steps in {episodes:,} episodes to {places}"
     say(to_json(options | {"episodes": episodes}) if arguments.json else said)

@@ -39,7 +39,8 @@ def add_commands(commands: Commands) -> None:
 
 def export(arguments: Namespace) -> None:
     """Write a schedule as C99 for a device."""
-    scenario, out = capped(Scenario.load(arguments.scenario), arguments), Path(arguments.out)
+    scenario = capped(Scenario.load(arguments.scenario), arguments)
+    out = Path(arguments.out)
     for written in (out, out.parent / f"{out.stem}.h"):
         if any(is_same_file(given, written) for given in (arguments.scenario, arguments.policy)):
             raise InputError(f"{written} is an input; write the schedule to another file")

@@ -77,9 +77,11 @@ def _estimates(result: Fit) -> str:
 
 
 def _evidence(result: Fit) -> str:
-    lines, last = [["log", "law", "held-out loss, bits", "error against the best", ""]], None
+    lines = [["log", "law", "held-out loss, bits", "error against the best", ""]]
+    last = None
     for one in result.evidence:
-        label, last = "" if last == (one.role, one.log) else f"{one.role}: {one.log}", (one.role, one.log)
+        label = "" if last == (one.role, one.log) else f"{one.role}: {one.log}"
+        last = (one.role, one.log)
         lines.append([label, one.law, f"{one.loss:.4f}", f"{one.error:.4f}", "chosen" if one.chosen else ""])
     return table(lines) if result.evidence else ""
 

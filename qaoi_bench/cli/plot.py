@@ -72,5 +72,6 @@ def tradeoff(arguments: Namespace) -> None:
 
 
 def _wrote(arguments: Namespace) -> None:
-    picture, numbers = arguments.out, str(numbers_path(arguments.out))
+    picture = arguments.out
+    numbers = str(numbers_path(arguments.out))
     say(to_json({"out": picture, "numbers": numbers}) if arguments.json else f"wrote {picture} and {numbers}")

@@ -47,15 +47,19 @@ def replay(arguments: Namespace) -> None:
         "overshoot",
         "guard's cost",
     ]
-    lines, records, played = [header], [], {}
+    lines = [header]
+    records = []
+    played = {}
 
     def show(label: str, where: str, averages: Averages, **extra: float) -> dict[str, Any]:
-        over, cost = scoring.overshoot(averages, scenario), [f"{value:+.2%}" for value in extra.values()] or [""]
+        over = scoring.overshoot(averages, scenario)
+        cost = [f"{value:+.2%}" for value in extra.values()] or [""]
         record = scoring.record(averages, arguments.by_source) | {"overshoot": over} | extra
         if where != "model":
             # Repeats share the one log, so their spread would claim more data than there was.
             record |= dict.fromkeys(_INTERVALS) | {"uncapped_age": _uncapped_age(averages)}
-        qaoi, age = with_interval(averages.qaoi, record["qaoi_ci"]), shown_age(record.get("uncapped_age"), scenario)
+        qaoi = with_interval(averages.qaoi, record["qaoi_ci"])
+        age = shown_age(record.get("uncapped_age"), scenario)
         lines.append([label, where, qaoi, age, *usage_cells(averages.usage, scenario), percent(over), *cost])
         return record
 
@@ -63,10 +67,12 @@ def replay(arguments: Namespace) -> None:
         policy = quick_to_play(as_policy(name, scenario), scenario)
         guard = None if arguments.burst is None else Guard(policy, arguments.burst, scenario)
         predicted = scoring.evaluate(policy, scenario, seed=arguments.seed)
-        played[label] = free = qaoi_gym.replay(policy, logs, scenario, **options)
+        free = qaoi_gym.replay(policy, logs, scenario, **options)
+        played[label] = free
         record = {"policy": label, "predicted": show(label, "model", predicted), "replayed": show("", "logs", free)}
         if guard is not None:
-            played[f"{label}, guarded"] = guarded = qaoi_gym.replay(guard, logs, scenario, **options)
+            guarded = qaoi_gym.replay(guard, logs, scenario, **options)
+            played[f"{label}, guarded"] = guarded
             record["guarded"] = show("", "logs, guarded", guarded, guard_cost=scoring.guard_cost(guarded, free))
         records.append(record)
     notes = _notes(logs, scenario, slots, list(played.values()))

@@ -71,10 +71,13 @@ def _score(arguments: Namespace, scenario: Scenario, names: list[str]) -> list[d
     """Show the tables, and return the JSON records. With a guard, a record is the guarded score and holds both."""
     check_latex(arguments)
     options = {name: getattr(arguments, name) for name in _OPTIONS}
-    labels, scores, records = labelled(names), [], []
+    labels = labelled(names)
+    scores = []
+    records = []
     found = comparison.compare(scenario, labels, **options)
     for label in labels:
-        free, guarded = found[label], found.get(label + comparison.GUARDED)
+        free = found[label]
+        guarded = found.get(label + comparison.GUARDED)
         scores.append((label, free))
         records.append(
             {"policy": label, "max_age": scenario.max_age, **scoring.record(guarded or free, arguments.by_source)}

@@ -30,10 +30,14 @@ def shown_thresholds(solution: baselines.Solution | baselines.PricedSolution) ->
 
 
 def shown_indices(scenario: Scenario) -> Shown:
-    indices, records, tables = baselines.whittle_indices(scenario).by_state, [], []
+    indices = baselines.whittle_indices(scenario).by_state
+    records = []
+    tables = []
     for source, first in zip(distinct_sources(scenario), source_rows(scenario), strict=False):
-        own, number = alone(source, scenario), scenario.sources.index(source)
-        states, lines = all_states(own)[:, 0], [[f"source {number + 1}", "Whittle's index at each monitor age"]]
+        own = alone(source, scenario)
+        number = scenario.sources.index(source)
+        states = all_states(own)[:, 0]
+        lines = [[f"source {number + 1}", "Whittle's index at each monitor age"]]
         for state, rows in by_other_columns(own, states):
             by_age = zip(states[rows, MONITOR_AGE].tolist(), indices[first + rows].tolist(), strict=True)
             where = ", ".join(f"{name} {value}" for name, value in state.items())

@@ -89,7 +89,8 @@ def reproduce(arguments: Namespace) -> int:
         name: getattr(arguments, name) for name in ("max_age", "workers", "scheduler", "redo_stale", "plot_format")
     }
     results = qaoi_bench.reproduce(arguments.out, figures=arguments.figure, **options)
-    found, spread = claims(results.done), ("least", "median", "greatest")
+    found = claims(results.done)
+    spread = ("least", "median", "greatest")
     lines = [
         [row["figure"], row["quantity"], *(percent(row[name]) for name in spread), row["greatest_at"]] for row in found
     ]

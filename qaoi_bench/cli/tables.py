@@ -48,7 +48,8 @@ def score_lines(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> list
 
 
 def score_table(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> str:
-    first, lines = scores[0][1], score_lines(scores, scenario)
+    first = scores[0][1]
+    lines = score_lines(scores, scenario)
     footer = f"Gap and regret are against the {first.reference_kind}, {first.reference:.4f}"
     if first.reference_kind != "optimum":
         footer += ", which lies below the optimum"
@@ -102,10 +103,8 @@ def source_lines(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenar
     ]
     for label, own in reports.items():
         for index, one in enumerate(own):
-            usage, late = (
-                (f"{one.transmissions:.4f}", f"{one.samples:.4f}"),
-                "" if one.late_share is None else percent(one.late_share),
-            )
+            usage = (f"{one.transmissions:.4f}", f"{one.samples:.4f}")
+            late = "" if one.late_share is None else percent(one.late_share)
             ages = (age(one.quantile(share)) for share in _QUANTILES)
             lines.append(
                 [

@@ -20,7 +20,8 @@ class Behaviour(Policy):
 
     def __init__(self, policy: Policy, scenario: Scenario, noise: float) -> None:
         super().__init__(scenario)
-        self._policy, self._noise = policy, noise
+        self._policy = policy
+        self._noise = noise
         self._is_listed = scenario.action_layout.joint_count <= MAX_JOINT_ACTIONS
         self._never_draws = _never_draws(policy)
 
@@ -46,8 +47,10 @@ class Behaviour(Policy):
 
     def draw(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Actions (batch, channels), and the chance of each given the past, or NaN where that is not known."""
-        layout, count = self.scenario.action_layout, len(states)
-        own, is_random = layout.checked(self._policy.act(states, memory, rng), count), rng.random(count) < self._noise
+        layout = self.scenario.action_layout
+        count = len(states)
+        own = layout.checked(self._policy.act(states, memory, rng), count)
+        is_random = rng.random(count) < self._noise
         if not self._is_listed:
             actions = np.where(is_random[:, None], layout.examples((count,), rng), own)
             return actions, np.full(count, 1.0 if self._never_draws and not self._noise else np.nan)

@@ -51,8 +51,10 @@ def collect(
     """
     agents = list(agent) if isinstance(agent, list | tuple) else [agent]
     scenario = scenario_for(agents[0] if agents else None, scenario, env)
-    steps, length = whole_number("steps", steps), whole_number("episode_steps", episode_steps)
-    noise, rng = number("noise", noise, high=1), np.random.default_rng(whole_number("seed", seed, 0))
+    steps = whole_number("steps", steps)
+    length = whole_number("episode_steps", episode_steps)
+    noise = number("noise", noise, high=1)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
     _check_size(scenario, steps + length * (steps > length))
     episodes = _shared_out(-(-steps // length), shares, len(agents))
     if out is not None:
@@ -99,7 +101,8 @@ def _played(
     behaviours: Sequence[Behaviour], players: np.ndarray, length: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """An episode of `length` steps for each entry of `players`, many of them side by side."""
-    scenario, done = behaviours[0].scenario, 0
+    scenario = behaviours[0].scenario
+    done = 0
     data: dict[str, np.ndarray] = {}
     width = max(1, _MOST_SOURCES_AT_ONCE // scenario.num_sources)
     for player, behaviour in enumerate(behaviours):
@@ -118,7 +121,8 @@ def _played(
 
 
 def _steps(behaviour: Behaviour, copies: int, length: int, rng: np.random.Generator) -> Iterator[dict[str, np.ndarray]]:
-    scenario, layout = behaviour.scenario, behaviour.scenario.action_layout
+    scenario = behaviour.scenario
+    layout = behaviour.scenario.action_layout
     envs = QAoIVectorEnv(copies, scenario, max_episode_steps=length)
     observations, _ = envs.reset(seed=int(rng.integers(2**63)))
     memory = behaviour.initial_memory(copies)

@@ -31,7 +31,8 @@ def write_npz(
     `behaviour_score` is the QAoI and each cost, and `behaviour_method` says whether that is exact. A mix also has each
     policy's score and share.
     """
-    scenario, averages = behaviours[0].scenario, [_averages(behaviour) for behaviour in behaviours]
+    scenario = behaviours[0].scenario
+    averages = [_averages(behaviour) for behaviour in behaviours]
     scores = np.array([[one.qaoi, *one.usage] for one in averages])
     about: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -47,7 +48,8 @@ def write_npz(
 
 
 def _averages(behaviour: Behaviour) -> Averages:
-    policy, scenario = behaviour.as_played, behaviour.scenario
+    policy = behaviour.as_played
+    scenario = behaviour.scenario
     if is_stationary(policy) and baselines.fits_exactly(scenario):
         return baselines.evaluate_exact(policy, scenario)
     return simulate(policy, scenario, horizon=None if compiled_form(policy)[0] else _HORIZON)

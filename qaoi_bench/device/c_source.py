@@ -14,7 +14,8 @@ from qaoi_gym import InputError, Scenario
 from qaoi_gym.support.storage import FORMAT_VERSION
 
 _TEMPLATES = ("schedule.h.in", "flash.c.in", "index.h.in", "index.c.in", "timer.h.in", "timer.c.in")
-_SEND_BYTES, _ACTION_COPIES = 12, 4  # a compiler may keep so many copies of a slot's action on the stack
+_SEND_BYTES = 12  # a compiler may keep so many copies of a slot's action on the stack
+_ACTION_COPIES = 4
 
 
 class Code(NamedTuple):

@@ -23,17 +23,22 @@ from baselines.policies.index import HIGH, HIGH_CHANCE, LOW, IndexPolicy
 from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
 from qaoi_gym.model.budgets import TRANSMISSIONS
 
-_MONITOR_AGE, _PROCESS = 1, 3  # among the features
-_SOURCES_A_STEP, _FEWEST_COPIES, _KEPT_STEPS = 4096, 32, 200
-_DRAWN_SITUATIONS, _SITUATIONS = 4096, 192
-_MOST_STATES, _MOST_ANSWERS = 20_000, 256
-_UNMET_STATES, _UNMET_SHARE = (
-    2000,
-    0.002,
-)  # an outage or lost acks can lead to any state
+_MONITOR_AGE = 1  # among the features
+_PROCESS = 3
+_SOURCES_A_STEP = 4096
+_FEWEST_COPIES = 32
+_KEPT_STEPS = 200
+_DRAWN_SITUATIONS = 4096
+_SITUATIONS = 192
+_MOST_STATES = 20_000
+_MOST_ANSWERS = 256
+_UNMET_STATES = 2000  # an outage or lost acks can lead to any state
+_UNMET_SHARE = 0.002
 # Near its price a choice costs nothing, but many such choices in one direction would miss a budget.
 # That holds for a slack budget too, whose price is 0, so all of a budget is also taken to be worth a share of the QAoI.
-_SPENDING_LOSS, _BUDGETS_WORTH, _LEAST_LATE = 0.05, 0.2, 0.01
+_SPENDING_LOSS = 0.05
+_BUDGETS_WORTH = 0.2
+_LEAST_LATE = 0.01
 _ROUNDING = 1e-9  # of the QAoI: a smaller gain is no cause to send
 
 
@@ -67,13 +72,17 @@ def features_of(source: Source, scenario: Scenario, rows: np.ndarray) -> np.ndar
 
 def examples_of(policy: IndexPolicy, burst: np.ndarray, qaoi: float) -> list[Examples]:
     """For each distinct source, from slots played under the guard. `qaoi` is the policy's, and sets the scale."""
-    scenario, rng = policy.scenario, np.random.default_rng(0)
+    scenario = policy.scenario
+    rng = np.random.default_rng(0)
     states = _met_states(Guard(policy, burst.tolist()), rng)
-    rows, firsts = source_row_numbers(scenario, states), source_rows(scenario)
-    layout, places = scenario.action_layout, budget_places(scenario)
+    rows = source_row_numbers(scenario, states)
+    firsts = source_rows(scenario)
+    layout = scenario.action_layout
+    places = budget_places(scenario)
     masks = layout.masks(states)
     can_send = np.logical_or.reduceat(masks, layout.first, axis=1)
-    shares, found = np.bincount(rows[can_send], minlength=firsts[-1]) / len(states), []
+    shares = np.bincount(rows[can_send], minlength=firsts[-1]) / len(states)
+    found = []
     for place, (source, first) in enumerate(zip(distinct_sources(scenario), first_sources(scenario), strict=True)):
         uses = layout.fixed_uses[np.ix_([0, *layout.of_source(first)], places[first])]
         slots = rng.integers(len(states), size=_DRAWN_SITUATIONS)
@@ -103,7 +112,9 @@ def _met_states(guard: Guard, rng: np.random.Generator) -> np.ndarray:
     # The first slots count under a low discount, and a period must be seen whole.
     steps = _KEPT_STEPS + 4 * scenario.max_age + int(scenario.state_layout.largest.max())
     is_kept = np.isin(np.arange(steps), rng.choice(steps, _KEPT_STEPS, replace=False))
-    observations, memory, kept = envs.reset(seed=0)[0], guard.initial_memory(copies), []
+    observations = envs.reset(seed=0)[0]
+    memory = guard.initial_memory(copies)
+    kept = []
     for step in range(steps):
         states = scenario.state_layout.to_states(observations)
         actions = guard.act(states, memory, rng)
@@ -117,10 +128,14 @@ def _situations(
     policy: IndexPolicy, rows: np.ndarray, masks: np.ndarray, who: np.ndarray, rng: np.random.Generator
 ) -> _Situations:
     """A few that span those of the source `who` in the slots of `rows` (slots, sources)."""
-    scenario, draws, slots = policy.scenario, policy.price_draws, np.arange(len(rows))
-    layout, places = scenario.action_layout, budget_places(scenario)
+    scenario = policy.scenario
+    draws = policy.price_draws
+    slots = np.arange(len(rows))
+    layout = scenario.action_layout
+    places = budget_places(scenario)
     is_high = rng.random((len(rows), 3))[:, np.minimum(np.arange(len(draws)), 2)] < draws[:, HIGH_CHANCE]
-    prices, served = np.where(is_high, draws[:, HIGH], draws[:, LOW]), layout.served[1:]
+    prices = np.where(is_high, draws[:, HIGH], draws[:, LOW])
+    served = layout.served[1:]
     entries = rows[:, served], np.arange(1, layout.count) - layout.first[served]
     gains = as_rows(policy.savings)[entries] - prices[:, 1:] @ layout.fixed_uses[1:, 1:].T
     if policy.late_savings is not None:  # a late share is its source's last budget, and any other source's are 0
@@ -128,7 +143,8 @@ def _situations(
     claims = np.maximum.reduceat(np.where(masks[:, 1:], gains, -np.inf), layout.first - 1, axis=1)
     claims[slots, who] = -np.inf
     rival = np.sort(claims, axis=1)[:, -min(scenario.channels, scenario.num_sources)]
-    to_beat, own = np.maximum(prices[:, TRANSMISSIONS], rival), prices[slots[:, None], [places[one] for one in who]]
+    to_beat = np.maximum(prices[:, TRANSMISSIONS], rival)
+    own = prices[slots[:, None], [places[one] for one in who]]
     spanning = np.lexsort([*own.T[::-1], to_beat])[np.linspace(0, len(rows) - 1, _SITUATIONS).astype(int)]
     return _Situations(to_beat[spanning], own[spanning])
 

@@ -107,7 +107,8 @@ def export(
     for path in (source, header):
         check_writable(path)
     title = name or (Path(scenario).name if isinstance(scenario, str | Path) else "a scenario")
-    names, scenario = Names(title, header.name, prefix), Scenario.load(scenario)
+    names = Names(title, header.name, prefix)
+    scenario = Scenario.load(scenario)
     scenario.require_ages("the export")
     max_flash = None if max_flash is None else whole_number("max_flash", max_flash)
     if ack_loss is not None:
@@ -164,7 +165,8 @@ def _timer_schedule(
 
 
 def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: int | None, slip: int) -> _Schedule:
-    shrinker, burst = Shrinker(policy, guard.burst), guard.burst.tolist()
+    shrinker = Shrinker(policy, guard.burst)
+    burst = guard.burst.tolist()
     if max_flash is None:
         tables, cost = shrinker.smallest()
         return _Schedule(tables.policy(), index_code(tables, guard, names), cost.share, cost.half_width, burst)
@@ -180,7 +182,8 @@ def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: 
         return fitting[0]
     with_timer = figures.measured(figures.on_device(timer.policy))
     unrounded = figures.measured(figures.on_device(policy, burst))
-    scale, half_width = unrounded.qaoi or 1.0, np.hypot(with_timer.qaoi_ci or 0, unrounded.qaoi_ci or 0)
+    scale = unrounded.qaoi or 1.0
+    half_width = np.hypot(with_timer.qaoi_ci or 0, unrounded.qaoi_ci or 0)
     timer = timer._replace(cost=(with_timer.qaoi - unrounded.qaoi) / scale, cost_ci=float(half_width) / scale)
     if fitting and fitting[0].cost <= timer.cost:
         return fitting[0]
@@ -196,10 +199,14 @@ def _described(
     ack_loss: float | None,
     slip: int,
 ) -> Export:
-    written, code, scenario = schedule.policy, schedule.code, schedule.policy.scenario
+    written = schedule.policy
+    code = schedule.code
+    scenario = schedule.policy.scenario
     timer_policy = written if isinstance(written, TimerPolicy) else solutions.timer(scenario, slip)
     index_policy = next((one for one in (written, chosen) if isinstance(one, IndexPolicy)), None) or _rival(scenario)
-    timer, index, with_lost_acks = figures.measured(figures.on_device(timer_policy)), None, None
+    timer = figures.measured(figures.on_device(timer_policy))
+    index = None
+    with_lost_acks = None
     if index_policy is not None:
         index = figures.measured(figures.on_device(index_policy, burst))
         if ack_loss is not None:

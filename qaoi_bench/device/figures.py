@@ -16,7 +16,9 @@ from qaoi_gym.simulation.estimates import half_widths
 
 Burst = float | Sequence[float] | None
 _MAX_MORE_LATE = 0.01  # of a late share
-_SEEDS, _SOURCE_SLOTS, _MOST_SOURCE_SLOTS = 8, 8_000_000, 100_000_000  # for each seed; for one figure
+_SEEDS = 8  # for each seed; for one figure
+_SOURCE_SLOTS = 8_000_000
+_MOST_SOURCE_SLOTS = 100_000_000
 _SECONDS_A_DAY = 86_400
 
 
@@ -49,16 +51,20 @@ class Comparison:
     """Two policies given one seed meet the same events, so their difference is sharp."""
 
     def __init__(self, unrounded: IndexPolicy, burst: Burst, effort: int = 1) -> None:
-        self.burst, self.slots = burst, effort * _SOURCE_SLOTS // unrounded.scenario.num_sources
-        self.scenario, self._reference = unrounded.scenario, self._by_seed(unrounded)
+        self.burst = burst
+        self.slots = effort * _SOURCE_SLOTS // unrounded.scenario.num_sources
+        self._reference = self._by_seed(unrounded)
+        self.scenario = unrounded.scenario
 
     @property
     def qaoi(self) -> float:
         return float(self._reference[:, 0].mean())
 
     def cost_of(self, policy: IndexPolicy) -> Cost:
-        changes, before = self._by_seed(policy) - self._reference, self._reference.mean(axis=0)
-        change, noise = changes.mean(axis=0), half_widths(changes)
+        changes = self._by_seed(policy) - self._reference
+        before = self._reference.mean(axis=0)
+        change = changes.mean(axis=0)
+        noise = half_widths(changes)
         is_in_time = all(
             before[index] + change[index] - noise[index] <= max(before[index], budget.limit) * (1 + _MAX_MORE_LATE)
             for index, budget in enumerate(self.scenario.budget_list, 1)

@@ -16,9 +16,15 @@ from qaoi_gym.model.laws import Events
 from qaoi_gym.model.source import CHAIN_COLUMNS
 from qaoi_gym.policies.guard import guarded_budgets
 
-_CODE_BYTES, _STACK_BYTES = 8192, 384
-NO_LAW, FLAG, GAP, FOLLOWED, REPORTED = "NO_LAW", "FLAG", "GAP", "FOLLOWED", "REPORTED"
-_NONE, _LEAF = "NONE", "LEAF"
+_CODE_BYTES = 8192
+_STACK_BYTES = 384
+NO_LAW = "NO_LAW"
+FLAG = "FLAG"
+GAP = "GAP"
+FOLLOWED = "FOLLOWED"
+REPORTED = "REPORTED"
+_NONE = "NONE"
+_LEAF = "LEAF"
 _COUNTS_A_SOURCE = 7
 _MOST_CHARGED = 1 << 61  # for one action, which keeps its gain inside an int64
 _BUILT_IN_STATES = {
@@ -72,7 +78,8 @@ def _chain_states(chain: Chain, law: str) -> str:
 
 
 def index_code(tables: Rounded, guard: Guard, names: Names) -> Code:
-    scenario, count_bytes = tables.scenario, c_source.count_bytes(tables.scenario)
+    scenario = tables.scenario
+    count_bytes = c_source.count_bytes(tables.scenario)
     nodes, roots = _nodes(tables)
     moves, can_send, sources = _source_tables(scenario, roots)
     actions, uses = _action_tables(tables, guard)
@@ -108,7 +115,8 @@ def index_code(tables: Rounded, guard: Guard, names: Names) -> Code:
 def _nodes(tables: Rounded) -> tuple[list[list[Any]], list[int]]:
     """All trees end to end, and where each starts."""
     nodes: list[list[Any]] = []
-    roots, numbers = [], {answer: number for number, answer in enumerate(tables.answers.tolist())}
+    roots = []
+    numbers = {answer: number for number, answer in enumerate(tables.answers.tolist())}
     for tree in tables.trees:
         roots.append(len(nodes))
         for node in tree.in_order():
@@ -121,17 +129,23 @@ def _nodes(tables: Rounded) -> tuple[list[list[Any]], list[int]]:
 
 def _action_tables(tables: Rounded, guard: Guard) -> tuple[list[list[int]], np.ndarray]:
     """Each action's row, and the rows of their further uses."""
-    layout, guarded, buckets = tables.scenario.action_layout, guarded_budgets(tables.scenario), guard.buckets
-    actions, uses = [], [[0] * 5]  # C has no empty array
+    layout = tables.scenario.action_layout
+    guarded = guarded_budgets(tables.scenario)
+    buckets = guard.buckets
+    actions = []  # C has no empty array
+    uses = [[0] * 5]
     for number, (action, further) in enumerate(zip(layout.actions, layout.further_uses, strict=True)):
         draws = buckets.draws[buckets.ends[number] : buckets.ends[number + 1]]
-        tokens, first = dict(zip(draws["bucket"].tolist(), buckets.tokens[draws["first"]], strict=True)), len(uses)
+        tokens = dict(zip(draws["bucket"].tolist(), buckets.tokens[draws["first"]], strict=True))
+        first = len(uses)
         for use in further:
             low, high, chance = tables.prices[use.budget].tolist()
-            share, bucket = Fraction(use.amount) / Fraction(layout.units[use.budget]), guarded.index(use.budget)
+            share = Fraction(use.amount) / Fraction(layout.units[use.budget])
+            bucket = guarded.index(use.budget)
             charges = (min(round(price * share), _MOST_CHARGED // len(further)) for price in (low, high))
             uses.append([*charges, chance, bucket, int(tokens[bucket])])
-        source, least_charge = max(int(layout.served[number]), 0), action.charge * (action.charge > 1)
+        source = max(int(layout.served[number]), 0)
+        least_charge = action.charge * (action.charge > 1)
         fallback = int(layout.fallbacks[number])
         actions.append([source, int(action.samples), action.level, least_charge, fallback, first, len(uses)])
     return actions, np.array(uses, dtype=np.int64)
@@ -139,11 +153,14 @@ def _action_tables(tables: Rounded, guard: Guard) -> tuple[list[list[int]], np.n
 
 def _source_tables(scenario: Scenario, roots: list[int]) -> tuple[list[int], list[int], list[list[Any]]]:
     """The moves of followed links, the states in which batteries and delays allow a send, and each source's row."""
-    moves, can_send, rows = [0], [0], []  # C has no empty array
+    moves = [0]  # C has no empty array
+    can_send = [0]
+    rows = []
     placed: dict[tuple[str, Chain | None], int] = {}
     budgets = {(budget.key, budget.source): index for index, budget in enumerate(scenario.budget_list)}
     for index, (source, number) in enumerate(zip(scenario.sources, table_places(scenario), strict=True)):
-        link, battery = source.chain("link") if follows_link(source) else None, source.chain("battery")
+        link = source.chain("link") if follows_link(source) else None
+        battery = source.chain("battery")
         if link is not None and ("link", link) not in placed:
             placed["link", link] = len(moves)
             for state in range(len(link)):

@@ -15,7 +15,8 @@ CHANCE_STEPS = 1 << 16
 PRICE_STEPS = 1 << 12  # in one step of a saving
 _SAVING_STEPS = 1 << 28  # up to the largest
 _LATE_PRICE_STEPS = 1 << 10
-_HIGHEST_PRICE, _HIGHEST_LATE_PRICE = 2.0**59, 2.0**30  # which keep every sum inside an int64
+_HIGHEST_PRICE = 2.0**59  # which keep every sum inside an int64
+_HIGHEST_LATE_PRICE = 2.0**30
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,15 @@ class Rounded:
 
     def policy(self) -> IndexPolicy:
         """A policy that decides just as the device does, since it holds the very numbers that the device looks up."""
-        scenario, sizes = self.scenario, np.diff(source_rows(self.scenario))
+        scenario = self.scenario
+        sizes = np.diff(source_rows(self.scenario))
         given = [
             tree.answers(features_of(source, scenario, np.arange(size)))
             for source, tree, size in zip(distinct_sources(scenario), self.trees, sizes, strict=True)
         ]
         rows = np.searchsorted(self.answers, np.concatenate(given)).reshape(source_table_shape(scenario)[:-1])
-        late, draws = None if self.late_savings is None else self.late_savings[rows], self.prices / [1, 1, CHANCE_STEPS]
+        late = None if self.late_savings is None else self.late_savings[rows]
+        draws = self.prices / [1, 1, CHANCE_STEPS]
         draws[:, :HIGH_CHANCE] /= scenario.action_layout.units[:, None]
         savings = PRICE_STEPS * self.savings[rows]
         return IndexPolicy(scenario, savings, draws, late)
@@ -48,7 +51,9 @@ class Rounded:
 
 def rounded(policy: IndexPolicy, trees: Sequence[Tree]) -> Rounded:
     answers = np.unique([node.answer for tree in trees for node in tree.in_order() if node.size == 1])
-    late, late_step, least_step = None, 1.0, 0.0
+    late = None
+    late_step = 1.0
+    least_step = 0.0
     if policy.late_savings is not None:
         late, late_step = _in_steps(policy.late_savings, answers, 0.0)
         # Where only a late share is at stake, the plain savings are all but 0, and its price must set their step.
@@ -56,11 +61,14 @@ def rounded(policy: IndexPolicy, trees: Sequence[Tree]) -> Rounded:
         least_step = late_step * policy.price_draws[is_late, :HIGH_CHANCE].max() * late.any() / _LATE_PRICE_STEPS
     savings, step = _in_steps(policy.savings, answers, least_step)
     prices = np.empty(policy.price_draws.shape, dtype=np.int64)
-    budgets, most_used = policy.scenario.budget_list, policy.scenario.action_layout.units
+    budgets = policy.scenario.budget_list
+    most_used = policy.scenario.action_layout.units
     for row, draws, budget, used in zip(prices, policy.price_draws, budgets, most_used, strict=True):
-        unit, highest = step / PRICE_STEPS / used, _HIGHEST_PRICE
+        unit = step / PRICE_STEPS / used
+        highest = _HIGHEST_PRICE
         if budget.is_lateness:
-            unit, highest = unit / late_step, _HIGHEST_LATE_PRICE
+            unit = unit / late_step
+            highest = _HIGHEST_LATE_PRICE
         row[:HIGH_CHANCE] = np.rint(np.minimum(draws[:HIGH_CHANCE], highest * unit) / unit)
         row[HIGH_CHANCE] = round(draws[HIGH_CHANCE] * CHANCE_STEPS)
     return Rounded(policy.scenario, trees, answers, savings, late, prices)

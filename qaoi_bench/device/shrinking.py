@@ -29,7 +29,8 @@ class Shrunk(NamedTuple):
 class Shrinker:
     def __init__(self, policy: IndexPolicy, burst: np.ndarray) -> None:
         report("measuring the index policy")
-        self.policy, self._comparison = policy, Comparison(policy, burst.tolist())
+        self.policy = policy
+        self._comparison = Comparison(policy, burst.tolist())
         self._scale = self._comparison.qaoi or 1.0
         report("fitting decision trees to the index policy")
         self._trees = [
@@ -38,7 +39,8 @@ class Shrinker:
 
     def smallest(self) -> Shrunk:
         """The first tables, of ever larger ones, that are shown to cost at most `MAX_COST`."""
-        least, tried = self._loss(self._at(len(_NODE_COSTS) - 1)), []
+        least = self._loss(self._at(len(_NODE_COSTS) - 1))
+        tried = []
         for step in dict.fromkeys(self._first_within(least + loss) for loss in _LOSSES):
             tried.append(found := self._measured(self._at(step)))
             if _is_cheap(found.cost):

@@ -8,15 +8,20 @@ from baselines.policies.timer import TimerPolicy
 from qaoi_bench.device import c_source
 from qaoi_bench.device.c_source import Code, Names
 
-_CODE_BYTES, _CROWD_CODE_BYTES = 1728, 2304  # with one source, the compiler drops the loops over channels and cycles
+_CODE_BYTES = 1728  # with one source, the compiler drops the loops over channels and cycles
+_CROWD_CODE_BYTES = 2304
 _CLOCK_BYTES = 224
-_STACK_BYTES, _STATE_BYTES = 192, 12
+_STACK_BYTES = 192
+_STATE_BYTES = 12
 
 
 def timer_code(timer: TimerPolicy, names: Names) -> Code:
-    scenario, periods, layout = timer.scenario, timer.periods, timer.scenario.action_layout
+    scenario = timer.scenario
+    periods = timer.periods
+    layout = timer.scenario.action_layout
     cycle, slot, channel = np.nonzero(timer.cycles)
-    actions, length = timer.cycles[cycle, slot, channel], timer.cycles.shape[1]
+    actions = timer.cycles[cycle, slot, channel]
+    length = timer.cycles.shape[1]
     fields = [cycle * length + slot, layout.served[actions], layout.samples[actions], actions]
     if any(arm.levels > 1 for arm in layout.arms):
         fields.append(np.take([action.level for action in layout.actions], actions))

@@ -27,10 +27,8 @@ class Tree(NamedTuple):
         found = np.full(len(features), self.answer)
         if self.below is not None and self.above is not None:
             is_below = features[:, self.feature] <= self.threshold
-            found[is_below], found[~is_below] = (
-                self.below.answers(features[is_below]),
-                self.above.answers(features[~is_below]),
-            )
+            found[is_below] = self.below.answers(features[is_below])
+            found[~is_below] = self.above.answers(features[~is_below])
         return found
 
     def in_order(self) -> list["Tree"]:
@@ -58,7 +56,9 @@ def grown(examples: Examples, negligible: float, depth: int = 0) -> Tree:
 
 def _best_split(features: np.ndarray, losses: np.ndarray, negligible: float) -> tuple[int, int] | None:
     """The feature and threshold that lower the loss most. If none does, those that best part unlike examples."""
-    totals, stakes, ranked = losses.sum(axis=0), losses.mean(axis=1), []
+    totals = losses.sum(axis=0)
+    stakes = losses.mean(axis=1)
+    ranked = []
     for feature in np.flatnonzero(np.ptp(features, axis=0)).tolist():
         order = np.argsort(features[:, feature], kind="stable")
         values, starts = np.unique(features[order, feature], return_index=True)
@@ -77,6 +77,7 @@ def pruned(tree: Tree, node_cost: float) -> Tree:
     leaf = Tree(tree.answer, tree.loss)
     if tree.below is None or tree.above is None or tree.loss <= 2 * node_cost:
         return leaf
-    below, above = pruned(tree.below, node_cost), pruned(tree.above, node_cost)
+    below = pruned(tree.below, node_cost)
+    above = pruned(tree.above, node_cost)
     kept = tree._replace(loss=below.loss + above.loss, size=1 + below.size + above.size, below=below, above=above)
     return kept if kept.loss + node_cost * kept.size < leaf.loss * (1 - 1e-9) + node_cost else leaf

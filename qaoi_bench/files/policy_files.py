@@ -68,7 +68,8 @@ def _content(policy: Policy) -> dict[str, Any]:
 
 def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
     """Every array is read only after its declared shape has been checked against the scenario."""
-    scenario, kind = Scenario.from_dict(content["scenario"]), content["kind"]
+    scenario = Scenario.from_dict(content["scenario"])
+    kind = content["kind"]
     if wanted is not None:
         check_same_shape(scenario, wanted)
     if kind == "guard":

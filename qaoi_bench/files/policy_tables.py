@@ -40,7 +40,9 @@ def _as_field(name: str) -> str:
 
 def _by_joint_state(policy: StationaryPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
     scenario = policy.scenario
-    table, states, names = tabulate(policy, scenario), all_states(scenario), scenario.action_names
+    table = tabulate(policy, scenario)
+    states = all_states(scenario)
+    names = scenario.action_names
     keys = {
         f"{name}_{source + 1}": states[:, source, column]
         for source in range(scenario.num_sources)
@@ -71,7 +73,8 @@ def _action_names(scenario: Scenario) -> list[list[str]]:
 
 
 def _by_source(policy: TruncatedPolicy | IndexPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
-    scenario, own_states = policy.scenario, {}
+    scenario = policy.scenario
+    own_states = {}
     for source in set(scenario.sources):
         own = alone(scenario.stand_ins.get(source, source), scenario)
         found = dict(zip(own.columns, all_states(own)[:, 0].T, strict=True))

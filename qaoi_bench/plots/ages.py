@@ -35,7 +35,8 @@ def plot_ages(policies: Mapping[str, Any], scenario: ScenarioLike, path: PathLik
     ]
     columns = min(len(groups), 3)
     figure, axes = panels(-(-len(groups) // columns), columns, size=(3.4, 2.7), sharey=True)
-    unit, numbers = scenario.slot_seconds or 1, []
+    unit = scenario.slot_seconds or 1
+    numbers = []
     for panel, group in zip(axes.flat, groups, strict=False):
         for name, score in scores.items():
             shares = np.zeros(scenario.max_age + 1)

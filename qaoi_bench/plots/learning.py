@@ -14,7 +14,8 @@ _MOST_OWN_PANELS = 3
 
 
 def plot_learning(points: Sequence[CurvePoint], best: Solution, label: str, path: PathLike) -> None:
-    scenario, steps = best.scenario, [point.steps / 1e6 for point in points]
+    scenario = best.scenario
+    steps = [point.steps / 1e6 for point in points]
     targets = [
         (
             [point.qaoi for point in points],

@@ -16,7 +16,8 @@ _QUERIES: dict[int, dict[tuple[int, ...], str]] = {
     2: {(0, 0): "no query", (1, 0): "source 1 queried", (0, 1): "source 2 queried", (1, 1): "both queried"},
 }
 _UPRIGHT_CHOICES = ("query_state", "battery", "link_state", "buffer_age", "query")
-_FEWEST_AGES, _MOST_AGES = 12, 500
+_FEWEST_AGES = 12
+_MOST_AGES = 500
 _MARGIN = 1.5  # times the age at which a policy first acts
 _MOST_TRIES = 16
 _VISIBLE = 0.05  # of an action's probability
@@ -38,7 +39,8 @@ class Slices:
         up_to: int = 12,
         law_states: Mapping[str, Sequence[int]] | None = None,
     ) -> None:
-        self.scenario, count = scenario, scenario.num_sources
+        self.scenario = scenario
+        count = scenario.num_sources
         if count > 2:
             raise InputError(f"the scenario has {count} sources; action maps need one or exactly two")
         self.oldest = min(whole_number("up_to", up_to, high=_MOST_AGES), scenario.max_age)
@@ -82,7 +84,8 @@ class Slices:
         return [_query_state(chain, 1) if queried else unasked for chain, queried, unasked in each]
 
     def _usual_entries(self) -> dict[str, Sequence[int]]:
-        scenario, layout = self.scenario, self.scenario.state_layout
+        scenario = self.scenario
+        layout = self.scenario.state_layout
         entries: dict[str, Sequence[int]] = {}
         if any(source.arm.has_buffer for source in scenario.sources):
             entries["buffer_age"] = [scenario.max_age * source.arm.can_resend for source in scenario.sources]
@@ -102,7 +105,8 @@ class Slices:
 
     def _other_axis(self, given: Mapping[str, Sequence[int]]) -> Axis:
         """For a single source: the first entry of its state that it has, and that the caller did not fix."""
-        columns, free = self.scenario.columns, {*self.held, "query", "query_state"} - set(given)
+        columns = self.scenario.columns
+        free = {*self.held, "query", "query_state"} - set(given)
         column = next(name for name in _UPRIGHT_CHOICES if name in free and name in columns)
         largest = (
             self.oldest if column == "buffer_age" else self.scenario.state_layout.largest[0, columns.index(column)]
@@ -111,7 +115,8 @@ class Slices:
 
     def first_ages(self, policies: Sequence[StationaryPolicy]) -> list[int]:
         """For each map and each source that is served in it, the least value of that source's axis at which it is."""
-        served, ages = self.scenario.action_layout.served, []
+        served = self.scenario.action_layout.served
+        ages = []
         for policy, queries in itertools.product(policies, self.panels):
             acts = self.actions(policy, queries) > _VISIBLE
             for axis, other in [(self.across, 0), (self.upright, 1)][: self.scenario.num_sources]:
@@ -124,7 +129,8 @@ class Slices:
 
         Two actions in one slot count half each.
         """
-        scenario, layout = self.scenario, self.scenario.action_layout
+        scenario = self.scenario
+        layout = self.scenario.action_layout
         entries = {"query": queries, "query_state": self._query_states(queries), **self.held}
         states = np.zeros((len(self.upright.values), len(self.across.values), *scenario.state_layout.shape), dtype=int)
         for place, name in enumerate(scenario.columns):
@@ -151,7 +157,8 @@ def telling_slices(
     law_states: Mapping[str, Sequence[int]],
 ) -> Slices:
     """The slices that were asked for, with whatever was left open chosen so that the policies act in them."""
-    oldest, layout = _MOST_AGES if up_to is None else up_to, scenario.state_layout
+    oldest = _MOST_AGES if up_to is None else up_to
+    layout = scenario.state_layout
     usual = Slices(scenario, buffer_ages, oldest, law_states)
     choices: dict[str, Iterable[Sequence[int]]] = {
         name: itertools.product(*(range(last, -1, -1) for last in layout.largest[:, scenario.columns.index(name)]))

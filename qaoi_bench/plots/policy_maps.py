@@ -57,7 +57,8 @@ def plot_policies(
     check_picture_path(path)
     drawn = {name: _stationary(name, candidate, scenario) for name, candidate in policies.items()}
     oldest = None if up_to is FAR_ENOUGH else up_to
-    slices, numbers = telling_slices(list(drawn.values()), scenario, buffer_ages, oldest, law_states or {}), []
+    slices = telling_slices(list(drawn.values()), scenario, buffer_ages, oldest, law_states or {})
+    numbers = []
     colours = _colours(scenario)
     size = (2.3, 2.5) if scenario.num_sources == 2 else (5.2 / len(slices.panels), 2.6)
     figure, axes = panels(len(policies), len(slices.panels), size=size, sharex=True, sharey=True)

@@ -16,7 +16,8 @@ _SAMPLING_NOISE = 1.0  # percent
 def plot_profile(misses: Mapping[str, Sequence[float]], path: PathLike) -> None:
     """For each agent, the share of runs whose miss is within a threshold."""
     figure, axes = panels(1, 1, size=(6.0, 3.2))
-    panel, numbers = axes[0, 0], []
+    panel = axes[0, 0]
+    numbers = []
     for index, (agent, own) in enumerate(misses.items()):
         shares = (100 * np.array(own)[:, None] <= _THRESHOLDS).mean(axis=0)
         numbers += [
@@ -44,7 +45,8 @@ def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: Pat
         is_exact = all("exact_curve" in row for row in own)
         if not (curves := [row["exact_curve" if is_exact else "curve"] for row in own]):
             continue
-        steps, style = np.array(max((curve["steps"] for curve in curves), key=len)), series(agent)
+        steps = np.array(max((curve["steps"] for curve in curves), key=len))
+        style = series(agent)
         label = for_plot(agent) if is_exact else f"{for_plot(agent)} (sampled)"
         for panel, name in zip(axes[0], ("regret", "overshoot"), strict=True):
             values = 100 * np.array([np.interp(steps, curve["steps"], curve[name]) for curve in curves])
@@ -55,7 +57,8 @@ def plot_curves(rows: Sequence[Row], agents: Sequence[str], task: str, path: Pat
                 for taken, low, median, high in zip(steps, lowest, middle, highest, strict=True)
             ]
             if not is_exact:
-                lowest, middle = np.maximum(lowest, _SAMPLING_NOISE), np.where(middle < _SAMPLING_NOISE, np.nan, middle)
+                lowest = np.maximum(lowest, _SAMPLING_NOISE)
+                middle = np.where(middle < _SAMPLING_NOISE, np.nan, middle)
             panel.plot(steps / 1e6, middle, label=label, markevery=1 if is_exact else 4, **style)
             panel.fill_between(steps / 1e6, lowest, highest, ~np.isnan(middle), color=style["color"], alpha=0.12, lw=0)
     for panel, name in zip(axes[0], ("regret", "overshoot"), strict=True):

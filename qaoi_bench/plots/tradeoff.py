@@ -31,8 +31,11 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8, po
     figure, axes = panels(1, len(spans), size=(3.8, 3.0))
     numbers: list[dict[str, object]] = []
     for panel, (cost, (low, high)) in zip(axes[0], spans.items(), strict=True):
-        name, budget, step = scenario.budget_list[cost].setting, scenario.budgets[cost], (high - low) / (points - 1)
-        values, solved = [], []
+        name = scenario.budget_list[cost].setting
+        budget = scenario.budgets[cost]
+        step = (high - low) / (points - 1)
+        values = []
+        solved = []
         for value in sorted({*(float(f"{value:.9g}") for value in np.linspace(low, high, points)), budget}):
             with contextlib.suppress(InfeasibleError):
                 solved.append(own if value == budget else solutions.reference(scenario.replace(**{name: value})))
@@ -44,7 +47,8 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8, po
         ]
         if told is not None:
             scores = [evaluate(told, one.scenario) for one in solved]
-            used, qaoi = [score.usage[cost] for score in scores], [score.qaoi for score in scores]
+            used = [score.usage[cost] for score in scores]
+            qaoi = [score.qaoi for score in scores]
             panel.plot(values, qaoi, "s", color="#009e73", markersize=4, zorder=3, label="the agent")
             panel.hlines(qaoi, values, used, color="#009e73", label="to what it uses")
             numbers += [

@@ -89,7 +89,8 @@ def _by_label(policies: Sequence[Any] | Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _measure_built_in(names: Sequence[str], scoring: Scoring) -> dict[str, _Measured]:
-    unclaimed, measured = dict.fromkeys(names, True), {}
+    unclaimed = dict.fromkeys(names, True)
+    measured = {}
     with _worker_claiming(unclaimed, scoring) as claimed:
         scoring.reference()
         for name in names:

@@ -119,7 +119,8 @@ class Scoring:
     def averages(self, agent: Policy | InEnv) -> Averages:
         if isinstance(agent, InEnv):
             return self._played_in_env(agent)
-        policy, scenario = likeliest(agent, self.scenario) if self.deterministic else agent, self.scenario
+        policy = likeliest(agent, self.scenario) if self.deterministic else agent
+        scenario = self.scenario
         if self.burst is not None:
             policy = Guard(quick_to_play(policy, scenario), self.burst, scenario)
         if self.hidden_link:
@@ -181,10 +182,8 @@ def likeliest(policy: Policy, scenario: Scenario) -> Policy:
 def _check_against(best: baselines.Solution, averages: Averages) -> None:
     """With its overspend charged at the prices, no policy scores below the reference unless a number is wrong."""
     charged = averages.qaoi + np.maximum(np.subtract(averages.usage, best.scenario.budgets), 0) @ best.prices
-    margin, cause = (
-        _EXACT_MARGIN * max(best.size, abs(best.qaoi)),
-        "one of the two is wrong, so please report this scenario",
-    )
+    margin = _EXACT_MARGIN * max(best.size, abs(best.qaoi))
+    cause = "one of the two is wrong, so please report this scenario"
     if averages.slots is not None:
         half_widths = np.array([averages.transmissions_ci, averages.samples_ci, *(averages.own_usage_ci or ())])
         margin += _INTERVALS * (averages.qaoi_ci + half_widths @ best.prices)
@@ -202,7 +201,8 @@ def _check_against(best: baselines.Solution, averages: Averages) -> None:
 
 def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states") -> Score:
     scenario = best.scenario
-    excess, unit = np.subtract(averages.usage, scenario.budgets), abs(best.qaoi) or 1.0
+    excess = np.subtract(averages.usage, scenario.budgets)
+    unit = abs(best.qaoi) or 1.0
     return Score(
         **vars(averages),
         method="exact" if averages.slots is None else "simulated",

@@ -110,7 +110,8 @@ def benchmark(
 
 
 def _beside_ours(rows: list[dict[str, Any]], suite: str, track: str) -> list[dict[str, Any]]:
-    tasks, left_out = {row["scenario"] for row in rows}, {*VARIANTS, *(row["policy"] for row in rows)}
+    tasks = {row["scenario"] for row in rows}
+    left_out = {*VARIANTS, *(row["policy"] for row in rows)}
     return rows + [row for row in published(suite, track) if row["scenario"] in tasks and row["policy"] not in left_out]
 
 

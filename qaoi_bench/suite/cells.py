@@ -33,7 +33,8 @@ FINAL_FIGURES = ("gap", "overshoot", "regret")
 _BINS = 25
 _CROWD_SLOTS = 5_000_000  # simulated for a score. A slot of many sources takes longer, and its mean varies less.
 _LAST_ROLLOUT = 0.05  # of the limit: how far a learner that works in whole rollouts may go past it
-_HORIZON, _COPIES = 10_000, 512  # of the runs that score an agent which is asked in each slot
+_HORIZON = 10_000  # of the runs that score an agent which is asked in each slot
+_COPIES = 512
 _ASSUMPTION = (
     f"the score is an estimate from runs of {_HORIZON:,} slots, which assumes that the agent's memory has settled "
     f"after {_HORIZON // 10:,} and does nothing new later"
@@ -62,7 +63,8 @@ class BenchmarkCell(Cell):
         return self.entrant.settings()
 
     def record(self, outcome: Outcome) -> dict[str, Any]:
-        record, agent = super().record(outcome), self.entrant
+        record = super().record(outcome)
+        agent = self.entrant
         if not isinstance(agent, UsersAgent):
             return record
         # A file that is not here was a temporary one, or is on a cluster's own disk.
@@ -144,12 +146,16 @@ class BenchmarkCell(Cell):
         return Outcome("done", figures, "; ".join(dict.fromkeys(messages)), policy_file, self.settings(), files)
 
     def _score(self, agent: object, deterministic: bool = False, **how: Any) -> Score:
-        played, fits = as_agent(agent, self.scenario, **how), baselines.fits_exactly(self.scenario)
-        slots, horizon = None if fits else _CROWD_SLOTS, None
+        played = as_agent(agent, self.scenario, **how)
+        fits = baselines.fits_exactly(self.scenario)
+        slots = None if fits else _CROWD_SLOTS
+        horizon = None
         if isinstance(played, InEnv):
-            slots, horizon = _HORIZON * (played.lanes or _COPIES), _HORIZON
+            slots = _HORIZON * (played.lanes or _COPIES)
+            horizon = _HORIZON
         elif not (fits and is_stationary(played)) and compiled_form(played)[0] is None:
-            slots, horizon = _HORIZON * _COPIES, _HORIZON
+            slots = _HORIZON * _COPIES
+            horizon = _HORIZON
         options: dict[str, Any] = {"slots": self.slots or slots, "horizon": horizon, "deterministic": deterministic}
         return evaluate(agent, self.scenario, seed=self.seed, **options, **how)
 
@@ -184,8 +190,10 @@ class BenchmarkCell(Cell):
 
     def _while_training(self, sums: np.ndarray) -> dict[str, Any]:
         """The overspend, which saving in one stretch does not undo in another, and the sampled learning curve."""
-        steps, means = sums[sums[:, 0] > 0, 0], sums[sums[:, 0] > 0, 1:] / sums[sums[:, 0] > 0, :1]
-        best, budgets = solutions.reference(self.scenario), self.scenario.budgets
+        steps = sums[sums[:, 0] > 0, 0]
+        means = sums[sums[:, 0] > 0, 1:] / sums[sums[:, 0] > 0, :1]
+        best = solutions.reference(self.scenario)
+        budgets = self.scenario.budgets
         excess = np.maximum(relative_excess(means[:, 1:], budgets), 0)
         regret = (means[:, 0] + (means[:, 1:] - budgets) @ best.prices - best.qaoi) / (abs(best.qaoi) or 1.0)
         curve = {"steps": steps.cumsum(), "regret": regret, "overshoot": excess.max(axis=1)}
@@ -197,12 +205,15 @@ class _ExactCurve:
     """Scores what is handed in at once, since a function may change as its network learns. No score goes back."""
 
     def __init__(self, scenario: Scenario, counter: StepCounter, warns: bool) -> None:
-        self._scenario, self._counter, self._warns = scenario, counter, warns
+        self._scenario = scenario
+        self._counter = counter
+        self._warns = warns
         self.points: list[tuple[int, Score]] = []
         self.seconds = 0.0
 
     def hand_in(self, agent: object, how: dict[str, Any]) -> None:
-        start, inputs = time.perf_counter(), {name: value for name, value in how.items() if name != "deterministic"}
+        start = time.perf_counter()
+        inputs = {name: value for name, value in how.items() if name != "deterministic"}
         with steps_unwatched():
             if baselines.fits_exactly(self._scenario) and is_stationary(as_agent(agent, self._scenario, **inputs)):
                 self.points.append((self._counter.steps, evaluate(agent, self._scenario, **how)))

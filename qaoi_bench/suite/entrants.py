@@ -57,7 +57,8 @@ class OurAgent:
         from agents.training.callbacks import BetweenRollouts
         from agents.training.catalogue import make_agent
 
-        steps, settings = steps - steps % _WHOLE_ROLLOUTS, self.settings()
+        steps = steps - steps % _WHOLE_ROLLOUTS
+        settings = self.settings()
         calibration_steps = steps * settings.get("calibration_share", 0.0)
         marks = [share * steps for share in _SNAPSHOT_SHARES]
         before_calibration: list[Snapshot] = []
@@ -112,7 +113,8 @@ def entrant(
     given: object, name: str | None, num_envs: int | None, arguments: Mapping[str, Any] | None = None
 ) -> Entrant:
     """From the name of one of our agents or references, a function, `module:function` or `file.py:function`."""
-    ours, settings = (*AGENTS, *VARIANTS, *REFERENCES), _as_json(arguments)
+    ours = (*AGENTS, *VARIANTS, *REFERENCES)
+    settings = _as_json(arguments)
     if isinstance(given, str) and ":" not in given:
         if given not in ours:
             raise unknown("agent (or module:function)", given, ours)

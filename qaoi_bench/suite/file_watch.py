@@ -99,7 +99,9 @@ def watching_files(home: Path) -> Iterator[Digests]:
 
 class _Watch:
     def __init__(self, home: Path) -> None:
-        self._home, self._working_folder, self._start = home, Path.cwd(), time.time_ns()
+        self._home = home
+        self._working_folder = Path.cwd()
+        self._start = time.time_ns()
         self.read: dict[str, tuple[Path, str | None]] = {}
         self.written: set[Path] = set()
 

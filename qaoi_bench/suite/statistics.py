@@ -77,10 +77,12 @@ def stratified(by_task: Sequence[np.ndarray], statistic: Callable[[np.ndarray], 
 
     With few seeds its spread is too small, and is itself uncertain. So its quantiles are moved out, as Student's are.
     """
-    value, fewest = float(statistic(np.concatenate(by_task))), min(map(len, by_task))
+    value = float(statistic(np.concatenate(by_task)))
+    fewest = min(map(len, by_task))
     if fewest < FEWEST_SEEDS:
         return Interval(value, None, None)
-    rng, freedom = np.random.default_rng(0), sum(len(runs) - 1 for runs in by_task)
+    rng = np.random.default_rng(0)
+    freedom = sum(len(runs) - 1 for runs in by_task)
     resampled = np.hstack([rng.choice(runs, (_RESAMPLES, len(runs))) for runs in by_task])
     tail = scipy.stats.norm.cdf(np.sqrt(fewest / (fewest - 1)) * scipy.stats.t.ppf(0.025, freedom))
     low, high = np.quantile(statistic(resampled), [tail, 1 - tail]).tolist()
@@ -89,7 +91,8 @@ def stratified(by_task: Sequence[np.ndarray], statistic: Callable[[np.ndarray], 
 
 def mean_over_tasks(by_task: Sequence[np.ndarray]) -> Interval:
     """With Welch's interval, since one hard task often holds most of the spread."""
-    value, counts = float(np.mean([runs.mean() for runs in by_task])), np.array([len(runs) for runs in by_task])
+    value = float(np.mean([runs.mean() for runs in by_task]))
+    counts = np.array([len(runs) for runs in by_task])
     if counts.min() < FEWEST_SEEDS:
         return Interval(value, None, None)
     variances = np.array([runs.var(ddof=1) for runs in by_task]) / counts
@@ -105,13 +108,15 @@ def standings(rows: Sequence[Row]) -> tuple[Standing, ...]:
     finished = [row for row in rows if row.get("status", "done") == "done"]
     by_agent = {agent: grouped(own, "scenario") for (agent,), own in grouped(finished, "policy").items()}
     misses = {agent: _by_task(own, miss) for agent, own in by_agent.items()}
-    tasks, found = len(grouped(rows, "scenario")), []
+    tasks = len(grouped(rows, "scenario"))
+    found = []
     for agent, own in by_agent.items():
         figures = {
             name: stratified(list(_by_task(own, itemgetter(name)).values()), interquartile_mean)
             for name in ("gap", "overshoot", "regret", "overspend")
         }
-        own_misses, counts = list(misses[agent].values()), [len(runs) for runs in own.values()]
+        own_misses = list(misses[agent].values())
+        counts = [len(runs) for runs in own.values()]
         is_whole = len(own) == tasks and sum(counts) == sum(row["policy"] == agent for row in rows)
         others = [other for other in misses if other != agent and misses[other].keys() & own.keys()]
         standing = Standing(

@@ -32,12 +32,14 @@ class Script(importlib.abc.SourceLoader):
 
     def load(self) -> ModuleType:
         """With its folder first on the path."""
-        folder, name = str(Path(self.path).parent), f"entry_{Path(self.path).stem}"
+        folder = str(Path(self.path).parent)
+        name = f"entry_{Path(self.path).stem}"
         sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]
         importlib.invalidate_caches()
         spec = importlib.util.spec_from_file_location(name, self.path, loader=self)
         assert spec is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        module = importlib.util.module_from_spec(spec)
+        sys.modules[name] = module
         self.exec_module(module)
         return module
 
@@ -49,7 +51,8 @@ def modules_apart(script: Script | None) -> Iterator[None]:
     Loaded modules with the names of those beside the script stand aside. A package with a compiled part cannot be
     imported twice, and stays.
     """
-    path, aside = list(sys.path), {}
+    path = list(sys.path)
+    aside = {}
     if script is not None:
         folder = Path(script.path).parent
         beside = {name for name in imports_of(script.source, folder) if _users_spec(name, [str(folder)])}

@@ -56,10 +56,8 @@ class UsersAgent:
         _check_arguments(given, arguments)
         if (file := _file_of(given)) is not None:
             check_names(file.read_bytes(), file.parent)
-        home, function_name = (
-            file.parent if file else Path.cwd(),
-            getattr(_inner(given), "__name__", type(given).__name__),
-        )
+        home = file.parent if file else Path.cwd()
+        function_name = getattr(_inner(given), "__name__", type(given).__name__)
         return cls(name or function_name, function_name, num_envs, arguments, home, held_values(given), given)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -99,7 +97,9 @@ class UsersAgent:
             files[Path(self.script.path).name] = digest_of_bytes(self.script.source)
 
     def train(self, scenario: Scenario, seed: int, steps: int, hand_in: HandIn | None = None) -> Trained:
-        env, function, watch = task_env(scenario, self.num_envs), self._loaded(), WrapperWatch()
+        env = task_env(scenario, self.num_envs)
+        function = self._loaded()
+        watch = WrapperWatch()
         env.reset(seed=seed)
 
         def take(agent: object, **how: Any) -> None:

@@ -43,7 +43,8 @@ class WrapperWatch:
         self._steps += 1
         if self._steps > _EVERY and self._steps % _EVERY:
             return
-        frame, outermost = inspect.currentframe(), None
+        frame = inspect.currentframe()
+        outermost = None
         while frame is not None:
             caller: Any = frame.f_locals.get("self") if frame.f_code.co_name.startswith("step") else None
             if isinstance(caller, gym.Wrapper | gym.vector.VectorEnv) or is_a(caller, "VecEnv"):

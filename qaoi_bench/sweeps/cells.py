@@ -144,10 +144,8 @@ def _run_agent(cell: Cell) -> Outcome:
         score = evaluate(folder, cell.scenario, seed=cell.seed, slots=cell.slots)
         learning = {"steps": run.steps_taken, "train_seconds": run.seconds}
         learning |= _by_budget("multiplier", run.multipliers or (), cell.scenario)
-        figures, policy_file = (
-            flat_figures(score, cell.scenario) | learning | package_versions(True),
-            Path(folder, POLICY_FILE),
-        )
+        figures = flat_figures(score, cell.scenario) | learning | package_versions(True)
+        policy_file = Path(folder, POLICY_FILE)
         return Outcome("done", figures, _message(caught, score, cell), policy_file.read_bytes(), cell.settings())
 
 

@@ -38,7 +38,8 @@ def _on_workers(tasks: Sequence[Task], workers: int, hear: Listener) -> Finished
     """
     reports, sender = multiprocessing.Pipe(duplex=False)
     start = partial(new_worker, max(1, threads() // min(workers, len(tasks))), sender)
-    waiting, pools = list(reversed(tasks)), [start() for _ in tasks[:workers]]
+    waiting = list(reversed(tasks))
+    pools = [start() for _ in tasks[:workers]]
     running: dict[Future, tuple[Task, int]] = {}
     try:
         while waiting or running:

@@ -46,10 +46,12 @@ def complete(
     The caller holds the folder.
     """
     workers = None if workers is None else whole_number("workers", workers)
-    store, unique = folder / "cells", {cell.key: cell for cell in cells}
+    store = folder / "cells"
+    unique = {cell.key: cell for cell in cells}
     check_writable(store / "cell.json")
     outcomes, stale = _kept_outcomes(unique, store, redo_stale)
-    kept, missing = tuple(outcomes), [cell for key, cell in unique.items() if key not in outcomes]
+    kept = tuple(outcomes)
+    missing = [cell for key, cell in unique.items() if key not in outcomes]
 
     def tell(activity: str = "", share: float | None = None) -> None:
         doing = "" if not activity else f"; {activity}" if share is None else f"; {activity} {share:.0%}"
@@ -70,7 +72,9 @@ def complete(
 
 def _kept_outcomes(cells: dict[str, Cell], store: Path, redo_stale: bool) -> tuple[dict[str, Outcome], tuple[str, ...]]:
     """Those that stand, and what is stale about them."""
-    outcomes, edits, changes = {}, Counter[str](), Counter[str]()
+    outcomes = {}
+    edits = Counter[str]()
+    changes = Counter[str]()
     for key, cell in cells.items():
         if (record := cell.kept_in(store)) is None:
             continue
@@ -99,7 +103,8 @@ def _tasks(cells: Sequence[Cell]) -> list[list[Cell]]:
 
 
 def _keep(cell: Cell, outcome: Outcome, store: Path) -> None:
-    policy_path, record_path = store / f"{cell.key}.npz", store / f"{cell.key}.json"
+    policy_path = store / f"{cell.key}.npz"
+    record_path = store / f"{cell.key}.json"
     record_path.unlink(missing_ok=True)  # a kill in between must not pair an earlier run's record with this policy
     policy_path.unlink(missing_ok=True)
     if outcome.policy_file is not None:

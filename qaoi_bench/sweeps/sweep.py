@@ -51,7 +51,8 @@ def sweep(
     Cells that the folder holds already are not run again, and a failed cell is a row with its message. Kept cells
     from other versions or agent settings give a warning, or with `redo_stale` are run again.
     """
-    parameters, plot_format = dict(parameters or {}), checked_format(plot_format)
+    parameters = dict(parameters or {})
+    plot_format = checked_format(plot_format)
     for name, given in {"scenarios": scenarios, "policies": policies, "seeds": seeds, **parameters}.items():
         is_one_law = name in parameters and isinstance(given, Mapping)
         if isinstance(given, str) or is_one_law or not hasattr(given, "__len__") or not len(given):
@@ -64,7 +65,8 @@ def sweep(
     seeds = [whole_number("seeds", seed, 0, 2**32 - 1) for seed in dict.fromkeys(seeds)]
     steps = None if steps is None else whole_number("steps", steps)
     named: Mapping[str, Any] = scenarios if isinstance(scenarios, Mapping) else {str(name): name for name in scenarios}
-    cells, choices = [], {key: _by_label(key, values) for key, values in parameters.items()}
+    cells = []
+    choices = {key: _by_label(key, values) for key, values in parameters.items()}
     for name, given in named.items():
         base = Scenario.load(given)
         for labels in itertools.product(*choices.values()):

@@ -22,7 +22,8 @@ from qaoi_gym.support.errors import whole_number
 from qaoi_gym.support.package_names import check_not_hidden
 
 _EXACT_STATES = 1_000_000
-_ROUGH_RUNS, _ROUGH_SLOTS = 64, 1000
+_ROUGH_RUNS = 64
+_ROUGH_SLOTS = 1000
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class Curve:
     """Scores a model whenever it has taken `every` more steps, and at the end."""
 
     def __init__(self, scenario: Scenario, every: int) -> None:
-        self.scenario, self.every = scenario, whole_number("every", every)
+        self.scenario = scenario
+        self.every = whole_number("every", every)
         self.points: list[CurvePoint] = []
 
     def __call__(self, model: Any, finished: bool) -> None:
@@ -83,9 +85,11 @@ class Curve:
             and baselines.fits_exactly(self.scenario)
             and baselines.state_count(self.scenario) <= _EXACT_STATES
         ):
-            averages, exact = baselines.evaluate_exact(policy, self.scenario), True
+            averages = baselines.evaluate_exact(policy, self.scenario)
+            exact = True
         else:
-            averages, exact = self._rough(policy), False
+            averages = self._rough(policy)
+            exact = False
         score = score_of(averages, solutions.reference(self.scenario))
         self.points.append(
             CurvePoint(
@@ -105,7 +109,8 @@ class Curve:
         play = policy.play_runs if isinstance(policy, InEnv) else partial(play_runs, policy, self.scenario)
         if self.scenario.discount < 1 - 1 / _ROUGH_SLOTS:
             return estimate(play, self.scenario, _ROUGH_RUNS * _ROUGH_SLOTS, seed=0)
-        warm_up, lengths = np.zeros(_ROUGH_SLOTS // 2), np.full(_ROUGH_RUNS, _ROUGH_SLOTS)
+        warm_up = np.zeros(_ROUGH_SLOTS // 2)
+        lengths = np.full(_ROUGH_RUNS, _ROUGH_SLOTS)
         return summarise(play(Plan(warm_up, lengths), np.random.default_rng(0)), self.scenario, int(lengths.sum()))
 
 

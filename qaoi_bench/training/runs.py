@@ -39,8 +39,11 @@ AGENTS = {
     "ppo": "PPO + dual ascent",
     "dqn": "DQN + dual ascent",
 }
-RUN_FILE, CHECKPOINT_FILE, MODEL_FILE = "run.json", "checkpoint.npz", "model.zip"
-CURVE_FILE, TENSORBOARD_FOLDER = "learning_curve.csv", "tensorboard"
+RUN_FILE = "run.json"
+CHECKPOINT_FILE = "checkpoint.npz"
+MODEL_FILE = "model.zip"
+CURVE_FILE = "learning_curve.csv"
+TENSORBOARD_FOLDER = "tensorboard"
 _RUN_FILES = (RUN_FILE, CHECKPOINT_FILE, POLICY_FILE, MODEL_FILE, CURVE_FILE)
 _CHECKPOINT_SECONDS = 3.0
 _CURVE_POINTS = 25
@@ -120,7 +123,8 @@ def train(
     check_not_hidden("agents")
     scenario = Scenario.load(scenario)
     ranges = None if vary is None else {key: list(ends) for key, ends in Variation(scenario, vary).ranges.items()}
-    folder, asked = Path(out), {"agent": agent, "seed": seed, "steps": steps, "vary": ranges}
+    folder = Path(out)
+    asked = {"agent": agent, "seed": seed, "steps": steps, "vary": ranges}
     plan = partial(_plan, scenario, folder, asked, resume, overwrite)
     picture = (folder / CURVE_FILE).with_suffix(f".{checked_format(plot_format)}")
     if resume and (run := plan()).finished and (picture.exists() or not curve):  # its folder may be read-only
@@ -213,9 +217,12 @@ class _Trainer:
         from agents.training.catalogue import default_settings, make_agent
         from agents.training.checkpoints import restore_training_state
 
-        self.run, self.folder, self.with_curve = run, folder, with_curve
+        self.run = run
+        self.folder = folder
+        self.with_curve = with_curve
         self.curve = Curve(run.scored_on, max(1, run.steps // _CURVE_POINTS))
-        self.seconds, self.resumed = 0.0, (folder / CHECKPOINT_FILE).exists()
+        self.seconds = 0.0
+        self.resumed = (folder / CHECKPOINT_FILE).exists()
         log = str(folder / TENSORBOARD_FOLDER) if with_curve else None
         make = partial(make_agent, run.agent, run.scenario, run.seed, log, vary=run.vary, steps=run.steps)
         if self.resumed:
@@ -235,7 +242,8 @@ class _Trainer:
         from agents.training.callbacks import BetweenRollouts
         from agents.training.catalogue import multipliers_of
 
-        model, run = self.model, self.run
+        model = self.model
+        run = self.run
         model.learn(run.steps - model.num_timesteps, BetweenRollouts(self._watch), reset_num_timesteps=not self.resumed)
         model.logger.close()
         save_policy(as_policy(model, run.scored_on), self.folder / POLICY_FILE)

@@ -14,12 +14,18 @@ from gymnasium.vector import VectorEnv
 
 from qaoi_gym.envs.multipliers import MultiplierController
 
-_ROUNDS, _GAMMA = 20, 0.95
-_INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 0.015  # with more of the second, a small budget's price flips at every move
-_EXPLORED_SHARE, _UNSEEN = 0.3, 1e-12
+_ROUNDS = 20
+_GAMMA = 0.95
+_INTEGRAL_GAIN = 0.03  # with more of the second, a small budget's price flips at every move
+_PROPORTIONAL_GAIN = 0.015
+_EXPLORED_SHARE = 0.3
+_UNSEEN = 1e-12
 _CAUTION = 0.7  # mean rewards that an action tried once is marked down by, since the luckiest would otherwise win
-_PRICE_MOVES, _LAST_PRICE_MOVES, _SWEEPS_A_MOVE = 20, 300, 2
-_FIRST_TEMPERATURE, _LAST_TEMPERATURE = 0.1, 0.03  # in mean rewards
+_PRICE_MOVES = 20
+_LAST_PRICE_MOVES = 300
+_SWEEPS_A_MOVE = 2
+_FIRST_TEMPERATURE = 0.1  # in mean rewards
+_LAST_TEMPERATURE = 0.03
 
 
 class _Counts:
@@ -35,7 +41,8 @@ class _Counts:
         return np.array([self.numbers.setdefault(key, len(self.numbers)) for key in _keys(observations)])
 
     def add(self, states: np.ndarray, actions: np.ndarray, signals: np.ndarray, following: np.ndarray) -> None:
-        rows, shape = states * self.actions + actions, (len(self.numbers) * self.actions, len(self.numbers))
+        rows = states * self.actions + actions
+        shape = (len(self.numbers) * self.actions, len(self.numbers))
         self.followers.resize(shape)
         self.followers = self.followers + scipy.sparse.csr_array((np.ones(len(rows)), (rows, following)), shape)
         self.signal_sums = _padded(self.signal_sums, shape[0])
@@ -59,13 +66,13 @@ class _Planner:
         tries = counts.tries.T.copy()  # actions come first, so that sums over them are quick
         by_action = np.arange(tries.size).reshape(-1, counts.actions).T.ravel()
         divisors = np.maximum(tries, 1).reshape(-1, 1)
-        moves, signals = (
-            counts.followers[by_action].multiply(1 / divisors).tocsr(),
-            counts.signal_sums[by_action] / divisors,
-        )
-        has_acted, reward_size = tries.any(axis=0), abs(counts.signal_sums[:, 0].sum()) / tries.sum() or 1.0
+        moves = counts.followers[by_action].multiply(1 / divisors).tocsr()
+        signals = counts.signal_sums[by_action] / divisors
+        has_acted = tries.any(axis=0)
+        reward_size = abs(counts.signal_sums[:, 0].sum()) / tries.sum() or 1.0
         doubts = np.where((tries == 0) & has_acted, np.inf, _CAUTION * reward_size / np.sqrt(np.maximum(tries, 1)))
-        shares, softness = tries.sum(axis=0) / tries.sum(), temperature * reward_size
+        shares = tries.sum(axis=0) / tries.sum()
+        softness = temperature * reward_size
         self.values = _padded(self.values, len(shares))
         taken = np.zeros(tries.shape)
         for move in range(price_moves):
@@ -94,19 +101,24 @@ def train(
     envs: VectorEnv, budgets: Sequence[float], seed: int, steps: int
 ) -> tuple[Callable[[np.ndarray], np.ndarray], dict[str, Any]]:
     """`envs` resets an ended copy in the same step, and has one channel."""
-    rng, actions = np.random.default_rng([seed, 1]), int(envs.single_action_space.n)  # type: ignore[attr-defined]
-    counts, planner = _Counts(actions, 1 + len(budgets)), _Planner(budgets)
+    rng = np.random.default_rng([seed, 1])  # type: ignore[attr-defined]
+    actions = int(envs.single_action_space.n)
+    counts = _Counts(actions, 1 + len(budgets))
+    planner = _Planner(budgets)
     # The last row of a policy is for the states that it does not know.
-    policy = least_tried = np.full((1, actions), 1 / actions)
+    policy = np.full((1, actions), 1 / actions)
+    least_tried = policy
     states = counts.number(envs.reset(seed=seed)[0])
     lengths = [len(part) for part in np.array_split(range(steps // envs.num_envs), _ROUNDS) if len(part)]
     for done, length in enumerate(lengths, 1):
-        cumulative, played = ((1 - _EXPLORED_SHARE) * policy + _EXPLORED_SHARE * least_tried).cumsum(axis=1), []
+        cumulative = ((1 - _EXPLORED_SHARE) * policy + _EXPLORED_SHARE * least_tried).cumsum(axis=1)
+        played = []
         for _ in range(length):
             thresholds = cumulative[np.minimum(states, len(cumulative) - 1), :-1]
             chosen = (rng.random((len(states), 1)) >= thresholds).sum(axis=1)
             observations, rewards, _, truncated, info = envs.step(chosen)
-            following, signals = counts.number(observations), np.column_stack([rewards, info["costs"]])
+            following = counts.number(observations)
+            signals = np.column_stack([rewards, info["costs"]])
             played.append([column[~truncated] for column in (states, chosen, signals, following)])
             states = following
         counts.add(*map(np.concatenate, zip(*played, strict=True)))

@@ -52,16 +52,21 @@ def estimated_scenario(envs: VectorEnv, seed: int, steps: int) -> Scenario:
 
 def _counted_moves(envs: VectorEnv, scenario: Scenario, seed: int, steps: int) -> dict[Source, Counter[_Move]]:
     """Each channel takes a random action, as often as the transmission budget allows."""
-    rng, layout, columns = np.random.default_rng([seed, 1]), scenario.action_layout, scenario.columns
-    shape, to_states = (envs.num_envs, scenario.channels), scenario.state_layout.to_states
+    rng = np.random.default_rng([seed, 1])
+    layout = scenario.action_layout
+    columns = scenario.columns
+    shape = (envs.num_envs, scenario.channels)
+    to_states = scenario.state_layout.to_states
     sizes = [*(sizes := scenario.state_layout.largest.max(axis=0) + 1), 1 + layout.sizes.max(), *sizes]
-    states, codes = to_states(envs.reset(seed=seed)[0]), []
+    states = to_states(envs.reset(seed=seed)[0])
+    codes = []
     for _ in range(steps // envs.num_envs):
         is_used = rng.random(shape) < scenario.transmission_budget / scenario.channels
         actions = layout.carried_out(states, rng.integers(1, layout.count, shape) * is_used)
         observations, _, _, truncated, _ = envs.step(layout.shaped(actions))
         is_served = layout.served[actions][:, :, None] == np.arange(scenario.num_sources)
-        taken, following = (is_served * (actions[:, :, None] - layout.first + 1)).sum(axis=1), to_states(observations)
+        taken = (is_served * (actions[:, :, None] - layout.first + 1)).sum(axis=1)
+        following = to_states(observations)
         digits = [*states.T, taken.T, *following.T]
         codes.append(np.ravel_multi_index(digits, sizes)[:, ~truncated])
         states = following
@@ -114,9 +119,11 @@ def _likeliest(blank: dict[str, Any], moves: Counter[_Move], max_age: int) -> So
         return np.array([slots[move[:-1]].next_states.get(move.following, 0.0) for move in listed])
 
     # Moves that are equally likely under arbitrary chances follow the same formula, so one stands for them all.
-    first, listed = np.random.default_rng(0).uniform(0.55, 0.9, _count_blanks(blank)), list(moves)
+    first = np.random.default_rng(0).uniform(0.55, 0.9, _count_blanks(blank))
+    listed = list(moves)
     _, places, kinds = np.unique(np.log(chances_of(listed, first)).round(11), return_index=True, return_inverse=True)
-    examples, shares = [listed[place] for place in places], np.bincount(kinds, list(moves.values())) / moves.total()
+    examples = [listed[place] for place in places]
+    shares = np.bincount(kinds, list(moves.values())) / moves.total()
     found = scipy.optimize.minimize(
         lambda guess: -shares @ np.log(chances_of(examples, guess)),
         first,
