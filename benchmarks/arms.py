@@ -39,8 +39,10 @@ def whittle(states: int) -> tuple[float, float, float]:
 
 def sparse_source(states: int) -> Scenario:
     """Each action leads to five random states, and the budget binds."""
-    rng, starts = np.random.default_rng(0), 5 * np.arange(states + 1)
-    chances, targets = rng.dirichlet(np.ones(5), (2, states)), rng.integers(states, size=(2, states, 5))
+    rng = np.random.default_rng(0)
+    starts = 5 * np.arange(states + 1)
+    chances = rng.dirichlet(np.ones(5), (2, states))
+    targets = rng.integers(states, size=(2, states, 5))
     moves = [scipy.sparse.csr_array((p.ravel(), to.ravel(), starts)) for p, to in zip(chances, targets, strict=True)]
     return Scenario([Source("custom", moves=moves, costs=rng.random((2, states)))], transmission_budget=0.2)
 
@@ -58,7 +60,8 @@ def long_chain() -> list[float]:
     def solve(source: Source, cap: int) -> None:
         baselines.solve_exact(Scenario.plain_age([source], max_age=cap, transmission_budget=2 / cap))
 
-    tracked, plain = Source("tracked", process={"new_version": 1}), Source("at_will")
+    tracked = Source("tracked", process={"new_version": 1})
+    plain = Source("at_will")
     return in_turns([lambda: solve(tracked, 2000), lambda: solve(plain, 800)], 3)
 
 

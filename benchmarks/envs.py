@@ -10,7 +10,9 @@ import qaoi_bench
 import qaoi_gym
 from benchmarks.harness import Line, in_turns, isolated
 
-COPIES, VECTOR_STEPS, SINGLE_STEPS = 4096, 1001, 20_000
+COPIES = 4096
+VECTOR_STEPS = 1001
+SINGLE_STEPS = 20_000
 POLICIES = ("optimal", "index", "truncated", "greedy")
 VARY = {"transmission_budget": (0.2, 0.8), "sampling_budget": (0.05, 0.2), "success_prob": (0.4, 0.9)}
 WIDE = ("Polled", "Fading", "Harvest", "Deadline")

@@ -11,7 +11,9 @@ import baselines
 import qaoi_gym
 from qaoi_gym import Guard, Logs, Scenario, Source
 
-FITTED_SHARE, BURST, SLOTS = 0.7, 10, 100_000
+FITTED_SHARE = 0.7
+BURST = 10
+SLOTS = 100_000
 
 
 def made_up() -> list[tuple[str, str, np.ndarray]]:
@@ -27,7 +29,8 @@ def row(name: str, role: str, events: np.ndarray) -> str:
     base = Scenario([Source("random_arrival" if role == "arrivals" else "at_will")], 60, 0.99999, 0.1, 0.1)
     early, late = np.split(events, [round(FITTED_SHARE * len(events))])
     held_out = Logs(**{role: late}, link_by_slot=role == "deliveries")  # type: ignore[arg-type]
-    cells, figures = [], []
+    cells = []
+    figures = []
     for laws in ("plain", "auto"):
         fitted = qaoi_gym.fit(Logs(**{role: early}), base, laws=laws)  # type: ignore[arg-type]
         policy = baselines.solve_exact(fitted.scenario).policy

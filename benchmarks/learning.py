@@ -10,7 +10,8 @@ import qaoi_bench
 from benchmarks.harness import Line, isolated, seconds
 from qaoi_gym import Scenario
 
-MISS, SEEDS = 0.01, (51, 52, 53)
+MISS = 0.01
+SEEDS = (51, 52, 53)
 LENGTHS = (100_000, 150_000, 200_000, 300_000, 450_000, 700_000, 1_000_000)
 CROWD = Scenario.load("crowd-10")
 
@@ -27,7 +28,8 @@ class Race(NamedTuple):
 def race(agent: str, scenario: str = "default") -> Race:
     """The shortest whole run whose mean miss is at most 1%, or else the longest. Only the training is timed."""
     for steps in LENGTHS:
-        times, misses = [], []
+        times = []
+        misses = []
         for seed in SEEDS:
             with tempfile.TemporaryDirectory() as folder:
                 run = qaoi_bench.train(scenario, folder, agent=agent, seed=seed, steps=steps, curve=False)
@@ -61,10 +63,8 @@ def lines() -> Iterator[Line]:
     yield Line("PPO-Lagrangian, time to a miss of 1%", str(own), f"stock PPO {peer}", ratio, megabytes)
     taken, megabytes = isolated(scoring)
     yield Line("scoring a network on crowd-10, 16 runs", f"{taken:.1f} s", "", "", megabytes)
-    sticky, tiny = (
-        {"query_stay_on": 0.9999, "query_stay_off": 0.9999},
-        {"transmission_budget": 0.02, "sampling_budget": 0.005, "max_age": 400},
-    )
+    sticky = {"query_stay_on": 0.9999, "query_stay_off": 0.9999}
+    tiny = {"transmission_budget": 0.02, "sampling_budget": 0.005, "max_age": 400}
     for name, changes in (("sticky queries", sticky), ("tiny budgets", tiny)):
         taken, megabytes = isolated(price_search, changes)
         yield Line(f"index prices on crowd-10, {name}", f"{taken:.1f} s", "", "", megabytes)

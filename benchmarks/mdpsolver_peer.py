@@ -22,10 +22,12 @@ def prepared(scenario: Scenario) -> tuple[Callable[[], Callable[[], None]], Call
     """
     import mdpsolver
 
-    model, prices = Model(scenario), np.array([1, *baselines.solve_exact(scenario).prices])
+    model = Model(scenario)
+    prices = np.array([1, *baselines.solve_exact(scenario).prices])
     rewards = (-np.einsum("c,cas->sa", prices, state_action_costs(model))).tolist()
     solvers: list[Any] = []
-    chances, columns = [], []
+    chances = []
+    columns = []
     for matrix in transition_matrices(model):
         matrix.eliminate_zeros()
         chances.append([row.tolist() for row in np.split(matrix.data, matrix.indptr[1:-1])])

@@ -29,10 +29,8 @@ def random_scenario(seed: int) -> Scenario:
         return round(rng.uniform(low, 0.95), 2)
 
     def source() -> Source:
-        always, flags = (
-            {"query_stay_on": 1, "query_stay_off": 0},
-            {"query_stay_on": chance(), "query_stay_off": chance()},
-        )
+        always = {"query_stay_on": 1, "query_stay_off": 0}
+        flags = {"query_stay_on": chance(), "query_stay_off": chance()}
         polls = {"queries": {"period": one_of(3, 4, 6)}}
         fading = {"link": {"stay_good": chance(0.7), "stay_bad": chance(), "seen": one_of("state", "acks")}}
         if fading["link"]["seen"] == "acks":
@@ -47,7 +45,8 @@ def random_scenario(seed: int) -> Scenario:
         return Source(**keys)
 
     while True:
-        count, first = one_of(2, 2, 2, 3), source()
+        count = one_of(2, 2, 2, 3)
+        first = source()
         sources = [first] * count if rng.random() < 0.3 else [first, *(source() for _ in range(count - 1))]
         sends = one_of(1.0, chance(), chance())
         scenario = Scenario(sources, 9 if count == 2 else 5, 0.99999, sends, one_of(1.0, sends, round(sends / 2, 2)))

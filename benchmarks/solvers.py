@@ -13,7 +13,8 @@ from benchmarks.harness import Line, in_turns, isolated, seconds
 from benchmarks.storm import storm_optimum
 from qaoi_gym import Scenario, Source
 
-DEFAULT, SMALL = Scenario.load("default"), Scenario.load("small")
+DEFAULT = Scenario.load("default")
+SMALL = Scenario.load("small")
 
 
 def ours(scenario: Scenario, relaxed: bool, rounds: int) -> tuple[float, float]:
@@ -34,11 +35,13 @@ def against_mdpsolver(scenario: Scenario) -> tuple[tuple[float, float], tuple[fl
 
 def highs(scenario: Scenario, relaxed: bool) -> tuple[float, float]:
     """The fastest of HiGHS's methods and of the LP's two forms that answers rightly. Building is not timed."""
-    truth, tries = (baselines.solve_relaxed if relaxed else baselines.solve_exact)(scenario).qaoi, []
+    truth = (baselines.solve_relaxed if relaxed else baselines.solve_exact)(scenario).qaoi
+    tries = []
     for anchored in (False, True):
         lp = PlainLp(scenario, relaxed, anchored)
         for method in ("highs-ds", "highs-ipm"):
-            problem, values = (lp.qaoi, lp.costs, lp.budgets, lp.balance, lp.start), []
+            problem = (lp.qaoi, lp.costs, lp.budgets, lp.balance, lp.start)
+            values = []
             time = seconds(lambda: values.append(scipy.optimize.linprog(*problem, method=method).fun))  # noqa: B023
             if values[0] is not None and abs(values[0] / truth - 1) < 1e-4:
                 tries.append((time, values[0]))
@@ -61,7 +64,8 @@ def all_different(count: int) -> Scenario:
 
 
 def _against(work: str, own: tuple, megabytes: float, peer_name: str, peer: tuple) -> Line:
-    (time, value), (peer_time, peer_value) = own, peer
+    time, value = own
+    peer_time, peer_value = peer
     shown = f"{time:.3g} s (QAoI {value:.4f})", f"{peer_name} {peer_time:.3g} s (QAoI {peer_value:.4f})"
     return Line(work, *shown, f"{peer_time / time:.0f}×", megabytes)
 

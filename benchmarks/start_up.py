@@ -26,10 +26,8 @@ print(time.perf_counter() - start, resource.getrusage(0).ru_maxrss / 1e3, int("t
 
 
 def _run(setup: str, work: str, cache: str) -> list[float]:
-    command, env = (
-        [sys.executable, "-c", _REPORT.format(setup=setup, work=work)],
-        os.environ | {"NUMBA_CACHE_DIR": cache},
-    )
+    command = [sys.executable, "-c", _REPORT.format(setup=setup, work=work)]
+    env = os.environ | {"NUMBA_CACHE_DIR": cache}
     output = subprocess.run(command, env=env, check=True, capture_output=True, text=True).stdout
     return [float(word) for word in output.splitlines()[-1].split()]
 

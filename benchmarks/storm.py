@@ -8,7 +8,8 @@ from qaoi_gym import Scenario
 
 def prism_model(scenario: Scenario) -> str:
     """The scenario in the PRISM language: a query module and an age module for each source, moving together."""
-    lines, labels = ["mdp", f"const int N = {scenario.max_age};"], [f"a{n}" for n in range(scenario.num_actions)]
+    lines = ["mdp", f"const int N = {scenario.max_age};"]
+    labels = [f"a{n}" for n in range(scenario.num_actions)]
     for i, (source, first) in enumerate(zip(scenario.sources, scenario.action_layout.first, strict=True)):
         lines += [f"module query{i}", f"q{i} : [0..1] init 0;"]
         for label in labels:
@@ -17,7 +18,8 @@ def prism_model(scenario: Scenario) -> str:
         lines += ["endmodule", f"module ages{i}", f"b{i} : [0..N] init 0;", f"m{i} : [0..N] init 0;"]
         for action, label in enumerate(labels):
             sent = "0" if source.at_will and action == first + 1 else f"b{i}"
-            success, rate = source.success_prob * (0 <= action - first <= source.at_will), source.arrival_rate or 0.0
+            success = source.success_prob * (0 <= action - first <= source.at_will)
+            rate = source.arrival_rate or 0.0
             outcomes = [
                 f"{link * arrival:.9f}:(b{i}'={buffer})&(m{i}'=min({monitor}+1,N))"
                 for link, monitor in ((success, sent), (1 - success, f"m{i}"))

@@ -11,7 +11,10 @@ import numpy as np
 import torch
 from torch import nn
 
-GAMMA, LEARNING_RATE, ENTROPY, DUAL_STEP = 0.95, 3e-3, 0.01, 0.01
+GAMMA = 0.95
+LEARNING_RATE = 3e-3
+ENTROPY = 0.01
+DUAL_STEP = 0.01
 
 
 def network(inputs: int, outputs: int) -> nn.Module:
@@ -29,7 +32,10 @@ def train(
     )
     critic = nn.Sequential(nn.BatchNorm1d(observations.shape[1]), network(observations.shape[1], 1))
     optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()], LEARNING_RATE)
-    limits, multipliers, size, done = np.array(budgets), np.zeros(len(budgets)), 1.0, 0
+    limits = np.array(budgets)
+    multipliers = np.zeros(len(budgets))
+    size = 1.0
+    done = 0
     while done + envs.num_envs <= steps:
         choice = torch.distributions.Categorical(logits=actor(observations))
         actions = choice.sample()
@@ -46,5 +52,6 @@ def train(
         loss.mean().backward()
         optimiser.step()
         multipliers = np.maximum(0, multipliers + DUAL_STEP * (1 - done / steps) * excess.mean(axis=0).clip(-1, 1))
-        observations, done = torch.as_tensor(following), done + played.sum()
+        observations = torch.as_tensor(following)
+        done = done + played.sum()
     return actor, {"gives": "logits"}
