@@ -17,11 +17,11 @@ from qaoi_gym.model.source import Source
 from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, TooLargeError
 
-MAX_JOINT_ACTIONS = 20_001
+MAX_JOINT_ACTIONS = 20_001  # a policy that gives each a probability needs a column for each
 
 
 class Use(NamedTuple):
-    """What an action spends of a budget. If that hangs on its source's state, `amount` is the most."""
+    """How much of one budget an action spends. If that depends on the source's state, `amount` is the most."""
 
     budget: int
     amount: float
@@ -29,11 +29,18 @@ class Use(NamedTuple):
 
 
 class ActionLayout:
-    """The sources' arms end to end, after action 0, which idles. `served` is each action's source, or -1.
+    """The numbering of a scenario's actions: 0 idles, and then come the actions of each source in turn.
 
-    A slot's action has the shape `shape`: one integer, or one for each channel. A *joint action* is a set of at most
-    `channels` actions on different sources, written in rising order and padded with idling. With one channel the joint
-    actions are the actions.
+    A slot's action is one integer, or one for each channel. A *joint action* is a set of at most `channels` actions on
+    different sources, written in rising order and padded with idling. With one channel the joint actions are the
+    actions.
+
+    Attributes:
+        arms: Each source's table of actions.
+        sizes: The number of actions of each source.
+        served: The source of each action, or -1 for idling.
+        samples: 1 for each action that takes a sample, and else 0.
+        shape: The shape of a slot's action.
     """
 
     def __init__(
@@ -53,17 +60,18 @@ class ActionLayout:
         self._budgets = budgets
 
     def of_source(self, source: int) -> range:
+        """The numbers of one source's actions."""
         return range(self.first[source], self.first[source] + self.sizes[source])
 
     @cached_property
     def fallbacks(self) -> np.ndarray:
-        """What each action becomes with no sample to spare."""
+        """For each action, the one that replaces it when the sampling budget allows no sample."""
         own = np.array([action.fallback for action in self.actions])
         return np.where(own > 0, self.first[self.served] + own - 1, 0)
 
     @cached_property
     def state_uses(self) -> list[list[Use]]:
-        """For each source, the uses that hang on its state. Resting may have them too."""
+        """For each source, the uses that depend on its state. Resting may have them too."""
         return [
             [
                 Use(self._places[name], table.max(), table)
@@ -89,13 +97,14 @@ class ActionLayout:
 
     @cached_property
     def fixed_uses(self) -> np.ndarray:
-        """What each action spends of each budget whatever the state, as (actions, budgets)."""
+        """The part of each action's costs that does not depend on the state, as (actions, budgets)."""
         uses = np.zeros((self.count, len(self._budgets)))
         uses[1:, TRANSMISSIONS] = 1
         uses[:, SAMPLES] = self.samples
         for row, further in zip(uses, self.further_uses, strict=True):
             for use in further:
-                row[use.budget] += use.amount if use.by_state is None else 0
+                if use.by_state is None:
+                    row[use.budget] += use.amount
         return uses
 
     @cached_property
@@ -117,6 +126,7 @@ class ActionLayout:
 
     @cached_property
     def _places(self) -> dict[str, int]:
+        """The index of each budget in a cost vector, by name."""
         return {budget.name: place for place, budget in enumerate(self._budgets)}
 
     def space(self) -> spaces.Space:
@@ -136,7 +146,7 @@ class ActionLayout:
         return checked
 
     def shaped(self, actions: np.ndarray) -> np.ndarray:
-        """(count, channels) as the envs take it."""
+        """Turn actions of shape (count, channels) into the shape that the envs take."""
         return actions.reshape(len(actions), *self.shape)
 
     def masks(self, states: np.ndarray) -> np.ndarray:
@@ -149,7 +159,10 @@ class ActionLayout:
 
     @cached_property
     def own_masks(self) -> dict[int, tuple[int, np.ndarray]]:
-        """For each action that may be masked while its source can act: the column that decides, and where it is not."""
+        """The masks that differ between one source's actions, by a level's charge or a custom table.
+
+        Each such action maps to the state's column that decides, and to whether each value there allows the action.
+        """
         found = {}
         for number, (source, action) in enumerate(zip(self.served[1:], self.actions[1:], strict=True), 1):
             if action.charge > 1:
@@ -160,20 +173,25 @@ class ActionLayout:
         return found
 
     def carried_out(self, states: np.ndarray | None, actions: np.ndarray) -> np.ndarray:
-        """Checked actions with idling in place of a source's second, and of those that are masked."""
+        """The actions that take effect: one that is masked, or is a source's second, becomes idling."""
         if self.channels > 1:
             served = self.served[actions]
-            actions = actions * ~np.tril(served[:, :, None] == served[:, None, :], -1).any(axis=2)
+            repeats_a_source = np.tril(served[:, :, None] == served[:, None, :], -1).any(axis=2)
+            actions = np.where(repeats_a_source, 0, actions)
         if states is not None and (self._states.has_masks or self.own_masks):
-            actions = actions * np.take_along_axis(self.masks(states), actions, axis=1)
+            actions = np.where(np.take_along_axis(self.masks(states), actions, axis=1), actions, 0)
         return actions
 
     @cached_property
     def joint_count(self) -> int:
+        """The number of joint actions, found without listing them."""
         by_size = [1] + [0] * self.channels  # how many sets have each number of actions
         for size, sources in Counter(self.sizes.tolist()).items():
-            own = [math.comb(sources, some) * size**some for some in range(self.channels + 1)]
-            by_size = [sum(by_size[rest] * own[total - rest] for rest in range(total + 1)) for total in range(len(own))]
+            among_these = [math.comb(sources, chosen) * size**chosen for chosen in range(self.channels + 1)]
+            by_size = [
+                sum(by_size[earlier] * among_these[total - earlier] for earlier in range(total + 1))
+                for total in range(self.channels + 1)
+            ]
         return sum(by_size)
 
     @cached_property
@@ -202,6 +220,7 @@ class ActionLayout:
         return order[np.searchsorted(known[order], asked)]
 
     def examples(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Random actions for a batch of the given shape, to try a wrapper on."""
         return rng.integers(self.count, size=(*shape, *self.shape))
 
 

@@ -14,13 +14,17 @@ from qaoi_gym.model.chain import Chain
 from qaoi_gym.model.levels import Level
 from qaoi_gym.support.errors import InputError
 
-RANDOM_ARRIVAL, AT_WILL, TRACKED, CUSTOM = KINDS = ("random_arrival", "at_will", "tracked", "custom")
+RANDOM_ARRIVAL = "random_arrival"
+AT_WILL = "at_will"
+TRACKED = "tracked"
+CUSTOM = "custom"
+KINDS = (RANDOM_ARRIVAL, AT_WILL, TRACKED, CUSTOM)
 _SENDS = {RANDOM_ARRIVAL: {"send": False}, AT_WILL: {"resend": False, "sample": True}, TRACKED: {"sample": True}}
 """The name of each sort of send that a kind has, and whether it samples."""
 
 
 class Action(NamedTuple):
-    """Any but idling. It takes a channel and a transmission. Where it is masked, it comes to idling."""
+    """One row of an arm: any action but idling. It takes a channel and a transmission, and idles if masked."""
 
     verb: str
     level: int  # from 0
@@ -29,11 +33,11 @@ class Action(NamedTuple):
     charge: int  # the units of the battery that it takes
     uses: Mapping[str, float]  # of each resource
     fallback: int  # what it becomes with no sample to spare: one of its arm's actions, from 1, or 0 to idle
-    row: int = 0  # of the arm's `StateTables`
+    row: int = 0  # a custom source's action is this row of its `StateTables`
 
 
 class StateTables(NamedTuple):
-    """What hangs on the state of a source's own process, as (actions with resting first, states)."""
+    """State-dependent costs, uses and masks of a custom source, as (actions, states). Action 0 rests."""
 
     costs: np.ndarray  # with the weight
     uses: Mapping[str, np.ndarray]
@@ -42,7 +46,7 @@ class StateTables(NamedTuple):
 
     @property
     def least_cost(self) -> float:
-        """Of any slot, or 0 if none is negative."""
+        """The lowest cost of any allowed action in any state, or 0 if none is negative."""
         return float(self.costs[self.allowed].min(initial=0.0))
 
 
@@ -95,20 +99,22 @@ class Arm:
 
     @property
     def can_resend(self) -> bool:
+        """Whether the source can both sample and send its old packet again."""
         return any(action.fallback for action in self.actions)
 
     @property
     def resources(self) -> list[str]:
-        """The names of all that it uses."""
+        """The names of the resources that its actions use."""
         named = [name for action in self.actions for name in action.uses]
         return list(dict.fromkeys([*named, *(self.tables.uses if self.tables else ())]))
 
-    def deed(self, action: Action) -> int:
-        """Its number among idling, the sends at each level, and then the samples, whichever of them the arm has."""
-        return 1 + action.samples * self.levels + action.level
+    def action_code(self, action: Action) -> int:
+        """0 idles, 1 to L send, and L + 1 to 2L sample, for L levels."""
+        first = 1 + self.levels if action.samples else 1
+        return first + action.level
 
     def name(self, action: Action, label: int) -> str:
-        """As in "sample 2 at level 3", for the source with the number `label`."""
+        """The action's name, as in "sample 2 at level 3" for the source with the number `label`."""
         has_levels = self.levels > 1 and self.tables is None
         return f"{action.verb} {label}" + (f" at level {action.level + 1}" if has_levels else "")
 

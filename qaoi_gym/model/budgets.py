@@ -9,7 +9,8 @@ from typing import NamedTuple
 from qaoi_gym.model.source import Source
 from qaoi_gym.support.errors import InputError, unknown
 
-TRANSMISSIONS = 0  # the first entries of every cost vector
+# The first two entries of every cost vector.
+TRANSMISSIONS = 0
 SAMPLES = 1
 _SHARED = {"transmission_budget": "transmissions", "sampling_budget": "samples"}
 _OWN = ("duty_cycle", "late_share")
@@ -27,7 +28,7 @@ class Budget(NamedTuple):
 
     @property
     def resource(self) -> str:
-        """What is counted."""
+        """The name of the thing that is counted, such as `transmissions` or `energy`."""
         return _SHARED.get(self.key, self.key.removeprefix("resources."))
 
     @property
@@ -37,7 +38,7 @@ class Budget(NamedTuple):
 
     @property
     def setting(self) -> str:
-        """As `Scenario.replace` takes it."""
+        """The key by which `Scenario.replace` sets this budget."""
         return f"sources.{self.source + 1}.{self.key}" if self.key in _OWN and self.source is not None else self.key
 
     @property
@@ -49,6 +50,7 @@ class Budget(NamedTuple):
 def list_budgets(
     sources: Sequence[Source], shared_limits: Sequence[float], resources: Mapping[str, float]
 ) -> tuple[Budget, ...]:
+    """All budgets in the order of a cost vector: the two shared ones, the resources, and each source's own."""
     users = defaultdict(list)
     for index, source in enumerate(sources):
         for name in source.arm.resources if resources else ():
@@ -66,7 +68,7 @@ def check_uses(sources: Sequence[Source], resources: Mapping[str, float]) -> Non
     for index, source in enumerate(sources):
         fields = {f"levels[{number}].uses": level.uses for number, level in enumerate(source.levels or ())}
         for field, uses in (fields | {"sample_uses": source.sample_uses, "uses": source.uses}).items():
-            known = [*resources, *["samples"] * (field == "uses")]
+            known = [*resources, "samples"] if field == "uses" else list(resources)
             for name in set(uses or ()) - set(known):
                 where = f"sources[{index}]: {field}"
                 if not known:

@@ -15,7 +15,13 @@ from qaoi_gym.support.errors import InputError, TooLargeError, number, whole_num
 
 
 class Step(NamedTuple):
-    """What an action does in a state: the chance of each next state, its cost, and what it uses of each resource."""
+    """What one action does in one state, for `build_source`.
+
+    Attributes:
+        next_states: The probability of each next state.
+        cost: The slot's cost, which is what the optimum minimises.
+        uses: How much of each resource the slot uses.
+    """
 
     next_states: Mapping[Any, float]
     cost: float = 0.0
@@ -31,10 +37,22 @@ def build_source(
     weight: float = 1.0,
     duty_cycle: float | None = None,
 ) -> Source:
-    """Walk the states that can be reached from `start`, up to `limit`, and return them as a custom source.
+    """Build a custom source by walking all states that can be reached from the start.
 
-    A state is any hashable value, and `start` is one or a dict of their chances. `actions` lists their names, resting
-    first. `step(state, action)` gives a `Step`, or `None` where the action is forbidden.
+    Args:
+        start: The first state, which is any hashable value, or a dict of first states and their probabilities.
+        step: `step(state, action)` returns a `Step`, or `None` where the action is forbidden.
+        actions: The actions' names. The first one rests, and is always allowed.
+        limit: The most states to walk.
+        weight: The factor on the source's costs.
+        duty_cycle: The highest share of slots in which the source may act.
+
+    Returns:
+        A `Source` of kind `custom`, whose `state_names` are the states as text.
+
+    Raises:
+        InputError: If `step` returns something else, or probabilities that do not sum to 1.
+        TooLargeError: If more than `limit` states can be reached.
     """
     limit = whole_number("limit", limit, high=MAX_CUSTOM_STATES)
     if not is_list(actions) or not len(actions):
@@ -97,7 +115,7 @@ def _checked(given: object, state: object, action: object) -> Step | None:
 
 
 def _tables(steps: list[list[Any]], numbers: Mapping[Any, int]) -> dict[str, Any]:
-    """`steps` is [state][action]. A forbidden action gets the row of resting."""
+    """The tables of a custom source, from `steps[state][action]`. A forbidden action gets the row of resting."""
     shape = (len(steps[0]), len(steps))
     moves = []
     costs = np.zeros(shape)

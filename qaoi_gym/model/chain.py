@@ -9,34 +9,41 @@ import numpy as np
 from qaoi_gym.model.keys import is_list, number_list
 from qaoi_gym.support.errors import InputError, number, whole_number
 
-IDLE = 0  # what a source did in a slot
+# What a source did in a slot.
+IDLE = 0
 LOST = 1
 DELIVERED = 2
 EVENTS = range(3)
-MAX_STATES = 100_000
-_MAX_SOLVED_STATES = 2000
+MAX_STATES = 100_000  # a row for each state is kept as Python tuples
+_MAX_SOLVED_STATES = 2000  # the stationary law is found by a dense solve
 
 Row = tuple[tuple[int, float], ...]  # the possible next states, each with its probability
 
 
 @dataclass(frozen=True)
 class Chain:
-    """A source's `link`, `battery`, `queries` or `process`, with states from 0. The scheduler sees the state.
+    """A source's `link`, `battery`, `queries` or `process` as a Markov chain, whose state the scheduler sees.
 
-    `chances[state]` is, for a link, the chance that a send succeeds. For a battery it is 1 where a send is possible and
-    else 0, and for queries it is 1 where the source is queried and else 0.
+    States count from 0. After each slot the chain moves by `on_idle`, `on_lost` or `on_delivered`, according to what
+    its source did. Each of those has an entry for each state: the next state, a list with every state's probability, or
+    a list of [state, probability] pairs. Queries cannot react to what the source did.
 
-    After each slot the chain moves by `on_idle`, `on_lost` or `on_delivered`, according to what its source did. Each
-    has an entry for each state: the next state, a list with every state's probability, or a list of [state,
-    probability] pairs. `on_idle` defaults to staying, and the other two to `on_idle`. `on_new_packet` lists the state
-    to jump to when the buffer gets a new packet: by a sample, before it is sent, or by an arrival, after the move.
-    Queries cannot react.
+    Args:
+        chances: For a link, the chance that a send succeeds in each state. For a battery, 1 where a send is possible
+            and else 0. For queries, 1 where the source is queried and else 0.
+        on_idle: The moves after a slot with no send. By default the chain stays.
+        on_lost: The moves after a lost packet, by default `on_idle`.
+        on_delivered: The moves after a delivery, by default `on_idle`.
+        on_new_packet: The state to jump to from each state when the buffer gets a new packet: by a sample, before it is
+            sent, or by an arrival, after the move.
+        start: A state, or a list with every state's probability. The default is state 0 for a process or a chain that
+            reacts, and else the stationary law, which queries must start from.
+        ages: For a process, in place of `chances`: the monitor age in each state.
+        in_flight: For a link, 1 in each state where a packet is under way. There the link goes on sending by itself, at
+            no cost, and its source can do nothing else.
 
-    `start` is a state, or a list with every state's probability. It defaults to state 0 for a chain that reacts, and
-    else to the stationary law, which queries must start from.
-
-    A process has `ages`, the monitor age in each state, in place of chances, and starts in state 0. A link may mark
-    states as `in_flight` with a 1: there it goes on sending by itself, at no cost, and its source can do nothing else.
+    Raises:
+        InputError: If an entry is missing or out of range, or probabilities do not sum to 1.
     """
 
     chances: Sequence[float] = ()
@@ -87,17 +94,17 @@ class Chain:
 
     @property
     def moves(self) -> tuple[tuple[Row, ...], ...]:
-        """The rows after an idle slot, a loss and a delivery."""
+        """The moves after an idle slot, a loss and a delivery: for each state, its (next state, probability) pairs."""
         return self.on_idle, self.on_lost, self.on_delivered
 
     @property
     def reacts(self) -> bool:
-        """Whether what its source does has any bearing on its moves."""
+        """Whether the chain's moves depend on what its source does."""
         return not self.on_idle == self.on_lost == self.on_delivered or self.on_new_packet != tuple(range(len(self)))
 
     @property
     def is_steady(self) -> bool:
-        """Whether every slot has the law of the first, whatever the policy does."""
+        """Whether the chain starts in a stationary law and stays in it, whatever the policy does."""
         if self.reacts:
             return False
         moved = np.zeros(len(self))
@@ -124,6 +131,7 @@ def _rows(field: str, entries: object, size: int) -> tuple[Row, ...]:
 
 
 def _row(field: str, entry: Any, size: int) -> Row:
+    """One state's moves, from any of the three ways to write them."""
     if isinstance(entry, Mapping):
         entry = list(entry.items())
     if not is_list(entry):
@@ -146,6 +154,7 @@ def _dense(row: Row, size: int) -> np.ndarray:
 
 
 def _stationary(rows: Sequence[Row]) -> list[float]:
+    """The chain's stationary law, which must be the only one."""
     size = len(rows)
     if size > _MAX_SOLVED_STATES:
         raise InputError(f"start is missing; a chain of over {_MAX_SOLVED_STATES:,} states needs it")

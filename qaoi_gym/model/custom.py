@@ -14,10 +14,11 @@ from qaoi_gym.model.keys import is_list
 from qaoi_gym.model.levels import MAX_LEVELS, MOST_USE, by_resource
 from qaoi_gym.support.errors import InputError, number, whole_number
 
-MAX_CUSTOM_STATES = 1_000_000
-MAX_CUSTOM_MOVES = 20_000_000
-ROUNDED = 1e-6  # papers print eight digits
+MAX_CUSTOM_STATES = 1_000_000  # the relaxed solver's limit for one such source
+MAX_CUSTOM_MOVES = 20_000_000  # entries above 0, over all actions and states
+ROUNDED = 1e-6  # how far a row's sum may be from 1, since papers print few digits
 KEYS = ("moves", "costs", "uses", "allowed", "start", "state_names", "action_names")
+ByActionAndState = tuple[tuple[float, ...], ...]
 
 
 @dataclass(init=False, repr=False, eq=False)
@@ -60,7 +61,7 @@ class Moves:
 
 
 def read_tables(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of `KEYS`, each in one form. Tables become [action][state]."""
+    """Check the fields of a custom source, and bring each into its one stored form. Tables are [action][state]."""
     for key, example in (("moves", "[action][state] rows of chances"), ("costs", "[state] or [action][state]")):
         if given[key] is None:
             raise InputError(f"{key} is missing; a custom source needs it, as {example}")
@@ -111,7 +112,7 @@ def _matrix(action: int, given: Any, states: int) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(given, dtype=float, copy=True)
     rows = [_row(_place(action, state), row, states) for state, row in enumerate(given)]
     starts = np.cumsum([0, *map(len, rows)])
-    targets, chances = np.array([m for row in rows for m in row] or np.zeros((0, 2))).T
+    targets, chances = np.array([move for row in rows for move in row]).reshape(-1, 2).T
     return scipy.sparse.csr_array((chances, targets.astype(np.int64), starts), shape=(states, states))
 
 
@@ -140,7 +141,7 @@ def _state(field: str, value: object, states: int) -> int:
 
 
 def _stochastic(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """A discount near 1 magnifies any leak, so what is more than rounding is scaled away."""
+    """Check that each row sums to about 1, and rescale it to 1: a discount near 1 would magnify any leak."""
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     for entry in np.flatnonzero(~(matrix.data >= 0))[:1]:
         raise InputError(f"{_place(*divmod(rows[entry], matrix.shape[1]))} has {matrix.data[entry]}; use a chance")
@@ -155,7 +156,7 @@ def _stochastic(matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
 
 
 def _table(field: str, given: Any, shape: tuple[int, int], short_form: str, least: float) -> tuple:
-    """From [action][state], or from one value for each state or each action, whichever is its `short_form`."""
+    """Read a table given as [action][state], or as one value for each `short_form`: "state" or "action"."""
     actions, states = shape
     try:
         values = np.asarray(given.toarray() if _is_sparse(given) else given)

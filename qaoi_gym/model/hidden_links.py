@@ -1,7 +1,8 @@
-"""Links that are seen through acks, as they truly are.
+"""Fading links whose state is hidden, and is seen only through acknowledgements.
 
-The model draws such a link's outcomes from what the scheduler remembers, so once `memory` runs out the link itself
-forgets. The true link is good or bad all the while. Two more scenarios describe it, each with an ordinary `Chain`.
+The model draws such a link's outcomes from the scheduler's belief, so after `memory` slots the link itself forgets. The
+true link is good or bad all the while. This module builds two scenarios with the true link: one to score a policy on,
+and one whose optimum is a lower bound.
 """
 
 import dataclasses
@@ -18,8 +19,8 @@ from qaoi_gym.support.errors import InputError
 BAD = 0
 GOOD = 1
 QUALITIES = range(2)
-_TOLD_BELOW = 0.01
-_LONGEST_DELAY = 64
+_TOLD_BELOW = 0.01  # the state is revealed once its effect on the present one has fallen below this
+_LONGEST_DELAY = 64  # in slots; the revealing chain has two states for each
 
 
 def is_hidden(source: Source) -> bool:
@@ -35,7 +36,10 @@ def forgotten_shares(scenario: Scenario) -> list[float]:
 
 
 def with_true_links(scenario: Scenario) -> Scenario:
-    """A link's state is twice what the scheduler remembers, plus 1 if it is good. A policy gets only `as_seen`."""
+    """The scenario with its hidden links' true states.
+
+    A link's state is twice what the scheduler remembers, plus 1 if the link is good. `as_seen` hides the latter.
+    """
     return _with_links(scenario, _true_chain)
 
 
@@ -47,7 +51,7 @@ def on_hidden_link(source: Source) -> Source:
 
 
 def as_seen(states: np.ndarray, scenario: Scenario) -> np.ndarray:
-    """States of `with_true_links(scenario)` as those of `scenario`."""
+    """Convert states of `with_true_links(scenario)` to the states of `scenario` that the scheduler sees."""
     seen = states.copy()
     hidden = [is_hidden(source) for source in scenario.sources]
     seen[:, hidden, scenario.state_layout.column_of["link"]] //= len(QUALITIES)
@@ -55,8 +59,9 @@ def as_seen(states: np.ndarray, scenario: Scenario) -> np.ndarray:
 
 
 def with_told_links(scenario: Scenario) -> Scenario:
-    """The true links, whose state the scheduler is also told, long after. Knowing more cannot hurt, so this scenario's
-    optimum is a lower bound for any policy on the true links, whatever it remembers.
+    """The scenario in which the scheduler is also told each hidden link's true state, after a long delay.
+
+    Knowing more cannot hurt, so its optimum is a lower bound for any policy on the true links, whatever it remembers.
     """
     return _with_links(scenario, _told_chain)
 
@@ -90,7 +95,7 @@ def _true_chain(link: Fading) -> Chain:
 
 
 def _told_chain(link: Fading) -> Chain:
-    """State 2k + q: the latest that is known is that the link had quality q, k + 1 slots ago."""
+    """The chain whose state 2k + q means that the link was last known to have quality q, k + 1 slots ago."""
     telling = (slots for slots in range(1, _LONGEST_DELAY) if abs(link.persistence) ** slots < _TOLD_BELOW)
     delay = next(telling, _LONGEST_DELAY)
     good = link.good_share

@@ -9,24 +9,31 @@ import numpy as np
 
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 
-MAX_LAW_ENTRIES = 1_000_001
+MAX_LAW_ENTRIES = 1_000_001  # one for each age, up to the highest max_age
+Table = Mapping[str, object]
+"""A table of a scenario file, as a dict."""
 
 
-def plain(name: object) -> str:
+def normal_key(name: object) -> str:
+    """A key in its one spelling: lower case, with underscores for spaces and hyphens."""
     return re.sub(r"[\s-]+", "_", str(name).strip().lower())
 
 
 def keys_of(cls: Any) -> tuple[str, ...]:
+    """The names of a dataclass's fields, which are its keys in a scenario file."""
     return tuple(field.name for field in dataclasses.fields(cls))
 
 
 def known_keys(
     table: Mapping[str, Any], known: Sequence[str], misplaced: Sequence[str] = (), belongs: str = ""
 ) -> dict[str, Any]:
-    """The table under its plain keys. `belongs` says where the `misplaced` ones go."""
+    """The table with its keys in normal spelling. Each must be `known`, and be there once.
+
+    For a key in `misplaced`, the error says to move it to `belongs`.
+    """
     values: dict[str, Any] = {}
     for written, value in table.items():
-        key = plain(written)
+        key = normal_key(written)
         if key in misplaced:
             raise InputError(f"{key} is in the wrong place; move it {belongs}")
         if key not in known:
@@ -49,6 +56,7 @@ def number_list(field: str, values: Any, high: float) -> tuple[float, ...]:
 
 
 def only_one(law: object, example: str) -> None:
+    """Refuse a law in which not exactly one key is given."""
     if sum(getattr(law, key) is not None for key in keys_of(law)) != 1:
         raise InputError(f"give exactly one of {', '.join(keys_of(law))}, as in {example}")
 

@@ -30,6 +30,7 @@ EXAMPLES = {
 
 
 def read_law(name: str, given: object) -> Any:
+    """Check the law under the key `name`, and build it if it is given as a table."""
     forms = LAW_FORMS[name]
     if not isinstance(given, (*forms, Mapping)):
         raise InputError(f"{name} is {given!r}; give a table, as in {name} = {EXAMPLES[name]}")
@@ -62,7 +63,7 @@ def _check_chain(name: str, chain: Chain) -> None:
 
 
 def _from_table(table: Mapping[str, Any], forms: tuple[Any, ...]) -> Any:
-    """A table is of the first form that has most of its keys."""
+    """Build the first of `forms` that has the most keys in common with the table."""
     written = known_keys(table, list(dict.fromkeys(key for form in forms for key in keys_of(form))))
     form = max(forms, key=lambda form: len(written.keys() & set(keys_of(form))))
     written = known_keys(written, keys_of(form))

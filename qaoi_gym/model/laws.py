@@ -8,10 +8,10 @@ from functools import lru_cache
 import numpy as np
 
 from qaoi_gym.model.chain import MAX_STATES, Chain
-from qaoi_gym.model.keys import number_list, only_one, plain
+from qaoi_gym.model.keys import normal_key, number_list, only_one
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 
-_FORGOTTEN = 0.01
+_FORGOTTEN = 0.01  # by default an outcome is remembered until its effect on the chance of success falls below this
 _SEEN = ("state", "acks")
 
 
@@ -44,17 +44,17 @@ class Events:
 
     @property
     def by_gap(self) -> tuple[float, ...]:
-        """The chances, whichever way they were given. The last holds from there on."""
+        """The chance of an event by the number of slots since the last one. The last entry holds from there on."""
         return tuple(self.chances or ()) if self.period is None else (0.0,) * (self.period - 1) + (1.0,)
 
     @property
     def length(self) -> int:
-        """Of `by_gap`."""
+        """The number of entries in `by_gap`."""
         return self.period or len(self.chances or ())
 
     @property
     def ever_happens(self) -> bool:
-        """In the long run."""
+        """Whether events go on happening in the long run."""
         return self.chances is None or self.chances[-1] > 0
 
     def check_for_queries(self) -> None:
@@ -66,11 +66,11 @@ class Events:
 
     @property
     def state_count(self) -> int:
-        """Of its chain. Up to two chances need none, since the query flag tells them apart."""
+        """The number of states of its chain, or 0 if the query flag alone holds the state."""
         return self.length if self.length > (2 if self.phase is None else 1) else 0
 
     def chain(self) -> Chain:
-        """For queries: the state is the number of slots since the last one."""
+        """The queries as a chain, whose state is the number of slots since the last one."""
         return _gap_chain(self)
 
 
@@ -104,9 +104,9 @@ class Fading:
     success_bad: float | None = None
 
     def __post_init__(self) -> None:
-        if plain(self.seen) not in _SEEN:
+        if normal_key(self.seen) not in _SEEN:
             raise unknown("seen", self.seen, _SEEN)
-        vars(self)["seen"] = plain(self.seen)
+        vars(self)["seen"] = normal_key(self.seen)
         for name in ("stay_good", "stay_bad", "success_good", "success_bad"):
             if name.startswith("stay") or getattr(self, name) is not None:
                 vars(self)[name] = number(name, getattr(self, name), high=1)
@@ -122,6 +122,7 @@ class Fading:
 
     @property
     def good_share(self) -> float:
+        """The stationary probability that the link is good."""
         return (1 - self.stay_bad) / ((1 - self.stay_good) + (1 - self.stay_bad))
 
     @property
@@ -130,7 +131,7 @@ class Fading:
         return self.stay_good + self.stay_bad - 1
 
     def remembered(self) -> int:
-        """`memory`, or the least number of slots after which an outcome tells under 1%."""
+        """The slots for which an outcome is remembered: `memory`, or else until its effect is below 1%."""
         persistence = abs(self.persistence)
         if self.memory is not None or persistence < _FORGOTTEN:
             return self.memory or 1
@@ -174,8 +175,10 @@ def _fading_chain(link: Fading) -> Chain:
 
 @dataclass(frozen=True)
 class Delay:
-    """A link that loses nothing. `delay[k]` is the chance that a packet arrives in its slot k, counted from 0 at the
-    send, if it has not before. The last entry holds from there on. The state is that k, or 0 while the link is free.
+    """A link that delays packets and loses none. Its state is the packet's slot in flight, or 0 while it is free.
+
+    `delay[k]` is the chance that a packet arrives in its slot k, counted from 0 at the send, if it has not before. The
+    last entry holds from there on.
     """
 
     delay: Sequence[float]
@@ -205,7 +208,10 @@ def _delay_chain(link: Delay) -> Chain:
 
 @dataclass(frozen=True)
 class Battery:
-    """It starts full. A send takes one unit, and then one comes with `harvest_rate`. The state is the charge."""
+    """A battery that starts full. A send takes one unit, and then one is harvested with `harvest_rate`.
+
+    Its state is the charge.
+    """
 
     capacity: int
     harvest_rate: float
@@ -258,6 +264,7 @@ class Penalty:
         return math.inf if self.above is None else self.above + 1
 
     def at(self, ages: np.ndarray) -> np.ndarray:
+        """The penalty at each of these ages."""
         if self.table is not None:
             return np.array(self.table)[np.minimum(ages, len(self.table) - 1)]
         return ages.astype(float) ** self.power if self.power is not None else (ages > self.above).astype(float)

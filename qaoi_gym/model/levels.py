@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from qaoi_gym.model.chain import Chain
-from qaoi_gym.model.keys import is_list, keys_of, known_keys, number_list, plain
+from qaoi_gym.model.keys import is_list, keys_of, known_keys, normal_key, number_list
 from qaoi_gym.model.laws import Battery, Fading
 from qaoi_gym.support.errors import InputError, number, whole_number
 
-MOST_USE = 1e12
-MAX_LEVELS = 64
+MOST_USE = 1e12  # the largest cost or use of a slot, which keeps the solvers' sums far from overflow
+MAX_LEVELS = 64  # also the most actions of a custom source, beside resting
 _TAKEN_NAMES = (  # by the other costs, and by the columns of results
     *("transmissions", "samples", "transmission", "sampling", "sample", "duty_cycle", "late_share", "qaoi", "gap"),
     *("overshoot", "overspend", "regret", "method", "reference", "inputs", "exact", "slots", "steps", "seed", "policy"),
@@ -61,12 +61,12 @@ def amount(field: str, value: object) -> float:
 
 
 def by_resource(field: str, given: object, read: Callable[[str, Any], Any] = amount) -> ByResource | None:
-    """A table such as `{ energy = 2 }`, or `None` for none or an empty one."""
+    """Read a table such as `{ energy = 2 }`, each value with `read`. No table or an empty one gives `None`."""
     if given is None:
         return None
     if not isinstance(given, Mapping):
         raise InputError(f"{field} is {given!r}; give a table, as in {field} = {{ energy = 1.5 }}")
-    values = known_keys(given, [plain(name) for name in given])
+    values = known_keys(given, [normal_key(name) for name in given])
     return ByResource({name: read(f"{field}.{name}", value) for name, value in values.items()}) or None
 
 
@@ -84,7 +84,16 @@ def read_resources(given: object) -> ByResource | None:
 class Level:
     """One way to send, such as a power or a spreading factor. With no chance of its own it has the source's.
 
-    `success_good` and `success_bad` are for a link whose state is seen, and `chances` for the states of a `Chain`.
+    Args:
+        success_prob: The chance of a delivery, on a source with no `link`.
+        success_good: The chance of a delivery while a link whose state is seen is good.
+        success_bad: The same while that link is bad.
+        chances: The chance of a delivery in each state of a link that is a `Chain`.
+        uses: How much of each resource one send uses.
+        charge: The units of the battery that one send takes.
+
+    Raises:
+        InputError: If a value is out of range.
     """
 
     success_prob: float | None = None
@@ -106,7 +115,7 @@ class Level:
 
     @property
     def chance_keys(self) -> list[str]:
-        """The keys by which it gives a chance of its own."""
+        """The names of the fields in which this level gives its own chance of a delivery."""
         return [key for key in keys_of(self)[:4] if getattr(self, key) is not None]
 
 

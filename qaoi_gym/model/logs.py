@@ -1,4 +1,4 @@
-"""Recorded events that stand in for the random draws."""
+"""Recorded events, which an env or a replay uses in place of random draws."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -12,12 +12,15 @@ from qaoi_gym.model.source import Source
 from qaoi_gym.support.errors import InputError, TooLargeError, whole_number
 
 ROLES = ("deliveries", "arrivals", "queries")  # in the order of a source's cursors
-_CLOCK_ERROR = 0.02
-_MAX_HELD_SLOTS = 50_000_000
+_CLOCK_ERROR = 0.02  # a packet interval this close to a whole number of slots, relatively, counts as that number
+_MAX_HELD_SLOTS = 50_000_000  # the longest delivery log once it is stretched to an entry for each slot
 
 
 class Tape(NamedTuple):
-    """Logs end to end. `spans` (sources, roles, 3) has each log's start, its length or 0, and its reader's cursor."""
+    """All logs in one array, for the kernels.
+
+    `spans` is (sources, roles, 3): where each log starts, its length or 0, and the index of the cursor that reads it.
+    """
 
     events: np.ndarray
     spans: np.ndarray
@@ -25,10 +28,20 @@ class Tape(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """A series of yes-or-no events: one for each packet of a delivery log, one for each slot of any other.
+    """A series of yes-or-no events: one for each packet of a delivery log, and one for each slot of any other.
 
-    `notes` say how the series was read from its file, and `warnings` what was left out of it. `packet_seconds` is the
-    usual time between a delivery log's packets. A log pooled from several `devices` holds theirs end to end.
+    Args:
+        events: The series, as 0 and 1 or as booleans.
+        name: What messages call the log.
+        notes: How the series was read from its file.
+        warnings: What was left out of the file, or is in doubt.
+        slot_seconds: The length of a slot, if it is known.
+        packet_seconds: The usual time between a delivery log's packets.
+        device: The name of the device that the events are of.
+        devices: For a log that is pooled from several devices, their logs. `events` holds them end to end.
+
+    Raises:
+        InputError: If `events` is empty or holds another value.
     """
 
     events: np.ndarray
@@ -61,7 +74,14 @@ class Log:
         return round(ratio) if abs(ratio - round(ratio)) < _CLOCK_ERROR * ratio else ratio
 
     def by_slot(self) -> np.ndarray:
-        """An entry for each slot, in which each packet's outcome holds until the next packet."""
+        """Stretch a delivery log to one entry for each slot.
+
+        Returns:
+            The events, with each packet's outcome repeated until the next packet.
+
+        Raises:
+            TooLargeError: If that makes over 50 million slots.
+        """
         if self.slots_a_packet == 1:
             return self.events
         slots = math.ceil(len(self) * self.slots_a_packet)
@@ -72,11 +92,20 @@ class Log:
 
 @dataclass(frozen=True, eq=False)
 class Logs:
-    """The logs of one system. Each role takes one log for all sources, or a mapping from source number to log.
+    """The logs of one system.
 
-    Sources are numbered from 1, and the key `None` covers those not named. A log is a `Log` or a series of 0 and 1.
-    `devices` names the sources, if each is a device of the logs. `link_by_slot` makes every link follow its delivery
-    log with the slots, used or not, as a link with memory does.
+    Each of the three roles takes one log for all sources, or a mapping from source number to log. Sources are numbered
+    from 1, and the key `None` covers those not named. A log is a `Log` or a series of 0 and 1.
+
+    Args:
+        deliveries: Whether each packet that was sent got through.
+        arrivals: Whether a new packet arrived in each slot.
+        queries: Whether there was a query in each slot.
+        devices: The sources' names, if each is a device of the logs.
+        link_by_slot: Whether every link follows its delivery log in each slot, used or not, as a link with memory does.
+
+    Raises:
+        InputError: If no log is given.
     """
 
     deliveries: Any = field(default_factory=dict)
@@ -102,7 +131,17 @@ class Logs:
         return max(timed or [len(log) for _, _, log in self])
 
     def assign(self, scenario: Scenario) -> list[tuple[str, Log, list[int]]]:
-        """Each log with its role and the indices, from 0, of the sources that it describes."""
+        """Match each log to the sources that it describes.
+
+        Args:
+            scenario: The scenario that the logs are played in.
+
+        Returns:
+            For each log, its role, the log, and the indices of its sources, from 0.
+
+        Raises:
+            InputError: If a log describes no source of the scenario.
+        """
         assigned = []
         for role, key, log in self:
             able = [index for index, source in enumerate(scenario.sources) if _has_role(source, role)]
@@ -122,17 +161,42 @@ class Logs:
         return assigned
 
     def moves_with_slots(self, source: Source) -> bool:
-        """Whether the source's link takes an entry of its delivery log in every slot, and not for each packet."""
+        """Tell how a source's link reads its delivery log.
+
+        Args:
+            source: The source.
+
+        Returns:
+            True if it takes an entry in every slot, and False if it takes one for each packet.
+        """
         return self.link_by_slot or source.link_moves
 
     def slots_in(self, scenario: Scenario) -> int:
-        """`slots`, but with delivery logs counted in slots where a link moves with them."""
+        """The length of a replay.
+
+        Args:
+            scenario: The scenario that the logs are played in.
+
+        Returns:
+            `slots`, but with a delivery log counted in slots where its link takes an entry in every slot.
+        """
         if self.arrivals or self.queries:
             return self.slots
         return int(self.tape(scenario).spans[..., 1].max())
 
     def tape(self, scenario: Scenario) -> Tape:
-        """Each copy of the system keeps one cursor for each source and role."""
+        """Pack the logs for the kernels. Each copy of the system keeps one cursor for each source and role.
+
+        Args:
+            scenario: The scenario that the logs are played in.
+
+        Returns:
+            All events in one array, and where each source's logs lie in it.
+
+        Raises:
+            InputError: If a delivery log is given for a source with a delay, or with levels that have their own
+                chances.
+        """
         spans = np.zeros((scenario.num_sources, len(ROLES), 3), dtype=np.int64)
         series: list[np.ndarray] = []
         for role, log, indices in self.assign(scenario):
@@ -165,7 +229,7 @@ def _has_role(source: Source, role: str) -> bool:
 
 
 def by_source(role: str, given: object) -> dict[int | None, Any]:
-    """Bring nothing, one item, or a mapping from source number to item into the last form."""
+    """A role's argument as a mapping from source number to item, from nothing, one item or such a mapping."""
     if given is None:
         return {}
     if not isinstance(given, Mapping):

@@ -9,8 +9,11 @@ from qaoi_gym.support.errors import InputError, number, whole_number
 
 @dataclass(frozen=True)
 class Process:
-    """Version age, where a `new_version` comes with that chance in each slot. Or the age of incorrect information of
-    Maatouk and others (arXiv:1907.06604), where one of several `values` will `stay`, or else turn into any other.
+    """The process of a tracked source, in one of two forms.
+
+    With `new_version`, the age is the version age, and a new version comes with that chance in each slot. With `values`
+    and `stay`, it is the age of incorrect information of Maatouk and others (arXiv:1907.06604): the process keeps its
+    value with the chance `stay`, and else takes any of the others.
     """
 
     new_version: float | None = None
@@ -27,7 +30,7 @@ class Process:
 
     @property
     def state_count(self) -> int:
-        """Its state is the monitor age, so it adds none."""
+        """The states that the process adds: none, since its state is the monitor age."""
         return 0
 
     def chain(self, max_age: int) -> Chain:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from qaoi_gym.model import toml_files
 from qaoi_gym.model.actions import ActionLayout
 from qaoi_gym.model.arms import AT_WILL, RANDOM_ARRIVAL
 from qaoi_gym.model.budgets import Budget, check_uses, list_budgets
-from qaoi_gym.model.changes import reached, sort_changes
-from qaoi_gym.model.keys import as_table, keys_of, known_keys
+from qaoi_gym.model.changes import sources_with_key, split_changes
+from qaoi_gym.model.keys import Table, as_table, keys_of, known_keys
 from qaoi_gym.model.levels import read_resources
 from qaoi_gym.model.source import Source
 from qaoi_gym.model.stand_ins import find_stand_ins
@@ -30,17 +30,30 @@ PRESETS = (
     *("hard-three", "hard-tracked", "hard-delays", "hard-poller", "hard-deadlines", "hard-batteries"),
     *("hard-dashboard", "power", "arms-relay", "arms-packets", "arms-power", "arms-conveyor", "arms-lock"),
 )
-MAX_SOURCES = 10_000
-MAX_CHANNELS = 256
+MAX_SOURCES = 10_000  # with each `count` expanded
+MAX_CHANNELS = 256  # a slot's action has an entry for each
 MAX_AGE = 1_000_000  # a float32 observation still tells neighbouring ages apart
 _SOURCE_KEYS = keys_of(Source)
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """Sources, budgets and discount. `sources` may be given as `Source`s or as the tables of a scenario file.
+    """One scheduling problem: the sources, the budgets and the discount. `docs/model.md` has the details.
 
-    A table's `count` is expanded, so `scenario.sources` has one entry for each source.
+    Args:
+        sources: `Source`s, or the tables of a scenario file. A table's `count` is expanded, so `scenario.sources` has
+            one entry for each source.
+        max_age: The cap on every age.
+        discount: The weight of each slot relative to the one before, above 0 and below 1.
+        transmission_budget: The allowed mean of transmissions in a slot.
+        sampling_budget: The allowed mean of samples in a slot.
+        channels: The most sources that can send in one slot.
+        slot_seconds: The length of a slot, for logs, reports and exported schedules.
+        resources: The allowed mean use of each further resource in a slot, such as `{"energy": 0.5}`.
+
+    Raises:
+        InputError: If a value is out of range, or does not fit a source.
+        TooLargeError: If there are too many sources or channels, or `max_age` is too high.
     """
 
     sources: Sequence[Source] = (Source(RANDOM_ARRIVAL), Source(AT_WILL))
@@ -51,6 +64,20 @@ class Scenario:
     channels: int = 1
     slot_seconds: float | None = None
     resources: Mapping[str, float] | None = None
+
+    if TYPE_CHECKING:
+        # The constructor also takes a source as a table of a scenario file.
+        def __init__(
+            self,
+            sources: Sequence[Source | Table] = ...,
+            max_age: int = ...,
+            discount: float = ...,
+            transmission_budget: float = ...,
+            sampling_budget: float = ...,
+            channels: int = ...,
+            slot_seconds: float | None = ...,
+            resources: Mapping[str, float] | None = ...,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         if self.discount == 1:
@@ -131,35 +158,44 @@ class Scenario:
 
     @cached_property
     def has_ages(self) -> bool:
-        """Whether all of its objective is QAoI. That of a custom source is any cost."""
+        """Whether the objective is QAoI alone. With a custom source it is any cost."""
         return all(source.moves is None for source in self.sources)
 
     @property
     def objective_name(self) -> str:
-        """What tables call the `qaoi`."""
+        """The objective's name in tables: "QAoI", or "cost" with a custom source."""
         return "QAoI" if self.has_ages else "cost"
 
     @cached_property
     def least_cost(self) -> float:
-        """What no slot can cost less than. It is 0 unless a custom source has a negative cost."""
+        """A lower bound on the cost of any slot. It is 0 unless a custom source has a negative cost."""
         return sum(tables.least_cost for source in self.sources if (tables := source.arm.tables))
 
     @cached_property
     def stand_ins(self) -> dict[Source, Source]:
-        """For each very large source that never needs to resend, the tracked one whose states its tables have."""
+        """For each very large source that never gains by resending, the tracked source that solvers use."""
         if self.sampling_budget < self.transmission_budget or self.is_base_model:
             return {}
         return find_stand_ins(self.sources, self.max_age)
 
     def require_ages(self, what: str) -> None:
-        """Refuse `what`, which works on ages, if a source has none."""
+        """Check that every source has ages.
+
+        Args:
+            what: The name of the policy or report that needs them, for the message.
+
+        Raises:
+            InputError: If a source is custom.
+        """
         if not self.has_ages:
-            number = next(label for label, source in enumerate(self.sources, 1) if source.moves is not None)
+            number = next(
+                source_number for source_number, source in enumerate(self.sources, 1) if source.moves is not None
+            )
             raise InputError(f"{what} needs ages, and source {number} is custom, so it has none; use another one")
 
     @property
     def num_sources(self) -> int:
-        """With each `count` expanded."""
+        """The number of sources, with each `count` expanded."""
         return len(self.sources)
 
     @property
@@ -171,16 +207,27 @@ class Scenario:
     def action_names(self) -> tuple[str, ...]:
         """A name for each action, with sources numbered from 1."""
         arms = [source.arm for source in self.sources]
-        return "idle", *(arm.name(action, label) for label, arm in enumerate(arms, 1) for action in arm.actions)
+        return "idle", *(
+            arm.name(action, source_number) for source_number, arm in enumerate(arms, 1) for action in arm.actions
+        )
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values.
+        """Make a copy with other values.
 
         A source's key, such as `success_prob` or `link.stay_good`, is set on every source that has it. One that none
         has, and a whole law, is set on every source that can take it. `sources.2.weight` is set on source 2 alone.
         `resources.energy` sets one resource's budget, and `count` the length of every run of identical sources.
+
+        Args:
+            **changes: The new values, by the keys above or the scenario's own.
+
+        Returns:
+            The new scenario.
+
+        Raises:
+            InputError: If a key is unknown or fits no source, or a value is invalid.
         """
-        top, by_source = sort_changes(changes, (*keys_of(Scenario), "count"))
+        top, by_source = split_changes(changes, (*keys_of(Scenario), "count"))
         sources = _expand(top.pop("sources", self.sources))
         for key in [key for key in top if key.startswith("resources.")]:
             resources = dict(top.get("resources", self.resources) or {})
@@ -192,15 +239,26 @@ class Scenario:
             count = top.pop("count")
             sources = _expand([as_table(source) | {"count": count} for source, _ in itertools.groupby(sources)])
         own: list[dict[str, Any]] = [{} for _ in sources]
-        for (label, key), value in by_source.items():
-            for index in reached(sources, label, key):
+        for (source_number, key), value in by_source.items():
+            for index in sources_with_key(sources, source_number, key):
                 own[index][key] = value
         changed = [source.replace(**values) if values else source for source, values in zip(sources, own, strict=True)]
         return dataclasses.replace(self, sources=changed, **top)
 
     @classmethod
     def plain_age(cls, sources: Sequence[Source | Mapping[str, Any]], **keys: Any) -> Self:
-        """Plain age of information: every source is always queried, and both budgets are slack unless given."""
+        """Make a scenario for ordinary age of information, in which every source is queried in every slot.
+
+        Args:
+            sources: `Source`s or their tables, with no queries of their own.
+            **keys: The scenario's other fields. Both budgets are slack unless they are given.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            InputError: If a source has queries of its own.
+        """
         asked = []
         for source in _expand(sources):
             if source.moves is not None:
@@ -214,7 +272,17 @@ class Scenario:
 
     @classmethod
     def load(cls, name: "ScenarioLike") -> "Scenario":
-        """Load a preset by name, or a TOML file. A `Scenario` is returned as it is."""
+        """Load a preset or a scenario file.
+
+        Args:
+            name: A preset's name, the path of a TOML file, such a file's content as a dict, or a `Scenario`.
+
+        Returns:
+            The scenario. A `Scenario` is returned as it is.
+
+        Raises:
+            InputError: If there is no such preset or file, or its content is invalid.
+        """
         if isinstance(name, Scenario):
             return name
         if isinstance(name, Mapping):
@@ -235,7 +303,17 @@ class Scenario:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        """Build a scenario from the content of a scenario file."""
+        """Build a scenario from the content of a scenario file.
+
+        Args:
+            data: The file's keys and tables, as `to_dict` gives them.
+
+        Returns:
+            The scenario.
+
+        Raises:
+            InputError: If a key is unknown or misplaced, or a value is invalid.
+        """
         if not isinstance(data, Mapping):
             raise InputError(f"scenario is {data!r}; give a mapping with the keys of a scenario file")
         values = known_keys(data, (*keys_of(cls), "format_version"), _SOURCE_KEYS, "under a [[sources]] line")
@@ -243,7 +321,11 @@ class Scenario:
         return cls(values.pop("sources", ()), **values)
 
     def to_dict(self) -> dict[str, Any]:
-        """The content of this scenario's file, with runs of identical sources merged."""
+        """Convert the scenario to plain dicts, lists and numbers.
+
+        Returns:
+            The content of its scenario file, with runs of identical sources merged.
+        """
         tables = [as_table(source) | {"count": len(list(run))} for source, run in itertools.groupby(self.sources)]
         scalars = {key: getattr(self, key) for key in keys_of(self)[1:] if getattr(self, key) is not None}
         if self.resources:
@@ -253,7 +335,14 @@ class Scenario:
         return {"format_version": FORMAT_VERSION, **scalars, "sources": tables}
 
     def save(self, path: PathLike) -> None:
-        """Write the scenario as a TOML file."""
+        """Write the scenario as a TOML file, atomically.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            TooLargeError: If the file would be too large to load again.
+        """
         write_text(path, toml_files.to_text(self.to_dict()))
 
 
@@ -261,6 +350,7 @@ ScenarioLike = Scenario | PathLike | Mapping[str, Any]
 
 
 def _expand(entries: object) -> tuple[Source, ...]:
+    """The sources one by one, from `Source`s and from tables with a `count`."""
     if not isinstance(entries, Sequence) or isinstance(entries, str) or not entries:
         raise InputError('sources must list at least one source; add a [[sources]] table with kind = "at_will"')
     sources: list[Source] = []

@@ -1,10 +1,12 @@
 """One source: how its packets come to be, its link, battery and queries, what staleness costs, and its own budgets."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qaoi_gym.model import custom
 from qaoi_gym.model.arms import (
@@ -19,9 +21,9 @@ from qaoi_gym.model.arms import (
     custom_arm,
 )
 from qaoi_gym.model.chain import Chain
-from qaoi_gym.model.keys import as_table, keys_of, plain
+from qaoi_gym.model.keys import Table, as_table, keys_of, normal_key
 from qaoi_gym.model.law_forms import EXAMPLES, LAW_FORMS, read_law
-from qaoi_gym.model.laws import Delay, Events, Fading
+from qaoi_gym.model.laws import Battery, Delay, Events, Fading, Penalty
 from qaoi_gym.model.levels import Level, by_resource, check_levels, read_levels
 from qaoi_gym.model.processes import Process
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
@@ -34,7 +36,7 @@ _OF_ANY_KIND = ("kind", "weight", "duty_cycle")
 
 
 class _Default(float):
-    """A default, told apart from the same number given, since a law may stand beside the one and not the other."""
+    """A default value, marked as one. A law may be given beside a default, but not beside a value of the user's."""
 
 
 _SUCCESS = _Default(0.8)
@@ -42,51 +44,110 @@ _STAY_ON = _Default(0.7)
 _STAY_OFF = _Default(0.4)
 
 
-def takes(kind: str, key: str) -> bool:
-    """Whether a key is on the same side as the kind: a custom source shares only a few with the others."""
+def accepts_key(kind: str, key: str) -> bool:
+    """Whether this kind of source accepts this key."""
     return key in _OF_ANY_KIND or (key in custom.KEYS) == (kind == CUSTOM)
 
 
 @dataclass(frozen=True)
 class Source:
-    """`docs/model.md` gives the meaning of each field. A law is the table of a scenario file, or a `Chain`.
+    """One source of a scenario. `docs/model.md` has the details of each field.
 
-    `arrival_rate` defaults to 0.6 for a `random_arrival` source. A short key that a law replaces is `None`. The fields
-    from `moves` on are a `custom` source's, which has no others but `weight` and `duty_cycle`.
+    A law is given as the table of a scenario file, or as a `Chain`. It replaces its short keys, which are then `None`.
+    A `custom` source has the fields from `moves` on, and no others but `weight` and `duty_cycle`.
+
+    Args:
+        kind: `"random_arrival"`, `"at_will"`, `"tracked"` or `"custom"`.
+        arrival_rate: For `random_arrival`, the chance of a new packet in each slot, by default 0.6.
+        success_prob: The chance that a send is delivered.
+        query_stay_on: The chance of a query after a slot with one.
+        query_stay_off: The chance of no query after a slot with none.
+        weight: The factor on this source's part of the objective.
+        queries: The law of the queries, such as `{"period": 10}`, in place of the two chances above.
+        arrivals: The law of the arrivals, in place of `arrival_rate`.
+        link: A fading link, a delay or a `Chain`, in place of `success_prob`.
+        battery: A battery, such as `{"capacity": 3, "harvest_rate": 0.2}`.
+        penalty: The cost of a query by its age, such as `{"power": 2}`. By default it is the age.
+        duty_cycle: The allowed share of slots in which this source sends.
+        deadline: The oldest age at which a query is in time.
+        late_share: The allowed share of this source's queries that are late.
+        process: For `tracked`, how the data goes stale, such as `{"new_version": 0.3}`.
+        levels: The `Level`s at which the source can send.
+        sample_uses: How much of each resource a sample uses.
+        moves: For `custom`, the transition probabilities, as [action][state] rows. Action 0 rests.
+        costs: For `custom`, the cost of a slot, as [state] or [action][state].
+        uses: For `custom`, the use of each resource, as [action] or [action][state].
+        allowed: For `custom`, 1 where an action is allowed and else 0, as [action] or [action][state].
+        start: For `custom`, the first state or the probability of each, by default state 0.
+        state_names: For `custom`, a name for each state.
+        action_names: For `custom`, a name for each action.
+
+    Raises:
+        InputError: If a value is invalid, or has no effect on this kind of source.
     """
 
     kind: str
     arrival_rate: float | None = None
-    success_prob: Any = _SUCCESS
-    query_stay_on: Any = _STAY_ON
-    query_stay_off: Any = _STAY_OFF
+    success_prob: float | None = _SUCCESS
+    query_stay_on: float | None = _STAY_ON
+    query_stay_off: float | None = _STAY_OFF
     weight: float = 1.0
-    queries: Any = None
-    arrivals: Any = None
-    link: Any = None
-    battery: Any = None
-    penalty: Any = None
+    queries: Events | Chain | None = None
+    arrivals: Events | None = None
+    link: Fading | Delay | Chain | None = None
+    battery: Battery | Chain | None = None
+    penalty: Penalty | None = None
     duty_cycle: float | None = None
     deadline: int | None = None
     late_share: float | None = None
-    process: Any = None
-    levels: Any = None
-    sample_uses: Any = None
-    moves: Any = None
-    costs: Any = None
-    uses: Any = None
-    allowed: Any = None
-    start: Any = None
-    state_names: Any = None
-    action_names: Any = None
+    process: Process | Chain | None = None
+    levels: tuple[Level, ...] | None = None
+    sample_uses: Mapping[str, float] | None = None
+    moves: custom.Moves | None = None
+    costs: custom.ByActionAndState | None = None
+    uses: Mapping[str, custom.ByActionAndState] | None = None
+    allowed: custom.ByActionAndState | None = None
+    start: int | tuple[float, ...] | None = None
+    state_names: tuple[str, ...] | None = None
+    action_names: tuple[str, ...] | None = None
+
+    if TYPE_CHECKING:
+        # The fields have the types above once they are read. The constructor also takes the forms of a scenario file.
+        def __init__(
+            self,
+            kind: str,
+            arrival_rate: float | None = ...,
+            success_prob: float | None = ...,
+            query_stay_on: float | None = ...,
+            query_stay_off: float | None = ...,
+            weight: float = ...,
+            queries: Events | Chain | Table | None = ...,
+            arrivals: Events | Table | None = ...,
+            link: Fading | Delay | Chain | Table | None = ...,
+            battery: Battery | Chain | Table | None = ...,
+            penalty: Penalty | Table | None = ...,
+            duty_cycle: float | None = ...,
+            deadline: int | None = ...,
+            late_share: float | None = ...,
+            process: Process | Chain | Table | None = ...,
+            levels: Sequence[Level | Table] | None = ...,
+            sample_uses: Mapping[str, float] | None = ...,
+            moves: custom.Moves | Sequence[object] | np.ndarray | None = ...,
+            costs: ArrayLike | None = ...,
+            uses: Mapping[str, ArrayLike] | None = ...,
+            allowed: ArrayLike | None = ...,
+            start: ArrayLike | None = ...,
+            state_names: Sequence[object] | None = ...,
+            action_names: Sequence[object] | None = ...,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
-        kind = plain(self.kind)
+        kind = normal_key(self.kind)
         if kind not in KINDS:
             raise unknown("kind", self.kind, KINDS)
         vars(self).update(kind=kind, weight=number("weight", self.weight, high=1e12))
         for name in keys_of(self):
-            if not takes(kind, name):
+            if not accepts_key(kind, name):
                 self._leave_out(name)
         if kind == CUSTOM:
             vars(self).update(custom.read_tables(vars(self)))
@@ -95,6 +156,7 @@ class Source:
         self._check_own_budgets()
 
     def _leave_out(self, name: str) -> None:
+        """Set a field that this kind does not accept to `None`, and refuse a value that the user gave."""
         if not isinstance(getattr(self, name), _Default | None):
             other = "another kind" if self.kind == CUSTOM else 'kind "custom"'
             raise InputError(f'{name} has no effect on kind "{self.kind}"; remove it or use {other}')
@@ -163,7 +225,7 @@ class Source:
 
     @cached_property
     def _hash(self) -> int:
-        """A crowd's copies of one source are counted by hash, and a law may hold a million numbers."""
+        """The hash, computed once: sources are often counted in dicts, and a law may hold a million numbers."""
         return hash(tuple(self.__getstate__().values()))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -186,7 +248,7 @@ class Source:
 
     @property
     def has_flag(self) -> bool:
-        """Whether tables of its states tell a query from none. A process that is always queried is spared that."""
+        """Whether tables over its states have a query flag. Those of an always queried process have none."""
         return self.kind in (RANDOM_ARRIVAL, AT_WILL) or bool(self.chain_size("queries")) or self.flag_chances != (1, 1)
 
     @property
@@ -210,12 +272,19 @@ class Source:
         return isinstance(self.link, Delay) or (isinstance(self.link, Chain) and self.link.in_flight is not None)
 
     def period_of(self, law: str) -> int:
-        """The period of its `queries` or `arrivals`, or 1 if they have none."""
+        """The period of a law.
+
+        Args:
+            law: `"queries"` or `"arrivals"`.
+
+        Returns:
+            The period in slots, or 1 if that law is not periodic.
+        """
         return getattr(getattr(self, law), "period", None) or 1
 
     @property
     def clock_period(self) -> int | None:
-        """The period of its polls if they tell the time: they have a phase, and leave some slots out."""
+        """The period of its polls if they follow a clock, with a `phase` and a period above 1, or `None`."""
         has_phase = isinstance(self.queries, Events) and self.queries.phase is not None
         return self.queries.period if has_phase and self.queries.period != 1 else None
 
@@ -229,7 +298,7 @@ class Source:
 
     @property
     def link_moves(self) -> bool:
-        """Whether its link moves with the slots, used or not, so that a delivery log has an entry for each slot."""
+        """Whether its link moves in every slot, used or not. A delivery log then has an entry for each slot."""
         return isinstance(self.link, Fading) or (isinstance(self.link, Chain) and not self.link.reacts)
 
     @property
@@ -257,33 +326,75 @@ class Source:
         return (self.arrival_rate or 0.0,) if self.arrivals is None else self.arrivals.by_gap
 
     def chain(self, name: str) -> Chain | None:
-        """The chain of `queries`, `process`, `link` or `battery`, if that law adds to the state."""
+        """One of the source's laws as a chain.
+
+        Args:
+            name: `"queries"`, `"process"`, `"link"` or `"battery"`.
+
+        Returns:
+            The chain, or `None` if that law adds no column to the state.
+        """
         law = getattr(self, name)
         if isinstance(law, Chain):
             return law
         return law.chain() if law is not None and law.state_count else None
 
     def chain_size(self, name: str) -> int:
-        """The states of that chain, or 0, found without building it."""
+        """Count the states of a law, without building its chain.
+
+        Args:
+            name: As for `chain`.
+
+        Returns:
+            The number of states, or 0 if that law adds no column. A custom source's states count as its process's.
+        """
         law = getattr(self, name)
         if law is None:
             return self.moves.states if name == "process" and self.moves is not None else 0
         return len(law) if isinstance(law, Chain) else law.state_count
 
     def process_chain(self, max_age: int) -> Chain | None:
-        """A tracked source's process. The states of a built-in one are the ages."""
+        """A tracked source's process as a chain. The states of a built-in process are the ages.
+
+        Args:
+            max_age: The scenario's cap on ages.
+
+        Returns:
+            The chain, or `None` for another kind of source.
+        """
         return self.process.chain(max_age) if isinstance(self.process, Process) else self.process
 
     def process_size(self, max_age: int) -> int:
-        """The states of that chain, or 0, found without building it."""
+        """Count the states of `process_chain`, without building it.
+
+        Args:
+            max_age: The scenario's cap on ages.
+
+        Returns:
+            The number of states, or 0 if the source has no process.
+        """
         return max_age + 1 if isinstance(self.process, Process) else self.chain_size("process")
 
     def penalty_at(self, ages: np.ndarray) -> np.ndarray:
-        """What a query at each of these monitor ages costs, before the weight."""
+        """The cost of a query at each monitor age, before the weight.
+
+        Args:
+            ages: Whole numbers of slots.
+
+        Returns:
+            Floats of the same shape.
+        """
         return ages.astype(float) if self.penalty is None else self.penalty.at(ages)
 
     def has(self, key: str) -> bool:
-        """Whether the source has a value under a key such as `duty_cycle`, or has the law of `link.memory`."""
+        """Tell whether a key of `replace` applies to this source as it is.
+
+        Args:
+            key: A field such as `duty_cycle`, or a law's key such as `link.memory`.
+
+        Returns:
+            Whether the source has a value for the field, or a law that takes the key.
+        """
         name, _, inner = key.partition(".")
         value = getattr(self, name)
         if key == "success_prob" and self.levels and all(level.chance_keys for level in self.levels):
@@ -298,7 +409,17 @@ class Source:
         )
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other values. A law takes the place of its short keys, and they of the law."""
+        """Make a copy with other values. Setting a law removes its short keys, and setting those removes the law.
+
+        Args:
+            **changes: The new values, by field or by a law's key such as `link.stay_good`.
+
+        Returns:
+            The new source.
+
+        Raises:
+            InputError: If the new source is invalid.
+        """
         values = {key: getattr(self, key) for key in keys_of(self)}
         given: dict[str, Any] = {}
         for key, value in changes.items():

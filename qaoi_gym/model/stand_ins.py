@@ -18,7 +18,7 @@ MAX_BUFFERED_STATES = 10_000_000  # a source with fewer keeps its buffer age, as
 
 
 def find_stand_ins(sources: Sequence[Source], max_age: int) -> dict[Source, Source]:
-    """For a scenario whose samples are as plentiful as its sends."""
+    """Map each source that qualifies to its stand-in. The sampling budget must be at least the other one."""
     return {
         source: source.replace(kind=TRACKED, process={"new_version": 1})
         for source in set(sources)
@@ -32,6 +32,7 @@ def _count_states(source: Source, max_age: int) -> int:
 
 
 def _never_resends(source: Source, max_age: int) -> bool:
+    """Whether a fresh sample is always at least as good as a resend."""
     if source.sample_uses or source.has_delay or isinstance(source.link, Chain) or isinstance(source.battery, Chain):
         return False
     return bool((np.diff(source.penalty_at(np.arange(max_age + 1))) >= 0).all())

@@ -21,6 +21,7 @@ MAX_LAW_TABLE = 20_000_000  # entries, over all sources
 
 
 def _check_size(sources: Sequence[Source], max_age: int) -> None:
+    """Refuse laws whose tables would be too large, before any is built."""
     sizes = {getattr(source, law): source.chain_size(law) for source in set(sources) for law in CHAIN_COLUMNS}
     sizes |= {source.process: source.process_size(max_age) for source in set(sources)}
     sizes.pop(None, None)  # a custom source's tables have a limit of their own
@@ -61,6 +62,7 @@ class StateLayout:
         self.units = np.maximum(self.largest, 1)
 
     def space(self, observation: str = "normalized") -> spaces.Space:
+        """The observation space of the given kind, which is one of `OBSERVATIONS`."""
         if observation not in OBSERVATIONS:
             raise unknown("observation", observation, OBSERVATIONS)
         if observation == "discrete":
@@ -111,7 +113,7 @@ class StateLayout:
         return np.ascontiguousarray(values, dtype=np.int32)
 
     def possible(self, given: ArrayLike) -> np.ndarray:
-        """One state or a batch as a `checked` batch, in which the columns that follow from others must agree."""
+        """Check one state or a batch from a user, and return a batch. Implied columns must be right too."""
         values = np.asarray(given)
         states = self.checked(values[None] if values.ndim == 2 else values)
         implied = self.fill_in(states.copy())
@@ -150,7 +152,7 @@ class StateLayout:
         return states
 
     def examples(self, count: int) -> np.ndarray:
-        """States to try a function or a wrapper on, always the same. Every second one has the usual low ages."""
+        """A fixed set of states to try a function or a wrapper on. Every second one has low ages, as in play."""
         rng = np.random.default_rng(0)
         states = rng.integers(0, self.largest + 1, (count, *self.shape))
         ages = states[..., BUFFER_AGE : MONITOR_AGE + 1]

@@ -19,6 +19,7 @@ _LONG_NUMBER = "a whole number in it has hundreds of digits; use a smaller one"
 
 
 def parse(text: str, name: object) -> dict[str, Any]:
+    """Parse a scenario file, in whatever case its keys are written. Errors call the file `name`."""
     # Only a user's names depend on case, and `[[Sources]]` must join `[[sources]]` in file order.
     parts = _NAMES.split(text)
     parts[::3] = [part.lower().replace("\u00a0", " ") for part in parts[::3]]
@@ -29,7 +30,7 @@ def parse(text: str, name: object) -> dict[str, Any]:
     try:
         content = tomllib.loads(plain_text)
     except tomllib.TOMLDecodeError as error:
-        line = re.search(r"\(at line (\d+), column \d+\)$", str(error))
+        line = re.search(r"at line (\d+)", str(error))  # only to quote the line: the error has no field for it
         shown = " in " + repr(text.split("\n")[int(line[1]) - 1].strip()[:80]) if line else ""
         raise InputError(
             f"{name} is not valid TOML: {error}{shown}; write each line as key = value, "
@@ -44,7 +45,7 @@ def parse(text: str, name: object) -> dict[str, Any]:
 
 
 def _check_values(content: dict[str, Any], name: object) -> None:
-    """Refuse what could not even be shown in an error message."""
+    """Refuse huge numbers and deep nesting, which could not even be shown in a later error message."""
     level: list[Any] = [content]
     for _ in range(_MAX_DEPTH):
         if any(isinstance(value, int) and abs(value) >= 10**300 for value in level):
@@ -58,7 +59,7 @@ def _check_values(content: dict[str, Any], name: object) -> None:
 
 
 def to_text(content: Mapping[str, Any]) -> str:
-    """Never more than can be read back."""
+    """The content as TOML. A text that would be too large to load again is refused."""
     text = tomli_w.dumps(content, indent=1)
     if len(text) > MAX_FILE_BYTES:
         raise TooLargeError(

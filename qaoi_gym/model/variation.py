@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qaoi_gym.model.changes import reached, sort_changes
-from qaoi_gym.model.keys import is_list, keys_of, plain
+from qaoi_gym.model.changes import sources_with_key, split_changes
+from qaoi_gym.model.keys import is_list, keys_of, normal_key
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.support.errors import InputError, number
 
@@ -20,7 +20,14 @@ _SHAPES = ("max_age", "channels", "count")
 
 
 class Variation:
-    """A *point* has an entry for each key: 0 at the low end of its range, and 1 at the high end."""
+    """The scenarios that `vary` describes.
+
+    A *point* picks one of them. It has an entry for each key: 0 at the low end of its range, and 1 at the high end.
+
+    Attributes:
+        ranges: The lowest and the highest value of each key.
+        corners: The scenarios at `corner_points`, where every key is at an end of its range.
+    """
 
     def __init__(self, scenario: Scenario, vary: Ranges) -> None:
         if not isinstance(vary, Mapping) or not 1 <= len(vary) <= MAX_VARIED_KEYS:
@@ -28,7 +35,7 @@ class Variation:
                 f'vary is {vary!r}; give ranges for 1 to {MAX_VARIED_KEYS} keys, as in {{"success_prob": (0.4, 0.9)}}'
             )
         self.scenario = scenario
-        self.ranges = {plain(key): _read_range(key, ends) for key, ends in vary.items()}
+        self.ranges = {normal_key(key): _read_range(key, ends) for key, ends in vary.items()}
         if len(self.ranges) < len(vary):
             raise InputError("vary names a key twice; keep one")
         self._low, self._high = np.array(list(self.ranges.values())).T
@@ -37,9 +44,11 @@ class Variation:
         self.corners = [self.at(point) for point in self.corner_points]
 
     def at(self, point: np.ndarray) -> Scenario:
+        """The scenario at a point."""
         return self._replaced(self.values(point))
 
     def values(self, point: np.ndarray) -> dict[str, float]:
+        """The value of each key at a point."""
         values = np.clip(self._low + self.rounded(point) * (self._high - self._low), self._low, self._high).tolist()
         each = zip(self.ranges, values, self._is_whole, strict=True)
         return {key: round(value) if is_whole else value for key, value, is_whole in each}
@@ -48,12 +57,12 @@ class Variation:
         return _listed(self.values(point))
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
-        """A key that is a whole number gets equal shares of the points for each of its values."""
+        """Move points onto the values of the keys that are whole numbers, each value with an equal share."""
         steps = self._high - self._low
         return np.where(self._is_whole, np.minimum(np.floor(points * (steps + 1)), steps) / steps, points)
 
     def point_of(self, scenario: Scenario) -> np.ndarray:
-        """It lies outside [0, 1] for a scenario outside the ranges."""
+        """The point of a scenario. Its entries lie outside [0, 1] for a scenario outside the ranges."""
         values = [_value(scenario, self.corners[0], key) for key in self.ranges]
         return (np.array(values) - self._low) / (self._high - self._low)
 
@@ -80,7 +89,7 @@ class Variation:
         return self.scenario if is_inside else self.at(np.full(len(self.ranges), 0.5))
 
     def _check_key(self, key: str) -> bool:
-        """Return whether it is a whole number."""
+        """Refuse a key that cannot vary, and return whether its values are whole numbers."""
         if key in _NO_EFFECT:
             raise InputError(f"vary: {key} has no effect on the env; leave it out")
         if key in _SHAPES:
@@ -128,17 +137,22 @@ def _changes_shapes(key: str) -> InputError:
 
 
 def _value(scenario: Scenario, pattern: Scenario, key: str) -> float:
-    """The one value that `key` stands for. `pattern` is a scenario of the range, and tells which sources it is of."""
-    top, by_source = sort_changes({key: None}, keys_of(Scenario))
+    """The value of `key` in the scenario. `pattern`, a scenario of the range, tells which sources the key is set on."""
+    top, by_source = split_changes({key: None}, keys_of(Scenario))
     if key.startswith("resources."):
         found = {(scenario.resources or {}).get(key.partition(".")[2])}
     elif top:
         found = {getattr(scenario, key)}
     else:
-        ((label, own_key),) = by_source
+        ((source_number, own_key),) = by_source
         name, _, inner = own_key.partition(".")
-        laws = [getattr(scenario.sources[index], name) for index in reached(pattern.sources, label, own_key)]
+        laws = [
+            getattr(scenario.sources[index], name)
+            for index in sources_with_key(pattern.sources, source_number, own_key)
+        ]
         found = {getattr(law, inner, None) if inner else law for law in laws}
     if len(found) > 1 or not isinstance(value := found.pop(), int | float):
-        raise InputError(f"the agent is told one number for {key}, and this scenario has none or several; set {key}")
+        raise InputError(
+            f"the agent is conditioned on one value of {key}, but this scenario has none or several; set {key}"
+        )
     return value
