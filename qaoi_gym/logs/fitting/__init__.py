@@ -1,1 +1,1 @@
-"""From `Logs` to a scenario."""
+"""Estimate a scenario from `Logs`, and check the logs against what the model assumes."""

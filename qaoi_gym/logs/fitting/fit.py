@@ -15,14 +15,24 @@ from qaoi_gym.model.source import SHORT_KEYS, Source
 from qaoi_gym.support.errors import InputError, unknown
 
 LAW_CHOICES = ("plain", "auto")
-_Z = 1.959964
+_Z = 1.959964  # the normal quantile of a 95% interval
 _LAW_OF = {"deliveries": "link", "arrivals": "arrivals", "queries": "queries"}
 _FITTED = ("arrival_rate", "success_prob", "query_stay_on", "query_stay_off")
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One fitted parameter of the `sources`, numbered from 1."""
+    """One fitted probability, with Wilson's 95% interval.
+
+    Attributes:
+        field: The source's key, such as `success_prob`.
+        sources: The sources that it is set on, numbered from 1.
+        value: The estimate.
+        low: The interval's lower end.
+        high: The interval's upper end.
+        sample_size: The number of trials that it rests on.
+        log: The name of the log that it is from.
+    """
 
     field: str
     sources: tuple[int, ...]
@@ -35,9 +45,15 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Fit:
-    """`unchanged` lists, for each parameter, the sources on which no log spoke.
+    """A scenario that was fitted to logs, with the evidence for it.
 
-    `laws` has each law that was chosen, as (key, sources, law), and `evidence` every candidate that was tried.
+    Attributes:
+        scenario: The fitted scenario.
+        estimates: Each probability that was estimated.
+        unchanged: For each key, the sources that kept their value because no log tells it.
+        warnings: Where the logs are in doubt, or depart from the model.
+        laws: Each law that was chosen, as (key, sources, law).
+        evidence: Every candidate law that was tried.
     """
 
     scenario: Scenario
@@ -49,11 +65,20 @@ class Fit:
 
 
 def fit(logs: Logs, base: ScenarioLike = "default", *, laws: str = "plain") -> Fit:
-    """Return `base` with the values that the logs tell. Its sources, budgets and other values stay as they are.
+    """Estimate a scenario's probabilities or laws from logs.
 
-    With `laws="auto"`, each log gets the simplest law that predicts a held-out part of it as well as any. Logs that
-    were read `per_device` give a source for each device: those of `base` if it has as many, and else copies of its
-    first.
+    Args:
+        logs: The logs, as `read_logs` returns them. If they were read `per_device`, each device gets a source: those of
+            `base` if it has as many, and else copies of its first.
+        base: The scenario that gives the sources, the budgets and all values that the logs do not tell.
+        laws: `"plain"` fits the letter's probabilities. `"auto"` gives each log the simplest law that predicts a
+            held-out part of it as well as any.
+
+    Returns:
+        The fitted scenario, with the estimates and any warnings.
+
+    Raises:
+        InputError: If a log describes no source, or the logs were read with different slots.
     """
     if laws not in LAW_CHOICES:
         raise unknown("laws", laws, LAW_CHOICES)
@@ -73,12 +98,13 @@ def fit(logs: Logs, base: ScenarioLike = "default", *, laws: str = "plain") -> F
             if choice.remark:
                 warnings.append(f"{log.name} {choice.remark}")
             if choice.law is not None:
-                found = {_LAW_OF[role]: (law := _with_phase(choice.law, role, log, logs, base))}
+                law = _with_phase(choice.law, role, log, logs, base)
+                found = {_LAW_OF[role]: law}
                 chosen.append((_LAW_OF[role], numbers, law))
         if not found:
             own, said = _short_keys(role, log, numbers, laws)
-            estimates = estimates + own
-            warnings = warnings + said
+            estimates += own
+            warnings += said
             found = {one.field: one.value for one in own}
         warnings += model_checks.of_devices(log) if log.devices else model_checks.of_steadiness(log)
         for index in indices:
@@ -92,7 +118,7 @@ def fit(logs: Logs, base: ScenarioLike = "default", *, laws: str = "plain") -> F
 
 
 def _with_phase(law: object, role: str, log: Log, logs: Logs, base: Scenario) -> object:
-    """Sources that share one log of polls are asked together, at the time on its clock that has most of its queries."""
+    """Give a phase to polls whose log several sources share, so that they are queried in the same slots."""
     if role != "queries" or not isinstance(law, Events) or law.period is None:
         return law
     sharing = [
@@ -104,6 +130,7 @@ def _with_phase(law: object, role: str, log: Log, logs: Logs, base: Scenario) ->
 
 
 def _with_devices(base: Scenario, logs: Logs) -> Scenario:
+    """The base scenario with one source for each device of the logs."""
     able = [source for source in base.sources if source.has_arrivals or not logs.arrivals]
     if not logs.devices or len(able) == base.num_sources == len(logs.devices):
         return base
@@ -129,6 +156,7 @@ def _unchanged(sources: list[Source], values: list[dict[str, Any]]) -> tuple[tup
 
 
 def _short_keys(role: str, log: Log, sources: tuple[int, ...], laws: str) -> tuple[list[Estimate], list[str]]:
+    """The estimates of the letter's probabilities from one log, and the warnings about them."""
     estimates = []
     warnings = []
     for field, hits, trials in _proportions(role, log):
@@ -143,6 +171,7 @@ def _short_keys(role: str, log: Log, sources: tuple[int, ...], laws: str) -> tup
 
 
 def _proportions(role: str, log: Log) -> list[tuple[str, int, int]]:
+    """Each key that the log tells, with its numbers of hits and of trials."""
     if role != "queries":
         return [("success_prob" if role == "deliveries" else "arrival_rate", int(log.events.sum()), len(log))]
     (stays_off, turns_on), (turns_off, stays_on) = model_checks.neighbours(log).tolist()
@@ -152,4 +181,6 @@ def _proportions(role: str, log: Log) -> list[tuple[str, int, int]]:
 def _wilson(hits: int, trials: int) -> tuple[float, float]:
     centre = (hits + _Z**2 / 2) / (trials + _Z**2)
     half_width = _Z * math.sqrt(hits * (trials - hits) / trials + _Z**2 / 4) / (trials + _Z**2)
-    return max(0.0, centre - half_width) * (hits > 0), 1.0 if hits == trials else min(1.0, centre + half_width)
+    low = 0.0 if hits == 0 else max(0.0, centre - half_width)
+    high = 1.0 if hits == trials else min(1.0, centre + half_width)
+    return low, high

@@ -18,19 +18,27 @@ from qaoi_gym.model.laws import Events, Fading
 from qaoi_gym.model.logs import Log
 from qaoi_gym.support.periods import keeps_time, likely_periods
 
-_FITTED_SHARE = 0.7
-_STRETCHES = 20
-_NEGLIGIBLE = 0.005
-_LENGTHS = (2, 3, 4, 6, 8, 12, 16)
-_LONGEST_CHANCES = 400
-_FORGOTTEN = 0.01
+_FITTED_SHARE = 0.7  # of each log; the rest is held out
+_STRETCHES = 20  # the held-out part is cut into this many, for the standard error
+_NEGLIGIBLE = 0.005  # a loss this much above the best, relatively, is as good
+_LENGTHS = (2, 3, 4, 6, 8, 12, 16)  # the numbers of chances that are tried for a law of gaps
+_LONGEST_CHANCES = 400  # no longer law of gaps is tried
+_FORGOTTEN = 0.01  # as in a link's default memory
 FEWEST_CASES = 3  # of each outcome, in each part
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """One candidate for a log. `loss` is in bits for each held-out entry, and `error` is the standard error of its
-    difference from the best candidate's."""
+    """How well one candidate law predicts the held-out part of a log.
+
+    Attributes:
+        log: The log's name.
+        role: `"deliveries"`, `"arrivals"` or `"queries"`.
+        law: The candidate, in words.
+        loss: Its mean log loss, in bits for each held-out entry.
+        error: The standard error of the difference between its loss and the best candidate's.
+        chosen: Whether it was chosen.
+    """
 
     log: str
     role: str
@@ -41,7 +49,7 @@ class Evidence:
 
 
 class Choice(NamedTuple):
-    """`law` is `None` where the short keys do."""
+    """The law chosen for a log, which is `None` if the letter's probabilities suffice, and the evidence."""
 
     law: Any
     evidence: tuple[Evidence, ...]
@@ -49,7 +57,7 @@ class Choice(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """It predicts from the entries since the last 1, counted up to `length` - 1, or from a period."""
+    """A law to try. It predicts an entry from the gap since the last 1, up to `length` - 1, or from a period."""
 
     name: str
     length: int
@@ -75,7 +83,8 @@ def choose_law(role: str, log: Log, max_age: int) -> Choice:
     excess = losses - losses[means.argmin()]
     errors = excess.std(axis=1, ddof=1) / math.sqrt(losses.shape[1])
     is_good = means - means.min() <= np.maximum(errors, _NEGLIGIBLE * means.min())
-    is_good[0] &= not (clock and is_good[1])  # the short keys can alternate too, but no timer can be timed to them
+    if clock and is_good[1]:  # the short keys can alternate too, but no timer can be timed to them
+        is_good[0] = False
     chosen = int(is_good.argmax())
     evidence = tuple(
         Evidence(log.name, role, candidate.name, float(mean), float(error), index == chosen)
@@ -110,12 +119,13 @@ def _phase(events: np.ndarray, period: int) -> int:
 
 
 def _split(log: Log, clock: int | None) -> tuple[_Cases, _Cases]:
+    """The cases to fit on, and the held-out ones."""
     early = []
     late = []
     for part in log.parts:
         events = part.events[part.events.argmax() :] if part.events.any() else part.events
         slots = np.arange(len(events), dtype=np.int32)
-        gaps = (slots - np.maximum.accumulate(slots * events))[:-1]
+        gaps = (slots - np.maximum.accumulate(np.where(events, slots, 0)))[:-1]
         cut = round(_FITTED_SHARE * len(gaps))
         is_due = np.zeros(len(gaps), dtype=bool) if clock is None else slots[1:] % clock == _phase(events[:cut], clock)
         early.append((gaps[:cut], events[1:][:cut], is_due[:cut]))
@@ -124,10 +134,10 @@ def _split(log: Log, clock: int | None) -> tuple[_Cases, _Cases]:
 
 
 def _candidates(role: str, log: Log, clock: int | None) -> list[_Candidate]:
-    """The short keys first, and then by their number of parameters."""
+    """The laws to try, simplest first. The first is that of the letter's probabilities."""
     if role == "deliveries":
         return [_Candidate("independent losses", 1), _Candidate("a link seen through acks", 2)]
-    plain = _Candidate("one rate", 1) if role == "arrivals" else _Candidate("on and off", 2)
+    short_keys = _Candidate("one rate", 1) if role == "arrivals" else _Candidate("on and off", 2)
     first = log.parts[0].events
     period = clock or find_period(first[: round(_FITTED_SHARE * len(first)) + 1])
     lengths = set(_LENGTHS)
@@ -136,8 +146,8 @@ def _candidates(role: str, log: Log, clock: int | None) -> list[_Candidate]:
         periodic = [_Candidate(f"period {round(period)}", round(period), is_period=True)]
         # Polls with jitter need the chances around the period.
         lengths |= {math.ceil(period) + max(1, round(period * share)) for share in (0, 0.05, 0.15)}
-    usable = sorted(length for length in lengths if plain.length < length <= _LONGEST_CHANCES)
-    return [plain, *periodic, *(_Candidate(f"{length} chances", length) for length in usable)]
+    usable = sorted(length for length in lengths if short_keys.length < length <= _LONGEST_CHANCES)
+    return [short_keys, *periodic, *(_Candidate(f"{length} chances", length) for length in usable)]
 
 
 def _counts(length: int, cases: _Cases) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +156,7 @@ def _counts(length: int, cases: _Cases) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _losses(candidate: _Candidate, fitted: _Cases, held_out: _Cases) -> np.ndarray:
-    """The mean loss in each stretch. Half a case is added to each count, so that no chance is 0."""
+    """The candidate's mean loss in each held-out stretch. Half a case is added to each count, so no chance is 0."""
     if candidate.is_period and (fitted.is_due != fitted.outcomes).any() and fitted.is_due.any():
         hits = np.bincount(fitted.is_due[fitted.outcomes], minlength=2)
         trials = np.bincount(fitted.is_due)
@@ -172,7 +182,7 @@ def _events(candidate: _Candidate, cases: _Cases) -> Events:
 
 
 def _link(log: Log, max_age: int, evidence: tuple[Evidence, ...]) -> Choice:
-    """A chain that moves in every slot, and has the log's correlation from one packet to the next."""
+    """The fading link that has the log's success rate, and its correlation from one packet to the next."""
     table = neighbours(log)
     good = float(log.events.mean())
     after_loss, after_success = table[:, 1] / table.sum(axis=1)

@@ -13,14 +13,14 @@ import scipy
 
 from qaoi_gym.model.logs import Log
 
-_LEVEL = 1e-3
-_SMALLEST_CORRELATION = 0.05
-_SMALLEST_DRIFT = 0.1
-_PARTS = 8
-_SMALLEST_PEAK = 0.3
-_EVENTS_SEARCHED = 50_000
-_NEIGHBOURS = 16
-_LAGS_TRIED = 8
+_LEVEL = 1e-3  # the p-value below which a departure is significant
+_SMALLEST_CORRELATION = 0.05  # a weaker one is not reported
+_SMALLEST_DRIFT = 0.1  # relative to the rate; a smaller one is not reported
+_PARTS = 8  # a log is cut into this many to look for drift
+_SMALLEST_PEAK = 0.3  # the least share of events that a period must explain
+_EVENTS_SEARCHED = 50_000  # for a period, from the start of the log
+_NEIGHBOURS = 16  # lags are taken between each event and this many later ones
+_LAGS_TRIED = 8  # the commonest lags are tried as periods
 
 
 def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ def pairs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def neighbours(log: Log) -> np.ndarray:
-    """`pairs` of each entry and the next of the same device."""
+    """The counts of (entry, next entry of the same device), as a 2 × 2 table."""
     return np.sum([pairs(part.events[:-1], part.events[1:]) for part in log.parts], axis=0)
 
 
@@ -83,7 +83,7 @@ def _correlation(table: np.ndarray) -> float:
 
 
 def of_memory(role: str, log: Log, advice: str) -> Iterator[str]:
-    """Where a log has more memory than the short keys."""
+    """Warnings that a log has more memory than the letter's probabilities can show."""
     events = log.events
     table = neighbours(log)
     correlation = _correlation(table)
@@ -115,7 +115,7 @@ def _rounded(period: float) -> float:
 
 
 def of_devices(log: Log) -> Iterator[str]:
-    """Where the devices of a pooled log differ."""
+    """A warning if the devices of a pooled log have different rates."""
     counts = np.array([[part.events.sum(), len(part)] for part in log.parts], dtype=float)
     rates = counts[:, 0] / counts[:, 1]
     rate = log.events.mean()
@@ -126,6 +126,7 @@ def of_devices(log: Log) -> Iterator[str]:
 
 
 def of_steadiness(log: Log) -> Iterator[str]:
+    """A warning if the log's rate drifts over time."""
     events = log.events
     table = neighbours(log)
     after_no, after_yes = table[:, 1] / np.maximum(table.sum(axis=1), 1)

@@ -1,8 +1,7 @@
-"""Which column holds what.
+"""Find out which column holds the times, the outcomes, the counters and the devices.
 
-An option that names a column comes first, and then a known format's row. Otherwise there is one rule: a column is taken
-for a part if both its name and its values fit that part, and it is the only one. If there are several, the user is
-asked.
+An option that names a column comes first, and then the fields of a known format. Otherwise a column is taken for a
+purpose if both its name and its values fit it, and it is the only one. If there are several, the user is asked.
 """
 
 import re
@@ -14,22 +13,25 @@ import pyarrow as pa
 from qaoi_gym.logs.traces import names
 from qaoi_gym.logs.traces.dates import CLOCK, MOMENT
 from qaoi_gym.logs.traces.forms.lines import PatternTable
-from qaoi_gym.logs.traces.known import Known, format_of
+from qaoi_gym.logs.traces.known import KnownFormat, format_of
 from qaoi_gym.logs.traces.options import ReadOptions
 from qaoi_gym.logs.traces.table import NO, YES, Table, is_numeric, is_text, last_words, matches, words
 from qaoi_gym.support.errors import InputError
 
-PLAIN_YES_OR_NO = r"[01][.,]?0*|true|false|yes|no|[ynft]"
+BINARY_VALUE = r"[01][.,]?0*|true|false|yes|no|[ynft]"
 COUNTER_NAME = r"(?:f.?cnt(?:.?up)?|frame.?counter|seq(?:uence)?(?:.?(?:no|nr|num|number|id))?)"
-_WORDED_YES_OR_NO = "|".join(word for word in YES + NO if not re.fullmatch(PLAIN_YES_OR_NO, word))
+_OUTCOME_WORD = "|".join(word for word in YES + NO if not re.fullmatch(BINARY_VALUE, word))
 _NUMBER = r"[-+]?[\d.,' ]*\d(e[-+]?\d+)?"
 _UNIX_TIME = r"[12]\d{9}(\d{3}){0,3}([.,]\d*)?|[12]\.\d+e\+(9|12|15|18)"
 
 
 class Fields(NamedTuple):
-    """The columns that say when a row was, whose it is and of what kind. `sender` may or may not name devices."""
+    """The indices of the columns with a known purpose, or `None`, and the file's format if it is a known one.
 
-    known: Known | None
+    `sender` is a column such as `src`, which may or may not name devices. `kind` tells packets from other events.
+    """
+
+    known: KnownFormat | None
     time: int | None
     counter: int | None
     device: int | None
@@ -37,15 +39,16 @@ class Fields(NamedTuple):
     sender: int | None
     kind: int | None
 
-    def is_ours_to_read(self, name: str) -> bool:
+    def is_outside_payload(self, name: str) -> bool:
         return self.known is None or not self.known.is_in_payload(name)
 
 
 def find_fields(table: Table, options: ReadOptions) -> Fields:
+    """Find the columns with a known purpose."""
     if isinstance(table, PatternTable):
         return _of_pattern(table, options)
     known = format_of(table)
-    row = known or Known("", "")
+    row = known or KnownFormat("", "")
     declared = [row.find(table, fields) for fields in (row.time, row.counter, row.device, row.address, row.kind)]
     table.identifiers = {*declared[2], *declared[3]}
     table.case_always_matters = known is not None
@@ -92,21 +95,23 @@ def _fullest(table: Table, indices: list[int]) -> int | None:
 
 
 def _share(sample: pa.Array, pattern: str) -> float:
+    """The share of the sample's cells that match the pattern."""
     return float(matches(sample, pattern).mean()) if len(sample) else 0.0
 
 
 def outcome_columns(table: Table) -> list[int]:
+    """The columns whose name and values both suggest that they tell deliveries from losses."""
     found = []
     for index, name in enumerate(table.names):
-        plain, worded = (_share(table.sample(index), pattern) for pattern in (PLAIN_YES_OR_NO, _WORDED_YES_OR_NO))
-        is_alone = table.names == ["1"] and plain + worded > 0.8
-        if is_alone or (plain + worded and names.tells_outcome(name)) or (worded and names.is_status(name)):
+        binary, worded = (_share(table.sample(index), pattern) for pattern in (BINARY_VALUE, _OUTCOME_WORD))
+        is_alone = table.names == ["1"] and binary + worded > 0.8
+        if is_alone or (binary + worded and names.tells_outcome(name)) or (worded and names.is_status(name)):
             found.append(index)
     return found
 
 
 def counter_columns(table: Table) -> list[int]:
-    """A cell such as "seq 12" brings its own name."""
+    """The columns that hold frame counters, by their name or by cells such as "seq 12"."""
     patterns = [r"\d.*" if names.is_counter(name) else None for name in table.names]
     return [
         index
@@ -121,7 +126,7 @@ def time_columns(table: Table, fields: Fields, named: str | None, option: str) -
         return [table.index_of(named, option)]
     if fields.time is not None:
         return [fields.time]
-    samples = {index: table.sample(index) for index, name in enumerate(table.names) if fields.is_ours_to_read(name)}
+    samples = {index: table.sample(index) for index, name in enumerate(table.names) if fields.is_outside_payload(name)}
 
     def mostly(is_type: Callable[[pa.Array], bool], pattern: str) -> list[int]:
         filled = {index: own for index, own in samples.items() if len(own)}

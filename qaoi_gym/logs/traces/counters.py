@@ -10,21 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.logs.traces.table import Column
 from qaoi_gym.model.logs import Log
-from qaoi_gym.support.errors import InputError, TooLargeError
+from qaoi_gym.support.errors import TooLargeError
 
-MAX_PACKETS = 200_000_000
-_USUAL_WIDTHS = (8, 12, 16, 24, 32)
-_REORDER_WINDOW = 8
-_FEWEST_PACED = 5
+MAX_PACKETS = 200_000_000  # in one file, lost ones included
+_USUAL_WIDTHS = (8, 12, 16, 24, 32)  # the bits at which counters commonly wrap around
+_REORDER_WINDOW = 8  # a packet arrives at most this many places late
+_FEWEST_PACED = 5  # the fewest intervals from which a steady pace is inferred
 _NEAR = 32  # the longest step between neighbours in one run
-_LONGEST_STRAY_RUN = 3
-_MOST_STRAYS = 0.15
+_LONGEST_STRAY_RUN = 3  # the most stray counters in a row that are left out
+_MOST_STRAYS = 0.15  # with a larger share of strays, none is left out
 
 
 class Received(NamedTuple):
-    """The counter and the time, in seconds, of each of the column's cells. A sender also logs what was `delivered`."""
+    """The counter and the time in seconds of each row. In a sender's log, `delivered` tells which got through."""
 
     column: Column
     counters: np.ndarray
@@ -33,7 +34,7 @@ class Received(NamedTuple):
 
 
 class Widths(NamedTuple):
-    """Where a counter wraps around: at the bits that the user `stated`, or at one of those its format has."""
+    """The bits at which a counter wraps around: those that the user `stated`, or any that its format has `declared`."""
 
     stated: int | None
     declared: tuple[int, ...]
@@ -48,6 +49,8 @@ class Widths(NamedTuple):
 
 
 class _Session(NamedTuple):
+    """What one device sent from one join to the next."""
+
     events: np.ndarray
     rows: int
     wraps: int
@@ -59,7 +62,10 @@ class _Session(NamedTuple):
 
 
 def count_losses(received: Received, sessions: list[np.ndarray], widths: Widths, room: int, whole: str) -> Log:
-    """One device's log, called `whole`, from the rows of each address that it had. It may have `room` packets."""
+    """One device's delivery log, from the rows of each of its sessions.
+
+    Messages call the log `whole`. It may hold at most `room` packets.
+    """
     if received.times is not None:
         sessions = sorted(sessions, key=lambda rows: received.times[rows].min())  # type: ignore[index]
     found = []
@@ -79,7 +85,7 @@ def count_losses(received: Received, sessions: list[np.ndarray], widths: Widths,
     step, row = max(session.longest_step for session in found)
     if step > max(20, len(events) / 2):
         problem = f"follows a gap of {step - 1:,} packets, over half of {whole}, all counted as lost; check it"
-        warnings += (str(received.column.error(row, problem)),)
+        warnings += (received.column.message(row, problem),)
     return Log(events, notes=notes, warnings=warnings, packet_seconds=longest.packet_seconds)
 
 
@@ -107,7 +113,9 @@ def _read_session(received: Received, rows: np.ndarray, widths: Widths, room: in
     column = received.column
     bits = widths.stated
     if bits is not None and (highest := int(received.counters[rows].max())).bit_length() > bits:
-        raise InputError(f"{column.table.path}: counter {highest} needs more than --counter-bits {bits}; raise it")
+        raise ReadError(
+            f"{column.table.path}: counter {highest} needs more than --counter-bits {bits}; raise it", names_option=True
+        )
     order, rows = _order_of_reception(received, rows, widths)
     rows, warnings = _without_strays(received, rows, widths.size_for(received.counters[rows]))
     times = None if received.times is None else received.times[rows]
@@ -123,7 +131,7 @@ def _read_session(received: Received, rows: np.ndarray, widths: Widths, room: in
     jumps = np.diff(counters, prepend=counters[0])
     if lengths.sum(dtype=float) > room:
         problem = f"makes the log longer than the limit of {MAX_PACKETS:,} packets; correct or remove the row"
-        raise column.error(rows[jumps.argmax()], problem, TooLargeError)
+        raise TooLargeError(column.message(rows[jumps.argmax()], problem))
     events = np.zeros(lengths.sum(), dtype=bool)
     places = counters + np.repeat(lengths.cumsum() - lengths - lowest, np.diff([*starts, len(counters)]))
     places = places if received.delivered is None else places[received.delivered[rows]]
@@ -147,13 +155,14 @@ def _order_of_reception(received: Received, rows: np.ndarray, widths: Widths) ->
 
 
 def _periods_passed(counters: np.ndarray, times: np.ndarray | None) -> np.ndarray | None:
-    """How many packets the time before each row is worth, if the device sends at a steady pace."""
+    """The time since the previous row in packet intervals, or `None` if the device has no steady pace."""
     if times is None or len(paces := _paces(counters, times)) < _FEWEST_PACED or (pace := np.median(paces)) <= 0:
         return None
     return np.diff(times, prepend=times[0]) / pace if np.mean(np.abs(paces / pace - 1) < 0.25) >= 0.8 else None
 
 
 def _without_strays(received: Received, rows: np.ndarray, size: int) -> tuple[np.ndarray, list[str]]:
+    """The rows without the few counters that fit neither neighbour, and a warning if there were any."""
     counters = received.counters[rows]
     is_near = np.concatenate([[False], np.diff(counters) % size <= _NEAR // 2, [False]])  # to the row before
     is_stray = np.zeros(len(rows), dtype=bool)
@@ -173,10 +182,11 @@ def _without_strays(received: Received, rows: np.ndarray, size: int) -> tuple[np
         f"is the first of {is_stray.sum():,} counter(s) that fit neither neighbour and were left out; if they are "
         "another device's, name its --device-column"
     )
-    return rows[~is_stray], [str(received.column.error(rows[is_stray.argmax()], problem))]
+    return rows[~is_stray], [received.column.message(rows[is_stray.argmax()], problem)]
 
 
 def _unwrap(counters: np.ndarray, widths: Widths, periods: np.ndarray | None) -> tuple[np.ndarray, int]:
+    """The counters counted on past each wrap-around, and the number of those."""
     size = widths.size_for(counters)
     steps = np.diff(counters, prepend=counters[0])
     if periods is None:
@@ -187,11 +197,10 @@ def _unwrap(counters: np.ndarray, widths: Widths, periods: np.ndarray | None) ->
         turns = np.clip(np.rint((periods - steps) / size), 0, MAX_PACKETS / size + 1).astype(np.int64)
         passed = steps + turns * float(size)
         # The longer the outage, the likelier it is that a restart matches its time by chance.
-        turns *= np.abs(periods - passed) <= 1.5 + np.where(
-            passed <= size // 2, 0.1 * passed, np.minimum(0.02 * passed, size / 16)
-        )
-        is_plain_wrap = (turns == 1) & (steps < 0)
-        if not (widths.is_certain or is_plain_wrap.any()):
+        slack = np.where(passed <= size // 2, 0.1 * passed, np.minimum(0.02 * passed, size / 16))
+        turns = np.where(np.abs(periods - passed) <= 1.5 + slack, turns, 0)
+        is_single_wrap = (turns == 1) & (steps < 0)
+        if not (widths.is_certain or is_single_wrap.any()):
             turns[:] = 0  # nothing shows that the counter wraps at this size
     # A packet from before a wrap that comes after it is followed by one that carries on from the wrap.
     for late in np.flatnonzero((size - steps <= min(_REORDER_WINDOW, size // 4)) & (turns.cumsum() > 0)).tolist():
@@ -205,6 +214,8 @@ def _unwrap(counters: np.ndarray, widths: Widths, periods: np.ndarray | None) ->
 
 
 def _find_restarts(counters: np.ndarray, periods: np.ndarray | None, column: Column, rows: np.ndarray) -> list[int]:
+    """The indices at which the counter starts again. A fall that is a late packet is no restart."""
+
     def follows(later: int, earlier: int) -> bool:
         return 0 <= earlier < later < len(counters) and 0 <= counters[later] - counters[earlier] <= _REORDER_WINDOW
 

@@ -35,9 +35,9 @@ _MINUTES = (
     r"^(?P<before>.*?[\s:t]\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9})\d*)?)?(?P<after>.*)$"
 )
 _OPEN_ORDER = re.compile(rf"{_WEEKDAY}(\d\d?)[-/.] ?(\d\d?)[-/.]")
-_MAX_HOURS = 200_000
+_MAX_HOURS = 200_000  # dateutil reads each distinct hour, which takes time
 _SHORT_DATE = re.compile(rf"{_WEEKDAY}(\d\d)[-/. ]+(?:\d\d|{_MONTH})[-/. ]+(\d\d)(?!\d|:\d\d(?![:\d]))")
-_CLEARLY_SHORTER = 4
+_CLEARLY_SHORTER = 4  # one reading of the dates is chosen if it makes the log this many times shorter
 
 
 class _Hour(NamedTuple):
@@ -56,7 +56,7 @@ def read_moments(column: Column, options: ReadOptions) -> tuple[np.ndarray, np.n
     encoded = pc.if_else(parts.is_valid(), on_the_hour, column.values).dictionary_encode()
     which = encoded.indices.to_numpy()
     if len(encoded.dictionary) > _MAX_HOURS:
-        raise column.error(0, f"starts a log of over {_MAX_HOURS:,} distinct hours; pass a part of it", TooLargeError)
+        raise TooLargeError(column.message(0, f"starts a log of over {_MAX_HOURS:,} distinct hours; pass a part of it"))
     hours = _read_hours(encoded.dictionary.to_pylist(), which, column, options.date_order)
     minute = digits_of(parts.field("minute"))
     second = digits_of(parts.field("second"))
@@ -67,14 +67,21 @@ def read_moments(column: Column, options: ReadOptions) -> tuple[np.ndarray, np.n
     if zoned.any() and not zoned.all() and "" in names:
         odd = int(zoned.argmin() if zoned.mean() >= 0.5 else zoned.argmax())
         raise column.error(odd, "differs from other times in having a zone or not; give every time a zone, or none")
-    if options.timezone is None and len(names) + zoned.any() > 1:
-        raise column.error(0, f"is in a log that changes zone ({', '.join(names)}); give --timezone, as Europe/Paris")
+    zones = len(names) + 1 if zoned.any() else len(names)
+    if options.timezone is None and zones > 1:
+        raise column.error(
+            0,
+            f"is in a log that changes zone ({', '.join(names)}); give --timezone, as Europe/Paris",
+            names_option=True,
+        )
     if not zoned.all():
         seconds = from_local(seconds, column, options.timezone)
     return seconds, billionths_of(parts.field("fraction"))
 
 
 def _read_hours(texts: list[str], which: np.ndarray, column: Column, order: str | None) -> list[_Hour]:
+    """Parse each distinct hour. `which` gives each row's index in `texts`, for errors."""
+
     def first_row(number: int) -> int:
         return int(np.argmax(which == number))
 
@@ -87,7 +94,7 @@ def _read_hours(texts: list[str], which: np.ndarray, column: Column, order: str 
         unclear = [number for number, (first, second) in pairs.items() if first != second]
         if day_first == month_first and unclear:
             problem = "could have the day or the month first; say which with --date-order dmy|mdy|ymd"
-            raise column.error(first_row(unclear[0]), problem)
+            raise column.error(first_row(unclear[0]), problem, names_option=True)
         order = "mdy" if month_first else "dmy"
     hours = []
     for number, text in enumerate(texts):
@@ -95,19 +102,19 @@ def _read_hours(texts: list[str], which: np.ndarray, column: Column, order: str 
             raise column.error(first_row(number), "has no year; export the log with whole dates")
         try:
             # dateutil would swap a day and a month that do not fit the order that it was given.
-            if number in pairs and pairs[number][order != "mdy"] > 12:
+            if number in pairs and pairs[number][0 if order == "mdy" else 1] > 12:
                 raise ValueError(text)
             hours.append(_read_hour(text, order if number in pairs or _SHORT_DATE.match(text) else None))
         except (ValueError, OverflowError):
             problem = "is not on the calendar or the clock; correct the row, or check --date-order"
-            raise column.error(first_row(number), problem) from None
+            raise column.error(first_row(number), problem, names_option=True) from None
     return hours
 
 
 def _has_year_first(texts: list[str], column: Column) -> bool:
-    """With two digits in each place, the day is the one that changes: the reading that makes the log far shorter."""
-    days = {}  # type: ignore[index]
-    dates = list(dict.fromkeys(_SHORT_DATE.match(text)[0] for text in texts))
+    """Whether dates of three two-digit numbers start with the year, by which reading makes the log shorter."""
+    days = {}
+    dates = list(dict.fromkeys(found[0] for text in texts if (found := _SHORT_DATE.match(text))))
     for order in DATE_ORDERS:
         with contextlib.suppress(ValueError):
             days[order] = np.array([_read_hour(date, order).seconds for date in dates])
@@ -118,7 +125,9 @@ def _has_year_first(texts: list[str], column: Column) -> bool:
     if own >= _CLEARLY_SHORTER * others:
         return False
     if others < _CLEARLY_SHORTER * own:
-        raise column.error(0, "could have the year first or last; say which with --date-order ymd|dmy|mdy")
+        raise column.error(
+            0, "could have the year first or last; say which with --date-order ymd|dmy|mdy", names_option=True
+        )
     return True
 
 

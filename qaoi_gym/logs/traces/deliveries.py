@@ -32,7 +32,8 @@ _LABEL = rf"(?:{COUNTER_NAME}[ =:#]*|#)"
 def read_deliveries(table: Table, options: ReadOptions) -> Log:
     reader = _Reader(table, options)
     log = reader.read()
-    found = [*doubts.of_unread_lines(table, log, is_perfect := bool(log.events.all()))]
+    is_perfect = bool(log.events.all())
+    found = list(doubts.of_unread_lines(table, log, is_perfect))
     if options.device is None:
         found += doubts.of_summaries(table, log)
     if is_perfect and reader.fields.known is None:
@@ -41,6 +42,8 @@ def read_deliveries(table: Table, options: ReadOptions) -> Log:
 
 
 class _Reader:
+    """Chooses the column that tells the deliveries, and reads it. `used` collects the columns that were read."""
+
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table = table
         self.fields = find_fields(table, options)
@@ -82,7 +85,7 @@ class _Reader:
         return log
 
     def _from_groups(self, outcome: int | None, counter: int | None) -> Log:
-        """With both, a counter that no line has is a loss too, and a packet that was tried again counts once."""
+        """Read a pattern's groups. With both, a counter that no line has is lost, and a retry counts once."""
         for name in set(self.options.named_columns("deliveries")) - set(self.table.names):
             raise InputError(f"{self.table.path} is read by the groups of --pattern, so it has no column {name!r}")
         if outcome is None and self.options.success_words:
@@ -93,7 +96,7 @@ class _Reader:
             return self._from_counters(counter)
         column, is_delivered = self._outcomes(outcome)
         self.table.keep(np.isin(np.arange(len(self.table.values(outcome))), column.rows))
-        self.table.notes += [note for note in column.notes if note.startswith("losses")]
+        self.table.notes += column.loss_notes
         self.table.warnings = column.warnings
         return self._from_counters(counter, is_delivered[self.table.filled(counter)[column.rows]])
 
@@ -105,12 +108,18 @@ class _Reader:
         return column, outcomes_of.delivered(column, self.options)
 
     def _from_marks_beside_counter(self, marks: int, counter: int) -> Log | None:
-        """A receiver's own log marks every row as received, and its losses show only as gaps in the counter."""
+        """Read the outcome column, or return `None` if it is in doubt.
+
+        A receiver's own log marks every row as received, and its losses show only as gaps in the counter.
+        """
         marked = self._from_outcomes(marks)
         return marked if not marked.events.all() or self._from_counters(counter).events.all() else None
 
     def _from_counter_beside_flags(self, counter: int, header_flags: list[int]) -> Log | None:
-        """A flag such as `ack` tells outcomes in a sender's log, and nothing in a log of received packets."""
+        """Read the counter or a flag such as `ack`, or return `None` if that is in doubt.
+
+        Such a flag tells outcomes in a sender's log, and nothing in a log of received packets.
+        """
         table = self.table
         readings = [index for index, name in enumerate(table.names) if names.is_radio_reading(name)]
         if not header_flags or any(table.filled(index).all() for index in readings):
@@ -125,7 +134,7 @@ class _Reader:
         return self._from_outcomes(header_flags[0]) if len(header_flags) == 1 and not has_gaps else None
 
     def _column_and_times(self, index: int) -> tuple[Column, np.ndarray | None]:
-        """With the seconds beside each cell, or NaN. Times are optional here, unless their column was named."""
+        """A column and the time of each of its cells, or NaN. Times are optional unless they were named."""
         table = self.table
         named = self.options.time_column
         indices = []
@@ -147,8 +156,8 @@ class _Reader:
             return column, None
         seconds = np.full(len(table.values(index)), np.nan)
         seconds[times.column.rows] = times.offsets()
-        column.notes += [note for note in times.column.notes if note.startswith("local times")]
-        column.warnings += [warning for warning in times.column.warnings if "--timezone" in warning]
+        column.notes += times.column.zone_notes
+        column.warnings += times.column.clock_warnings
         return column, seconds[column.rows]
 
     def _from_outcomes(self, index: int) -> Log:
@@ -158,7 +167,7 @@ class _Reader:
         yes = outcomes_of.delivered(column, self.options)
         logs = {}
         fields = with_sender(column, self.fields, None)
-        for device, rows in rows_by_device(column, fields, _if_whole(times), self.options).items():
+        for device, rows in rows_by_device(column, fields, _if_complete(times), self.options).items():
             interval = None if times is None else packet_seconds(np.arange(len(rows)), times[rows])
             logs[device] = Log(yes[rows], notes=(f"{len(rows):,} packets",), packet_seconds=interval)
         log = pooled(logs, column)
@@ -169,7 +178,7 @@ class _Reader:
         column, times = self._column_and_times(index)
         counters, fractions = read_numbers(column, self.options.decimal, whole=True)
         column.require((fractions == 0) & (counters >= 0), "is not a frame counter; name another --counter-column")
-        received = Received(column, counters, _if_whole(times), delivered)
+        received = Received(column, counters, _if_complete(times), delivered)
         logs = {}
         room = MAX_PACKETS
         fields = with_sender(column, self.fields, counters)
@@ -185,13 +194,14 @@ class _Reader:
             try:
                 logs[device] = count_losses(received, sessions, widths, room, whole)
             except InputError as error:
-                others = f" (that is in {whole}; --device reads another alone)" * (len(devices) > 1)
-                raise type(error)(f"{error}{others}") from None
+                if len(devices) > 1:
+                    error.args = (f"{error} (that is in {whole}; --device reads another alone)",)
+                raise
             room -= len(logs[device])
         return pooled(logs, column)
 
     def _take_off_labels(self, index: int) -> None:
-        """Among cells such as "seq 12", any other is some other message, and counts as a row with no value."""
+        """Reduce cells such as "seq 12" to their number. Any other cell among them becomes missing."""
         cells = self.table.values(index)
         if is_text(cells) and (is_labelled := matches(cells, rf"{_LABEL}\d+")).mean() > 0.5:
             self.table.loaded[index] = pc.if_else(
@@ -199,5 +209,5 @@ class _Reader:
             )
 
 
-def _if_whole(times: np.ndarray | None) -> np.ndarray | None:
+def _if_complete(times: np.ndarray | None) -> np.ndarray | None:
     return None if times is None or np.isnan(times).any() else times

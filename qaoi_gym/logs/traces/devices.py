@@ -7,10 +7,11 @@ import pyarrow.compute as pc
 
 from qaoi_gym.logs.traces.columns import Fields
 from qaoi_gym.logs.traces.counters import Received
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.logs.traces.options import ReadOptions
 from qaoi_gym.logs.traces.table import Column, as_text
 from qaoi_gym.model.logs import Log
-from qaoi_gym.support.errors import InputError, TooLargeError, unknown
+from qaoi_gym.support.errors import TooLargeError, unknown
 
 MAX_DEVICES = 10_000
 _MOST_WARNINGS = 5
@@ -30,6 +31,7 @@ def _groups(column: Column, index: int, rows: np.ndarray) -> dict[str, np.ndarra
 
 
 def _whole_groups(column: Column, index: int | None, rows: np.ndarray, what: str) -> dict[str, np.ndarray]:
+    """As `_groups`, but if there are several groups, a row that belongs to none is refused."""
     found = {"": rows} if index is None else _groups(column, index, rows)
     if len(found) > 1 and "" in found:
         raise column.error(found[""][0], f"has no {what} beside it; fill it in, or give --device-column none")
@@ -46,8 +48,11 @@ def _stretches(addresses: dict[str, np.ndarray], times: np.ndarray | None) -> li
     return [(keys[owners[part[0]]], np.sort(rows[part])) for part in np.split(order, cuts)]
 
 
-def _take_turns(addresses: dict[str, np.ndarray], times: np.ndarray | None, counters: np.ndarray | None) -> bool:
-    """Whether the addresses are in use side by side. One that a later join is given again starts its counter anew."""
+def _overlap_in_time(addresses: dict[str, np.ndarray], times: np.ndarray | None, counters: np.ndarray | None) -> bool:
+    """Whether the addresses are in use side by side, and so are several devices'.
+
+    An address that comes back with its counter started anew was given out again at a later join, and does not count.
+    """
     spans = np.array(
         sorted((own.min(), own.max()) for own in (r if times is None else times[r] for r in addresses.values()))
     )
@@ -69,7 +74,7 @@ def _take_turns(addresses: dict[str, np.ndarray], times: np.ndarray | None, coun
 def sessions_of(received: Received, fields: Fields, rows: np.ndarray) -> list[np.ndarray]:
     """One device's rows, from each join to the next."""
     addresses = _whole_groups(received.column, fields.address, rows, "address")
-    if len(addresses) == 1 or _take_turns(addresses, received.times, received.counters):
+    if len(addresses) == 1 or _overlap_in_time(addresses, received.times, received.counters):
         return list(addresses.values())
     return [own for _, own in _stretches(addresses, received.times)]
 
@@ -85,18 +90,20 @@ def rows_by_device(
     found = _whole_groups(column, fields.device, rows, "device")
     if fields.device is None:
         addresses = _whole_groups(column, fields.address, rows, "address")
-        if len(addresses) == 1 or options.device is not None or _take_turns(addresses, times, counters):
+        if len(addresses) == 1 or options.device is not None or _overlap_in_time(addresses, times, counters):
             found = addresses
     if options.device is None or "" in found:
         return dict(sorted(found.items()))
     wanted = options.device.strip()
     if (wanted := wanted if wanted in found else wanted.lower()) not in found:
-        raise InputError(f"{column.table.path}: --device: {unknown('device', options.device, sorted(found)[:50])}")
+        raise ReadError(
+            f"{column.table.path}: --device: {unknown('device', options.device, sorted(found)[:50])}", names_option=True
+        )
     return {wanted: found[wanted]}
 
 
 def pooled(logs: dict[str, Log], column: Column) -> Log:
-    """The devices' logs end to end, with each kept in `devices`."""
+    """Join the devices' logs end to end, and keep each in `devices`."""
     path = str(column.table.path)
     own_warnings = [warning for log in logs.values() for warning in log.warnings]
     warnings = (*column.warnings, *own_warnings[:_MOST_WARNINGS])

@@ -1,4 +1,4 @@
-"""Check what came out of a file, and not only its form. Each doubt is a warning."""
+"""Warnings that the log which was read may not be what the file means."""
 
 import re
 import shlex
@@ -11,20 +11,19 @@ import pyarrow.compute as pc
 from qaoi_gym.logs.traces.table import Table, as_text
 from qaoi_gym.model.logs import Log
 
-_MANY_LINES = 0.1  # of those that were not read, and of those that were taken for other events
-_MANY_ROWS = 0.5
-_MOST_COLUMNS = 200
-_MOST_DOUBTED = 3
+_MANY_LINES = 0.1  # a larger share of unread lines draws a warning
+_MANY_ROWS = 0.5  # so does a larger share of rows that were taken for other events
+_MOST_COLUMNS = 200  # the most that are searched for signs of losses
+_MOST_DOUBTED = 3  # the most of those that are named in warnings
 _THINGS = r"(?:(?:packets?|frames?|messages?|requests?) )?"
-_SENT, _RECEIVED = (
-    rf"(\d+) {_THINGS}(?:{words})\b(?! ?[=:])|\b(?:{words}) ?[=:] ?(\d+)"
-    for words in ("sent|transmitted", "received|delivered|acked")
-)
+_COUNT_OF = r"(\d+) " + _THINGS + r"(?:{0})\b(?! ?[=:])|\b(?:{0}) ?[=:] ?(\d+)"  # "12 packets sent", or "sent = 12"
+_SENT = _COUNT_OF.format("sent|transmitted")
+_RECEIVED = _COUNT_OF.format("received|delivered|acked")
 _BOTH = r"\b(?:xmt|sent|tx)/(?:rcv|received|rx)\S* ?[=:] ?(\d+)/(\d+)"
 
 
 def of_unread_lines(table: Table, log: Log, is_perfect: bool) -> Iterator[str]:
-    """Beside a perfect link, any line that was not read may be a loss."""
+    """Warn of many lines that were not read. If no packet was lost, any of them may be a loss."""
     rows = len(next(iter(table.loaded.values())))
     unread = {number: line for number, line in table.unread.items() if not _summary_in(line)}
     if len(unread) > max(_MANY_LINES * (rows + len(unread)), 0 if is_perfect else 5) or table.may_be_data:
@@ -41,7 +40,7 @@ def of_unread_lines(table: Table, log: Log, is_perfect: bool) -> Iterator[str]:
 
 
 def of_perfect_link(table: Table, used: set[int | None]) -> Iterator[str]:
-    """A sender logs every packet, and a loss then shows only in some other column."""
+    """Warn, of a log with no loss, that another column may tell the losses, as in a sender's log."""
     others = [index for index in range(len(table.names)) if index not in used and len(table.sample(index))]
     table.load(*others[:_MOST_COLUMNS])
     doubted = 0
@@ -64,7 +63,7 @@ def of_perfect_link(table: Table, used: set[int | None]) -> Iterator[str]:
 
 
 def of_summaries(table: Table, log: Log) -> Iterator[str]:
-    """Several summaries may each count their own part, or all that came before."""
+    """Warn if the file's own summary lines disagree with the log. They may count parts, or running totals."""
     stated = {number: counts for number, line in table.unread.items() if (counts := _summary_in(line))}
     found = [len(log), int(log.events.sum())]
     if stated and found not in (total := np.sum(list(stated.values()), axis=0).tolist(), stated[max(stated)]):
@@ -75,7 +74,7 @@ def of_summaries(table: Table, log: Log) -> Iterator[str]:
 
 
 def of_totals(table: Table, index: int, log: Log) -> Iterator[str]:
-    """A last row may give the column's sum, count or mean."""
+    """Warn if a last row with the column's sum, count or mean disagrees with the log."""
     cell = table.totals[index].strip("%").replace(",", ".") if index < len(table.totals) else ""
     if re.fullmatch(r"\d+(\.\d+)?", cell):
         ones = int(log.events.sum())

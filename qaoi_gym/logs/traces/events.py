@@ -22,7 +22,7 @@ _MAX_SECONDS = 9e9  # which fit an int64 as nanoseconds
 
 
 def read_events(table: Table, role: str, options: ReadOptions) -> Log:
-    """Each device's slots count from its earliest time to its latest, and a slot with one event or more is a 1."""
+    """Read an arrival or query log. Each device's slots run from its first event to its last."""
     fields = find_fields(table, options)
     keep_packets(table, fields, role, options)
     indices = time_columns(table, fields, getattr(options, f"{role}_column"), f"--{role}-column")
@@ -36,11 +36,13 @@ def read_events(table: Table, role: str, options: ReadOptions) -> Log:
     for device, rows in rows_by_device(times.column, fields, offsets, options).items():
         span = np.ptp(offsets[rows])
         if span / options.slot >= room or span > _MAX_SECONDS:
-            raise times.column.error(
-                rows[np.abs(offsets[rows] - np.median(offsets[rows])).argmax()],
-                f"stretches the log to {MAX_SLOTS - room + span / options.slot:,.0f} slots of {options.slot:g} s, and "
-                f"the limit is {MAX_SLOTS:,}; correct or remove that row, or use a longer --slot",
-                TooLargeError,
+            slots = MAX_SLOTS - room + span / options.slot
+            raise TooLargeError(
+                times.column.message(
+                    rows[np.abs(offsets[rows] - np.median(offsets[rows])).argmax()],
+                    f"stretches the log to {slots:,.0f} slots of {options.slot:g} s, and "
+                    f"the limit is {MAX_SLOTS:,}; correct or remove that row, or use a longer --slot",
+                )
             )
         logs[device] = _slotted(times, rows, options.slot, role == "queries")
         room -= len(logs[device])
@@ -49,6 +51,7 @@ def read_events(table: Table, role: str, options: ReadOptions) -> Log:
 
 
 def _slotted(times: Times, rows: np.ndarray, slot: float, may_be_polls: bool) -> Log:
+    """One device's log, in which a slot with any event is a 1. Polls are put in the middle of their slots."""
     moments = (times.seconds[rows] - times.seconds[rows].min()) * _SECOND + times.nanos[rows]
     start = times.seconds[rows].min() + moments.min() / _SECOND
     moments = moments - moments.min()
@@ -63,8 +66,9 @@ def _slotted(times: Times, rows: np.ndarray, slot: float, may_be_polls: bool) ->
     gaps = np.diff(filled := np.flatnonzero(events))
     warnings = []
     if len(gaps) >= 10 and 2 * gaps.max() > len(events):
-        edge = filled[gaps.argmax() + (2 * gaps.argmax() >= len(gaps))]
+        widest = gaps.argmax()
+        edge = filled[widest + 1 if 2 * widest >= len(gaps) else widest]  # on the side with fewer events
         problem = "lies across a gap that is over half of the log; check it for a wrong time or an outage"
-        warnings.append(str(times.column.error(rows[np.argmax(slots == edge)], problem)))
+        warnings.append(times.column.message(rows[np.argmax(slots == edge)], problem))
     summary = f"{len(slots):,} events in {events.sum():,} of {len(events):,} slots of {slot:g} s"
     return Log(events, notes=(summary, *notes), warnings=tuple(warnings), slot_seconds=slot)

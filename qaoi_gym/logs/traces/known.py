@@ -1,4 +1,4 @@
-"""The exports that we know by their fields. A new one is a row of `KNOWN`."""
+"""The export formats that are recognised by their fields. A new one is a row of `KNOWN_FORMATS`."""
 
 import re
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ _LORAWAN_BITS = (16, 32)
 
 
 @dataclass(frozen=True)
-class Known:
-    """Each text lists fields, separated by spaces, in order of preference. A field matches the end of a path."""
+class KnownFormat:
+    """One export format. Each text lists fields by the end of their path, in order of preference."""
 
     name: str
     sign: str  # a file with any of these is of this kind, where a+b asks for both
@@ -45,13 +45,13 @@ class Known:
         return found
 
 
-def _tshark(counter: str, bits: int, **fields: str) -> Known:
-    return Known("tshark", counter, _TSHARK_TIMES, counter, (bits,), **fields)
+def _tshark(counter: str, bits: int, **fields: str) -> KnownFormat:
+    return KnownFormat("tshark", counter, _TSHARK_TIMES, counter, (bits,), **fields)
 
 
 _TSHARK_TIMES = "frame.time_epoch frame.time_utc frame.time frame.time_relative"
-KNOWN = (
-    Known(
+KNOWN_FORMATS = (
+    KnownFormat(
         "The Things Stack",
         sign="uplink_message uplink_message.f_cnt",
         time="uplink_message.received_at received_at time",
@@ -64,7 +64,7 @@ KNOWN = (
         not_if="simulated",
         zero_if="uplink_message uplink_message.f_port",
     ),
-    Known(
+    KnownFormat(
         "ChirpStack",
         sign="deviceInfo.devEui rxInfo+fCnt rxInfo+fPort rxInfo+devEUI",
         time="time publishedAt rxInfo.time",
@@ -77,7 +77,7 @@ KNOWN = (
         packets="rxInfo fPort",
         zero_if="fPort",
     ),
-    Known(
+    KnownFormat(
         "Helium",
         sign="hotspots+reported_at hotspots+fcnt reported_at+fcnt+dev_eui reported_at+fcnt+devaddr",
         time="reported_at",
@@ -97,19 +97,19 @@ KNOWN = (
     ),
     _tshark("wpan.seq_no", 8, device="wpan.src64 wpan.src16", kind="wpan.frame_type", packet_kinds="(0x)?0*[13]"),
     _tshark("rtp.seq", 16, device="rtp.ssrc"),
-    Known(
+    KnownFormat(
         "tshark",
         "frame.time_epoch frame.time_utc frame.time_relative frame.time+frame.number",
         _TSHARK_TIMES,
         device="wpan.src64 wpan.src16 rtp.ssrc",
     ),
-    Known("InfluxDB", sign="_field+_value", time="_time", counter="_value", counter_named_by="_field"),
+    KnownFormat("InfluxDB", sign="_field+_value", time="_time", counter="_value", counter_named_by="_field"),
 )
 
 
-def format_of(table: Table) -> Known | None:
-    """tshark writes a column for each field that it is asked for, so an empty counter is no sign of its protocol."""
-    for known in KNOWN:
+def format_of(table: Table) -> KnownFormat | None:
+    """The table's known format, if any. An empty counter is no sign of one: tshark writes any field asked for."""
+    for known in KNOWN_FORMATS:
         for sign in known.sign.split():
             found = known.find(table, sign.replace("+", " "))
             if len(found) == len(sign.split("+")) and (sign != known.counter or table.filled(found[0]).any()):

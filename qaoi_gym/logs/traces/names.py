@@ -43,23 +43,24 @@ KINDS = "type event eventtype category messagetype mtype ftype direction"
 
 
 def _words(name: str) -> set[str]:
-    """With a negation that is joined to a word set apart."""
+    """The words of a name, with a negation that is joined to a word set apart."""
     return {part for word in last_words(name) for part in _SUFFIX.sub(r"\1 \2", _PREFIX.sub(r"\1 ", word)).split()}
 
 
 def tells_outcome(name: str) -> bool:
+    """Whether the name says that the column tells deliveries from losses."""
     own = _words(name)
     return bool(own & (_SUCCESS | _LOSS)) and own <= _SUCCESS | _LOSS | _NEGATION | _STATUS | _OF_PACKETS | {"crc"}
 
 
 def is_status(name: str) -> bool:
-    """Such a column's words can be read, but its 0 could be either outcome."""
+    """Whether the name is like `status`. Words in such a column can be read, but a 0 could be either outcome."""
     own = _words(name)
     return bool(own & _STATUS) and own <= _STATUS | _OF_PACKETS
 
 
 def is_header_flag(name: str) -> bool:
-    """Whether a packet that was received could carry it."""
+    """Whether the name is that of a flag in a packet's header, such as `ack`, and so perhaps no outcome."""
     return bool(_words(name) & _HEADER_FLAGS)
 
 
@@ -94,7 +95,7 @@ def is_radio_reading(name: str) -> bool:
 
 
 def tells_receptions_apart(name: str) -> bool:
-    """Whether it may differ between two receptions of one packet."""
+    """Whether the column may differ between two receptions of one packet, as a gateway does."""
     return bool(set(words(name)) & _OF_RECEPTIONS)
 
 

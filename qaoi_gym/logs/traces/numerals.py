@@ -36,6 +36,7 @@ def read_numbers(column: Column, decimal: str | None, whole: bool = False) -> tu
             raise column.error(
                 int(flags(pc.match_substring_regex(cells, "[.,]")).argmax()),
                 "could be a fraction or a number of thousands; name the decimal mark with --decimal point|comma",
+                names_option=True,
             )
     point = decimal == "point" or (decimal is None and with_point.sum() >= with_comma.sum())
     column.require(with_point if point else with_comma, "has another decimal mark than the column; use one throughout")
@@ -56,6 +57,7 @@ def read_numbers(column: Column, decimal: str | None, whole: bool = False) -> tu
 
 
 def _read_typed(column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """`read_numbers` for a column that holds numbers already."""
     values = column.values.to_numpy(zero_copy_only=False)
     column.require(np.abs(values.astype(float)) < 9e18, "is too large; correct or remove the row")
     if values.dtype.kind != "f":
@@ -72,6 +74,7 @@ def digits_of(texts: pa.Array) -> np.ndarray:
 
 
 def billionths_of(fractions: pa.Array) -> np.ndarray:
+    """The digits after a decimal mark, as billionths."""
     return digits_of(pc.utf8_rpad(fractions, 9, "0"))
 
 

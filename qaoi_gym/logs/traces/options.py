@@ -19,39 +19,56 @@ _OF_DELIVERIES = ("success_column", "loss_column", "counter_column")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keywords of `read_logs`. Each is a flag of `qaoi fit`, and is needed only where an error asks for it."""
+    """The keywords of `read_logs`. Each is a flag of `qaoi fit`, and is needed only where an error asks for it.
+
+    A column is named by its header, the end of its dotted path, or its number from 1.
+
+    Args:
+        slot: The length of a slot, in seconds.
+        success_column: A delivery log's column in which a 1 is a delivery.
+        counter_column: A delivery log's column with the frame counters of the received packets.
+        arrivals_column: An arrival log's column of times.
+        queries_column: A query log's column of times.
+        counter_bits: The width at which a frame counter wraps around.
+        time_unit: The unit of times that are numbers: s, ms, us, ns, min, h or days.
+        date_order: The order of a date's parts: dmy, mdy or ymd.
+        decimal: The decimal mark: point or comma.
+        timezone: The zone of times that have no offset, such as Europe/Paris.
+        time_column: A delivery log's column of times.
+        device_column: The column that names each row's device, or "none" to take the file as one device's.
+        device: The one device to read.
+        per_device: Give each device a source of its own, in the order of their names.
+        sheet: The sheet of a workbook.
+        loss_column: A delivery log's column in which a 1 is a loss.
+        kind_column: The column that tells uplinks from other events, or "none" to take every row.
+        pattern: A regular expression for the lines that count, with groups named time, outcome, counter or device. Of
+            several, each log takes the first that is found in it.
+        success_values: The words that mean a delivery, or "*" for any. Every other row is then a loss, an empty cell
+            included.
+
+    Raises:
+        InputError: If a value is invalid, or two options exclude each other.
+    """
 
     slot: float = 1.0
-    """The length of a slot, in seconds."""
     success_column: str | None = None
     counter_column: str | None = None
     arrivals_column: str | None = None
     queries_column: str | None = None
     counter_bits: int | None = None
-    """The width at which a frame counter wraps around."""
     time_unit: str | None = None
     date_order: str | None = None
     decimal: str | None = None
     timezone: str | None = None
-    """The zone of times that have no offset, such as Europe/Paris."""
     time_column: str | None = None
-    """The times of a delivery log."""
     device_column: str | None = None
-    """The column that names each row's device, or "none" to take the file as one device's."""
     device: str | None = None
-    """The one device to read."""
     per_device: bool = False
-    """Give each device a source of its own, in the order of their names."""
     sheet: str | None = None
     loss_column: str | None = None
-    """A column in which a 1 is a loss."""
     kind_column: str | None = None
-    """The column that tells uplinks from other events, or "none" to take every row."""
     pattern: str | Sequence[str] | None = None
-    """A regular expression for the lines that count, with groups named time, outcome, counter or device. Of several,
-    each log takes the first that is found in it."""
     success_values: str | Sequence[str] | None = None
-    """The words that mean a delivery, or "*" for any. Every other row is then a loss, an empty cell included."""
 
     def __post_init__(self) -> None:
         if number("slot", self.slot, high=1e9) < 1e-9:
@@ -76,21 +93,31 @@ class ReadOptions:
 
     @property
     def success_words(self) -> tuple[str, ...]:
-        """In lower case, as cells are. Commas part them too."""
+        """`success_values` one by one, split at commas and in lower case, as cells are."""
         return tuple(word.strip().lower() for given in _texts(self.success_values) for word in given.split(","))
 
     @property
     def patterns(self) -> list[re.Pattern[str]]:
+        """`pattern` as a list of compiled expressions."""
         return [_compiled(text) for text in _texts(self.pattern)]
 
     def named_columns(self, role: str) -> list[str]:
-        """The column that a log of this role is to be read from, if one was named."""
+        """Find the column that a log is to be read from.
+
+        Args:
+            role: `"deliveries"`, `"arrivals"` or `"queries"`.
+
+        Returns:
+            A list with the column's name, or an empty one if no option names it.
+        """
         keys = _OF_DELIVERIES if role == "deliveries" else (f"{role}_column",)
         return [getattr(self, key) for key in keys if getattr(self, key) is not None]
 
 
 def _texts(given: object) -> list[str]:
-    return [] if given is None else list(map(str, given)) if isinstance(given, list | tuple) else [str(given)]
+    if given is None:
+        return []
+    return list(map(str, given)) if isinstance(given, list | tuple) else [str(given)]
 
 
 def _compiled(text: str) -> re.Pattern[str]:

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qaoi_gym.logs.traces import names
-from qaoi_gym.logs.traces.columns import PLAIN_YES_OR_NO
+from qaoi_gym.logs.traces.columns import BINARY_VALUE
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.logs.traces.options import ANY_VALUE, ReadOptions
 from qaoi_gym.logs.traces.table import MISSING, NO, YES, Column, Table, as_text, flags, matches
 from qaoi_gym.support.errors import InputError
@@ -23,19 +24,21 @@ def column_with(table: Table, values: tuple[str, ...]) -> int:
     filled = [index for index in range(len(table.names)) if len(table.sample(index))]
     found = [index for index in filled if _is_among(_words(table.sample(index)), values).any()]
     if len(found) != 1:
-        raise InputError(
+        raise ReadError(
             f"{table.path}: --success-values: {'several' if found else 'none'} of the columns {table.listed(found)} "
-            f"begin with {' or '.join(values)}; name one with --success-column"
+            f"begin with {' or '.join(values)}; name one with --success-column",
+            names_option=True,
         )
     return found[0]
 
 
 def count_empty_cells(table: Table, index: int) -> None:
-    """With the user's own words for a delivery, every row is a packet."""
+    """Give the column's empty cells a value, so that each of their rows counts as a packet."""
     table.loaded[index] = pc.fill_null(as_text(table.values(index)), _EMPTY)
 
 
 def delivered(column: Column, options: ReadOptions) -> np.ndarray:
+    """Whether each of the column's cells means a delivery."""
     cells = _words(column.values)
     if options.success_words:
         return _by_given_words(column, cells, options.success_words)
@@ -48,8 +51,9 @@ def delivered(column: Column, options: ReadOptions) -> np.ndarray:
         yes | no,
         "is not 1/0, true/false or yes/no; correct the row, name another --success-column, or say which words mean a "
         "delivery with --success-values",
+        names_option=True,
     )
-    if matches(cells, PLAIN_YES_OR_NO).all() and _marks_losses(column, options):
+    if matches(cells, BINARY_VALUE).all() and _marks_losses(column, options):
         column.notes.append("a 1 is a loss")
         return no
     return yes
@@ -60,12 +64,12 @@ def _words(cells: pa.Array) -> pa.Array:
 
 
 def _is_among(cells: pa.Array, words: Sequence[str]) -> np.ndarray:
-    """An accent may be part of its letter, or follow it."""
+    """Whether each cell is one of the words, however its accents are encoded."""
     return flags(pc.is_in(pc.utf8_normalize(cells, "NFD"), pc.utf8_normalize(pa.array(words), "NFD")))
 
 
 def _meaning(word: str) -> bool | None:
-    """A word such as no_ack says what it would as the name of a column of ones."""
+    """True if a word such as `ok` means a delivery, False if one such as `no_ack` means a loss, and else `None`."""
     if word in YES + NO:
         return word in YES
     is_loss = names.marks_losses(word) if names.tells_outcome(word) else None
@@ -79,10 +83,15 @@ def _by_given_words(column: Column, cells: pa.Array, words: tuple[str, ...]) -> 
         yes |= flags(pc.not_equal(cells, _EMPTY))
     others = Counter(cells.filter(~yes).to_pylist()).most_common(_WORDS_SHOWN + 1)
     listed = ", ".join(f"{word!r} ({count:,})" for word, count in others[:_WORDS_SHOWN])
-    listed += ", ..." * (len(others) > _WORDS_SHOWN)
+    if len(others) > _WORDS_SHOWN:
+        listed += ", ..."
     if not yes.any():
-        raise column.error(0, f"and the other cells are none of --success-values; choose among {listed}")
-    column.notes.append(f"losses are {listed}" if others else "no other word")
+        raise column.error(
+            0, f"and the other cells are none of --success-values; choose among {listed}", names_option=True
+        )
+    if others:
+        column.loss_notes.append(f"losses are {listed}")
+    column.notes += column.loss_notes or ["no other word"]
     held = pc.unique(cells)
     if unmet := [word for word in set(given) - {ANY_VALUE} if not _is_among(held, [word]).any()]:
         column.warnings.append(f"{column.table.path}: --success-values has {min(unmet)!r}, which no row holds")
@@ -90,6 +99,7 @@ def _by_given_words(column: Column, cells: pa.Array, words: tuple[str, ...]) -> 
 
 
 def _marks_losses(column: Column, options: ReadOptions) -> bool:
+    """Whether a 1 in this column is a loss."""
     if options.loss_column is not None:
         return True
     if (said := names.marks_losses(column.name)) is not None:

@@ -16,13 +16,13 @@ _UNIX_TIMES = (1e8, 1e10)
 
 
 class Polls(NamedTuple):
-    """In seconds. `first` counts from the log's first event."""
+    """The period of the polls, and the time from the log's first event to the first poll, in seconds."""
 
     period: float
     first: float
 
     def in_words(self, start: float, is_zoned: bool) -> str:
-        """`start` is the time of the log's first event."""
+        """A note for the log. `start` is the time of its first event."""
         if not _UNIX_TIMES[0] < start < _UNIX_TIMES[1]:
             return f"polls every {self.period:g} s from {start + self.first:.3f} s on, each in the middle of a slot"
         moment = round(start + self.first)
@@ -32,7 +32,7 @@ class Polls(NamedTuple):
 
 
 def find_polls(seconds: np.ndarray, slot: float) -> Polls | None:
-    """From the events' times, which start at 0. The period is a whole number of slots."""
+    """The polls among events at these times from 0, if they keep a period of a whole number of slots."""
     seconds = np.sort(seconds)[:_EVENTS_SEARCHED]
     for slots in likely_periods(np.rint(np.diff(seconds) / slot)):
         period = slots * slot

@@ -13,27 +13,27 @@ from qaoi_gym.logs.traces.table import Column
 from qaoi_gym.support.errors import InputError
 
 _FEWEST_ROWS = 3  # of a device, on average
-_FEWEST_SIGNS = 5
-_SIGNS_A_ROW = 0.1
+_FEWEST_SIGNS = 5  # repeats and falls of the counter, below which nothing is suspected
+_SIGNS_A_ROW = 0.1  # the same, as a share of the rows
 
 
 def _codes(column: Column, index: int) -> np.ndarray:
     return pc.dictionary_encode(column.beside(index), null_encoding="encode").indices.to_numpy()
 
 
-def _names_a_few(column: Column, index: int) -> bool:
+def _could_name_devices(column: Column, index: int) -> bool:
     """Whether a column has a value in most rows, and several that each come again and again."""
     values = column.beside(index)
-    return 2 * values.null_count < len(values) and 1 < pc.count_distinct(values).as_py() <= min(
-        MAX_DEVICES, len(values) / _FEWEST_ROWS
-    )
+    is_mostly_filled = 2 * values.null_count < len(values)
+    most_devices = min(MAX_DEVICES, len(values) / _FEWEST_ROWS)
+    return is_mostly_filled and 1 < pc.count_distinct(values).as_py() <= most_devices
 
 
 def with_sender(column: Column, fields: Fields, counters: np.ndarray | None) -> Fields:
-    """A column such as `src` names the devices, unless one counter runs on across its values."""
+    """Take a column such as `src` for the devices, unless one counter runs on across its values."""
     if fields.device is not None or fields.address is not None or fields.sender is None:
         return fields
-    if _names_a_few(column, fields.sender) and not (
+    if _could_name_devices(column, fields.sender) and not (
         counters is not None and is_one_run(counters, _codes(column, fields.sender))
     ):
         return fields._replace(device=fields.sender)
@@ -41,8 +41,8 @@ def with_sender(column: Column, fields: Fields, counters: np.ndarray | None) -> 
 
 
 def warn_of_senders(column: Column, fields: Fields) -> None:
-    """Event times alone cannot show whether such a column names devices."""
-    if fields.device is None and fields.sender is not None and _names_a_few(column, fields.sender):
+    """Warn of a column such as `src` with several values: event times cannot show if it names devices."""
+    if fields.device is None and fields.sender is not None and _could_name_devices(column, fields.sender):
         name = column.table.names[fields.sender]
         column.warnings.append(
             f"{column.table.path} was read as one device's, though {name!r} has several values; say which it is with "
@@ -51,7 +51,7 @@ def warn_of_senders(column: Column, fields: Fields) -> None:
 
 
 def check_one_device(received: Received, rows: np.ndarray) -> None:
-    """Counters that repeat or fall all through a file may be several devices', which would fill each other's gaps."""
+    """Refuse counters that repeat or fall all through a file: several devices would fill each other's gaps."""
     column = received.column
     table = received.column.table
     counters = received.counters[rows]
@@ -71,13 +71,13 @@ def check_one_device(received: Received, rows: np.ndarray) -> None:
     splitting = [
         index
         for index in others
-        if _names_a_few(column, index) and _stumbles(counters, _codes(column, index)[rows]) <= (repeats + falls) / 10
+        if _could_name_devices(column, index)
+        and _count_non_rises(counters, _codes(column, index)[rows]) <= (repeats + falls) / 10
     ]
     suspects = [index for index in splitting if not names.tells_receptions_apart(table.names[index])]
     if suspects and len(suspects) == len(splitting):
-        advice = (
-            f"--device-column {shlex.quote(table.names[min(suspects, key=lambda index: _codes(column, index).max())])}"
-        )
+        coarsest = min(suspects, key=lambda index: _codes(column, index).max())
+        advice = f"--device-column {shlex.quote(table.names[coarsest])}"
     elif falls >= max(_FEWEST_SIGNS, 2 * _SIGNS_A_ROW * len(rows)):
         advice = "each device's --device-column"
     else:
@@ -93,7 +93,7 @@ def check_one_device(received: Received, rows: np.ndarray) -> None:
     )
 
 
-def _stumbles(counters: np.ndarray, groups: np.ndarray) -> int:
+def _count_non_rises(counters: np.ndarray, groups: np.ndarray) -> int:
     """How often the counter fails to rise within a group."""
     order = np.argsort(groups, kind="stable")
     return int(((np.diff(counters[order]) <= 0) & (np.diff(groups[order]) == 0)).sum())

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.support.errors import InputError, unknown
 
 MISSING = ("", "na", "n/a", "nan", "null", "none", "-", "#n/a")
@@ -21,12 +22,19 @@ _MOST_LISTED = 25
 
 
 class Table(ABC):
-    """`names` are the header's cells, the dotted paths of nested fields, or "1", "2", ... where there is no header.
+    """A log file as columns, which are parsed when they are first asked for.
 
-    `kept` marks the rows that count, where other events are mixed in. `notes` say how the file was read, and `warnings`
-    what may be wrong with that. `cut_short` are the columns that hold lists, of which only the first entry was read.
-    `unread` are a text's lines that are no row, by their number, and `may_be_data` those of them that look like one.
-    `totals` are the cells of a last row that sums up. In the columns `identifiers`, letter case can matter.
+    Attributes:
+        names: The header's cells, the dotted paths of nested fields, or "1", "2", ... where there is no header.
+        kept: Which rows count, where other events are mixed in, or `None` for all.
+        notes: How the file was read.
+        warnings: What may be wrong with that.
+        cut_short: The columns that hold lists, of which only the first entry was read.
+        unread: The lines of a text that are no row, by their number.
+        may_be_data: The numbers of those that look like a row.
+        totals: The cells of a last row that sums up.
+        identifiers: The columns that name things, in which letter case can matter.
+        used_options: The names of the options that had an effect.
     """
 
     delimiter = ""
@@ -45,16 +53,18 @@ class Table(ABC):
         self.identifiers: set[int | None] = set()
         self.case_always_matters = False
         self.loaded: dict[int, pa.Array] = {}
+        self.used_options: set[str] = set()
 
     @abstractmethod
     def parse(self, indices: Sequence[int]) -> list[pa.Array]:
-        """Those columns, with a cell for each row."""
+        """Parse these columns, each with a cell for each row."""
 
     @abstractmethod
     def first_cells(self, index: int) -> pa.Array:
         """About `SAMPLED_ROWS` of the column's cells."""
 
     def line_of(self, row: int) -> int:
+        """The number by which messages call a row: its line, or its record."""
         return row + 1
 
     def repeats_header(self, index: int) -> bool:
@@ -73,7 +83,9 @@ class Table(ABC):
             return found[0]
         if name.isdigit() and 1 <= int(name) <= len(self.names):
             return int(name) - 1
-        raise InputError(f"{self.path}: {option}: {unknown('column', name, self.names[:_MOST_LISTED])}")
+        raise ReadError(
+            f"{self.path}: {option}: {unknown('column', name, self.names[:_MOST_LISTED])}", names_option=True
+        )
 
     def listed(self, indices: Sequence[int]) -> str:
         """The names of some columns, or of all, for a message."""
@@ -90,10 +102,13 @@ class Table(ABC):
             for index, cells in zip(new, self.parse(new), strict=True):
                 tidied = _tidied(cells)
                 is_named = index in self.identifiers and is_text(cells)
-                self.loaded[index] = self._told_apart(index, cells, tidied) if is_named else tidied
+                self.loaded[index] = self._with_case_kept(index, cells, tidied) if is_named else tidied
 
-    def _told_apart(self, index: int, cells: pa.Array, lowered: pa.Array) -> pa.Array:
-        """Names that differ only in case keep it, as in base64, unless they are hexadecimal or a word's usual forms."""
+    def _with_case_kept(self, index: int, cells: pa.Array, lowered: pa.Array) -> pa.Array:
+        """Names in lower case, but for those that differ only in case, as base64 ids may.
+
+        Hexadecimal names, and the usual spellings of one word, are still taken for one name.
+        """
         written = _trimmed(cells)
         spellings = defaultdict(list)
         for name in pc.unique(written.filter(lowered.is_valid())).to_pylist():
@@ -114,9 +129,11 @@ class Table(ABC):
         return self.loaded[index]
 
     def filled(self, index: int) -> np.ndarray:
+        """Whether each row has a value in this column."""
         return flags(self.values(index).is_valid())
 
     def keep(self, rows: np.ndarray) -> None:
+        """Leave out all rows but these."""
         self.kept = rows if self.kept is None else self.kept & rows
 
 
@@ -154,6 +171,10 @@ class Column:
         self.values = values if len(self.rows) == len(values) else values.take(self.rows)
         self.notes = [f"column {self.name!r}", *table.notes]
         self.warnings = list(table.warnings)
+        # Those of the notes and warnings that still apply when another column is the one that is counted.
+        self.loss_notes: list[str] = []
+        self.zone_notes: list[str] = []
+        self.clock_warnings: list[str] = []
         if repeated.any():
             self.notes.append(f"{repeated.sum():,} repeated header line(s)")
         if not counted.all():
@@ -172,17 +193,24 @@ class Column:
         """Another column's values in the same rows."""
         return self.table.values(index).take(self.rows)
 
-    def error(self, index: int, problem: str, kind: type[InputError] = InputError) -> InputError:
+    def message(self, index: int, problem: str) -> str:
+        """The text of an error or a warning about one of the column's values."""
         line = f"{self.table.row_word} {self.table.line_of(int(self.rows[index]))}"
         value = as_text(self.values.slice(int(index), 1))[0].as_py()[:60]
-        return kind(f"{self.table.path}, {line}, column {self.name!r}: {value!r} {problem}")
+        return f"{self.table.path}, {line}, column {self.name!r}: {value!r} {problem}"
 
-    def require(self, good: np.ndarray, problem: str) -> None:
+    def error(self, index: int, problem: str, names_option: bool = False) -> ReadError:
+        """The error for one of the column's values."""
+        return ReadError(self.message(index, problem), names_line=True, names_option=names_option)
+
+    def require(self, good: np.ndarray, problem: str, names_option: bool = False) -> None:
+        """Refuse the first value that is not `good`."""
         if not good.all():
-            raise self.error(int(good.argmin()), problem)
+            raise self.error(int(good.argmin()), problem, names_option)
 
 
 def _tidied(cells: pa.Array) -> pa.Array:
+    """The cells with null for what is missing. Text is trimmed and in lower case."""
     if pa.types.is_floating(cells.type):
         return pc.if_else(pc.is_nan(cells), None, cells)
     if not is_text(cells) and not pa.types.is_null(cells.type):
@@ -217,6 +245,7 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 
 def flags(booleans: pa.Array) -> np.ndarray:
+    """An Arrow array of booleans as a NumPy one, with null as false."""
     return pc.fill_null(booleans, False).to_numpy(zero_copy_only=False)
 
 
@@ -232,6 +261,7 @@ def last_words(name: str) -> tuple[str, ...]:
 
 
 def ends_in(path: str, name: str) -> bool:
+    """Whether a dotted path ends in this name, whatever their case and spacing."""
     return list(map(words, _steps(path)))[-len(_steps(name)) :] == list(map(words, _steps(name)))
 
 

@@ -71,7 +71,7 @@ def _read_counts(column: Column, options: ReadOptions) -> tuple[np.ndarray, np.n
     column.notes.append(f"times in {unit}")
     if unit in UNIX_UNITS:
         return _in_seconds(whole, billionths, unit)
-    column.require(np.abs(whole) < 1e9, f"is too large for a time in {unit}; check --time-unit")
+    column.require(np.abs(whole) < 1e9, f"is too large for a time in {unit}; check --time-unit", names_option=True)
     seconds, nanos = _in_seconds(_as_milliseconds(whole, billionths, unit), 0, "ms")
     if unit == "days" and whole.min() > _SERIAL_DAYS[0]:
         seconds = from_local(seconds - _SERIAL_OF_1970 * _DAY, column, options.timezone)
@@ -84,7 +84,7 @@ def _in_seconds(whole: np.ndarray, billionths: np.ndarray | int, unit: str) -> t
 
 
 def _as_milliseconds(whole: np.ndarray, billionths: np.ndarray, unit: str) -> np.ndarray:
-    """A second is no round share of a long unit. So times that are whole seconds as far as written are made so."""
+    """Times in minutes, hours or days as milliseconds, rounded to seconds if their digits allow that."""
     exact = (whole + billionths / 1e9) * (TIME_UNITS[unit] / 1e9)
     step = 1 if _are_whole_seconds(billionths, unit) else 1000
     return np.rint(exact * step).astype(np.int64) * (1000 // step)
@@ -95,6 +95,7 @@ def _decimals(billionths: np.ndarray) -> int:
 
 
 def _are_whole_seconds(billionths: np.ndarray, unit: str) -> bool:
+    """Whether the times are whole seconds, to within the last digit that was written."""
     seconds = billionths * (TIME_UNITS[unit] / 1e18)
     last_digit = TIME_UNITS[unit] / 1e9 / 10 ** _decimals(billionths)
     return bool(last_digit < 1 and np.abs(seconds - np.rint(seconds)).max() <= 1.1 * last_digit)
@@ -108,14 +109,20 @@ def _unit_of(column: Column, values: np.ndarray, billionths: np.ndarray) -> str:
     if stated:
         # A clock that counts from the start of the log passes through every size, and says nothing against the header.
         if unix not in (None, stated[-1]) and values.min() > typical / 2:
-            raise column.error(0, f"looks like Unix time in {unix}, against the header; settle it with --time-unit")
+            raise column.error(
+                0, f"looks like Unix time in {unix}, against the header; settle it with --time-unit", names_option=True
+            )
         return stated[-1]
     if unix is None and typical >= 1e8:
-        raise column.error(0, "is no Unix time of recent years in any unit; give --time-unit s|ms|us|ns")
+        raise column.error(
+            0, "is no Unix time of recent years in any unit; give --time-unit s|ms|us|ns", names_option=True
+        )
     if _SERIAL_DAYS[0] < values.min() <= values.max() < _SERIAL_DAYS[1]:
         decimals = _decimals(billionths)
         if decimals >= 8 and _are_whole_seconds(billionths, "days"):
             return "days"
         if decimals >= 4 or (decimals and np.ptp(values) < 400) or "date" in column.name.lower():
-            raise column.error(0, "could be a spreadsheet's day number, or seconds; give --time-unit days|s")
+            raise column.error(
+                0, "could be a spreadsheet's day number, or seconds; give --time-unit days|s", names_option=True
+            )
     return unix or "s"

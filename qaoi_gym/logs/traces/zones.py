@@ -18,12 +18,15 @@ def from_local(local: np.ndarray, column: Column, zone: str | None) -> np.ndarra
         column.is_local = True
         _warn_of_clock_change(local, column)
         return local
-    column.notes.append(f"local times of {zone}")
-    return _in_zone(local, column, zone)
+    seconds = _in_zone(local, column, zone)
+    column.zone_notes.append(f"local times of {zone}")
+    column.notes += column.zone_notes
+    column.table.used_options.add("timezone")
+    return seconds
 
 
 def _offsets(local: np.ndarray, zone: str, fold: int) -> np.ndarray:
-    """From UTC, in seconds. Round a change of the clocks, `fold` 0 gives that before it and 1 that after it."""
+    """Each local time's offset from UTC in seconds. At a change of the clocks, `fold` 0 gives the earlier one."""
     rules = zoneinfo.ZoneInfo(zone)
     origin = datetime(1970, 1, 1)
 
@@ -41,9 +44,11 @@ def _offsets(local: np.ndarray, zone: str, fold: int) -> np.ndarray:
 
 
 def _in_zone(local: np.ndarray, column: Column, zone: str) -> np.ndarray:
-    """In the hour that comes twice, the second pass starts where the times in the file turn back."""
+    """Local times as Unix times. In the hour that comes twice, the second pass starts where the times turn back."""
     first, second = (local - _offsets(local, zone, fold) for fold in (0, 1))
-    column.require(first <= second, f"is in the hour that the clocks of {zone} skip; check --timezone")
+    column.require(
+        first <= second, f"is in the hour that the clocks of {zone} skip; check --timezone", names_option=True
+    )
     steps = np.diff(local)
     twice = np.flatnonzero(first != second)
     direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
@@ -56,7 +61,7 @@ def _in_zone(local: np.ndarray, column: Column, zone: str) -> np.ndarray:
             seconds[later] = second[later]
         elif len(column.warnings) < 3:
             problem = "is in the hour that comes twice, and the order of the rows does not tell which; took the first"
-            column.warnings.append(str(column.error(rows[0], problem)))
+            column.warnings.append(column.message(rows[0], problem))
     return seconds
 
 
@@ -76,5 +81,6 @@ def _warn_of_clock_change(local: np.ndarray, column: Column) -> None:
         if (changed := gained == np.where(back[odd], _HOUR, -_HOUR)).any():
             row = np.arange(len(local))[::direction][odd[changed.argmax()] + 1]
             problem = f"seems to follow a change of the clocks; if the times are local, give --timezone, as {zone}"
-            column.warnings.append(str(column.error(int(row), problem)))
+            column.clock_warnings.append(column.message(int(row), problem))
+            column.warnings += column.clock_warnings
             return

@@ -12,14 +12,16 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.logs.traces.forms.layout import TOTALS, find_layout, is_comment, is_spaced, is_value, with_tabs
 from qaoi_gym.logs.traces.table import BLANKS, NO, SAMPLED_ROWS, YES, Table
-from qaoi_gym.support.errors import InputError
 
 _TOTALS = re.compile(rf'"?{TOTALS}"?[,;\t|]', re.IGNORECASE)
 
 
 class DelimitedTable(Table):
+    """A CSV file, or any text whose columns are parted by one character or by spaces."""
+
     def __init__(self, path: Path, text: str) -> None:
         self._text = text
         if is_spaced(self._head()):
@@ -91,7 +93,7 @@ class DelimitedTable(Table):
         return [column.combine_chunks() for column in table.columns]
 
     def _parse_ragged(self, indices: Sequence[int]) -> list[pa.Array]:
-        """Rows may lack their last cells, as some writers leave them. A row with too many cannot be trusted."""
+        """Parse a file whose rows may lack their last cells. A row with too many is refused."""
         columns: list[list[str]] = [[] for _ in indices]
         lines = io.StringIO(self._body.strip("\n"))
         try:
@@ -101,8 +103,9 @@ class DelimitedTable(Table):
                 for index, cells in zip(indices, columns, strict=True):
                     cells.append(row[index] if index < len(row) else "")
         except csv.Error as error:
-            raise InputError(
+            raise ReadError(
                 f"{self.path}, line {self.line_of(len(columns[0]))}: {error}; close each quote, and quote a cell that "
-                f"holds {self.delimiter!r}"
+                f"holds {self.delimiter!r}",
+                names_line=True,
             ) from None
         return [pa.array(cells, pa.string()) for cells in columns]

@@ -49,7 +49,7 @@ _OTHER_TEXTS = {
 
 @contextmanager
 def opened(path: Path, role: str, options: ReadOptions) -> Iterator[Table]:
-    """The file as a table. While it is open, a refusal of a text also says how any text can be read."""
+    """Open the file as a table. An error about a text file, raised inside the block, gets advice on `--pattern`."""
     raw = read_bytes(path, MAX_FILE_BYTES)
     if raw.startswith(_GZIP):
         raw = _unpacked(raw, path)
@@ -84,7 +84,7 @@ def _text_table(path: Path, text: str, role: str, options: ReadOptions) -> Table
 
 
 def _unpacked(raw: bytes, path: Path) -> bytes:
-    """It is measured first, without keeping anything, so a file that is too large takes no memory."""
+    """The content of a gzip file. It is measured first, so one that is too large takes no memory."""
     try:
         with gzip.open(io.BytesIO(raw)) as file:
             while file.read(1 << 20):

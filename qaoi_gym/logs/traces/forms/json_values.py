@@ -5,23 +5,25 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.support.errors import InputError, TooLargeError
 
 MAX_RECORD_CHARACTERS = 10_000_000
 MAX_DEPTH = 32
+_OPEN_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+\\?')  # the decoder points to the start of one that is never closed
 _BETWEEN = re.compile(r"[\s,]*")
 
 
 def json_values(text: str, path: Path) -> Iterator[object]:
-    """The decoder sees only a window of the text, which bounds what one record can take of memory."""
+    """Yield each value. The decoder sees only a window of the text, which bounds the memory of one record."""
     decoder = json.JSONDecoder()
     position = len(text[:1000]) - len(text[:1000].lstrip())
     end = len(text.rstrip())
     if text[position] == "[":
         if text[end - 1] != "]":
             raise InputError(f"{path} is a JSON array that is cut short; close it with ], or copy it again")
-        position = position + 1
-        end = end - 1
+        position += 1
+        end -= 1
     start = 0
     window = ""
     while (position := _BETWEEN.match(text, position).end()) < end:  # type: ignore[union-attr]
@@ -42,9 +44,10 @@ def json_values(text: str, path: Path) -> Iterator[object]:
 
 
 def _refusal(error: json.JSONDecodeError, where: str, is_cut: bool) -> InputError:
-    if is_cut and (error.pos > len(error.doc) - 10 or error.msg.startswith("Unterminated")):
+    reaches_the_end = error.pos > len(error.doc) - 10 or _OPEN_STRING.fullmatch(error.doc, error.pos)
+    if is_cut and reaches_the_end:
         return TooLargeError(
             f"{where}: a JSON record is over the limit of {MAX_RECORD_CHARACTERS:,} characters; "
             "write the records as an array, or one a line"
         )
-    return InputError(f"{where}: the JSON is broken ({error.msg}); correct or remove the record")
+    return ReadError(f"{where}: the JSON is broken ({error.msg}); correct or remove the record", names_line=True)

@@ -23,6 +23,8 @@ _COMMENT = re.compile(r'"?#(?!n/a)', re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Layout:
+    """Where a table's parts are among the first lines of its file."""
+
     delimiter: str
     names: list[str]  # the header's cells, or "1", "2", ... where there is none
     header: list[str] | None
@@ -36,30 +38,32 @@ def find_layout(head: list[str], path: Path) -> Layout:
     delimiter = _find_delimiter(head)
     rows = [_split(line, delimiter) for line in head]
     filled = [line for line, row in enumerate(rows) if any(row)]
-    plain = [line for line in filled if not is_comment(head[line])]
-    if not plain:
+    uncommented = [line for line in filled if not is_comment(head[line])]
+    if not uncommented:
         raise InputError(f"{path} is empty; give a table with one row for each packet or event")
     # The later half of the lines is taken to be data, and shows what a row of data looks like.
-    body = [[cell.lower() for cell in rows[line]] for line in plain[len(plain) // 2 :]]
+    body = [[cell.lower() for cell in rows[line]] for line in uncommented[len(uncommented) // 2 :]]
     width = min(statistics.multimode(map(len, body)))
-    first = next((line for line in plain if _is_like(rows[line], body, could_be_header=line == plain[0])), None)
+    first = next(
+        (line for line in uncommented if _is_like(rows[line], body, could_be_header=line == uncommented[0])), None
+    )
     if first is None:
         raise InputError(f"{path} has no rows of numbers, times or yes/no values in its first {SAMPLED_ROWS} lines")
     worded = [line for line in filled if line < first and _could_be_names(rows[line], width)]
     header = max(
-        reversed(worded), key=lambda line: (line in plain, min(width, sum(map(bool, rows[line])))), default=None
+        reversed(worded), key=lambda line: (line in uncommented, min(width, sum(map(bool, rows[line])))), default=None
     )
     if header is not None:
         # Whatever follows the header is data, sound or not, so that a bad first row is reported and not skipped.
-        first = next(line for line in plain if line > header and not _is_units(rows[line]))
+        first = next(line for line in uncommented if line > header and not _is_units(rows[line]))
     cells = [] if header is None else rows[header]
     names = [(cells[index] if index < len(cells) else "") or str(index + 1) for index in range(max(width, len(cells)))]
-    sample = [rows[line] for line in plain if line >= first and rows[line] != cells]
+    sample = [rows[line] for line in uncommented if line >= first and rows[line] != cells]
     titles = [line for line in filled if line < first and line != header]
     below = {tuple(row) for row in sample}
     may_be_data = [
         line
-        for line in plain
+        for line in uncommented
         if line in titles
         and len(rows[line]) >= width
         and (any(map(is_value, rows[line])) or tuple(rows[line]) in below)
@@ -92,6 +96,7 @@ def is_spaced(head: list[str]) -> bool:
 
 
 def with_tabs(lines: Iterable[str]) -> str:
+    """The lines with tabs in place of the spaces that part their cells."""
     return "\n".join("\t".join(_SPACED_CELL.findall(line)) for line in lines)
 
 
@@ -118,7 +123,7 @@ def _find_delimiter(head: list[str]) -> str:
 
 
 def _is_like(row: list[str], body: list[list[str]], could_be_header: bool) -> bool:
-    """Whether the row has a value, or at least no other text, in each column where most of the body has one."""
+    """Whether a row looks like data: it has a value, or nothing, in each column where most of the body has one."""
     found = False
     for index in range(max(map(len, body))):
         column = [other[index] for other in body if index < len(other)]

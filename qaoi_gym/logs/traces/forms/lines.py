@@ -9,15 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.logs.traces.table import ArrayTable, Table, flags
-from qaoi_gym.support.errors import InputError
-
-# A refusal that names the option to give, or the user's own option that is at fault.
-_SETTLED_BY_AN_OPTION = r"--(pattern|success-values|date-|decimal|time-unit|timez|counter-bits)|--(device|\w+-column):"
+from qaoi_gym.support.errors import InputError, TooLargeError
 
 
 class LineForm(NamedTuple):
-    """The named groups of `pattern` are the columns. Lines that differ in the group `message` draw a warning."""
+    """A built-in pattern, whose named groups are the columns. Lines that differ in `message` draw a warning."""
 
     name: str
     pattern: str
@@ -57,8 +55,8 @@ class PatternTable(ArrayTable):
     def __init__(self, path: Path, lines: list[str], pattern: re.Pattern[str]) -> None:
         self.pattern = pattern
         names = list(pattern.groupindex)
-        numbers = []  # type: ignore[var-annotated]
-        columns = [[] for _ in names]
+        numbers = []
+        columns: list[list[str | None]] = [[] for _ in names]
         unread = {}
         for number, line in enumerate(lines, 1):
             if found := pattern.search(line):
@@ -80,7 +78,7 @@ class PatternTable(ArrayTable):
 
 
 def read_by_pattern(path: Path, text: str, role: str, patterns: Sequence[re.Pattern[str]]) -> PatternTable | None:
-    """By the first pattern that has a group for this role and is found in the text, if any is."""
+    """Read the text by the first pattern that has a group for this role and is found in it, if any is."""
     needed = {"outcome", "counter"} if role == "deliveries" else {"time"}
     lines = text.split("\n")
     for pattern in patterns:
@@ -90,15 +88,18 @@ def read_by_pattern(path: Path, text: str, role: str, patterns: Sequence[re.Patt
 
 
 def with_advice(error: InputError, text: str, tried_patterns: bool) -> InputError:
-    """A refusal of a text, with a line to look at and the way to read any text, unless an option settles it.
+    """Add to an error a line of the text to look at, and the advice to use `--pattern`.
 
-    That no pattern was found is always said, since the rest may only follow from it.
+    An error that an option settles needs neither. If patterns were given and none was found, that is always said, since
+    the error may only follow from it.
     """
-    message = str(error)
-    if type(error) is not InputError or (not tried_patterns and re.search(_SETTLED_BY_AN_OPTION, message)):
+    if isinstance(error, TooLargeError):
         return error
+    if isinstance(error, ReadError) and error.names_option and not tried_patterns:
+        return error
+    message = str(error)
     shown = ""
-    if not re.search(r", (line|record|request) \d", message):
+    if not (isinstance(error, ReadError) and error.names_line):
         lines = [(number, line) for number, line in enumerate(text[:20_000].split("\n"), 1) if line.strip()][:9]
         number, line = lines[len(lines) // 2] if lines else (1, "")
         shown = f", such as line {number}, {line[:80]!r},"

@@ -66,6 +66,7 @@ class ParquetTable(Table):
 
 
 def _shortened(cells: pa.Array) -> pa.Array:
+    """The cells as a flat type, with long texts cut and bytes as hexadecimal."""
     while pa.types.is_struct(cells.type):
         cells = cells.flatten()[0]
     if isinstance(cells, pa.ExtensionArray):

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from qaoi_gym.logs.traces.counters import MAX_PACKETS
 from qaoi_gym.logs.traces.dates import CLOCK, MOMENT
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.logs.traces.table import ArrayTable, Table
 from qaoi_gym.support.errors import InputError, TooLargeError
 
@@ -37,8 +38,8 @@ _WINDOWS_SIGN = (
     rf"|    \S{_WINDOWS_TOTAL}$"
 )
 _UNIX_SIGN = rf"{_HEADING}|\d+ \S+ [^\n]{{1,300}}[ _]seq=\d+ (?:ttl|hlim|time)="
-_WRAP = 1 << 16  # a reply comes at most this many requests late
-_LATEST = 1000
+_WRAP = 1 << 16  # ping's sequence numbers have 16 bits
+_LATEST = 1000  # a reply comes at most this many requests late
 _MAX_REQUESTS = MAX_PACKETS // 10
 
 
@@ -57,8 +58,8 @@ def read_ping(path: Path, text: str) -> Table:
         line = 1
         for run in re.split(f"^(?={_HEADING})", text, flags=re.MULTILINE):
             runs.append(_read_unix_run(run, path, line, room))
-            room = room - len(runs[-1])
-            line = line + run.count("\n")
+            room -= len(runs[-1])
+            line += run.count("\n")
         received = np.concatenate(runs)
         total = _TOTAL.search(text)
         unread = {n: line for n, line in enumerate(text.split("\n"), 1) if not _EXPECTED.search(line)}
@@ -102,7 +103,7 @@ def _read_unix_run(text: str, path: Path, line: int, room: int) -> np.ndarray:
 
 
 def _read_windows(text: str, path: Path) -> list[bool]:
-    """Between a heading and a summary, each line is a request. A router's error counts in the summary as received."""
+    """Whether each request was answered. Windows counts a router's error as received, and we do not."""
     received: list[bool] = []
     start = 0
     errors = 0
@@ -128,12 +129,14 @@ def _read_windows(text: str, path: Path) -> list[bool]:
             is_reply = bool(re.fullmatch(_WINDOWS_REPLY, line))
             if is_running := is_running or is_reply:
                 received.append(is_reply)
-                errors += not is_reply and ": " in line
+                if not is_reply and ": " in line:
+                    errors += 1
     return received
 
 
 def _disagreement(path: Path, line: int, sent: str, answered: str, requests: int, replies: int) -> InputError:
-    return InputError(
+    return ReadError(
         f"{path}, line {line}: ping's summary has {answered} of {sent} received, but its lines show {replies:,} of "
-        f"{requests:,}; pass its whole output, unchanged"
+        f"{requests:,}; pass its whole output, unchanged",
+        names_line=True,
     )

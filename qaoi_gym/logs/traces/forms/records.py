@@ -24,7 +24,7 @@ Keys = tuple[str, ...]
 
 
 class JsonTable(Table):
-    """A nested field's name is its dotted path.
+    """A JSON file as a table. A nested field's name is its dotted path.
 
     If the field that tells of the packets lies in lists, each of their entries is a row, and has the fields around it
     too. Any other list stands for its first entry. `wanted` are the columns that the user named.
@@ -75,6 +75,7 @@ class JsonTable(Table):
         return sum(keys[:length] in self._lists for length in range(1, len(keys) + 1))
 
     def _survey_all(self) -> None:
+        """Collect the fields of the first records, with sample values, and note which hold lists."""
         self._samples: dict[Keys, list[object]] = {}
         self._lists: set[Keys] = set()  # of several entries
         for record in itertools.islice(self._records(), _SURVEYED):
@@ -124,7 +125,10 @@ def _rows_of(whole: dict) -> list:
 
 
 def _unfold(value: object, keys: Keys) -> Iterator[object]:
-    """A copy of `value` for each entry of the lists along `keys`. Lists beside the last, of its length, are columns."""
+    """Yield a copy of `value` for each entry of the lists along `keys`.
+
+    Lists of one length that lie side by side are columns.
+    """
     if isinstance(value, list):
         for entry in value:
             yield from _unfold(entry, keys)

@@ -9,7 +9,7 @@ from qaoi_gym.logs.traces.table import as_text, is_numeric
 
 
 def column_of(values: Sequence[object]) -> pa.Array:
-    """Of the values' type if they share one, and else of text. `None` is missing."""
+    """An array of the values' type if they share one, and else of text. `None` is missing."""
     kinds = set(map(type, values)) - {type(None)}
     if len(kinds) <= 1 or kinds == {int, float}:
         with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
@@ -19,6 +19,7 @@ def column_of(values: Sequence[object]) -> pa.Array:
 
 
 def joined(parts: Sequence[pa.Array]) -> pa.Array:
+    """Concatenate arrays whose types may differ, as floats if all are numbers and else as text."""
     filled = [part for part in parts if not pa.types.is_null(part.type)]
     if len({part.type for part in filled}) <= 1:
         return pa.concat_arrays([part.cast(filled[0].type if filled else pa.null()) for part in parts])

@@ -56,7 +56,7 @@ class _SheetTable(ArrayTable):
         return self._numbers[row]
 
     def _data(self, rows: Iterator[tuple[int, Row]], header: list[str] | None) -> Iterator[Row]:
-        """Without empty rows, comments, totals and the header again."""
+        """The rows of data: those that are not empty, comments, totals or the header again."""
         for number, row in rows:
             first = next((cell for cell in row if cell is not None), None)
             is_label = isinstance(first, str) and (is_comment(first) or re.fullmatch(TOTALS, first.lower()))
@@ -79,10 +79,12 @@ def read_workbook(path: Path, raw: bytes, sheet: str | None) -> Table:
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(f"{path} is a damaged workbook or zip archive ({error}); save it again, or as CSV") from None
     table.notes.append(f"sheet {chosen.title!r}")
+    table.used_options.add("sheet")
     return table
 
 
 def _check_archive(path: Path, archive: zipfile.ZipFile) -> None:
+    """Refuse a zip file that is no workbook, or that would take too much memory to open."""
     if "xl/workbook.xml" not in archive.namelist():
         is_open_document = "content.xml" in archive.namelist()
         what = "an OpenDocument file; save it as .xlsx or CSV" if is_open_document else "a zip archive; unpack it"
@@ -125,7 +127,7 @@ class _Measure:
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         if name.rpartition(" ")[2] in _STREAMED:
             self._held_before = self._held
-            self._streamed = self._streamed + 1
+            self._streamed += 1
         self._held += 1
 
     def _end(self, name: str) -> None:
@@ -159,7 +161,7 @@ def _rows(path: Path, sheet: Any) -> Iterator[Row]:
 
 
 def _as_line(row: Row, width: int) -> str:
-    """As a file with tabs would hold it. A duration is a number there."""
+    """The row as a line of a file with tabs, in which a duration is a number."""
     cells = [cell.total_seconds() if isinstance(cell, timedelta) else cell for cell in row]
     line = io.StringIO()
     csv.writer(line, delimiter="\t", lineterminator="").writerow(cells + [None] * (width - len(cells)))
