@@ -8,7 +8,9 @@ from qaoi_gym.envs.multipliers import MultiplierWarning
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.envs.vector import QAoIVectorEnv
 from qaoi_gym.envs.wrappers import DualAscent, SafetyCost, VectorDualAscent
-from qaoi_gym.logs.fitting.fit import Fit, fit
+from qaoi_gym.logs.fitting.fit import Estimate, Fit, fit
+from qaoi_gym.logs.fitting.laws import Evidence
+from qaoi_gym.logs.traces.options import ReadOptions
 from qaoi_gym.logs.traces.reading import read_logs
 from qaoi_gym.model.builder import Step, build_source
 from qaoi_gym.model.chain import Chain
@@ -29,6 +31,8 @@ __all__ = [
     "Averages",
     "Chain",
     "DualAscent",
+    "Estimate",
+    "Evidence",
     "Fit",
     "Guard",
     "InfeasibleError",
@@ -41,6 +45,7 @@ __all__ = [
     "Policy",
     "QAoIEnv",
     "QAoIVectorEnv",
+    "ReadOptions",
     "SafetyCost",
     "Scenario",
     "Source",

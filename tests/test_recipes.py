@@ -189,7 +189,9 @@ def test_a_log_by_its_pattern(tmp_path):
 
 
 def test_a_tools_export_and_a_form_of_line(monkeypatch, tmp_path):
-    monkeypatch.setattr(known, "KNOWN", (known.Known("a tool", sign="radio.n", counter="radio.n"), *known.KNOWN))
+    monkeypatch.setattr(
+        known, "KNOWN_FORMATS", (known.KnownFormat("a tool", sign="radio.n", counter="radio.n"), *known.KNOWN_FORMATS)
+    )
     (tmp_path / "a").write_text('{"radio": {"n": 1}}\n{"radio": {"n": 3}}\n')
     assert read_logs(deliveries=tmp_path / "a").deliveries[None].events.tolist() == [1, 0, 1]
     form = lines.LineForm("a radio's log", r"got #(?P<seq>\d+)")

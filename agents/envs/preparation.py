@@ -86,7 +86,7 @@ def crowding(env: VecEnv) -> float:
     return 1.0 if scenario is None else max(1.0, scenario.num_sources / scenario.channels / _FEW_SOURCES)
 
 
-def shows_plainly(env: VecEnv, observations: Any) -> bool:
+def shows_own_observations(env: VecEnv, observations: Any) -> bool:
     """Whether `observations`, the env's latest, are what the `QAoI-v0` inside gave."""
     own = unwrapped_observations(env)
     return own is None or observation_batches.alike(observations, own)

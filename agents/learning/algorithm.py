@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
 from agents import older_releases
 from agents.algorithms.settings import Settings
-from agents.envs.preparation import batched, scenario_of, shows_plainly
+from agents.envs.preparation import batched, scenario_of, shows_own_observations
 from agents.learning.constraints import Constraints, GridConstraints
 from agents.learning.optimizers import describe_optimizer, make_optimizer
 from agents.neural.actor_critic import ConstrainedActorCritic, policy_arguments
@@ -356,7 +356,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
 
     def _note_inputs(self) -> None:
         if self.env is not None and self._last_obs is not None and scenario_inside(self.env) is not None:
-            self.plain_inputs = shows_plainly(self.env, self._last_obs)
+            self.plain_inputs = shows_own_observations(self.env, self._last_obs)
 
     def _excluded_save_params(self) -> list[str]:
         return [*super()._excluded_save_params(), "settings", "_constraints", "_controller", "_rng"]

@@ -18,7 +18,7 @@ from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
 from qaoi_gym.intake.policy_outputs import read_output
 from qaoi_gym.model.variation import Variation
-from qaoi_gym.policies.base import stands_for
+from qaoi_gym.policies.base import covers_overrides
 from qaoi_gym.policies.rules import Rule
 from qaoi_gym.support.errors import unknown, whole_number
 
@@ -81,7 +81,7 @@ class NetworkPolicy(StationaryPolicy):
         return self._stock_answer(logits).probabilities(self.scenario)
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        if not stands_for(self, "act", "probabilities"):
+        if not covers_overrides(self, "act", "probabilities"):
             return super().act(states, memory, rng)
         logits = self._logits(states)
         layout = self.scenario.action_layout

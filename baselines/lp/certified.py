@@ -66,7 +66,7 @@ def _cause(optimum: Optimum, scenario: Scenario) -> str:
     if optimum.rounds >= column_generation.MAX_ROUNDS:
         return "the rounds ran out; use fewer budgets of the sources' own, or a lower max_age"
     if optimum.budgets_worth > _SENSITIVE * optimum.value:
-        return "it hangs on the last digits of a budget; move that budget by a thousandth"
+        return "it depends on the last digits of a budget; move that budget by a thousandth"
     if 1 - scenario.discount < 0.99 * _NEAR_ONE:
         return f"rounding adds up over {1 / (1 - scenario.discount):.0e} slots; use a discount such as 0.99999"
     return "rounding hides the cheap states behind the costly ones; lower max_age, or flatten the penalty at high ages"

@@ -1,4 +1,4 @@
-"""How cells follow each other. That hangs on a scenario's shape alone, so models of one shape share it."""
+"""How cells follow each other. That depends on a scenario's shape alone, so models of one shape share it."""
 
 import weakref
 

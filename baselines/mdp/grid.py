@@ -76,7 +76,7 @@ def _phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> t
     if not laws.has_flag:
         phase = np.int64(0)
         count = 1
-    if laws.is_plain:
+    if laws.moves_as_base:
         return phase, count
     if laws.queries.first != NONE:
         phase = state[source, laws.queries.column]

@@ -10,7 +10,7 @@ import numpy as np
 from baselines import older_releases
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
 from qaoi_gym.compiled.tables import Basics, LawTables
-from qaoi_gym.policies.base import stands_for
+from qaoi_gym.policies.base import covers_overrides
 from qaoi_gym.policies.rules import NO_DRAWS, Picks
 from qaoi_gym.support.streams import Stream
 
@@ -34,7 +34,7 @@ class CompiledPolicy(Policy):
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         # With several channels a crowd's joint actions cannot be listed, so the rule draws the action itself.
-        uses_rule = self.scenario.channels > 1 and stands_for(self, "compiled_rule", "probabilities")
+        uses_rule = self.scenario.channels > 1 and covers_overrides(self, "compiled_rule", "probabilities")
         if isinstance(self, StationaryPolicy) and not uses_rule:
             return StationaryPolicy.act(self, states, memory, rng)
         stream = NO_DRAWS if rng is None else rng.integers(1, 2**64, dtype=np.uint64)

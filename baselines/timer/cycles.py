@@ -37,7 +37,9 @@ class Cycles:
         self.slip = slip
         layout = scenario.action_layout
         slots = np.arange(length)
-        self.deed_of = np.array([WAIT, *(arm.deed(one) for arm in layout.arms for one in arm.actions)], dtype=np.uint8)
+        self.deed_of = np.array(
+            [WAIT, *(arm.action_code(one) for arm in layout.arms for one in arm.actions)], dtype=np.uint8
+        )
         self._actions = {key: action for action, key in enumerate(zip(layout.served, self.deed_of, strict=True))}
         self.is_resource = np.array([budget.resource in (scenario.resources or ()) for budget in scenario.budget_list])
         allowed = np.array(scenario.budgets) * length + 1e-9 * layout.units

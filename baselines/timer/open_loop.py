@@ -37,7 +37,7 @@ class OpenLoop:
     def __init__(self, source: Source, max_age: int) -> None:
         link = source.chain("link") or Chain([source.success_prob])
         battery = source.chain("battery") or Chain([1])
-        by_deed = {source.arm.deed(action): action for action in source.arm.actions}
+        by_deed = {source.arm.action_code(action): action for action in source.arm.actions}
         steps = [_steps(link, battery, by_deed.get(deed)) for deed in range(1 + 2 * source.arm.levels)]
         process = source.process_chain(max_age)
         buffer_ages = np.arange(max_age + 1 if source.arm.has_buffer else 1)

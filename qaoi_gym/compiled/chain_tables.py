@@ -13,7 +13,10 @@ from qaoi_gym.support.errors import whole_number
 
 
 def place_chains(scenario: Scenario, laws: np.ndarray) -> list[Chain | Source]:
-    """A custom source stands for its own tables."""
+    """Give each distinct chain its rows in the chain tables, and note them in each source's record in `laws`.
+
+    Return the chains in that order. A custom source is listed itself, in place of a chain.
+    """
     layout = scenario.state_layout
     rows = 0
     placed: dict[int, tuple[int, Chain | Source]] = {}
@@ -23,15 +26,17 @@ def place_chains(scenario: Scenario, laws: np.ndarray) -> list[Chain | Source]:
             # A built-in process keeps its state in the monitor age.
             chain = source.process_chain(scenario.max_age) if law == "process" else source.chain(law)
             column = layout.column_of[law] if source.chain_size(law) else MONITOR_AGE
-            if (owner := source if chain is None and source.chain_size(law) else chain) is None:
+            owner = source if chain is None and source.chain_size(law) else chain
+            if owner is None:
                 continue
             if id(owner) not in placed:
-                placed[id(owner)] = (rows, owner)
-                rows = rows + _count_rows(owner)
-            takes_packets = chain is not None and chain.on_new_packet != tuple(range(len(chain)))
+                placed[id(owner)] = rows, owner
+                rows += _count_rows(owner)
+            first_row = placed[id(owner)][0]
             size = len(chain) if chain else source.chain_size(law)
+            takes_packets = chain is not None and chain.on_new_packet != tuple(range(len(chain)))
             has_flights = bool(chain and chain.in_flight)
-            laws[law][index] = placed[id(owner)][0], size, column, True, takes_packets, has_flights
+            laws[law][index] = first_row, size, column, True, takes_packets, has_flights
     return [owner for _, owner in placed.values()]
 
 
@@ -40,12 +45,14 @@ def _count_rows(owner: Chain | Source) -> int:
 
 
 def _width(owner: Chain | Source) -> int:
+    """The most next states that any row has."""
     if isinstance(owner, Chain):
         return max(len(row) for rows in owner.moves for row in rows)
     return int(np.diff(owner.moves.matrix.indptr).max())
 
 
 def chain_tables(owners: list[Chain | Source]) -> tuple[np.ndarray, np.ndarray]:
+    """The records of all states of these chains, and their moves as (states, events, next states)."""
     ends = np.cumsum([0, *map(_count_rows, owners)])
     width = max(map(_width, owners), default=1)
     whole_number("the size of the laws' tables (states × next states)", ends[-1] * width, 0, MAX_LAW_TABLE)
@@ -73,7 +80,8 @@ def _fill_chain(states: np.ndarray, moves: np.ndarray, chain: Chain) -> None:
     if chain.chances:
         states["chance"] = chain.chances
         states["next_chance"] = [sum(chain.chances[to] * chance for to, chance in row) for row in chain.on_idle]
-        states["if_logged"], states["if_not_logged"] = (_followers(chain, logged) for logged in (True, False))
+        states["if_logged"] = _followers(chain, logged=True)
+        states["if_not_logged"] = _followers(chain, logged=False)
     for event, rows in enumerate(chain.moves):
         for state, row in enumerate(rows):
             targets, chances = zip(*(move for move in row if move[1] > 0), strict=True)
@@ -82,7 +90,7 @@ def _fill_chain(states: np.ndarray, moves: np.ndarray, chain: Chain) -> None:
 
 
 def _fill_custom(states: np.ndarray, moves: np.ndarray, source: Source) -> None:
-    """It has a row for each action and state, whatever the event."""
+    """Fill in a custom source's rows: one for each action and state, with the same moves for every event."""
     matrix = source.moves.matrix
     tables = source.arm.tables
     assert tables is not None
@@ -98,7 +106,11 @@ def _fill_custom(states: np.ndarray, moves: np.ndarray, source: Source) -> None:
 
 
 def _followers(chain: Chain, logged: bool) -> list[int]:
-    """Where each state goes when a log, which may contradict the law, tells if the next state has a high chance."""
+    """For each state, the likeliest next state that agrees with a log's entry.
+
+    The entry `logged` tells whether the next state is one with a high chance. A log may contradict the law, and then
+    any state that agrees with it is taken.
+    """
     middle = (min(chain.chances) + max(chain.chances)) / 2
     fits = [(chance > middle) == logged for chance in chain.chances]
     fallback = fits.index(True) if True in fits else 0

@@ -3,6 +3,9 @@
 `slot.py` says the same in plain Python. A source advances in stages: its ages and query flag by arithmetic, then each
 chain that it has, then its logs. `advance` runs them for one copy of the system, and `envs.stepping` runs each stage
 for many. Every slot takes the same number of draws, so two policies given one seed meet the same arrivals and queries.
+
+The *base* helpers play the letter's model, with no laws. Where a condition depends on a random draw, the helpers use
+`select` or multiply by it, because a mispredicted branch costs more than the rest of a slot.
 """
 
 from typing import Any, NamedTuple
@@ -30,13 +33,14 @@ from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream, uniform
 
-IN_FLIGHT = 4  # added to an event: it is an earlier slot's packet's, or a sample came first
-SAMPLED = 8
-OUTCOME = IN_FLIGHT - 1  # the mask that takes them out again
+# An *event* is what a source did in a slot: `IDLE`, `LOST` or `DELIVERED`, plus these bits.
+IN_FLIGHT_BIT = 4  # the outcome is that of a packet that was sent in an earlier slot
+SAMPLED_BIT = 8  # a sample was taken before the send
+OUTCOME_MASK = IN_FLIGHT_BIT - 1  # `event & OUTCOME_MASK` is the event without them
 
 
-class PlainSource(NamedTuple):
-    """A source's parameters by value, so that a loop keeps them in registers."""
+class BaseSource(NamedTuple):
+    """The parameters of a source of the letter, by value, so that a loop keeps them in registers."""
 
     arrival: float
     turn_on: float
@@ -46,19 +50,22 @@ class PlainSource(NamedTuple):
 
 
 @helper
-def plain_source(basics: Basics, source: int) -> PlainSource:
+def base_source(basics: Basics, source: int) -> BaseSource:
     own = basics.sources[source]
-    return PlainSource(own.arrival, own.turn_on, own.stay_on, own.weight, basics.max_age)
+    return BaseSource(own.arrival, own.turn_on, own.stay_on, own.weight, basics.max_age)
 
 
 @helper
-def advance_plain(
-    source: PlainSource, query: int, buffer_age: int, monitor_age: int, event: int, stream: Stream
+def advance_base(
+    source: BaseSource, query: int, buffer_age: int, monitor_age: int, event: int, stream: Stream
 ) -> tuple[float, int, int, int, Stream]:
-    """Return the QAoI of the state in which the action was chosen, the next state's three columns, and the stream."""
+    """Move one source's query flag and ages on by a slot.
+
+    Return the QAoI of the state in which the action was chosen, the three next values, and the stream.
+    """
     qaoi = source.weight * (query * monitor_age)
-    buffer_age = select(event >= SAMPLED, 0, buffer_age)
-    monitor_age = select(event & OUTCOME == DELIVERED, buffer_age, monitor_age)
+    buffer_age = select(event >= SAMPLED_BIT, 0, buffer_age)
+    monitor_age = select(event & OUTCOME_MASK == DELIVERED, buffer_age, monitor_age)
     draw, stream = uniform(stream)
     buffer_age = select(draw < source.arrival, 0, min(buffer_age + 1, source.max_age))
     draw, stream = uniform(stream)
@@ -67,13 +74,16 @@ def advance_plain(
 
 
 @helper
-def transmit_plain(action: int, basics: Basics, stream: Stream) -> tuple[int, int, Stream]:
-    """Return the source that is served, its event, and the stream. Idling serves source 0 with the event `IDLE`."""
+def transmit_base(action: int, basics: Basics, stream: Stream) -> tuple[int, int, Stream]:
+    """Send on a link with no states. Return the source that is served, its event, and the stream.
+
+    Idling serves source 0 with the event `IDLE`.
+    """
     own = basics.actions[np.uint64(action)]
     source = max(own.source, 0)
     draw, stream = uniform(stream)
     outcome = select(draw < own.success, DELIVERED, LOST)
-    return source, select(action > 0, outcome, IDLE) + SAMPLED * own.samples, stream
+    return source, select(action > 0, outcome, IDLE) + SAMPLED_BIT * own.samples, stream
 
 
 @helper
@@ -137,15 +147,16 @@ def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: L
 def transmit(
     action: int, state: np.ndarray, basics: Basics, law_tables: LawTables, stream: Stream, cursors: np.ndarray
 ) -> tuple[int, int, Stream]:
-    """`transmit_plain` for a settled action on any source.
+    """Send on any link, as `transmit_base` does. The action must have been through `settle`.
 
-    It leaves a custom source's state as the row of its action, and a battery with all but the last unit taken.
+    A custom source's state is left as the row of its action in its tables. A battery is left with all but the last unit
+    of the charge taken, since its chain takes that one.
     """
     own = basics.actions[np.uint64(action)]
     source: Any = np.uint64(max(own.source, 0))
     laws = law_tables.laws[source]
-    if laws.sends_plainly:
-        return transmit_plain(action, basics, stream)
+    if laws.sends_simply:
+        return transmit_base(action, basics, stream)
     draw, stream = uniform(stream)
     take_new_packet(law_tables, laws.link, state[source], own.samples != 0)
     take_new_packet(law_tables, laws.battery, state[source], own.samples != 0)
@@ -155,22 +166,17 @@ def transmit(
         state[source, laws.process.column] += own.shift
     delivers = draw < chance_of(law_tables, own, laws.link, state[source, np.uint64(laws.link.column)])
     if laws.delivery_log.length and action > 0:
-        by_slot = laws.link_by_slot
-        delivers = (
-            last_entry(law_tables, laws.delivery_log, cursors)
-            if by_slot
-            else next_entry(law_tables, laws.delivery_log, cursors)
-        )
-    return (
-        max(own.source, 0),
-        select(action > 0, select(delivers, DELIVERED, LOST), IDLE) + SAMPLED * own.samples,
-        stream,
-    )
+        if laws.link_by_slot:
+            delivers = last_entry(law_tables, laws.delivery_log, cursors)
+        else:
+            delivers = next_entry(law_tables, laws.delivery_log, cursors)
+    outcome = select(action > 0, select(delivers, DELIVERED, LOST), IDLE)
+    return max(own.source, 0), outcome + SAMPLED_BIT * own.samples, stream
 
 
 @helper
 def charge(action: int, basics: Basics, law_tables: LawTables | None, costs: np.ndarray, weight: float) -> None:
-    """Add a settled action's costs, times `weight`, to a cost vector."""
+    """Add an action's costs, times `weight`, to a cost vector."""
     own = basics.actions[np.uint64(action)]
     costs[TRANSMISSIONS] += weight * min(action, 1)
     costs[SAMPLES] += weight * own.samples
@@ -179,7 +185,7 @@ def charge(action: int, basics: Basics, law_tables: LawTables | None, costs: np.
 
 @helper
 def charge_further(action: np.record, law_tables: LawTables | None, costs: np.ndarray, weight: float) -> None:
-    """The same for its further uses, but for those that hang on the state."""
+    """Add an action's fixed uses of the budgets past the first two, times `weight`, to a cost vector."""
     if law_tables is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
         if len(law_tables.uses):
             # An action with no uses takes a round too, and adds 0: the processor could not guess which ones do.
@@ -191,7 +197,7 @@ def charge_further(action: np.record, law_tables: LawTables | None, costs: np.nd
 
 @helper
 def charge_row(law_tables: LawTables, laws: np.record, state: np.ndarray, costs: np.ndarray, weight: float) -> float:
-    """Add what a custom source uses after `transmit`, and return its cost."""
+    """Add a custom source's uses to a cost vector, and return its cost. Call it after `transmit`."""
     row = state[laws.process.column]
     for use in law_tables.uses[laws.first_use : laws.end_use]:
         costs[use.budget] += weight * law_tables.curves[use.curve + row]
@@ -200,6 +206,7 @@ def charge_row(law_tables: LawTables, laws: np.record, state: np.ndarray, costs:
 
 @helper
 def late_cost(laws: np.record, state: np.ndarray) -> float:
+    """The slot's cost under the source's `late_share`."""
     return laws.late_cost * (state[QUERY] * (state[MONITOR_AGE] > laws.deadline))
 
 
@@ -210,19 +217,19 @@ def penalised_qaoi(basics: Basics, law_tables: LawTables, source: int, state: np
 
 @helper
 def with_arrival_law(
-    own: PlainSource, law_tables: LawTables, laws: np.record, state: np.ndarray, event: int, cursors: Any
-) -> PlainSource:
+    own: BaseSource, law_tables: LawTables, laws: np.record, state: np.ndarray, event: int, cursors: Any
+) -> BaseSource:
     """The source with this slot's chance of an arrival, from its law or its log."""
-    arrival = value_at(law_tables, laws.arrivals, select(event >= SAMPLED, 0, state[BUFFER_AGE]), own.arrival)
+    arrival = value_at(law_tables, laws.arrivals, select(event >= SAMPLED_BIT, 0, state[BUFFER_AGE]), own.arrival)
     if laws.arrival_log.length:
         arrival = 1.0 if next_entry(law_tables, laws.arrival_log, cursors) else 0.0
-    return PlainSource(arrival, own.turn_on, own.stay_on, own.weight, own.max_age)
+    return BaseSource(arrival, own.turn_on, own.stay_on, own.weight, own.max_age)
 
 
 @helper
-def advance_ages(own: PlainSource, state: np.ndarray, event: int, stream: Stream) -> tuple[float, Stream]:
-    """`advance_plain` on one source's `state` (columns,)."""
-    qaoi, state[QUERY], state[BUFFER_AGE], state[MONITOR_AGE], stream = advance_plain(
+def advance_ages(own: BaseSource, state: np.ndarray, event: int, stream: Stream) -> tuple[float, Stream]:
+    """Apply `advance_base` to one source's `state` in place. Return the QAoI and the stream."""
+    qaoi, state[QUERY], state[BUFFER_AGE], state[MONITOR_AGE], stream = advance_base(
         own, state[QUERY], state[BUFFER_AGE], state[MONITOR_AGE], event, stream
     )
     return qaoi, stream
@@ -232,16 +239,16 @@ def advance_ages(own: PlainSource, state: np.ndarray, event: int, stream: Stream
 def with_flight(
     law_tables: LawTables, link: np.record, state: np.ndarray, event: int, stream: Stream
 ) -> tuple[int, Stream]:
-    """The source's event, which is that of its packet in flight if it has one."""
+    """The source's event, replaced by the outcome of its packet in flight if it has one, and the stream."""
     draw, stream = uniform(stream)
     now = chain_state(law_tables, link, state)
-    return select(now.in_flight != 0, IN_FLIGHT + select(draw < now.chance, DELIVERED, LOST), event), stream
+    return select(now.in_flight != 0, IN_FLIGHT_BIT + select(draw < now.chance, DELIVERED, LOST), event), stream
 
 
 @helper
 def outcome_for(chain: np.record, event: int) -> int:
-    """A packet in flight moves its link alone."""
-    return select((event & IN_FLIGHT != 0) & (chain.has_flights == 0), IDLE, event & OUTCOME)
+    """The outcome that moves this chain. A packet in flight moves the link alone, and other chains see idling."""
+    return select((event & IN_FLIGHT_BIT != 0) & (chain.has_flights == 0), IDLE, event & OUTCOME_MASK)
 
 
 @helper
@@ -249,7 +256,7 @@ def advance_process(
     law_tables: LawTables, process: np.record, before: int, state: np.ndarray, event: int, stream: Stream
 ) -> Stream:
     """Replace the ages that `advance_ages` gave by those of a process that was in the state `before`."""
-    state[process.column], stream = moved(law_tables, process.first, before, event & OUTCOME, stream)
+    state[process.column], stream = moved(law_tables, process.first, before, event & OUTCOME_MASK, stream)
     state[MONITOR_AGE] = chain_state(law_tables, process, state).age
     state[BUFFER_AGE] = 0
     return stream
@@ -265,8 +272,9 @@ def _advance_with_laws(
     stream: Stream,
     cursors: np.ndarray,
 ) -> Stream:
+    """Move one source with laws on by a slot, in place, and return the stream."""
     laws = law_tables.laws[source]
-    own = with_arrival_law(plain_source(basics, source), law_tables, laws, state, event, cursors)
+    own = with_arrival_law(base_source(basics, source), law_tables, laws, state, event, cursors)
     if laws.process.first == NONE:
         _, stream = advance_ages(own, state, event, stream)
         has_arrived = state[BUFFER_AGE] == 0
@@ -308,10 +316,10 @@ def advance(
     total = 0.0
     if law_tables is None:
         charge(actions[0], basics, law_tables, costs, weight)
-        served, event, stream = transmit_plain(actions[0], basics, stream)
+        served, event, stream = transmit_base(actions[0], basics, stream)
         for source in range(len(state)):
             own_event = select(source == served, event, IDLE)
-            qaoi, stream = advance_ages(plain_source(basics, source), state[source], own_event, stream)
+            qaoi, stream = advance_ages(base_source(basics, source), state[source], own_event, stream)
             total += qaoi
     else:
         for source in range(len(state)):
@@ -326,8 +334,8 @@ def advance(
             if laws.late_index != NONE:
                 costs[laws.late_index] += weight * late_cost(laws, state[source])
             total += penalised_qaoi(basics, law_tables, source, state[source])
-            if laws.is_plain:
-                _, stream = advance_ages(plain_source(basics, source), state[source], event, stream)
+            if laws.moves_as_base:
+                _, stream = advance_ages(base_source(basics, source), state[source], event, stream)
                 continue
             if laws.costs != NONE:
                 total += charge_row(law_tables, laws, state[source], costs, weight)

@@ -13,6 +13,7 @@ from qaoi_gym.support.streams import Stream, uniform
 
 @helper
 def chain_state(law_tables: LawTables, chain: np.record, state: np.ndarray) -> np.record:
+    """The record of the state that one of a source's chains is in."""
     return law_tables.chain_states[np.uint64(chain.first + state[np.uint64(chain.column)])]
 
 
@@ -24,11 +25,13 @@ def chance_in(law_tables: LawTables, chain: np.record, state: np.ndarray, defaul
 
 @helper
 def value_at(law_tables: LawTables, curve: np.record, age: int, default: float) -> float:
+    """A curve's value at an age, or `default` if the source has no such curve."""
     return default if curve.first == NONE else law_tables.curves[np.uint64(curve.first + min(age, curve.last))]
 
 
 @helper
 def can_send(law_tables: LawTables | None, state: np.ndarray, source: int) -> bool:
+    """Whether the source has charge, and no packet in flight."""
     if law_tables is None:
         return True
     laws = law_tables.laws[source]
@@ -56,7 +59,7 @@ def is_allowed(law_tables: LawTables | None, state: np.ndarray, action: np.recor
 
 @helper
 def count_actions(law_tables: LawTables | None, source: np.record) -> int:
-    """For a loop over `nth_action`. Without laws it is always 2, so that the compiler unrolls the loop."""
+    """The length of a loop over `nth_action`. Without laws it is always 2, so that the loop is unrolled."""
     if law_tables is None:
         return 2
     return source.last_action + 1 - source.first_action
@@ -64,7 +67,7 @@ def count_actions(law_tables: LawTables | None, source: np.record) -> int:
 
 @helper
 def nth_action(law_tables: LawTables | None, source: np.record, place: int) -> int:
-    """Without laws, a source that cannot sample has its one action in both places."""
+    """The source's action at `place`. Without laws, a source that cannot sample has its send at both places."""
     if law_tables is None:
         return source.first_action + place * source.can_sample
     return source.first_action + place
@@ -72,7 +75,7 @@ def nth_action(law_tables: LawTables | None, source: np.record, place: int) -> i
 
 @helper
 def takes_sample(law_tables: LawTables | None, action: np.record, place: int) -> bool:
-    """Without laws a source's second place is that of its sample, if it has one, and the compiler can see so."""
+    """Whether `nth_action` at `place` samples. Without laws the compiler can tell that from `place` alone."""
     if law_tables is None:
         return place > 0
     return action.samples != 0
@@ -80,6 +83,7 @@ def takes_sample(law_tables: LawTables | None, action: np.record, place: int) ->
 
 @helper
 def needs_no_laws(law_tables: LawTables | None, source: int) -> bool:
+    """Whether a policy may treat this source as one of the letter's, which is quicker."""
     if law_tables is None:
         return True
     return law_tables.laws[source].needs_no_laws
@@ -87,7 +91,7 @@ def needs_no_laws(law_tables: LawTables | None, source: int) -> bool:
 
 @helper
 def chance_of(law_tables: LawTables, action: np.record, link: np.record, link_state: int) -> float:
-    """That the action's packet is delivered."""
+    """The chance that the action's packet is delivered."""
     if link.first == NONE:
         return action.success
     if action.first_chance != NONE:
@@ -97,7 +101,7 @@ def chance_of(law_tables: LawTables, action: np.record, link: np.record, link_st
 
 @helper
 def used(law_tables: LawTables, use: np.record, state: np.ndarray, source: int, shift: int) -> float:
-    """How much of a budget the source uses in its state, by the action with that `shift`."""
+    """How much of a budget the source uses in its state. `shift` is that of its action, or 0 for resting."""
     if use.curve == NONE:
         return use.amount
     return law_tables.curves[use.curve + shift + state[source, law_tables.laws[source].process.column]]
@@ -113,6 +117,7 @@ def extra_use(law_tables: LawTables, use: np.record, state: np.ndarray, action: 
 
 @helper
 def penalty(law_tables: LawTables | None, source: int, age: int) -> float:
+    """The cost of a query at this age, before the weight."""
     if law_tables is None:
         return float(age)
     return value_at(law_tables, law_tables.laws[source].penalty, age, float(age))
@@ -120,18 +125,20 @@ def penalty(law_tables: LawTables | None, source: int, age: int) -> float:
 
 @helper
 def next_entry(law_tables: LawTables, log: np.record, cursors: np.ndarray) -> bool:
+    """Move the log's cursor on, and return its entry there."""
     cursors[log.cursor] += 1
     return last_entry(law_tables, log, cursors)
 
 
 @helper
 def last_entry(law_tables: LawTables, log: np.record, cursors: np.ndarray) -> bool:
+    """The entry that `next_entry` last gave. A log repeats when it runs out."""
     return law_tables.logged[log.first + (cursors[log.cursor] - 1) % log.length]
 
 
 @helper
 def moved(law_tables: LawTables, first: int, state: int, outcome: int, stream: Stream) -> tuple[int, Stream]:
-    """The next state of the chain whose first row is `first`, and the stream."""
+    """Draw the next state of the chain whose first row is `first`. Return it and the stream."""
     moves = law_tables.moves.flat
     width = law_tables.moves.shape[2]
     row = np.uint64(((first + state) * law_tables.moves.shape[1] + outcome) * width)
@@ -150,6 +157,7 @@ def _follow_log(law_tables: LawTables, chain: np.record, state: np.ndarray, entr
 
 @helper
 def take_new_packet(law_tables: LawTables, chain: np.record, state: np.ndarray, happened: bool) -> None:
+    """Make the chain's jump for a new packet, if one `happened`."""
     if chain.takes_packets:
         now = state[chain.column]
         state[chain.column] = select(happened, law_tables.chain_states[chain.first + now].on_new_packet, now)
@@ -157,6 +165,7 @@ def take_new_packet(law_tables: LawTables, chain: np.record, state: np.ndarray, 
 
 @helper
 def start_chain(law_tables: LawTables, chain: np.record, state: np.ndarray, draw: float) -> None:
+    """Put the chain in its first state, chosen by a uniform `draw`."""
     first = 0
     while draw >= law_tables.chain_states[chain.first + first].start_below:
         first += 1

@@ -10,14 +10,15 @@ NONE = -1  # in place of an index
 
 
 def record(**fields: Any) -> np.dtype:
+    """A NumPy record type with these fields, aligned as in C."""
     return np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
 
 
 SOURCE = record(
-    arrival=float,
-    turn_on=float,
-    stay_on=float,
-    start_on=float,
+    arrival=float,  # the chance of a new packet in a slot
+    turn_on=float,  # the chance of a query after none
+    stay_on=float,  # the chance of a query after one
+    start_on=float,  # the chance of a query in the first slot
     weight=float,
     first_action=int,
     last_action=int,
@@ -35,12 +36,12 @@ ACTION = record(
     first_use=np.int32,  # in `LawTables.uses`
     end_use=np.int32,
 )
-USE = record(amount=float, budget=np.int32, curve=np.int32)  # the curve has it by row, where it hangs on the state
+USE = record(amount=float, budget=np.int32, curve=np.int32)  # a use that depends on the state has a curve
 CHAIN = record(
     first=int,  # its first row in the chain tables
     size=int,
     column=int,
-    is_drawn=int,  # it is there, and does not follow a log
+    is_drawn=int,  # the source has this chain, and it moves by random draws and not by a log
     takes_packets=int,  # a new packet can move it
     has_flights=int,
 )
@@ -53,19 +54,19 @@ SOURCE_LAWS = record(
     delivery_log=LOG,
     arrival_log=LOG,
     query_log=LOG,
-    late_cost=float,  # of one late query
+    late_cost=float,  # the cost of one late query
     deadline=np.int32,
-    late_index=np.int32,  # in a cost vector
-    costs=np.int32,  # a custom source's curve of them, by row
-    first_use=np.int32,  # of those that hang on its state
+    late_index=np.int32,  # the index of its late share in a cost vector
+    costs=np.int32,  # where a custom source's costs start in `LawTables.curves`
+    first_use=np.int32,  # its uses that depend on its state, in `LawTables.uses`
     end_use=np.int32,
     has_flag=bool,
     has_stand_in=bool,  # its tables have no buffer age
-    has_one_choice=bool,  # its last action is its surest, and costs no more than any other but for the sample
+    has_one_choice=bool,  # it has no levels or further uses, so its last action is always its best
     has_masks=bool,  # one of its actions can be masked
-    sends_plainly=bool,  # a send delivers by the action's own chance, and changes no chain at once
+    sends_simply=bool,  # a send delivers by the action's own chance, and changes no chain at once
     needs_no_laws=bool,  # a policy may treat it as if there were no law tables, which is quicker
-    is_plain=bool,  # it moves as the letter's sources do
+    moves_as_base=bool,  # it moves as the letter's sources do
     link_by_slot=bool,  # its delivery log has an entry for each slot, and not for each packet
 )
 CHAIN_STATE = record(

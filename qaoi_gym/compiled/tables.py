@@ -23,6 +23,8 @@ _MOVING_LAWS = ("queries", "arrivals", "link", "battery")
 
 
 class Basics(NamedTuple):
+    """The letter's model: a `SOURCE` record for each source, an `ACTION` record for each action, and the limits."""
+
     sources: np.ndarray
     actions: np.ndarray
     budgets: np.ndarray
@@ -40,7 +42,8 @@ class Basics(NamedTuple):
         sources["weight"] = [source.weight for source in scenario.sources]
         sources["first_action"] = layout.first
         sources["last_action"] = layout.first + layout.sizes - 1
-        sources["can_sample"], sources["has_buffer"] = np.transpose([(a.can_sample, a.has_buffer) for a in layout.arms])
+        sources["can_sample"] = [arm.can_sample for arm in layout.arms]
+        sources["has_buffer"] = [arm.has_buffer for arm in layout.arms]
         return cls(sources, _action_table(scenario), np.array(scenario.budgets), scenario.max_age, scenario.discount)
 
 
@@ -51,10 +54,10 @@ def _action_table(scenario: Scenario) -> np.ndarray:
     actions["source"] = layout.served
     actions["samples"] = layout.samples
     actions["fallback"] = layout.fallbacks
-    actions["success"], actions["charge"], rows = np.transpose(
-        [(a.success[0], a.charge, a.row) for a in layout.actions]
-    )
-    actions["shift"] = rows * np.array([source.chain_size("process") for source in scenario.sources])[layout.served]
+    actions["success"] = [action.success[0] for action in layout.actions]
+    actions["charge"] = [action.charge for action in layout.actions]
+    custom_states = np.array([source.chain_size("process") for source in scenario.sources])
+    actions["shift"] = np.array([action.row for action in layout.actions]) * custom_states[layout.served]
     actions["first_use"] = np.append(0, use_ends[:-1])
     actions["end_use"] = use_ends
     lengths = np.array(list(map(len, _own_chances(scenario))))
@@ -63,7 +66,7 @@ def _action_table(scenario: Scenario) -> np.ndarray:
 
 
 def _own_chances(scenario: Scenario) -> list[tuple[float, ...]]:
-    """Each action's chances by the link's state, or none if they are the link's own."""
+    """For each action, its chance of a delivery in each link state, or nothing if those are the link's own."""
     found: list[tuple[float, ...]] = [()]
     for source in scenario.sources:
         differs = source.link is not None and any(level.chance_keys for level in source.levels or ())
@@ -72,11 +75,13 @@ def _own_chances(scenario: Scenario) -> list[tuple[float, ...]]:
 
 
 class LawTables(NamedTuple):
+    """All that goes beyond the letter's model. Each source's `SOURCE_LAWS` record points into the other arrays."""
+
     laws: np.ndarray  # (sources,)
     chain_states: np.ndarray  # the states of all distinct chains, end to end
     moves: np.ndarray  # (chain states, events, most next states)
     curves: np.ndarray  # the actions' own chances, arrival chances, penalties and custom sources' tables, end to end
-    uses: np.ndarray  # each action's further uses, and then each source's that hang on its state
+    uses: np.ndarray  # each action's further uses, and then each source's that depend on its state
     logged: np.ndarray  # all logs, end to end
 
     @classmethod
@@ -92,7 +97,7 @@ class LawTables(NamedTuple):
             if budget.is_lateness:
                 laws["late_index"][budget.source] = index
         for row, source in zip(laws, scenario.sources, strict=True):
-            row["is_plain"] = source.arm.has_buffer and all(getattr(source, law) is None for law in _MOVING_LAWS)
+            row["moves_as_base"] = source.arm.has_buffer and all(getattr(source, law) is None for law in _MOVING_LAWS)
             row["has_flag"] = scenario.stand_ins.get(source, source).has_flag
             row["has_stand_in"] = source in scenario.stand_ins
             row["needs_no_laws"] = source.is_base_model and not row["has_stand_in"]
@@ -106,11 +111,12 @@ class LawTables(NamedTuple):
 
     @classmethod
     def if_needed(cls, scenario: Scenario, logs: Logs | None = None) -> "LawTables | None":
+        """The tables, or `None` for the letter's model with no logs."""
         return None if logs is None and scenario.is_base_model else cls.of(scenario, logs)
 
 
 class _Curves:
-    """Arrays end to end, each once."""
+    """Collects arrays into one, and stores an array that is added twice only once."""
 
     def __init__(self) -> None:
         self.parts: list[np.ndarray] = []
@@ -118,7 +124,7 @@ class _Curves:
         self._placed = dict[int, tuple[int, np.ndarray]]()
 
     def add(self, values: np.ndarray) -> int:
-        """Return where they start."""
+        """Add an array, and return the index at which it starts."""
         if id(values) not in self._placed:
             self._placed[id(values)] = self._size, values
             self._size = whole_number("the size of the laws' tables", self._size + values.size, 0, MAX_LAW_TABLE)
@@ -127,26 +133,30 @@ class _Curves:
 
 
 def _mark_shortcuts(scenario: Scenario, laws: np.ndarray) -> None:
+    """Mark the sources for which the kernels can skip the masks, or the general form of a send."""
     link = laws["link"]
     battery = laws["battery"]
     is_custom = laws["costs"] != NONE
     laws["has_masks"] = (link["has_flights"] != 0) | (battery["first"] != NONE) | is_custom
     drains = np.array([any(action.charge > 1 for action in source.arm.actions) for source in scenario.sources])
     changes_a_chain = (battery["takes_packets"] != 0) | drains | is_custom
-    laws["sends_plainly"] = (link["first"] == NONE) & (laws["delivery_log"]["length"] == 0) & ~changes_a_chain
+    laws["sends_simply"] = (link["first"] == NONE) & (laws["delivery_log"]["length"] == 0) & ~changes_a_chain
 
 
 def _place_uses(scenario: Scenario, laws: np.ndarray, curves: _Curves) -> np.ndarray:
+    """List all uses as `USE` records, and note in `laws` where each source's state-dependent ones are."""
     layout = scenario.action_layout
     ends = sum(map(len, layout.further_uses)) + np.cumsum([0, *map(len, layout.state_uses)])
     laws["first_use"] = ends[:-1]
     laws["end_use"] = ends[1:]
     laws["costs"] = [NONE if arm.tables is None else curves.add(arm.tables.costs) for arm in layout.arms]
     listed = itertools.chain(*layout.further_uses, *layout.state_uses)
-    return np.array([(u.amount, u.budget, NONE if u.by_state is None else curves.add(u.by_state)) for u in listed], USE)
+    rows = [(use.amount, use.budget, NONE if use.by_state is None else curves.add(use.by_state)) for use in listed]
+    return np.array(rows, USE)
 
 
 def _place_curves(scenario: Scenario, laws: np.ndarray, curves: _Curves) -> None:
+    """Add each distinct arrival law and penalty to `curves`, and note in `laws` where it is."""
     placed: dict[Any, tuple[int, int]] = {None: (NONE, NONE)}
     for name in ("arrivals", "penalty"):
         for index, source in enumerate(scenario.sources):
@@ -164,10 +174,11 @@ def _curve(source: Source, name: str, max_age: int) -> np.ndarray:
 
 
 def _place_logs(scenario: Scenario, logs: Logs, laws: np.ndarray) -> np.ndarray:
+    """Note in `laws` where each source's logs are, and return all their events."""
     tape = logs.tape(scenario)
     for name, spans in zip(("delivery_log", "arrival_log", "query_log"), tape.spans.swapaxes(0, 1), strict=True):
         laws[name]["first"], laws[name]["length"], laws[name]["cursor"] = spans.T
-        laws["is_plain"] &= laws[name]["length"] == 0
+        laws["moves_as_base"] &= laws[name]["length"] == 0
     laws["queries"]["is_drawn"] &= laws["query_log"]["length"] == 0
     for row, source in zip(laws, scenario.sources, strict=True):
         if row["delivery_log"]["length"] and logs.moves_with_slots(source):
@@ -178,7 +189,7 @@ def _place_logs(scenario: Scenario, logs: Logs, laws: np.ndarray) -> np.ndarray:
 
 
 def named_law_tables(fields: tuple) -> LawTables | None:
-    """numba takes a plain tuple from Python faster than a named one, so kernels that are called often name it here."""
+    """Turn a plain tuple back into `LawTables`. A kernel is called faster with a plain tuple."""
     return None if fields is None else LawTables(*fields)
 
 

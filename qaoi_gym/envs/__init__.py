@@ -1,1 +1,1 @@
-"""The Gymnasium envs, their wrappers, and the reading of a user's own stack of wrappers."""
+"""The Gymnasium envs and their wrappers."""

@@ -1,4 +1,4 @@
-"""Copies of the system with their budget tracking: what the single env and the vector env have in common."""
+"""The state and the stepping of many copies of the system, which the single env and the vector env share."""
 
 from typing import Any, NamedTuple, Self
 
@@ -21,7 +21,7 @@ _STATE_ARRAYS = ("states", "streams", "cursors", "ledger", "multipliers")
 
 
 class Outcome(NamedTuple):
-    """One slot of every copy, in new arrays. `stepping` names the rows."""
+    """The results of one slot for every copy, in new arrays. `stepping` names the rows."""
 
     observations: np.ndarray
     scalars: np.ndarray  # (2, copies)
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 
 class Batch:
-    """`copies` independent systems. Actions must have been checked by the caller."""
+    """Independent copies of the system, each with a ledger of its discounted costs. The caller checks the actions."""
 
     variation: Variation | None = None
 
@@ -66,7 +66,7 @@ class Batch:
 
     @classmethod
     def like(cls, other: "Batch", scenario: Scenario) -> Self:
-        """A new system on `scenario` that can stand in for `other`."""
+        """A new batch on `scenario`, with the same copies, kind of observation and multipliers as `other`."""
         same_budgets = len(other.multipliers) == len(scenario.budgets)
         return cls(scenario, other.copies, other.multipliers if same_budgets else ONE_EACH, other.observation)
 
@@ -102,7 +102,7 @@ class Batch:
         return self.observe()
 
     def start_states(self, given: ArrayLike | None) -> np.ndarray | None:
-        """The reset option `state` as a checked state for each copy."""
+        """Check the reset option `state`, and return a state for each copy, or `None` if none was given."""
         if given is None:
             return None
         states = self.scenario.state_layout.possible(given)
@@ -111,7 +111,7 @@ class Batch:
         return np.broadcast_to(states, (self.copies, *states.shape[1:]))
 
     def restart_in(self, chosen: np.ndarray, states: np.ndarray | None) -> np.ndarray:
-        """`restart`, with the chosen copies in their `start_states`, if there are any."""
+        """Restart the chosen copies, in their rows of `states` if those are given. Return all observations."""
         observations = self.restart(chosen)
         if states is None:
             return observations
@@ -128,11 +128,14 @@ class Batch:
         return observations
 
     def action_masks(self) -> np.ndarray:
-        """(copies, channels × actions), as sb3-contrib reads them."""
+        """Which actions are allowed, as (copies, channels × actions), which is how sb3-contrib reads them."""
         return np.tile(self.scenario.action_layout.masks(self.states.T), self.scenario.channels)
 
     def step(self, actions: np.ndarray, slot_limit: float = np.inf, stop_prob: float = 0.0) -> Outcome:
-        """Play one slot of actions (copies, channels)."""
+        """Play one slot of actions (copies, channels).
+
+        A copy is truncated once it has played `slot_limit` slots, and otherwise with the probability `stop_prob`.
+        """
         outcome = self._play(actions, slot_limit, stop_prob)
         if step_hook.after_step is not None:
             step_hook.after_step(self, outcome, self.copies)
@@ -168,6 +171,7 @@ class Batch:
         return int(self.ledger[SLOT, copy])
 
     def usage(self, copy: int) -> np.ndarray:
+        """The discounted mean of each cost in one copy's episode so far."""
         return self.ledger[SPENT:, copy] / (self.ledger[TOTAL_WEIGHT, copy] or 1.0)
 
     def state_dict(self) -> dict[str, Any]:

@@ -8,12 +8,12 @@ import numpy as np
 
 from qaoi_gym.support.errors import number, numbers
 
-_CAP_IN_UNITS = 30.0
-_STUCK_AFTER = 10  # updates in a row
-_SMALLEST_BUDGET = 0.01
-_USUAL_ROOM = 0.2  # the room is the largest relative error that a step can have
-_MAX_MAGNIFICATION = 10.0
-_GROWTH = 2.0  # of a step, with its multiplier
+_CAP_IN_UNITS = 30.0  # the default cap on a multiplier, in steps
+_STUCK_AFTER = 10  # the updates in a row at the cap after which there is a warning
+_SMALLEST_BUDGET = 0.01  # in actions; a smaller budget counts as this in a divisor
+_USUAL_ROOM = 0.2  # a budget that one step cannot exceed by this much, relatively, has its error magnified
+_MAX_MAGNIFICATION = 10.0  # so that a budget at the very top of its range does not turn noise into whole steps
+_GROWTH = 2.0  # how fast a reduced step grows with its multiplier; see `from_zero`
 _RECENCY = 4  # in the average, the nth update weighs about n**3
 
 
@@ -66,7 +66,7 @@ class MultiplierController:
         highest: np.ndarray | None = None,
         from_zero: float = 1.0,
     ) -> None:
-        """Take in the mean costs of a batch of steps. `pace` scales the integral gain, for annealing.
+        """Move the multipliers, given the mean costs of a batch of steps. `pace` scales the integral gain.
 
         `highest` is each cost's largest in a step. A budget just below that can only be overspent by a little, however
         low its price, so its error is magnified.
@@ -81,7 +81,8 @@ class MultiplierController:
         self.integral = np.clip(self.integral + pace * self.integral_gain * step * error, 0, cap)
         self.multipliers = np.clip(self.integral + self.proportional_gain * step * error, 0, cap)
         self._enter_average()
-        self._updates_at_cap = (self._updates_at_cap + 1) * ((self.multipliers >= cap) & (error > 0))
+        is_held_at_cap = (self.multipliers >= cap) & (error > 0)
+        self._updates_at_cap = np.where(is_held_at_cap, self._updates_at_cap + 1, 0)
         for cost in np.flatnonzero(self._updates_at_cap == _STUCK_AFTER).tolist():
             warnings.warn(
                 f"the multiplier of {self.name_of(cost)} is stuck at its cap while usage is above the budget "
@@ -97,7 +98,7 @@ class MultiplierController:
         return np.clip(_USUAL_ROOM / room, 1, _MAX_MAGNIFICATION)
 
     def adopt(self, multipliers: np.ndarray) -> None:
-        """Take multipliers that were found in another way."""
+        """Set the multipliers to values that were found in another way, and carry on from their average."""
         self.multipliers = multipliers
         self._enter_average()
         self.integral = self.average

@@ -1,5 +1,7 @@
 """Text and pictures of one copy of the system."""
 
+import math
+
 import numpy as np
 
 from qaoi_gym.envs.batch import Batch
@@ -10,9 +12,9 @@ from qaoi_gym.model.states import FIRST_COLUMNS
 from qaoi_gym.support.errors import unknown
 
 RENDER_MODES = ["ansi", "rgb_array"]
-_BAR = 20
-_MOST_LABELLED = 6
-_MOST_BUDGETS = 8
+_BAR_WIDTH = 20  # in characters, at max_age
+_MAX_LABELLED_SOURCES = 6  # more labels would overlap
+_MAX_SHOWN_BUDGETS = 8  # more bars would crowd out the ages
 
 
 def checked_render_mode(mode: str | None) -> str | None:
@@ -46,10 +48,10 @@ def _text(batch: Batch, copy: int) -> str:
     state = batch.states.T[copy]
     lines = [f"slot {batch.slot(copy)}", "source  kind            query  buffer age  monitor age"]
     for source, (query, buffer_age, monitor_age) in enumerate(state[:, : len(FIRST_COLUMNS)].tolist()):
-        bar = "#" * -(-_BAR * monitor_age // scenario.max_age)
+        bar = "#" * math.ceil(_BAR_WIDTH * monitor_age / scenario.max_age)
         line = (
             f"{source + 1:>6}  {scenario.sources[source].kind:<14}  {'yes' if query else 'no':<5}  "
-            f"{buffer_age:>10}  {monitor_age:>11}  {bar:.<{_BAR}}"
+            f"{buffer_age:>10}  {monitor_age:>11}  {bar:.<{_BAR_WIDTH}}"
         )
         lines.append("  ".join([line, *_law_states(scenario, state, source)]))
     for name, used, budget in zip(scenario.cost_names, batch.usage(copy), scenario.budgets, strict=True):
@@ -70,7 +72,7 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
     usage = batch.usage(copy) / units
     limits = np.array(scenario.budgets) / units
     # Of many budgets, the shared ones and those nearest to their limits are shown.
-    shown = np.sort([0, 1, *(2 + np.argsort(limits[2:] - usage[2:], kind="stable")[: _MOST_BUDGETS - 2])])
+    shown = np.sort([0, 1, *(2 + np.argsort(limits[2:] - usage[2:], kind="stable")[: _MAX_SHOWN_BUDGETS - 2])])
     lower = 0.04 * (len(shown) + 1)
     canvas = FigureCanvasAgg(Figure(figsize=(6.4, 4.0), dpi=100))
     box = (0.19, 0.26 + lower, 0.78, 0.6 - lower)
@@ -79,7 +81,7 @@ def _picture(batch: Batch, copy: int) -> np.ndarray:
     ages.bar(labels, monitor_age * query, color="#d55e00", label="monitor, queried")
     ages.bar(labels, monitor_age * (1 - query), color="#bbbbbb", label="monitor, not queried")
     ages.bar(labels, buffer_age, width=0.3, color="#0072b2", label="buffer")
-    if scenario.num_sources <= _MOST_LABELLED:
+    if scenario.num_sources <= _MAX_LABELLED_SOURCES:
         for source in range(scenario.num_sources):
             words = "\n".join(_law_states(scenario, state, source))
             ages.text(source + 1, 0.97 * scenario.max_age, words, ha="center", va="top", fontsize=8)

@@ -1,4 +1,4 @@
-"""What both envs do with what they are told once they are built: it takes effect, or it is refused."""
+"""Read-only env attributes, and checks of reset options."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -9,8 +9,8 @@ import numpy as np
 from qaoi_gym.support.errors import InputError, unknown
 
 
-class _Fixed:
-    """With no `__get__`, reading the attribute costs no more than reading any other."""
+class _ReadOnly:
+    """A descriptor that refuses a second value. It has no `__get__`, so reading costs no extra time."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -23,9 +23,9 @@ class _Fixed:
             )
 
 
-def fixed() -> Any:
-    """An attribute that the env is built from, so that a later value could have no effect."""
-    return _Fixed()
+def read_only() -> Any:
+    """Declare an attribute that the env is built from, so that a later value could have no effect."""
+    return _ReadOnly()
 
 
 def is_same(left: Any, right: Any) -> bool:
@@ -33,7 +33,7 @@ def is_same(left: Any, right: Any) -> bool:
 
 
 def own_metadata(shared: Mapping[str, Any]) -> dict[str, Any]:
-    """Gymnasium's vector envs write into the metadata of their first copy."""
+    """A private copy of a class's metadata, since Gymnasium's vector envs write into their first copy's."""
     return copy.deepcopy(dict(shared))
 
 

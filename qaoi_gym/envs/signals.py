@@ -37,7 +37,7 @@ def raw_signals(rewards: Any, info: Mapping[str, Any], constraints: int, rows: A
 
 
 def _without_penalty(rewards: np.ndarray, info: Mapping[str, Any], rows: np.ndarray | slice) -> np.ndarray:
-    """The reward of `QAoI-v0` less its penalty. What a wrapper has made of a reward that had none is kept."""
+    """The reward of `QAoI-v0` with its penalty taken out. A reward with no penalty is kept as wrappers left it."""
     if not all(key in info for key in _PENALTY_KEYS):
         return -np.reshape(info["qaoi"], -1)[rows]
     costs, qaoi, multipliers, usage, slack = (
@@ -74,7 +74,7 @@ def own_budgets(env: AnyEnv) -> list[float] | None:
 
 
 def _stated_budgets(layer: Any) -> list[Any]:
-    """Those of each copy that states any."""
+    """The budgets of each copy under this layer that states any."""
     if library_name(layer) in REMOTE:
         return get_each(layer, "budget" if "<SafetyCost<" in call_each(layer, "__str__")[0] else "budgets")
     if library_name(layer) in ONE_CONSTRAINT:
@@ -104,13 +104,13 @@ def unwrapped_observations(env: AnyEnv) -> np.ndarray | None:
 
 
 def budgets_of_copies(env: AnyEnv) -> list[Any]:
-    """Those of the innermost envs. Under `vary` the corners of the ranges stand for the copies."""
+    """The budgets of the innermost envs. Under `vary`, those of the corners of the ranges."""
     variation = variation_of(env)
     return get_each(env, "budgets") if variation is None else [corner.budgets for corner in variation.corners]
 
 
 def shared_budgets(each: Sequence[Any]) -> list[float] | None:
-    """The budgets of all copies. One set of multipliers cannot hold copies to different ones."""
+    """The budgets that all copies share. Different ones are refused: one set of multipliers cannot hold them."""
     distinct = list(dict.fromkeys(tuple(numbers("budgets", budgets).tolist()) for budgets in each))
     if len(distinct) > 1:
         raise InputError(
@@ -121,7 +121,7 @@ def shared_budgets(each: Sequence[Any]) -> list[float] | None:
 
 
 def cost_names_of(env: AnyEnv, constraints: int) -> tuple[str, ...]:
-    """The names of the costs that a learner with so many constraints is given, if the env has any."""
+    """The names of the costs that a learner with this many constraints is given, or none if the env has none."""
     names: tuple[str, ...] = next((getattr(scenario, "cost_names", ()) for scenario in get_each(env, "scenario")), ())
     if constraints == 1:
         chosen = [layer.cost_name for layer in layers(env) if library_name(layer) in ONE_CONSTRAINT]
@@ -130,7 +130,7 @@ def cost_names_of(env: AnyEnv, constraints: int) -> tuple[str, ...]:
 
 
 def cost_units_of(env: AnyEnv, names: Sequence[str]) -> np.ndarray | float:
-    """What one action can spend of each of those costs, or 1 where the env does not say."""
+    """The most that one action can spend of each named cost, or 1 where the env does not say."""
     scenario = next(iter(get_each(env, "scenario")), None)
     if not names or not hasattr(scenario, "action_layout"):
         return 1.0
@@ -148,6 +148,6 @@ def budgets_of(env: AnyEnv, budgets: Sequence[float] | None) -> np.ndarray:
 
 
 def penalty_to_clear(env: AnyEnv, constraints: int) -> np.ndarray | None:
-    """The env's multipliers, if they price the very costs that a learner with so many constraints prices itself."""
+    """The env's multipliers if they price the same costs as the learner will, and so must be set to 0."""
     found = get_each(env, "multipliers")
     return found[0] if found and np.shape(found[0]) == (constraints,) else None

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from qaoi_gym.envs.batch import ONE_EACH, Batch
 from qaoi_gym.envs.rendering import RENDER_MODES, checked_render_mode, render
-from qaoi_gym.envs.settings import checked_options, fixed, own_metadata
+from qaoi_gym.envs.settings import checked_options, own_metadata, read_only
 from qaoi_gym.envs.stepping import BUDGET_SLACK, COSTS, MULTIPLIERS, QAOI, REWARD, USAGE
 from qaoi_gym.model.logs import Logs
 from qaoi_gym.model.scenario import Scenario, ScenarioLike
@@ -48,21 +48,25 @@ class QAoIEnv(gym.Env):
     The slot's `qaoi` and `costs`, `usage` (the discount-weighted mean of each cost in the episode so far),
     `budget_slack` (budgets - usage) and `multipliers`. A reset gives the same keys, with `qaoi` and `costs` at 0.
 
-    ## Arguments
-    - `scenario`: a `Scenario`, a preset's name or the path of a TOML file.
-    - `multipliers`: the price of each cost in the reward, by default 1. See `set_multipliers`.
-    - `observation`: `"normalized"`, or `"discrete"` for the integers as a `MultiDiscrete`.
-    - `logs`: `Logs` to take deliveries, arrivals and queries from, in place of random draws. A log repeats when it runs
-      out. A reset with a seed rewinds the logs; one without carries on through them.
-    - `render_mode`: `"ansi"` or `"rgb_array"`.
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        multipliers: The price of each cost in the reward, by default 1. See `set_multipliers`.
+        observation: `"normalized"`, or `"discrete"` for the integers as a `MultiDiscrete`.
+        logs: `Logs` to take deliveries, arrivals and queries from, in place of random draws. A log repeats when it runs
+            out. A reset with a seed rewinds the logs; one without carries on through them.
+        render_mode: `"ansi"` or `"rgb_array"`.
 
-    `scenario`, `budgets` and `logs` can be read, and not changed.
+    Attributes:
+        budgets: The allowed mean of each cost. Like `scenario` and `logs`, it can be read and not changed.
+
+    Raises:
+        InputError: If an argument is invalid.
     """
 
     metadata = {"render_modes": RENDER_MODES, "render_fps": 4}  # noqa: RUF012
-    scenario: Scenario = fixed()
-    budgets: tuple[float, ...] = fixed()
-    logs: Logs | None = fixed()
+    scenario: Scenario = read_only()
+    budgets: tuple[float, ...] = read_only()
+    logs: Logs | None = read_only()
 
     def __init__(
         self,
@@ -99,17 +103,39 @@ class QAoIEnv(gym.Env):
         self.set_multipliers(multipliers)
 
     def set_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
-        """Set the price of each cost, from the next step on."""
+        """Set the price of each cost in the reward, from the next step on.
+
+        Args:
+            multipliers: A number of at least 0 for each budget.
+
+        Raises:
+            InputError: If there is not one such number for each budget.
+        """
         self._batch.set_multipliers(multipliers)
 
     def action_masks(self) -> np.ndarray:
-        """Which actions are possible now; with several channels, once for each, end to end."""
+        """Tell which actions are possible now.
+
+        Returns:
+            A boolean for each action. With several channels they are repeated for each, end to end.
+        """
         return self._batch.action_masks()[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Begin an episode. The one option is `state`."""
+        """Begin an episode.
+
+        Args:
+            seed: Seeds the env's draws, and rewinds its logs.
+            options: May hold `state`, the state to start in, as integers (sources, columns).
+
+        Returns:
+            The first observation, and the info.
+
+        Raises:
+            InputError: If an option is unknown, or the state is impossible.
+        """
         states = self._batch.start_states(checked_options(options, ["state"]).get("state"))
         super().reset(seed=seed)
         chosen = np.ones(1, dtype=bool)
@@ -126,7 +152,18 @@ class QAoIEnv(gym.Env):
         return self._batch.restart_in(chosen, states)[0], info
 
     def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        """Play one slot."""
+        """Play one slot.
+
+        Args:
+            action: An element of `action_space`.
+
+        Returns:
+            The observation, the reward, `terminated` and `truncated`, which are both false, and the info.
+
+        Raises:
+            InputError: If the action is not in `action_space`.
+            ResetNeeded: If `reset` has not been called.
+        """
         if self._stream_origin is None:
             raise gym.error.ResetNeeded("call reset before step")
         observations, scalars, vectors, _ = self._batch.step(self._checked(action))
@@ -148,5 +185,9 @@ class QAoIEnv(gym.Env):
         return self._rows[index]
 
     def render(self) -> Any:
-        """Text or a picture of the ages, the queries and the budgets, by `render_mode`."""
+        """Show the ages, the queries and the budgets.
+
+        Returns:
+            Text for the mode `"ansi"`, an RGB array for `"rgb_array"`, and `None` with no mode.
+        """
         return None if self.render_mode is None else render(self._batch, 0, self.render_mode)

@@ -12,22 +12,28 @@ from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
 from qaoi_gym.support.compiling import helper, kernel
 from qaoi_gym.support.streams import uniform
 
-SLOT_WEIGHT = 0  # rows of the ledger; one row for each cost starts at SPENT
+# The rows of the ledger, which holds each copy's discounted sums over its episode.
+SLOT_WEIGHT = 0  # discount ** slot
 TOTAL_WEIGHT = 1
 SLOT = 2
-SPENT = 3
-REWARD = 0  # rows of an outcome's scalars
+SPENT = 3  # the first of one row for each cost
+
+# The rows of an outcome's scalars.
+REWARD = 0
 QAOI = 1
-COSTS = 0  # rows of an outcome's vectors
+
+# The rows of an outcome's vectors.
+COSTS = 0
 USAGE = 1
 BUDGET_SLACK = 2
 MULTIPLIERS = 3
 VECTORS = range(4)
+
 _TILE = 128  # copies whose observations stay in the processor's cache while they are written
 
 
 class Copies(NamedTuple):
-    """What a batch keeps between slots."""
+    """The arrays that a batch keeps between slots."""
 
     states: np.ndarray
     streams: np.ndarray
@@ -40,7 +46,7 @@ class Copies(NamedTuple):
 
 @kernel
 def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray, spare: int) -> None:
-    """Each observation ends with `spare` entries, which are left alone."""
+    """Write each copy's observation. The last `spare` entries of each are left alone."""
     columns, sources, copies = states.shape
     shown = observations.flat
     width = np.uint64(columns * sources + spare)  # read from the shape, it would be vectorised only for a width of 1
@@ -57,6 +63,7 @@ def observe(states: np.ndarray, units: np.ndarray, observations: np.ndarray, spa
 
 @kernel
 def restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.ndarray) -> None:
+    """Begin a new episode in the chosen copies."""
     basics = Basics(*basic_fields)
     law_tables = named_law_tables(law_fields)
     copies = Copies(*copy_fields)
@@ -65,18 +72,18 @@ def restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nda
             state = copies.states[:, :, copy].T
             copies.streams[copy] = dynamics.begin(state, basics, law_tables, copies.streams[copy], copies.cursors[copy])
             for row in range(len(copies.ledger)):
-                copies.ledger[row, copy] = row == SLOT_WEIGHT
+                copies.ledger[row, copy] = 1.0 if row == SLOT_WEIGHT else 0.0
 
 
 @helper
-def _transmit_plain(basics: Basics, copies: Copies, actions: np.ndarray, costs: np.ndarray, width: int) -> None:
-    """For one channel, on which every source sends plainly and is never masked. There are `width` costs."""
+def _transmit_base(basics: Basics, copies: Copies, actions: np.ndarray, costs: np.ndarray, width: int) -> None:
+    """`_transmit` for one channel with no link states and no masks. A cost vector has `width` entries."""
     streams = copies.streams
     events = copies.events
     entries = costs.flat
     for copy in range(len(streams)):
         action = actions.flat[copy]
-        served, event, streams[copy] = dynamics.transmit_plain(action, basics, streams[copy])
+        served, event, streams[copy] = dynamics.transmit_base(action, basics, streams[copy])
         events[np.uint64(served), copy] = event
         entries[width * copy + TRANSMISSIONS] = min(action, 1)
         entries[width * copy + SAMPLES] = basics.actions[np.uint64(action)].samples  # a bool would cost a branch
@@ -86,8 +93,9 @@ def _transmit_plain(basics: Basics, copies: Copies, actions: np.ndarray, costs: 
 def _transmit(
     basics: Basics, law_tables: LawTables | None, copies: Copies, actions: np.ndarray, costs: np.ndarray
 ) -> None:
+    """Carry out each copy's actions: set the sources' events, and write the costs."""
     if law_tables is None:
-        _transmit_plain(basics, copies, actions, costs, 2)
+        _transmit_base(basics, copies, actions, costs, 2)
         return
     streams = copies.streams
     events = copies.events
@@ -95,12 +103,12 @@ def _transmit(
     for index in range(costs.size):
         entries[index] = 0.0
     has_masks = False
-    all_plain = True
+    all_simple = True
     for laws in law_tables.laws:
         has_masks = has_masks | laws.has_masks
-        all_plain = all_plain & laws.sends_plainly
-    if all_plain and not has_masks and actions.shape[1] == 1:
-        _transmit_plain(basics, copies, actions, costs, costs.shape[1])
+        all_simple = all_simple & laws.sends_simply
+    if all_simple and not has_masks and actions.shape[1] == 1:
+        _transmit_base(basics, copies, actions, costs, costs.shape[1])
         if len(law_tables.uses):
             for copy in range(len(streams)):
                 dynamics.charge_further(basics.actions[np.uint64(actions[copy, 0])], law_tables, costs[copy], 1.0)
@@ -117,13 +125,13 @@ def _transmit(
                 action *= dynamics.is_played(actions[copy], channel, state, basics, law_tables)
             elif channel:
                 action *= events[source, copy] == IDLE
-            if all_plain:
-                _, event, stream = dynamics.transmit_plain(action, basics, stream)
+            if all_simple:
+                _, event, stream = dynamics.transmit_base(action, basics, stream)
             else:
                 _, event, stream = dynamics.transmit(action, state, basics, law_tables, stream, copies.cursors[copy])
             events[source, copy] |= event
             sends = sends + (event != IDLE)
-            samples = samples + (event >= dynamics.SAMPLED)
+            samples = samples + (event >= dynamics.SAMPLED_BIT)
             dynamics.charge_further(basics.actions[np.uint64(action)], law_tables, costs[copy], 1.0)
         streams[copy] = stream
         costs[copy, TRANSMISSIONS] = sends
@@ -131,14 +139,14 @@ def _transmit(
 
 
 @helper
-def _advance_ages(own: dynamics.PlainSource, copies: Copies, source: int, totals: np.ndarray) -> None:
+def _advance_ages(own: dynamics.BaseSource, copies: Copies, source: int, totals: np.ndarray) -> None:
     streams = copies.streams
     events = copies.events[source]
     queries = copies.states[QUERY, source]
     buffers = copies.states[BUFFER_AGE, source]
     monitors = copies.states[MONITOR_AGE, source]
     for copy in range(len(streams)):
-        qaoi, queries[copy], buffers[copy], monitors[copy], streams[copy] = dynamics.advance_plain(
+        qaoi, queries[copy], buffers[copy], monitors[copy], streams[copy] = dynamics.advance_base(
             own, queries[copy], buffers[copy], monitors[copy], events[copy], streams[copy]
         )
         totals[copy] += qaoi
@@ -164,7 +172,8 @@ def _advance_chain(law_tables: LawTables, chain: np.record, copies: Copies, sour
 def _advance(
     basics: Basics, law_tables: LawTables | None, copies: Copies, source: int, totals: np.ndarray, costs: np.ndarray
 ) -> None:
-    own = dynamics.plain_source(basics, source)
+    """Move one source on by a slot in every copy. Add its QAoI to `totals`, and its own costs to `costs`."""
+    own = dynamics.base_source(basics, source)
     if law_tables is None:
         _advance_ages(own, copies, source, totals)
         return
@@ -180,7 +189,7 @@ def _advance(
     if laws.penalty.first != NONE:
         for copy in range(count):
             totals[copy] += dynamics.penalised_qaoi(basics, law_tables, source, states[:, copy])
-        own = dynamics.PlainSource(own.arrival, own.turn_on, own.stay_on, 0.0, own.max_age)
+        own = dynamics.BaseSource(own.arrival, own.turn_on, own.stay_on, 0.0, own.max_age)
     if laws.link.has_flights:
         for copy in range(count):
             copies.events[source, copy], copies.streams[copy] = dynamics.with_flight(
@@ -211,8 +220,8 @@ def _advance(
 
 
 @helper
-def _track(basics: Basics, copies: Copies, scalars: np.ndarray, vectors: np.ndarray, width: int) -> None:
-    """Enter the `width` costs in the ledger, and fill in the rest of an outcome."""
+def _enter_costs(basics: Basics, copies: Copies, scalars: np.ndarray, vectors: np.ndarray, width: int) -> None:
+    """Enter the `width` costs in the ledger, and fill in the reward, usage, slack and multipliers."""
     ledger = copies.ledger
     count = len(copies.streams)
     weights = ledger[SLOT_WEIGHT]
@@ -261,6 +270,7 @@ def step(
     vectors: np.ndarray,
     truncated: np.ndarray,
 ) -> None:
+    """Play one slot in every copy, and write the outcome into the last four arrays."""
     basics = Basics(*basic_fields)
     law_tables = named_law_tables(law_fields)
     copies = Copies(*copy_fields)
@@ -275,9 +285,9 @@ def step(
         for copy in range(len(events)):
             events[copy] = IDLE
     if len(basics.budgets) == 2:  # the usual width, as a constant, lets the compiler vectorise
-        _track(basics, copies, scalars, vectors, 2)
+        _enter_costs(basics, copies, scalars, vectors, 2)
     else:
-        _track(basics, copies, scalars, vectors, len(basics.budgets))
+        _enter_costs(basics, copies, scalars, vectors, len(basics.budgets))
     observe(copies.states, copies.units, observations, 0)
     for copy in range(len(streams)):
         truncated[copy] = copies.ledger[SLOT, copy] >= slot_limit

@@ -33,11 +33,11 @@ from qaoi_gym.support.compiling import allow_in_kernels, helper, kernel
 from qaoi_gym.support.errors import InputError, TooLargeError
 from qaoi_gym.support.streams import uniform
 
-_MOST_BYTES = 2_000_000_000
+_MOST_BYTES = 2_000_000_000  # for the tables of all copies together
 
 
 class VariedBatch(Batch):
-    """`points` and `budgets` have a row for each copy, which is drawn when the copy is seeded."""
+    """A batch whose copies each draw a scenario when they are seeded. `points` and `budgets` have a row for each."""
 
     variation: Variation
 
@@ -112,7 +112,7 @@ class VariedBatch(Batch):
 
 
 def _stacked(tables: Sequence[Any]) -> np.ndarray:
-    """Two sources may share a table in one copy and not in another, so shorter ones are padded with unused rows."""
+    """Stack one table of every copy. Shorter tables, in which two sources share a law, get unused rows."""
     arrays = list(map(np.asarray, tables))
     stack = np.zeros((len(arrays), *map(max, zip(*(array.shape for array in arrays), strict=True))), arrays[0].dtype)
     if stack.dtype == MOVE:
@@ -161,11 +161,11 @@ def _restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nd
             state = copies.states[:, :, copy].T
             copies.streams[copy] = dynamics.begin(state, basics, law_tables, copies.streams[copy], copies.cursors[copy])
             for row in range(len(copies.ledger)):
-                copies.ledger[row, copy] = row == SLOT_WEIGHT
+                copies.ledger[row, copy] = 1.0 if row == SLOT_WEIGHT else 0.0
 
 
 @helper
-def _track(basics: Basics, copies: Copies, copy: int, vectors: np.ndarray) -> float:
+def _enter_costs(basics: Basics, copies: Copies, copy: int, vectors: np.ndarray) -> float:
     """Enter one copy's costs in the ledger, fill in its vectors, and return its penalty."""
     ledger = copies.ledger
     weight = copies.ledger[SLOT_WEIGHT, copy]
@@ -205,7 +205,7 @@ def _step(
             system, actions[copy], basics, law_tables, copies.streams[copy], vectors[COSTS, copy], 1.0
         )
         scalars[QAOI, copy] = qaoi
-        scalars[REWARD, copy] = -(qaoi + _track(basics, copies, copy, vectors))
+        scalars[REWARD, copy] = -(qaoi + _enter_costs(basics, copies, copy, vectors))
         truncated[copy] = copies.ledger[SLOT, copy] >= slot_limit
         if random_horizon:
             draw, stream = uniform(stream)

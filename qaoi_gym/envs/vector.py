@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from qaoi_gym.envs.batch import ONE_EACH, Batch
 from qaoi_gym.envs.rendering import checked_render_mode, render
-from qaoi_gym.envs.settings import checked_options, fixed, is_same, own_metadata
+from qaoi_gym.envs.settings import checked_options, is_same, own_metadata, read_only
 from qaoi_gym.envs.single import EPISODE_SLOTS, QAoIEnv
 from qaoi_gym.envs.varied import VariedBatch
 from qaoi_gym.model.logs import Logs
@@ -23,30 +23,36 @@ from qaoi_gym.support.streams import new_streams
 
 
 class QAoIVectorEnv(VectorEnv):
-    """`num_envs` independent copies of `QAoIEnv`, which documents the spaces, the reward and the shared arguments.
+    """`num_envs` independent copies of `QAoIEnv`, which documents the spaces, the reward and the info.
 
-    ## Arguments
-    - `max_episode_steps`: the env truncates itself after this many slots. `None` or -1 sets no limit.
-    - `random_horizon`: also truncate after each slot with probability `1 - discount`. With no other limit, the plain
-      mean over steps then estimates the discounted average that the problem is stated in.
-    - `autoreset_mode`: any of Gymnasium's three; `NEXT_STEP` by default. There, the step after a truncation only
-      resets: its reward is 0, it enters no `usage`, and the masks `_qaoi` and `_costs` are false.
-    - `vary`: a range for some numeric keys of `Scenario.replace`, as in `{"success_prob": (0.4, 0.9)}`. Each copy draws
-      its values when it is seeded, and they follow its observation, scaled to [0, 1]. `budgets` then has a row for each
-      copy, from the first reset on, and `get_attr("scenario")` gives each copy's scenario.
+    Args:
+        num_envs: The number of copies.
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        multipliers: The price of each cost in the reward, by default 1. All copies share them.
+        observation: `"normalized"`, or `"discrete"` for the integers as a `MultiDiscrete`.
+        logs: `Logs` to take events from, in place of random draws. Copies start at evenly spread points of them.
+        render_mode: `"ansi"` or `"rgb_array"`.
+        max_episode_steps: The env truncates itself after this many slots. `None` or -1 sets no limit.
+        random_horizon: Also truncate after each slot with probability `1 - discount`. With no other limit, the plain
+            mean over steps then estimates the discounted average that the problem is stated in.
+        autoreset_mode: Any of Gymnasium's three. Under the default, `NEXT_STEP`, the step after a truncation only
+            resets: its reward is 0, it enters no `usage`, and the masks `_qaoi` and `_costs` are false.
+        vary: A range for some numeric keys of `Scenario.replace`, as in `{"success_prob": (0.4, 0.9)}`. Each copy draws
+            its values when it is seeded, and they follow its observation, scaled to [0, 1]. `budgets` then has a row
+            for each copy, from the first reset on, and `get_attr("scenario")` gives each copy's scenario.
 
-    `reset` takes one seed or a list with one for each copy, and the options `reset_mask` and `state`, which is one
-    state or one for each copy. An autoreset goes to the usual start. Copies start at evenly spread points of `logs`.
-    As in the single env, a new `np_random` seeds each copy at its next `reset`.
+    Raises:
+        InputError: If an argument is invalid.
+        TooLargeError: If the copies would take too much memory.
     """
 
     metadata = {**QAoIEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
-    scenario: Scenario = fixed()
-    budgets: Any = fixed()
-    logs: Logs | None = fixed()
-    num_envs: int = fixed()
-    autoreset_mode: AutoresetMode = fixed()
-    vary: Ranges | None = fixed()
+    scenario: Scenario = read_only()
+    budgets: Any = read_only()
+    logs: Logs | None = read_only()
+    num_envs: int = read_only()
+    autoreset_mode: AutoresetMode = read_only()
+    vary: Ranges | None = read_only()
 
     def __init__(
         self,
@@ -73,8 +79,8 @@ class QAoIVectorEnv(VectorEnv):
             raise unknown("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.metadata = own_metadata(self.metadata) | {"autoreset_mode": self.autoreset_mode}
         self._batch = self._new_batch(multipliers, observation, vary)
-        self.budgets = self._batch.limits  # type: ignore[union-attr]
-        self.vary = vary and self._batch.variation.ranges
+        self.budgets = self._batch.limits
+        self.vary = None if self._batch.variation is None else self._batch.variation.ranges
         self._stop_prob = 1 - self.scenario.discount if random_horizon else 0.0
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._everyone = np.ones(self.num_envs, dtype=bool)
@@ -120,15 +126,39 @@ class QAoIVectorEnv(VectorEnv):
         self.set_multipliers(multipliers)
 
     def set_multipliers(self, multipliers: Sequence[float] | np.ndarray) -> None:
-        """Set the price of each cost in every copy, from the next step on."""
+        """Set the price of each cost in every copy, from the next step on.
+
+        Args:
+            multipliers: A number of at least 0 for each budget.
+
+        Raises:
+            InputError: If there is not one such number for each budget.
+        """
         self._batch.set_multipliers(multipliers)
 
     def action_masks(self) -> np.ndarray:
-        """`QAoIEnv.action_masks`, with a row for each copy."""
+        """Tell which actions are possible now.
+
+        Returns:
+            `QAoIEnv.action_masks`, with a row for each copy.
+        """
         return self._batch.action_masks()
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """A method's result, or an attribute, for each copy, as in Gymnasium's own vector envs."""
+        """Call a method or read an attribute, as in Gymnasium's own vector envs.
+
+        Args:
+            name: The method's or the attribute's name.
+            *args: The method's arguments.
+            **kwargs: The method's keyword arguments.
+
+        Returns:
+            The result for each copy.
+
+        Raises:
+            InputError: For `reset`, `step` and `close`, which act on all copies together.
+            ResetNeeded: For the `scenario` or `budgets` of copies that have not drawn their values of `vary` yet.
+        """
         if name in ("reset", "step", "close"):
             raise InputError(f"{name} acts on all copies together; use envs.{name}() in place of call")
         if name == "has_wrapper_attr":
@@ -147,11 +177,26 @@ class QAoIVectorEnv(VectorEnv):
         return (result,) * self.num_envs
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """An attribute for each copy."""
+        """Read an attribute.
+
+        Args:
+            name: The attribute's name.
+
+        Returns:
+            Its value for each copy.
+        """
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Set an attribute that the copies share. A list or a tuple has a value for each, which must all agree."""
+        """Set an attribute that the copies share.
+
+        Args:
+            name: The attribute's name.
+            values: One value, or a list or tuple with the same value for each copy.
+
+        Raises:
+            InputError: If there is no such attribute, it cannot change, or the values differ.
+        """
         if not hasattr(self, name):
             raise InputError(f"the env has no attribute {name}; to change a key of the scenario, make another env")
         each = values if isinstance(values, list | tuple) else [values] * self.num_envs
@@ -168,7 +213,21 @@ class QAoIVectorEnv(VectorEnv):
     def reset(
         self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """Begin an episode in every copy, or in those of the option `reset_mask`."""
+        """Begin an episode in every copy, or in some.
+
+        As in the single env, a new `np_random` seeds each copy at its next reset. An autoreset goes to the usual start.
+
+        Args:
+            seed: One seed, or a list with one for each copy.
+            options: May hold `reset_mask`, a boolean for each copy, and `state`, one start state or one for each copy.
+
+        Returns:
+            The observations of all copies, and the info.
+
+        Raises:
+            InputError: If the seed or an option is invalid.
+            ResetNeeded: If the first reset leaves a copy out.
+        """
         given = checked_options(options, ["reset_mask", "state"])
         chosen = np.asarray(given.get("reset_mask", self._everyone))
         states = self._batch.start_states(given.get("state"))
@@ -202,14 +261,25 @@ class QAoIVectorEnv(VectorEnv):
         shape = self.num_envs, len(self.scenario.budgets)
         info = {
             "usage": np.zeros(shape),
-            "budget_slack": chosen[:, None] * np.asarray(self.budgets),
-            "multipliers": np.outer(chosen, self._batch.multipliers),
+            "budget_slack": np.where(chosen[:, None], self.budgets, 0.0),
+            "multipliers": np.where(chosen[:, None], self._batch.multipliers, 0.0),
         }
         no_slot = {"qaoi": np.zeros(self.num_envs), "costs": np.zeros(shape)}
         return self._batch.restart_in(chosen, states), _masked(no_slot, ~self._everyone) | _masked(info, chosen)
 
     def step(self, actions: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        """Play one slot in every copy."""
+        """Play one slot in every copy.
+
+        Args:
+            actions: An element of `action_space`.
+
+        Returns:
+            The observations, the rewards, `terminated`, which is always false, `truncated` and the info.
+
+        Raises:
+            InputError: If an action is invalid. No copy is stepped then.
+            ResetNeeded: Before the first reset, or after a truncation if autoreset is disabled.
+        """
         if not self._started:
             raise gym.error.ResetNeeded("call reset before step")
         actions = self.scenario.action_layout.checked(actions, self.num_envs)
@@ -232,17 +302,32 @@ class QAoIVectorEnv(VectorEnv):
         return observations, rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
 
     def render(self) -> Any:
-        """`QAoIEnv.render` for each copy."""
+        """Show the ages, the queries and the budgets.
+
+        Returns:
+            `QAoIEnv.render` for each copy, or `None` with no `render_mode`.
+        """
         if self.render_mode is None:
             return None
         return tuple(render(self._batch, copy, self.render_mode) for copy in range(self.num_envs))
 
     def state_dict(self) -> dict[str, Any]:
-        """All that decides the coming steps, as plain arrays."""
+        """Save the env's state.
+
+        Returns:
+            All that decides the coming steps, as NumPy arrays by name.
+        """
         return {"ended": self._ended.copy(), **self._batch.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Carry on from a `state_dict`."""
+        """Carry on from a saved state.
+
+        Args:
+            state: What `state_dict` returned, in an env that was built with the same arguments.
+
+        Raises:
+            InputError: If that env had another shape.
+        """
         self._batch.load_state_dict(state)
         self._ended[:] = state["ended"]
         self._needs_stream[:] = False
@@ -265,4 +350,5 @@ class QAoIVectorEnv(VectorEnv):
 
 
 def _masked(info: dict[str, Any], mask: np.ndarray) -> dict[str, Any]:
+    """Add Gymnasium's mask `_key` for each key of a vector env's info."""
     return info | {f"_{key}": mask.copy() for key in info}

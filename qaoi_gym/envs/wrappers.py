@@ -26,7 +26,7 @@ CONSTRAINTS = ("transmission", "sampling")
 
 
 class _Ascent:
-    """Prices each step, and updates the multipliers whenever `interval` steps have been played."""
+    """The dual ascent of both wrappers: prices each step, and updates the multipliers every `interval` steps."""
 
     def __init__(self, env: Any, budgets: Any, step_size: float, interval: int, max_multiplier: float | None) -> None:
         self.controller = MultiplierController(budgets_of(env, budgets), step_size, 5 * step_size, max_multiplier)
@@ -44,6 +44,7 @@ class _Ascent:
         self._share()
 
     def price(self, signals: np.ndarray) -> np.ndarray:
+        """The penalised rewards, from `raw_signals` of the copies that played a slot."""
         rewards = signals[:, 0] - (signals[:, 1:] - self.controller.budgets) @ self.controller.multipliers
         self._sums += [len(signals), signals[:, 0] @ signals[:, 0], *signals[:, 1:].sum(axis=0)]
         if self._sums[0] >= self._interval:
@@ -62,6 +63,7 @@ class _Ascent:
         self._share()
 
     def _share(self) -> None:
+        """Pass the multipliers on to the env, so that its info shows them."""
         if self._env is not None and hasattr(self._env, "set_multipliers"):
             self._env.set_multipliers(self.controller.multipliers)
 
@@ -71,11 +73,20 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
 
     The reward becomes `objective - multipliers · (costs - budgets)`. The multipliers start at 0. Every `interval` steps
     they move by `step_size` times each budget's relative error, with a proportional term that damps the oscillation of
-    plain ascent. It works on any env that gives `info["costs"]`; `budgets` defaults to the env's own. Reward
-    wrappers between the env and this one change the objective.
+    plain ascent. Reward wrappers between the env and this one change the objective.
 
     A replay buffer keeps rewards at stale multipliers, about half a buffer old, so under an off-policy learner the
     multipliers overshoot. Keep the buffer to a few intervals, or lower `step_size`.
+
+    Args:
+        env: Any env that gives `info["costs"]`.
+        budgets: The allowed mean of each cost, by default the env's own.
+        step_size: The integral gain, which has no units.
+        interval: The steps between two updates.
+        max_multiplier: A cap on every multiplier. By default it follows the sizes of the reward and the budget.
+
+    Raises:
+        InputError: If `env` is a vector env, or there are no budgets.
     """
 
     def __init__(
@@ -101,6 +112,14 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
         return self._ascent.controller.multipliers.copy()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Step the env, and price its costs.
+
+        Args:
+            action: An element of `action_space`.
+
+        Returns:
+            The env's five values, with the penalised reward, and with `multipliers` in the info.
+        """
         observation, reward, terminated, truncated, info = self.env.step(action)
         signals = raw_signals(reward, info, self._ascent.constraints)
         info = info | {"multipliers": self.multipliers}
@@ -109,7 +128,18 @@ class DualAscent(gym.Wrapper, RecordConstructorArgs):
 
 
 class VectorDualAscent(VectorWrapper):
-    """`DualAscent` for a vector env. All copies share the multipliers, and autoreset steps count in no average."""
+    """`DualAscent` for a vector env. All copies share the multipliers, and autoreset steps count in no average.
+
+    Args:
+        env: Any vector env that gives `info["costs"]`.
+        budgets: The allowed mean of each cost, by default the env's own.
+        step_size: The integral gain, which has no units.
+        interval: The steps between two updates, counted over all copies.
+        max_multiplier: A cap on every multiplier. By default it follows the sizes of the reward and the budget.
+
+    Raises:
+        InputError: If there are no budgets, or the copies have different ones.
+    """
 
     def __init__(
         self,
@@ -130,35 +160,67 @@ class VectorDualAscent(VectorWrapper):
         return self._ascent.controller.multipliers.copy()
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Reset the env. The multipliers stay.
+
+        Args:
+            seed: Passed on to the env.
+            options: Passed on to the env.
+
+        Returns:
+            The env's observations and info.
+        """
         self.note_reset((options or {}).get("reset_mask", slice(None)))
         return self.env.reset(seed=seed, options=options)
 
     def note_reset(self, copies: np.ndarray | slice) -> None:
-        """These copies have been reset, so their next step plays a slot."""
+        """Record that some copies were reset from outside, so that their next step plays a slot.
+
+        Args:
+            copies: A mask, indices or a slice.
+        """
         self._resetting[copies] = False
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
+        """Step the env, and price its costs.
+
+        Args:
+            actions: An element of `action_space`.
+
+        Returns:
+            The env's five values, with the penalised rewards, and with `multipliers` in the info.
+        """
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         played = ~self._resetting
         signals = step_signals(rewards, info, self._ascent.constraints, played)
         if self.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP) is AutoresetMode.NEXT_STEP:
             self._resetting = terminated | truncated
-        info = info | {"multipliers": np.tile(self.multipliers, (self.num_envs, 1)), "_multipliers": played | True}
+        info = info | {
+            "multipliers": np.tile(self.multipliers, (self.num_envs, 1)),
+            "_multipliers": np.ones_like(played),
+        }
         priced = np.zeros(self.num_envs)
         priced[played] = self._ascent.price(signals[played])
         return observations, priced, terminated, truncated, info
 
     def state_dict(self) -> dict[str, Any]:
-        """The multipliers and their controller, as plain arrays."""
+        """Save the state of the ascent.
+
+        Returns:
+            The multipliers and their controller's state, as arrays and numbers by name.
+        """
         return self._ascent.state_dict()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Carry on from a `state_dict`."""
+        """Carry on from a saved state.
+
+        Args:
+            state: What `state_dict` returned.
+        """
         self._ascent.load_state_dict(state)
 
 
 class _OneConstraint:
-    """What `SafetyCost` knows of its constraint, around a single env or a vector env."""
+    """The choice of one constraint, which `SafetyCost` and its vector form share."""
 
     def _choose(self, env: Any, constraint: str, six_values: bool) -> None:
         names = (*CONSTRAINTS, *_all_cost_names(env)[len(CONSTRAINTS) :])
@@ -185,15 +247,24 @@ def _all_cost_names(env: Any) -> Sequence[str]:
 
 
 class SafetyCost(_OneConstraint, gym.Wrapper, RecordConstructorArgs):
-    """Speak Safety-Gymnasium's convention for one constraint: `"transmission"`, `"sampling"`, or a source's own by its
-    name in `scenario.cost_names`, such as `"late_share 2"`.
+    """Present one constraint in Safety-Gymnasium's convention.
 
-    `step` returns `(observation, reward, cost, terminated, truncated, info)`, or Gymnasium's five values if
-    `six_values` is false; either way `info["cost"]` holds the cost. The chosen constraint's penalty is taken out of the
-    reward, since the learner adds its own. The others stay, at the env's multipliers. `budget` is the allowed mean
-    cost of a step.
+    The chosen constraint's penalty is taken out of the reward, since the learner adds its own. The others stay, at the
+    env's multipliers. Given a vector env, this returns a vector env whose cost is an array. A step that only resets a
+    copy costs 0.
 
-    Given a vector env, it returns a vector env whose cost is an array. A step that only resets a copy costs 0.
+    Args:
+        env: `QAoI-v0`, single or vector, in any wrappers.
+        constraint: `"transmission"`, `"sampling"`, or another name in `scenario.cost_names`, such as `"late_share 2"`.
+        *more: For the constructor of a subclass.
+        six_values: Whether `step` returns the cost as a value of its own. Either way it is in `info["cost"]`.
+        **others: For the constructor of a subclass.
+
+    Attributes:
+        budget: The allowed mean cost of a step.
+
+    Raises:
+        InputError: If the env has no such constraint.
     """
 
     def __new__(
@@ -209,10 +280,31 @@ class SafetyCost(_OneConstraint, gym.Wrapper, RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Reset the env.
+
+        Args:
+            seed: Passed on to the env.
+            options: Passed on to the env.
+
+        Returns:
+            The env's observation, and its info with a `cost` of 0.
+        """
         observation, info = self.env.reset(seed=seed, options=options)
         return observation, info | {"cost": np.float64(0)}
 
     def step(self, action: Any) -> Any:
+        """Step the env.
+
+        Args:
+            action: An element of `action_space`.
+
+        Returns:
+            `(observation, reward, cost, terminated, truncated, info)`, or the same without `cost` if `six_values` is
+            false.
+
+        Raises:
+            InputError: If an inner wrapper has changed a reward that holds a penalty.
+        """
         observation, reward, terminated, truncated, info = self.env.step(action)
         cost = np.float64(info["costs"][self._place])
         if info["multipliers"][self._place]:
@@ -225,7 +317,7 @@ class SafetyCost(_OneConstraint, gym.Wrapper, RecordConstructorArgs):
 
 
 class VectorSafetyCost(_OneConstraint, VectorWrapper):
-    """What `SafetyCost` makes of a vector env."""
+    """`SafetyCost` for a vector env."""
 
     def __init__(self, env: VectorEnv, constraint: str = "transmission", *, six_values: bool = True) -> None:
         self._choose(env, constraint, six_values)

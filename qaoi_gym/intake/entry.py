@@ -65,19 +65,21 @@ def take_in(
 def _function_alone(
     function: Function, scenario: Scenario, takes: str | None, gives: str | None, strict: bool
 ) -> Policy:
+    """The policy of a function that was given with no env."""
     trial = FormTrial(function, scenario, gives)
     form = form_of(trial, takes, strict)
     return policy_behind(trial.view(form), trial.players[form], scenario, form)
 
 
 def _player_in(player: Player, env: AnyEnv, scenario: Scenario) -> Policy | InEnv:
+    """The policy of a player that is to act in `env`."""
     view, seen = _look_at(env, scenario, player.wants_masks, 2)
     player.answer(seen, deterministic=True)  # which tells whether it is recurrent
     return _joined(player, view, env, scenario)
 
 
 def _look_at(env: AnyEnv, scenario: Scenario, with_masks: bool, count: int) -> tuple[View | None, Seen]:
-    """The env's view if it has one, and `count` things that it shows."""
+    """The env's view, or `None`, and `count` examples of the inputs that it gives an agent."""
     if with_masks and not has_masks(env):
         raise InputError("the agent asks for action_masks, and env has no such method; pass the env that it used")
     view = view_of(env, scenario, with_masks)
@@ -87,6 +89,7 @@ def _look_at(env: AnyEnv, scenario: Scenario, with_masks: bool, count: int) -> t
 
 
 def _joined(player: Player, view: View | None, env: AnyEnv, scenario: Scenario) -> Policy | InEnv:
+    """Combine a player with its view into a policy, or with its env if either has memory."""
     in_env = InEnv(player, env, scenario)
     if view is None or player.alone:
         return in_env
@@ -99,7 +102,7 @@ def _joined(player: Player, view: View | None, env: AnyEnv, scenario: Scenario) 
 
 
 def _is_predictor(candidate: object, scenario: Scenario) -> bool:
-    """Whether it has stable-baselines3's `predict`. If that takes any keyword, only its result tells."""
+    """Whether the object has stable-baselines3's `predict`. One that takes any keyword is called to find out."""
     if not hasattr(candidate, "predict"):
         return False
     parameters = inspect.signature(candidate.predict).parameters

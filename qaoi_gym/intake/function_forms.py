@@ -14,13 +14,13 @@ from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE
 from qaoi_gym.support.errors import InputError, unknown
 
 FORMS = ("states", "state", "observations", "observation", "discrete_observations", "discrete_observation")
-"""A plural is a batch."""
+"""The forms of input. A name in the plural means a batch."""
 TRIED_STATES = 509  # unlike any number of sources or actions that would make two shapes look alike
 _AGES = [BUFFER_AGE, MONITOR_AGE]
 
 
 class FormTrial:
-    """A function's answers in each form, each tried once at most. `shown` is what an env shows, if one was given."""
+    """Tries a function on each form of input, at most once. `shown` is the inputs from an env, if one was given."""
 
     def __init__(self, function: Function, scenario: Scenario, gives: str | None, shown: Seen | None = None) -> None:
         self.scenario = scenario
@@ -37,6 +37,7 @@ class FormTrial:
         return View.unwrapped(self.scenario, "discrete" if form.startswith("discrete") else "normalized")
 
     def works(self, form: str) -> bool:
+        """Whether the function answers this form without an error."""
         if form not in self.answers and form not in self.failures:
             seen = self._shown or self.view(form).show(self.states)
             try:
@@ -49,13 +50,13 @@ class FormTrial:
         return self.works(form) and self.works(other) and agree(self.answers[form], self.answers[other])
 
     def reads_ages(self, form: str) -> bool:
-        """Whether the answers change when the ages are dealt out anew among the states."""
+        """Whether the answers change when the ages are shuffled among the states."""
         dealt = self.states.copy()
         dealt[..., _AGES] = np.roll(dealt[..., _AGES], 1, axis=0)
         return not agree(self.answers[form], self._ask(form, self.view(form).show(dealt).observations))
 
     def counts_slots(self, form: str, normalised: str) -> bool:
-        """Whether the function is a rule on whole slots: blind to ages below 1, and to a fraction added to all."""
+        """Whether the function reads ages as whole slots: it ignores ages below 1, and a small shift of all."""
         if self.reads_ages(normalised) or not self.reads_ages(form):
             return False
         shown = self.view(form).show(self.states).observations
@@ -65,6 +66,7 @@ class FormTrial:
         return any(agree(self.answers[form], self._ask(form, inputs)) for inputs in nudged)
 
     def refusal(self) -> InputError:
+        """The error for a function that failed on every form that was tried."""
         failures = "; ".join(f"on {form} with {error!r}" for form, error in self.failures.items())
         return InputError(
             f"the function must map int states {('batch', *self.states.shape[1:])} or observations to actions or "
@@ -87,7 +89,10 @@ def agree(left: np.ndarray, right: np.ndarray) -> bool:
 
 
 def form_of(trial: FormTrial, takes: str | None, strict: bool) -> str:
-    """With no env. Unless `strict`, a function of one observation is taken to want the default, normalised one."""
+    """The form of input of a function that was given with no env.
+
+    Unless `strict`, a function of one observation is taken to want the default, normalised one.
+    """
     if takes is not None and takes not in FORMS:
         raise unknown("takes", takes, FORMS)
     form = takes or _only_form(trial, strict)
@@ -97,7 +102,7 @@ def form_of(trial: FormTrial, takes: str | None, strict: bool) -> str:
 
 
 def form_in_env(trial: FormTrial, takes: str | None, is_vector: bool) -> str:
-    """The env decides what is shown, which leaves open only whether the function takes a batch."""
+    """The form of input of a function that was given with an env: one observation, or a batch."""
     if takes not in (None, "observation", "observations"):
         raise InputError(
             f'takes is {takes!r}, but env decides what the agent sees; use "observation" or "observations"'
@@ -114,6 +119,7 @@ def form_in_env(trial: FormTrial, takes: str | None, is_vector: bool) -> str:
 
 
 def _only_form(trial: FormTrial, strict: bool) -> str | None:
+    """The one form that the trial leaves, or `None` if none works. Two that answer differently are refused."""
     if trial.works("states"):
         for form in ("observations", "observation"):
             # The same answers to the same numbers in one row: the function flattens its input, whatever that is.

@@ -1,7 +1,8 @@
-"""Which layers of an env a score may skip. Trying a wrapper can show that it has memory, and never that it has none.
+"""Which layers of an env have no memory, so that a score can skip stepping them.
 
-So a layer goes by the classes that define its `step` and `reset`. A user's subclass that leaves those alone is of its
-parent's kind. One that has its own is played, unless it says `stateless = True`.
+Trying a wrapper can show that it has memory, and never that it has none. So a layer is judged by the classes that
+define its `step` and `reset`. A user's subclass that leaves those alone counts as its parent. One that has its own is
+stepped, unless it says `stateless = True`.
 """
 
 from enum import IntEnum
@@ -35,12 +36,12 @@ _PASS_ON_IN_WORKERS = (_PASS_ON - {"RecordVideo"}) | {"ClipReward"}  # none hold
 
 
 class Effect(IntEnum):
-    """What layers may do to an agent's observations and actions. Together they have the highest of their effects."""
+    """What a layer may do to an agent's observations and actions. A stack has its layers' highest effect."""
 
     NONE = 0
     TRANSFORM = 1  # the observation becomes a function of the state
-    DECLARED = 2  # the same, by the user's word
-    UNKNOWN = 3
+    DECLARED = 2  # the same, since the wrapper says `stateless = True`
+    UNKNOWN = 3  # it may have memory, or change actions
 
 
 def effect_of_env(env: AnyEnv) -> Effect:
@@ -65,9 +66,10 @@ def effect_of(layer: AnyEnv) -> Effect:
     if library_name(layer) in REMOTE:
         return _effect_in_workers(layer)
     owners = (layer, *type(layer).__mro__)
-    found = {name: next((n for n, owner in enumerate(owners) if name in vars(owner)), None) for name in _STEPPING}
-    depths = [depth for depth in found.values() if depth is not None]
-    # A parent's word does not cover a subclass's own `step`.
+    # For each stepping method, how far up from the layer itself it is defined.
+    found = [next((depth for depth, owner in enumerate(owners) if name in vars(owner)), None) for name in _STEPPING]
+    depths = [depth for depth in found if depth is not None]
+    # A parent's `stateless` does not cover a subclass's own `step`.
     said = [vars(owner)["stateless"] for owner in owners[: min(depths, default=0) + 1] if "stateless" in vars(owner)]
     if said:
         return Effect.DECLARED if said[0] is True else Effect.UNKNOWN
@@ -89,7 +91,7 @@ def _effect_of_class(owner: object) -> Effect:
 
 
 def _effect_in_workers(envs: AnyEnv) -> Effect:
-    """Other processes tell their wrappers' names. Only their specs tell a library's class from a namesake."""
+    """The effect of wrappers in other processes, by their names. Their specs rule out a user's namesake."""
     if not layer_names(envs) <= _PASS_ON_IN_WORKERS:
         return Effect.UNKNOWN
     for spec in call_each(envs, "get_wrapper_attr", "spec"):

@@ -20,16 +20,16 @@ from qaoi_gym.intake.scoring_env import ScoringEnv, Seen, borrowed, replica
 from qaoi_gym.intake.views import View, copies_faithfully
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.policies.base import Policy
-from qaoi_gym.simulation.reports import Tally, note_all
+from qaoi_gym.simulation.reports import Tally, tally_copies
 from qaoi_gym.simulation.runs import SLOTS_A_REPORT, Plan, Played, Progress, play_runs
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.support.wrapper_stack import AnyEnv, layers
 
-_MAX_REPLICAS = 64
+_MAX_REPLICAS = 64  # the most copies of a single env that are played side by side
 
 
 class _Meter(Batch):
-    """A system that adds up each copy's weighted QAoI and costs over its run."""
+    """A batch that adds up each copy's weighted QAoI and costs over its run."""
 
     def begin_runs(self, head: np.ndarray, tails: np.ndarray, tally: Tally) -> "_Meter":
         self.head = head
@@ -44,18 +44,21 @@ class _Meter(Batch):
         before = self.states.copy().T
         outcome = super().step(actions)
         weights = self.head[self.played] if self.played < len(self.head) else self.tail_weights
-        weights = weights * (self.played < self.lengths)
+        weights = np.where(self.played < self.lengths, weights, 0.0)
         self.totals[:, 0] += weights * outcome.scalars[QAOI]
         self.totals[:, 1:] += weights[:, None] * outcome.vectors[COSTS]
         if len(self.tally.ages):
             done = self.scenario.action_layout.carried_out(before, actions)
-            note_all(tuple(self.tally), self._fields[0], before, self.states.T, done, weights)
+            tally_copies(tuple(self.tally), self._fields[0], before, self.states.T, done, weights)
         self.played += 1
         return outcome
 
 
 class _InLanes(Policy):
-    """A recurrent player behind a view. Its state has a lane for each run, so it is also asked for those that ended."""
+    """A recurrent player behind a view, as a policy.
+
+    The player's state has a row for each run, so runs that have ended stay in the batch that it is given.
+    """
 
     def __init__(self, player: Player, view: View, scenario: Scenario, deterministic: bool) -> None:
         super().__init__(scenario)
@@ -101,7 +104,7 @@ class InEnv:
         return int(lengths[:: self.lanes].sum())
 
     def play_runs(self, plan: Plan, rng: np.random.Generator, progress: Progress | None = None) -> Played:
-        """As `runs.play_runs`, with as many runs at a time as there are lanes."""
+        """Play the planned runs, as many at a time as there are lanes."""
         if self.view is not None:
             policy = _InLanes(self.player, self.view, self.scenario, self.deterministic)
             return play_runs(policy, self.scenario, plan, rng, progress=progress)
@@ -137,6 +140,7 @@ class InEnv:
     def _play(
         self, scoring_env: ScoringEnv, head: np.ndarray, tails: np.ndarray, tally: Tally, rng: np.random.Generator
     ) -> Iterator[int]:
+        """Play one run in each lane, and yield the slot reached now and then."""
         waiting = iter(np.pad(tails, (0, scoring_env.lanes - len(tails))))
 
         def meter(system: Batch) -> Batch:
@@ -155,7 +159,7 @@ class InEnv:
                 actions = self.player.answer(asked, self.deterministic).draw(
                     self.scenario, None if self.deterministic else rng
                 )
-                seen = _over(seen, scoring_env.step(actions[:alive]), alive)
+                seen = _with_first_lanes(seen, scoring_env.step(actions[:alive]), alive)
                 slot += 1
                 if slot % SLOTS_A_REPORT == 0:
                     yield slot
@@ -163,8 +167,8 @@ class InEnv:
             raise InputError("a wrapper of env does not pass every step on; score without that wrapper")
 
 
-def _over(older: Seen, newer: Seen, count: int) -> Seen:
-    """`older` with its first lanes replaced by `newer`."""
+def _with_first_lanes(older: Seen, newer: Seen, count: int) -> Seen:
+    """The inputs `older`, with their first `count` lanes replaced by `newer`."""
 
     def joined(old: np.ndarray | None, new: np.ndarray) -> np.ndarray | None:
         return None if old is None else np.concatenate([new, old[count:]])

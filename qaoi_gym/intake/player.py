@@ -1,4 +1,4 @@
-"""What any agent is reduced to, whether it is scored on states or played in its env."""
+"""The interface that every user's agent is reduced to, whether it is scored on states or played in its env."""
 
 from abc import ABC, abstractmethod
 
@@ -7,10 +7,13 @@ from qaoi_gym.intake.scoring_env import Seen
 
 
 class Player(ABC):
-    """`stationary` means that `answer` tells the action probabilities, and depends on what is seen alone.
+    """An agent that maps a batch of inputs to actions or their probabilities.
 
-    `remembers` means that each call carries on from the last one, lane by lane. `alone` means that it may do so in
-    secret, so that it can follow only one lane.
+    Attributes:
+        stationary: `answer` gives the action probabilities, and they depend on the inputs alone.
+        remembers: Each call carries on from the last one, lane by lane, as in a recurrent model.
+        alone: It may keep a hidden memory, so it can follow only one lane at a time.
+        wants_masks: It takes the action masks as well as the observations.
     """
 
     stationary = False

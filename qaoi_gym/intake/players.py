@@ -1,4 +1,4 @@
-"""Agents that act on what an env shows them, and the policies that they make together with a view."""
+"""The players for functions and for models, and the policies that a player makes together with a view."""
 
 import inspect
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from qaoi_gym.policies.base import Policy, StationaryPolicy
 
 _REPEATS = 8
 Function = Callable[..., object]
-"""A user's, of which nothing is known until it has been tried."""
+"""A user's function, whose form of input and output is not known until it has been tried."""
 
 
 class FunctionPlayer(Player):
@@ -36,12 +36,14 @@ class FunctionPlayer(Player):
         count = len(observation_batches.arrays_of(inputs)[0])
         if self.batched:
             return read_output(self._function(*inputs), self._gives, count)
-        return read_output(
-            [self._function(*observation_batches.take(inputs, row)) for row in range(count)], self._gives, count
-        )
+        outputs = [self._function(*observation_batches.take(inputs, row)) for row in range(count)]
+        return read_output(outputs, self._gives, count)
 
     def try_on(self, seen: Seen, scenario: Scenario) -> np.ndarray:
-        """Its chances (repeats, inputs, actions) when asked several times, which also tell whether it is stationary."""
+        """Ask the function several times, and note whether it is stationary.
+
+        Return its action probabilities as (repeats, inputs, actions).
+        """
         backwards = seen.rows(np.arange(len(observation_batches.arrays_of(seen.observations)[0]))[::-1])
         tries = [self.answer(seen, False).chances(scenario)]
         tries += [self.answer(backwards, False).chances(scenario)[::-1] for _ in range(_REPEATS - 1)]
@@ -51,7 +53,7 @@ class FunctionPlayer(Player):
 
 
 class Predictor(Player):
-    """An object with stable-baselines3's `predict`. Give it something to see first, to learn if it is recurrent."""
+    """An object with stable-baselines3's `predict`. Its first answer shows whether it is recurrent."""
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -79,7 +81,7 @@ class ViewPolicy(Policy):
     """A player with no memory, behind a view. It can be simulated."""
 
     in_env: InEnv | None = None
-    """The same player with its wrappers played, if the view stands for any."""
+    """The same player in its env with the wrappers run, if the view replaces any wrappers."""
 
     def __init__(self, player: Player, view: View, scenario: Scenario, inputs: str | None = None) -> None:
         super().__init__(scenario)
@@ -102,4 +104,5 @@ class StationaryViewPolicy(ViewPolicy, StationaryPolicy):
 
 
 def policy_behind(view: View, player: Player, scenario: Scenario, inputs: str | None = None) -> ViewPolicy:
+    """The policy that a player makes with a view. It is stationary if the player is."""
     return (StationaryViewPolicy if player.stationary else ViewPolicy)(player, view, scenario, inputs)

@@ -17,7 +17,7 @@ class PolicyOutput(NamedTuple):
     values: np.ndarray
 
     def chances(self, scenario: Scenario) -> np.ndarray:
-        """The checked probabilities that were given, or those of the actions."""
+        """The probabilities as the policy gave them, checked. Actions become rows with a single 1."""
         layout = scenario.action_layout
         count = len(self.values)
         if self._is_actions(scenario):
@@ -26,7 +26,7 @@ class PolicyOutput(NamedTuple):
         return checked_probabilities(self.values, shape)
 
     def probabilities(self, scenario: Scenario) -> np.ndarray:
-        """Over the joint actions."""
+        """The probability of each joint action."""
         layout = scenario.action_layout
         if self._is_actions(scenario):
             return one_hot(layout.joint_index(layout.checked(self.values, len(self.values))), layout.joint_count)
@@ -46,6 +46,7 @@ class PolicyOutput(NamedTuple):
         return joint
 
     def draw(self, scenario: Scenario, rng: np.random.Generator | None) -> np.ndarray:
+        """Draw the actions, or take the likeliest ones if there is no `rng`."""
         if self._is_actions(scenario):
             return self.values
         layout = scenario.action_layout
@@ -60,7 +61,10 @@ class PolicyOutput(NamedTuple):
 
 
 def read_output(returned: object, gives: str | None, count: int) -> PolicyOutput:
-    """With no `gives`, whole numbers are actions and rows that sum to 1 are probabilities. Nothing else is guessed."""
+    """Read what a policy returned for `count` inputs.
+
+    With no `gives`, whole numbers are actions and rows that sum to 1 are probabilities. Nothing else is guessed.
+    """
     values = np.array([_array(one) for one in returned]) if isinstance(returned, list) else _array(returned)
     if count == 1 and (values.ndim == 0 or len(values) != 1):
         values = values[None]  # a function that squeezes its result

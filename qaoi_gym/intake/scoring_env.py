@@ -1,4 +1,4 @@
-"""A user's wrapped env, set up for scoring: with no time limit, its normalisers frozen, and a system of ours inside.
+"""A user's wrapped env, set up for scoring: with no time limit, its normalisers frozen, and a batch of ours inside.
 
 The wrappers keep running as they are. Only the `Batch` at the bottom is replaced, by one that adds up what happens or
 shows states that we choose.
@@ -59,7 +59,7 @@ def scenario_inside(env: AnyEnv) -> Scenario | None:
 
 
 def required_scenario(env: AnyEnv) -> Scenario:
-    """The one scenario of an env that can be scored in."""
+    """The scenario of an env that is to be scored in. The env must be open, and have only one."""
     if not hasattr(env, "step"):
         raise InputError(
             f"env is {env!r}; give QAoI-v0 in the wrappers or the vector env that the agent was trained in"
@@ -85,7 +85,7 @@ class ScoringEnv:
         self.lanes = len(envs) if self.single else envs[0].num_envs
 
     def install(self, make: Callable[[Batch], Batch]) -> None:
-        """Replace each innermost env's system by `make(system)`."""
+        """Replace each innermost env's batch by `make(batch)`."""
         for layer in (layer for env in self.envs for layer in layers(env)):
             if library_name(layer) in REMOTE:
                 _set_remote(layer, "_batch", [make(batch) for batch in get_each(layer, "_batch")])
@@ -93,7 +93,7 @@ class ScoringEnv:
                 layer._batch = make(layer._batch)
 
     def systems(self) -> list[Any]:
-        """The innermost envs' systems, in the order of the lanes."""
+        """The innermost envs' batches, in the order of the lanes."""
         return [batch for env in self.envs for batch in get_each(env, "_batch")]
 
     def reset(self, seed: int) -> Seen:
@@ -159,7 +159,10 @@ def replica(env: AnyEnv) -> Any:
 
 @contextmanager
 def borrowed(env: AnyEnv) -> Iterator[Any]:
-    """The env itself, set up for scoring, and afterwards as it was. Wrappers in other processes keep what they saw."""
+    """Lend the env itself, set up for scoring, and restore it afterwards.
+
+    Wrappers in other processes cannot be restored, and keep what they saw.
+    """
     originals = [(layer, vars(layer)) for layer in layers(env) if library_name(layer) not in REMOTE]
     memo: dict[int, Any] = {id(layer): layer for layer in layers(env)}
     with ExitStack() as undo:

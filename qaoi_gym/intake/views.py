@@ -6,6 +6,7 @@ can still hide memory in its function, so it is also tried, and one that is caug
 
 import contextlib
 import io
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -23,20 +24,26 @@ from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.support.wrapper_stack import AnyEnv, get_each, is_a, layers, library_name
 
-_TRIED_STATES = 512
-_FEWEST_STEPS = 16
+_TRIED_STATES = 512  # the least number of states that wrappers are tried on
+_FEWEST_STEPS = 16  # the least number of steps in each lane, so that a short memory shows
 
 
 @dataclass(frozen=True)
 class View:
-    """`plain` is `normalized` or `discrete` if the agent sees the env's own observations and nothing else."""
+    """A function from states to an agent's inputs.
+
+    Attributes:
+        show: Maps a batch of states to the inputs.
+        plain: `"normalized"` or `"discrete"` if the inputs are the env's own observations of that kind, and else
+            `None`.
+    """
 
     show: Callable[[np.ndarray], Seen]
     plain: str | None = None
 
     @classmethod
     def unwrapped(cls, scenario: Scenario, observation: str) -> "View":
-        return cls(partial(_show_plainly, scenario, observation), observation)
+        return cls(partial(_show_unwrapped, scenario, observation), observation)
 
     @property
     def name(self) -> str:
@@ -51,12 +58,12 @@ def _show_states(states: np.ndarray) -> Seen:
 STATES = View(_show_states)
 
 
-def _show_plainly(scenario: Scenario, observation: str, states: np.ndarray) -> Seen:
+def _show_unwrapped(scenario: Scenario, observation: str, states: np.ndarray) -> Seen:
     return Seen(scenario.state_layout.to_observations(states, observation))
 
 
 class _ScriptedSystem(Batch):
-    """A system that moves to the states in `coming`, whatever is done, and notes the actions that reach it."""
+    """A batch that moves to the states in `coming` whatever the actions, and records the actions that reach it."""
 
     coming: np.ndarray
     received: list[np.ndarray]
@@ -80,11 +87,11 @@ class _StateShower:
         self.systems = self.scoring_env.systems()
 
     def play(self, states: np.ndarray, seed: int) -> tuple[Seen, bool]:
-        """What is seen of `states`, shown lane by lane and step by step, and whether all actions arrived unchanged."""
+        """Step the wrappers through `states`. Return the agent's inputs, and whether no action was changed."""
         lanes = self.scoring_env.lanes
         steps = []
         unchanged = True
-        padded = np.resize(states, (-(-len(states) // lanes), lanes, *states.shape[1:]))
+        padded = np.resize(states, (math.ceil(len(states) / lanes), lanes, *states.shape[1:]))
         actions = self.scenario.action_layout.examples(padded.shape[:2], np.random.default_rng(seed))
         for step, shown in enumerate(padded):
             for system, part in zip(self.systems, np.split(shown, len(self.systems)), strict=True):
@@ -107,7 +114,7 @@ def view_of(env: AnyEnv, scenario: Scenario, with_masks: bool = False) -> View |
         return _normalised(env, view_of(list(layers(env))[1], scenario, with_masks))
     if effect is Effect.UNKNOWN or is_remote(env):
         return None
-    states, seen, unchanged = _tried(env, scenario, with_masks)
+    states, seen, unchanged = _try_wrappers(env, scenario, with_masks)
     shower = _StateShower(replica(env), scenario, with_masks)
     order = np.random.default_rng(1).permutation(len(states))
     again, still_unchanged = shower.play(states[order], seed=1)
@@ -118,9 +125,9 @@ def view_of(env: AnyEnv, scenario: Scenario, with_masks: bool = False) -> View |
                 "remove that line, so that the wrapper is played"
             )
         return None
-    before = _contents(shower.scoring_env.envs[0])
+    before = _pickled_state(shower.scoring_env.envs[0])
     shower.play(states, seed=2)
-    if before is None or before != _contents(shower.scoring_env.envs[0]):
+    if before is None or before != _pickled_state(shower.scoring_env.envs[0]):
         return None
     if (
         not with_masks
@@ -135,10 +142,10 @@ def _only_flattens(env: AnyEnv) -> bool:
     return all(effect_of(layer) is Effect.NONE or library_name(layer) == "FlattenObservation" for layer in layers(env))
 
 
-def _contents(env: AnyEnv) -> bytes | None:
-    """All that the transforms and masks hold, closures included, or `None` if that cannot be read.
+def _pickled_state(env: AnyEnv) -> bytes | None:
+    """All that the transforms and masks hold, closures included, or `None` if that cannot be pickled.
 
-    One that only starts to act after many steps has to count them somewhere.
+    A transform that only starts to act after many steps has to count them somewhere, and that shows here.
     """
     import cloudpickle
 
@@ -161,7 +168,7 @@ def _contents(env: AnyEnv) -> bytes | None:
 
 def copies_faithfully(env: AnyEnv, scenario: Scenario, with_masks: bool) -> bool:
     """Whether a replica behaves as the env does. It does not if a wrapper's function holds the env in a closure."""
-    states, seen, _ = _tried(env, scenario, with_masks)
+    states, seen, _ = _try_wrappers(env, scenario, with_masks)
     return _alike(seen, _StateShower(replica(env), scenario, with_masks).play(states, seed=0)[0])
 
 
@@ -171,13 +178,9 @@ def seen_in_play(env: AnyEnv, scenario: Scenario, with_masks: bool, count: int) 
     with borrowed(env) as original:
         scoring_env = ScoringEnv([original], with_masks)
         scoring_env.install(lambda system: Batch.like(system, scenario))
-        steps = [
-            scoring_env.reset(0),
-            *(
-                scoring_env.step(scenario.action_layout.examples((scoring_env.lanes,), rng))
-                for _ in range(count // scoring_env.lanes)
-            ),
-        ]
+        steps = [scoring_env.reset(0)]
+        for _ in range(count // scoring_env.lanes):
+            steps.append(scoring_env.step(scenario.action_layout.examples((scoring_env.lanes,), rng)))
     return _joined(steps, count)
 
 
@@ -186,7 +189,8 @@ def _joined(steps: list[Seen], count: int) -> Seen:
     return Seen(observation_batches.concatenate([seen.observations for seen in steps]), masks).rows(slice(count))
 
 
-def _tried(env: AnyEnv, scenario: Scenario, with_masks: bool) -> tuple[np.ndarray, Seen, bool]:
+def _try_wrappers(env: AnyEnv, scenario: Scenario, with_masks: bool) -> tuple[np.ndarray, Seen, bool]:
+    """Show example states to the wrappers. Return the states, the inputs, and whether no action was changed."""
     with borrowed(env) as original:
         shower = _StateShower(original, scenario, with_masks)
         states = scenario.state_layout.examples(max(_TRIED_STATES, _FEWEST_STEPS * shower.scoring_env.lanes))
@@ -194,7 +198,7 @@ def _tried(env: AnyEnv, scenario: Scenario, with_masks: bool) -> tuple[np.ndarra
 
 
 def _normalised(normaliser: Any, inner: View | None) -> View | None:
-    """stable-baselines3's normaliser takes a whole table of states at once, which stepping it would not."""
+    """The view through a `VecNormalize`, which can take a whole table of states at once without being stepped."""
     if inner is None or not normaliser.norm_obs:
         return inner
     frozen = object.__new__(type(normaliser))

@@ -1,1 +1,1 @@
-"""What a policy is, users' functions as policies, and the guard."""
+"""The base classes of policies, the guard, and the parts of compiled policies."""

@@ -1,4 +1,4 @@
-"""What a policy is."""
+"""The base classes of policies, and the rules for which of a subclass's methods is played."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -18,6 +18,9 @@ class Policy(ABC):
 
     A subclass gives `act`. One with memory also gives `initial_memory` and `remember`. The caller keeps the memory,
     so one policy can serve many copies of the system at once.
+
+    Args:
+        scenario: The `Scenario` that the policy is for, a preset's name or the path of a TOML file.
     """
 
     inputs = "states"
@@ -29,20 +32,42 @@ class Policy(ABC):
 
     @abstractmethod
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """Choose int actions (batch,) in int states (batch, sources, columns). With no `rng`, choose the likeliest.
+        """Choose an action in each state of a batch.
 
-        With several channels, actions are (batch, channels).
+        Args:
+            states: Integers (batch, sources, columns).
+            memory: Each copy's memory, as `initial_memory` made it and `remember` updated it.
+            rng: The generator for the policy's draws. With `None`, choose the likeliest action.
+
+        Returns:
+            Integers (batch,), or (batch, channels) with several channels.
         """
 
     def initial_memory(self, batch: int) -> np.ndarray:
-        """The memory at the start of an episode, as floats (batch, size)."""
+        """Make the memory for the start of an episode.
+
+        Args:
+            batch: The number of copies.
+
+        Returns:
+            Floats (batch, size). A policy with no memory has size 0.
+        """
         return np.zeros((batch, 0))
 
     def remember(self, memory: np.ndarray, actions: np.ndarray) -> None:  # noqa: B027
-        """Update `memory` in place with the actions that were carried out."""
+        """Update the memory after a slot.
+
+        Args:
+            memory: Each copy's memory, which is changed in place.
+            actions: The actions that were carried out, in which a masked one has become idling.
+        """
 
     def seed(self, seed: int | None) -> None:
-        """Seed the draws of `predict`."""
+        """Seed the draws of `predict`.
+
+        Args:
+            seed: A whole number, or `None` for a fresh seed.
+        """
         self._rng = np.random.default_rng(seed)
 
     def predict(
@@ -52,10 +77,19 @@ class Policy(ABC):
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
-        """stable-baselines3's `predict`, for one observation or a batch.
+        """Choose actions for observations, as a stable-baselines3 model does.
 
-        A policy with memory returns it as `state`; pass that back in the next call. If `state` is left out, the policy
-        carries on from its last call, and `episode_start` clears it.
+        Args:
+            observation: One observation of the env, or a batch of them, normalized or discrete.
+            state: The memory that the last call returned. If it is left out, the policy carries on from its last call.
+            episode_start: True for each copy whose memory starts afresh.
+            deterministic: Whether to choose the likeliest action.
+
+        Returns:
+            The actions, and the `state` for the next call, which is `None` for a policy with no memory.
+
+        Raises:
+            InputError: If the observation is not one of this scenario's.
         """
         states = self.scenario.state_layout.to_states(observation)
         memory = self.initial_memory(len(states))
@@ -75,16 +109,37 @@ class Policy(ABC):
         return as_asked, next_state
 
     def check_fits(self, scenario: Scenario) -> None:
-        """Refuse a scenario whose states or actions are not this policy's. Probabilities and budgets may differ."""
+        """Check that the policy can play a scenario. Probabilities and budgets may differ from its own.
+
+        Args:
+            scenario: The scenario to play.
+
+        Raises:
+            InputError: If its states or actions are not this policy's.
+        """
         check_same_shape(self.scenario, scenario)
 
     def for_scenario(self, scenario: Scenario) -> "Policy":
-        """The policy to play in a scenario that it fits. Only one that is told the scenario's values is another."""
+        """Get the policy to play in a scenario.
+
+        Args:
+            scenario: The scenario to play.
+
+        Returns:
+            The policy itself, unless it is conditioned on the scenario's values, as an agent trained with `vary` is.
+
+        Raises:
+            InputError: If the scenario's states or actions are not this policy's.
+        """
         self.check_fits(scenario)
         return self
 
     def compiled_rule(self) -> Rule | None:
-        """The compiled form, if the policy has one. It is not used for a subclass that changes how the policy acts."""
+        """Get the policy's compiled form, which the simulator plays unless a subclass changes how it acts.
+
+        Returns:
+            The kernel and its tables, or `None` if the policy has no compiled form.
+        """
         return None
 
     @cached_property
@@ -93,13 +148,24 @@ class Policy(ABC):
 
 
 class StationaryPolicy(Policy):
-    """A policy whose action probabilities depend on the state alone, so that it can be evaluated exactly."""
+    """A policy whose action probabilities depend on the state alone, so that it can be evaluated exactly.
+
+    A subclass gives `probabilities`.
+
+    Args:
+        scenario: The `Scenario` that the policy is for, a preset's name or the path of a TOML file.
+    """
 
     @abstractmethod
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        """Map int states (batch, sources, columns) to action probabilities (batch, actions).
+        """Give the probability of each action in each state of a batch.
 
-        With several channels they are over the joint actions, `scenario.action_layout.joint`.
+        Args:
+            states: Integers (batch, sources, columns).
+
+        Returns:
+            Floats (batch, actions). With several channels they are over the joint actions,
+            `scenario.action_layout.joint`.
         """
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
@@ -121,7 +187,7 @@ class LikeliestAction(StationaryPolicy):
 
 
 class ThroughPredict(Policy):
-    """A policy whose class has its own `predict`, played through that."""
+    """Plays a policy by calling its `predict`, for a subclass that overrides that method."""
 
     inputs = "observations"
 
@@ -143,27 +209,29 @@ class ThroughPredict(Policy):
 
 
 def _defined_at(policy: Policy, method: str) -> int:
-    """How far up from the policy itself the method is defined."""
+    """The number of steps from the policy up its class hierarchy to the definition of the method."""
     return next(depth for depth, owner in enumerate((policy, *type(policy).__mro__)) if method in vars(owner))
 
 
-def stands_for(policy: Policy, shortcut: str, *methods: str) -> bool:
-    """Whether the method `shortcut` was written with the policy's present `methods` in view, and not a parent's."""
+def covers_overrides(policy: Policy, shortcut: str, *methods: str) -> bool:
+    """False if a subclass overrides one of `methods` but not `shortcut`, which would then be out of date."""
     return all(_defined_at(policy, shortcut) <= _defined_at(policy, name) for name in methods if hasattr(policy, name))
 
 
 def is_stationary(policy: object) -> TypeGuard[StationaryPolicy]:
-    """Whether `probabilities` tells how the policy acts. It does not once a subclass has replaced `act` alone."""
-    return isinstance(policy, StationaryPolicy) and stands_for(policy, "probabilities", "act", "predict")
+    """Whether `probabilities` describes how the policy acts. It does not if a subclass overrides `act` alone."""
+    return isinstance(policy, StationaryPolicy) and covers_overrides(policy, "probabilities", "act", "predict")
 
 
 def rule_of(policy: Policy) -> Rule | None:
+    """The policy's compiled rule, unless a subclass has changed how the policy acts."""
     behaviour = ("act", "probabilities", "initial_memory", "remember", "predict")
-    return policy.compiled_rule() if stands_for(policy, "compiled_rule", *behaviour) else None
+    return policy.compiled_rule() if covers_overrides(policy, "compiled_rule", *behaviour) else None
 
 
 def as_played(policy: Policy) -> Policy:
-    return policy if stands_for(policy, "act", "predict") or is_stationary(policy) else ThroughPredict(policy)
+    """A policy whose `act` does what this one does, also if a subclass overrides `predict` alone."""
+    return policy if covers_overrides(policy, "act", "predict") or is_stationary(policy) else ThroughPredict(policy)
 
 
 def require_policy(policy: object) -> None:
@@ -195,6 +263,7 @@ def checked_probabilities(values: ArrayLike, shape: tuple[int, ...]) -> np.ndarr
 
 
 def check_same_shape(made_for: Scenario, scenario: Scenario) -> None:
+    """Refuse a scenario whose states or actions differ from those of the one that a policy was `made_for`."""
     if _shape(made_for) != _shape(scenario):
         raise InputError(
             f"the policy is for {_shape(made_for)}, but the scenario has {_shape(scenario)}; "

@@ -22,19 +22,24 @@ from qaoi_gym.support.errors import InputError, numbers
 
 # Tokens for the costliest action. Whole numbers of this size are exact in a float, so no rounding error builds up.
 TOKEN = 1e9
-_MAX_BURST = 1e6
-DRAW = record(bucket=np.int32, first=np.int32, by_state=np.int32)  # its tokens, or where those by state start
+_MAX_BURST = 1e6  # in actions, which keeps every count of tokens exact
+DRAW = record(bucket=np.int32, first=np.int32, by_state=np.int32)
+"""What an action takes from one bucket: `tokens[first]`, or `tokens[first + state]` if that depends on the state."""
 
 
 class Buckets(NamedTuple):
-    """Sizes and gains in a slot, rounded down, and what each action draws, rounded up. No guard has no buckets."""
+    """A guard's token buckets, for the kernels. An unguarded policy has none.
+
+    `sizes` and `gains` are each bucket's capacity and its gain in a slot, rounded down. `draws` and `tokens` are what
+    the actions take, rounded up.
+    """
 
     sizes: np.ndarray
     gains: np.ndarray
-    ends: np.ndarray  # of each action's draws, after a first 0
+    ends: np.ndarray  # action a has the draws from ends[a] up to ends[a + 1]
     draws: np.ndarray = np.zeros(0, DRAW)  # an older release's pickle lacks these, and its guard is built anew
     tokens: np.ndarray = np.zeros(0)
-    column: int = 0  # of a custom source's state
+    column: int = 0  # the column that holds a custom source's state
 
     @classmethod
     def none(cls) -> "Buckets":
@@ -50,7 +55,8 @@ class Buckets(NamedTuple):
         tokens = [np.zeros(0)]
         size = 0
         for action, further in zip(layout.actions[1:], layout.further_uses[1:], strict=True):
-            for use in [Use(TRANSMISSIONS, 1.0), *[Use(SAMPLES, 1.0)] * action.samples, *further]:
+            sample = [Use(SAMPLES, 1.0)] if action.samples else []
+            for use in [Use(TRANSMISSIONS, 1.0), *sample, *further]:
                 if use.budget in bucket_of:
                     amounts = np.array([use.amount]) if use.by_state is None else use.by_state[action.row]
                     draws.append((bucket_of[use.budget], size, use.by_state is not None))
@@ -58,24 +64,32 @@ class Buckets(NamedTuple):
                     size += len(amounts)
             ends.append(len(draws))
         rates = (np.array(scenario.budgets) / layout.units)[places]
-        sizes = np.floor(TOKEN * burst * (rates > 0))
+        sizes = np.where(rates > 0, np.floor(TOKEN * burst), 0.0)
         gains = np.floor(TOKEN * np.minimum(rates, _MAX_BURST))
         column = scenario.state_layout.column_of.get("process", 0)
         return cls(sizes, gains, np.array(ends), np.array(draws, DRAW), np.concatenate(tokens), column)
 
 
 def guarded_budgets(scenario: Scenario) -> list[int]:
-    """The places of the budgets that have a bucket. A late share is no spending, so no guard can hold it."""
+    """The indices of the budgets that have a bucket. A late share has none, since no action spends it."""
     return [place for place, budget in enumerate(scenario.budget_list) if not budget.is_lateness]
 
 
 class Guard(Policy):
-    """`policy`, held to `budget × length + burst` over every window, for each budget but the late shares.
+    """A policy held to `budget × length + burst` over every window, for each budget but the late shares.
 
-    `burst` counts actions, and for a resource the action that uses most of it. It is one number, a (transmission,
-    sample) pair whose first also serves the other buckets, or one number for each bucket; each at least 1. A sample
-    that lacks tokens becomes a resend if the source has one, and a send that does becomes idling. The budgets are those
-    of `scenario`, by default the policy's own. A budget of 0 allows nothing.
+    A sample that lacks tokens becomes a resend if the source has one, and a send that lacks them becomes idling. A
+    budget of 0 allows nothing.
+
+    Args:
+        policy: The policy to hold.
+        burst: The size of the buckets in actions, each at least 1. For a resource, the action is the one that uses most
+            of it. Give one number, a (transmission, sample) pair whose first also serves the other buckets, or one
+            number for each bucket.
+        scenario: The scenario whose budgets hold, by default the policy's own.
+
+    Raises:
+        InputError: If `burst` is out of range, or the policy does not fit the scenario.
     """
 
     def __init__(self, policy: Policy, burst: float | Sequence[float], scenario: ScenarioLike | None = None) -> None:
@@ -85,9 +99,9 @@ class Guard(Policy):
         self.policy = as_played(policy)
         budgets = guarded_budgets(self.scenario)
         given = numbers("burst", [burst, burst] if np.ndim(burst) == 0 else burst)
-        self.burst = numbers(
-            "burst", [*given, *[given[0]] * (len(budgets) - 2)] if len(given) == 2 else given, len(budgets)
-        )
+        if len(given) == 2:  # the transmissions' burst also serves the further buckets
+            given = np.append(given, np.full(len(budgets) - 2, given[0]))
+        self.burst = numbers("burst", given.tolist(), len(budgets))
         if not ((self.burst >= 1) & (self.burst <= _MAX_BURST)).all():
             raise InputError(f"burst is {burst!r}; use a number from 1 (one action) to {_MAX_BURST:,.0f}")
         if unheld := [self.scenario.cost_names[at] for at in budgets if not self.scenario.action_layout.is_spent[at]]:
@@ -100,7 +114,14 @@ class Guard(Policy):
         vars(self).update(state | {"buckets": self.buckets, "_basics": self._basics})
 
     def initial_memory(self, batch: int) -> np.ndarray:
-        """The tokens, the last state if what an action uses hangs on that, and then the policy's own memory."""
+        """Make the memory for the start of an episode.
+
+        Args:
+            batch: The number of copies.
+
+        Returns:
+            For each copy, the tokens, the last state if an action's use depends on it, and the policy's own memory.
+        """
         own = np.append(self.buckets.sizes, np.zeros(self._kept_size))
         return np.hstack([np.tile(own, (batch, 1)), self.policy.initial_memory(batch)])
 
@@ -120,6 +141,7 @@ class Guard(Policy):
 
     @property
     def _kept_size(self) -> int:
+        """The number of entries in the memory that hold the last state."""
         return self.scenario.state_layout.largest.size if self.buckets.draws["by_state"].any() else 0
 
     def _kept_states(self, kept: np.ndarray) -> np.ndarray:
@@ -129,6 +151,7 @@ class Guard(Policy):
         return layout.checked(kept.astype(np.int32).reshape(len(kept), *layout.shape))
 
     def _split(self, memory: np.ndarray) -> list[np.ndarray]:
+        """Views of the memory's three parts: the tokens, the last state and the policy's own memory."""
         ends = np.cumsum([len(self.burst), self._kept_size])
         if memory.ndim != 2 or memory.shape[1] < ends[-1]:
             raise InputError(f"memory has shape {memory.shape}; start from the guard's initial_memory")
@@ -158,7 +181,7 @@ def _spend(action: int, basics: Basics, state: np.ndarray, tokens: np.ndarray, b
 
 @helper
 def admit(actions: np.ndarray, basics: Basics, state: np.ndarray, tokens: np.ndarray, buckets: Buckets) -> None:
-    """Replace settled `actions` by what the tokens allow, channel by channel, and take those tokens."""
+    """Replace each channel's action by one that the tokens allow, and take its tokens."""
     for channel in range(len(actions)):
         action = actions[channel]
         while not _has_tokens(action, basics, state, tokens, buckets):

@@ -1,4 +1,4 @@
-"""A policy on the true links of its scenario, of which it sees only what the acks tell."""
+"""Play a policy on the true states of hidden links, while it sees only what the acknowledgements tell."""
 
 import numpy as np
 
@@ -31,5 +31,5 @@ class _StationaryOnTrueLinks(_OnTrueLinks, StationaryPolicy):
 
 
 def on_true_links(policy: Policy, scenario: Scenario) -> Policy:
-    """`policy`, which fits `scenario`, as a policy of `with_true_links(scenario)`."""
+    """Turn a policy for `scenario` into one for `with_true_links(scenario)`."""
     return (_StationaryOnTrueLinks if is_stationary(policy) else _OnTrueLinks)(policy, scenario)

@@ -1,9 +1,11 @@
-"""What compiled policies are made of.
+"""The parts of compiled policies.
 
-A rule is two helpers. `choose(tables, basics, law_tables, state, memory, picks, stream)` leaves a slot's actions in
+A *rule* is two helpers. `choose(tables, basics, law_tables, state, memory, picks, stream)` leaves a slot's actions in
 `picks` and returns the stream. `remember(tables, basics, law_tables, memory, actions)` is told what was carried out.
-`basics` and `law_tables` describe the policy's own scenario. Most rules rank the sources' offers, and give the channels
-to the highest.
+`basics` and `law_tables` describe the policy's own scenario.
+
+In most rules each source *offers* an action with a *claim*, its priority, and the highest claims get the channels: call
+`open_picks`, then `offer` for each source, then `close_picks`.
 """
 
 from collections.abc import Callable
@@ -31,7 +33,7 @@ class Rule(NamedTuple):
 
 
 class Picks(NamedTuple):
-    """For each channel, from the highest claim down."""
+    """The action of each channel and its claim, from the highest claim down."""
 
     actions: np.ndarray
     claims: np.ndarray
@@ -56,7 +58,7 @@ def open_picks(law_tables: LawTables | None, picks: Picks, floor: float) -> Weak
 
 @helper
 def offer(law_tables: LawTables | None, picks: Picks, weakest: Weakest, action: int, claim: float) -> Weakest:
-    """Among equal claims the earlier offer wins."""
+    """Give the action a channel if its claim beats the weakest pick, and return the new weakest. Ties keep the pick."""
     if law_tables is not None:  # noqa: SIM102 (numba drops a branch only if this is its whole condition)
         if len(picks.actions) > 1:
             return _insert(picks, action, claim) if claim > weakest.claim else weakest
@@ -65,7 +67,7 @@ def offer(law_tables: LawTables | None, picks: Picks, weakest: Weakest, action: 
 
 @helper
 def stronger(held: Weakest, action: int, claim: float) -> Weakest:
-    """The new action if its claim is higher, or else the one that is held."""
+    """The new action and claim if that claim is higher, or else the pick that is `held`."""
     wins = claim > held.claim
     return Weakest(select(wins, np.int64(action), held.action), select(wins, claim, held.claim))
 
@@ -85,6 +87,7 @@ def _insert(picks: Picks, action: int, claim: float) -> Weakest:
 
 @helper
 def close_picks(law_tables: LawTables | None, picks: Picks, weakest: Weakest) -> None:
+    """Write the weakest pick into `picks`, which then holds the slot's actions."""
     picks.actions[channels(law_tables, picks.actions) - 1] = weakest.action
 
 
@@ -97,6 +100,7 @@ def channels(law_tables: LawTables | None, actions: np.ndarray) -> int:
 
 @helper
 def policy_draw(stream: Stream) -> tuple[float, Stream]:
+    """A uniform draw and the next stream. With the stream `NO_DRAWS` the draw is 0.5."""
     draw, following = uniform(stream)
     return select(stream == NO_DRAWS, 0.5, draw), select(stream == NO_DRAWS, stream, following)
 

@@ -22,18 +22,29 @@ from qaoi_gym.simulation.reports import SourceReport, with_uncapped
 from qaoi_gym.simulation.runs import TALLY_STRIDE, Plan, Played, Progress, compiled_form, play_runs
 from qaoi_gym.support.errors import TooLargeError, whole_number
 
-MIN_RUNS = 16
-UNCOMPILED_SLOTS = 2_000_000
-MAX_SLOTS = 10**10
-_MAX_RUN_SOURCES = 2_000_000
-_MAX_HEAD = 1000
+MIN_RUNS = 16  # enough for a t interval
+UNCOMPILED_SLOTS = 2_000_000  # the default for a policy that is called from Python in each slot
+_COMPILED_SLOTS = 20_000_000  # the default for a built-in policy
+MAX_SLOTS = 10**10  # some minutes for a compiled policy
+_MAX_RUN_SOURCES = 2_000_000  # runs × sources, which bounds the memory
+_MAX_HEAD = 1000  # the most slots at the start of a run that get their true weights
 
 
 @dataclass(frozen=True)
 class Averages:
-    """A policy's average QAoI and costs. Estimates carry 95% half-widths and the number of slots that they rest on.
+    """A policy's discounted averages. The intervals and `slots` are `None` where the figures are exact.
 
-    `own_usage` is that of the sources' own budgets. `sources` has a report for each source, if one was asked for.
+    Attributes:
+        qaoi: The mean of the objective.
+        transmissions: The mean number of transmissions in a slot.
+        samples: The mean number of samples in a slot.
+        qaoi_ci: The half-width of the 95% interval of `qaoi`.
+        transmissions_ci: The same for `transmissions`.
+        samples_ci: The same for `samples`.
+        slots: The number of slots that were simulated.
+        own_usage: The mean of each further cost: the resources, duty cycles and late shares.
+        own_usage_ci: The half-widths of their intervals.
+        sources: A `SourceReport` for each source, if those were asked for.
     """
 
     qaoi: float
@@ -63,18 +74,30 @@ def simulate(
     by_source: bool = False,
     horizon: int | None = None,
 ) -> Averages:
-    """Estimate the discounted averages of `policy` without bias, by default on its own scenario.
+    """Estimate a policy's discounted averages by simulation, without bias.
 
-    About `slots` slots are played: by default 20 million for a built-in policy and 2 million for any other. There are
-    never fewer than 16 runs, and a run lasts `2 / (1 - discount)` slots on average. `by_source` adds a report for each
-    source, which in long runs rests on every 37th slot.
+    There are never fewer than 16 runs, and a run lasts `2 / (1 - discount)` slots on average.
 
-    `horizon` cuts the runs to so many slots, and plays more of them side by side. The estimate then assumes that the
-    policy and the system have settled within a tenth of that.
+    Args:
+        policy: The policy to play.
+        scenario: The scenario to play, by default the policy's own.
+        slots: About how many slots to play: by default 20 million for a built-in policy and 2 million for any other.
+        seed: The seed of all draws.
+        progress: Called now and then with the slots played and the slots in all.
+        by_source: Whether to add a report for each source. In long runs it rests on every 37th slot.
+        horizon: Cut the runs to this many slots, and play more of them side by side. The estimate then assumes that the
+            policy and the system have settled within a tenth of that.
+
+    Returns:
+        The averages, with 95% intervals.
+
+    Raises:
+        InputError: If `policy` is no `Policy`, or does not fit the scenario.
+        TooLargeError: If the discount is so near 1 that the runs would be too long.
     """
     scenario = _scenario_for(policy, scenario)
     if slots is None:
-        slots = UNCOMPILED_SLOTS if compiled_form(policy)[0] is None else 20_000_000
+        slots = UNCOMPILED_SLOTS if compiled_form(policy)[0] is None else _COMPILED_SLOTS
     return estimate(partial(play_runs, policy, scenario, progress=progress), scenario, slots, seed, by_source, horizon)
 
 
@@ -86,7 +109,7 @@ def estimate(
     by_source: bool = False,
     horizon: int | None = None,
 ) -> Averages:
-    """The estimate from about `slots` slots of `play(plan, rng)`.
+    """Estimate the averages from about `slots` slots, which `play(plan, rng)` plays.
 
     It is unbiased unless runs are cut short at a `horizon`. Their last nine tenths then stand for all later slots.
     """
@@ -127,11 +150,25 @@ def replay(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Averages:
-    """The plain means of `policy` over `slots` slots of the logs; by default, over the longest arrival or query log.
+    """Play a policy on recorded events, and take plain means over the slots.
 
-    All logs start together and repeat when they run out. Each transmission uses the next entry of a delivery log, but
-    a link with memory moves with the slots. The intervals cover 16 repeats, which differ only in the policy's own draws
-    and in the events that have no log: they do not say what another log would give.
+    All logs start together and repeat when they run out. Each transmission uses the next entry of a delivery log, but a
+    link with memory takes one in every slot.
+
+    Args:
+        policy: The policy to play.
+        logs: The recorded events. Events that have no log are drawn.
+        scenario: The scenario to play, by default the policy's own.
+        slots: The length of the replay, by default that of the longest arrival or query log.
+        seed: The seed of all draws.
+        progress: Called now and then with the slots played and the slots in all.
+
+    Returns:
+        The means, with a report for each source. The intervals cover 16 repeats, which differ only in what is drawn:
+        they do not say what another log would give.
+
+    Raises:
+        InputError: If the policy or a log does not fit the scenario.
     """
     scenario = _scenario_for(policy, scenario)
     length = logs.slots_in(scenario) if slots is None else whole_number("slots", slots, high=MAX_SLOTS // MIN_RUNS)
@@ -149,11 +186,12 @@ def _scenario_for(policy: Policy, scenario: ScenarioLike | None) -> Scenario:
 
 
 def half_widths(totals: np.ndarray) -> np.ndarray:
-    """Of the 95% interval of each column's mean."""
+    """The half-width of the 95% interval of each column's mean."""
     return scipy.special.stdtrit(len(totals) - 1, 0.975) * totals.std(axis=0, ddof=1) / math.sqrt(len(totals))
 
 
 def summarise(played: Played, scenario: Scenario, slots: int) -> Averages:
+    """The mean and the interval of each figure over the runs."""
     qaoi, transmissions, samples, *own = played.totals.mean(axis=0).tolist()
     qaoi_ci, transmissions_ci, samples_ci, *own_ci = half_widths(played.totals).tolist()
     intervals = (qaoi_ci, transmissions_ci, samples_ci)

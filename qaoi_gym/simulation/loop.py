@@ -9,7 +9,7 @@ from qaoi_gym.compiled import dynamics
 from qaoi_gym.compiled.tables import Basics, LawTables, named_law_tables
 from qaoi_gym.policies.guard import Buckets, admit, refill
 from qaoi_gym.policies.rules import Picks
-from qaoi_gym.simulation.reports import Tally, note, note_uncapped
+from qaoi_gym.simulation.reports import Tally, count_uncapped, tally_copy
 from qaoi_gym.support.compiling import helper, kernel, template
 from qaoi_gym.support.streams import Stream
 
@@ -35,7 +35,10 @@ class Runs(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    """The first slots weigh `head`, and are all tallied. Of the later ones, every `stride`th is, from `offset` on."""
+    """The slots' weights, and which slots are tallied for the sources' reports.
+
+    The first slots weigh `head`, and are all tallied. Of the later ones, every `stride`th is, from `offset` on.
+    """
 
     head: np.ndarray
     stride: int
@@ -89,12 +92,13 @@ def _keep_states(runs: Runs, alive: int) -> None:
 def _tally_slot(tally: Tally, basics: Basics, runs: Runs, weighting: Weighting, alive: int, slot: int) -> None:
     for run in range(alive):
         weight = _weight(runs, weighting, run, slot) * (1 if slot < len(weighting.head) else weighting.stride)
-        note(tally, basics, runs.states_before[run], runs.states[run], runs.actions[run], weight)
-        note_uncapped(runs.uncapped[run], runs.states_before[run], runs.states[run], runs.events[run])
+        tally_copy(tally, basics, runs.states_before[run], runs.states[run], runs.actions[run], weight)
+        count_uncapped(runs.uncapped[run], runs.states_before[run], runs.states[run], runs.events[run])
 
 
 @kernel
 def begin_all(basics: Basics, law_tables: LawTables | None, runs: Runs) -> None:
+    """Put every run in its first slot."""
     for run in range(len(runs.lengths)):
         runs.streams[run] = dynamics.begin(runs.states[run], basics, law_tables, runs.streams[run], runs.cursors[run])
 
@@ -120,6 +124,7 @@ def advance_all(fields: Any, law_fields: Any, alive: int, slot: int) -> None:
 
 @helper
 def _is_usual(job: Job, law_tables: LawTables | None) -> bool:
+    """Whether the job has two sources of the letter and no guard."""
     if law_tables is None:
         return (job.runs.states.shape[1:] == (2, 3)) & (len(job.buckets.sizes) == 0)
     return False

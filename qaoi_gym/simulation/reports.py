@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qaoi_gym.compiled.dynamics import OUTCOME, SAMPLED
+from qaoi_gym.compiled.dynamics import OUTCOME_MASK, SAMPLED_BIT
 from qaoi_gym.compiled.records import record
 from qaoi_gym.compiled.tables import Basics
 from qaoi_gym.model.chain import DELIVERED
@@ -27,37 +27,50 @@ UNCAPPED = record(buffer_age=float, monitor_age=float, queries=float, age_at_que
 
 @dataclass(frozen=True)
 class SourceReport:
-    """One source's discounted averages, with ages in slots. What has no cases is `None`."""
+    """One source's discounted averages, with ages in slots. A figure that has no cases is `None`.
+
+    Attributes:
+        qaoi: The source's part of the QAoI, with its weight and penalty.
+        mean_age: The mean monitor age over all slots.
+        peak_age: The mean monitor age in the slots whose delivery lowers the next age. For a tracked source, in the
+            slots after which the age falls.
+        transmissions: The mean number of its transmissions in a slot.
+        samples: The mean number of its samples in a slot.
+        late_share: The share of its queries at an age above its `deadline`.
+        capped_share: The share of its queries at `max_age`, if a higher age would have had another cost.
+        query_ages: The share of its queries at each monitor age, from 0 up to the oldest that has any.
+        uncapped_query_age: In a replay, the mean age at its queries, counted on past `max_age`.
+        oldest_query_age: In a replay, the highest such age.
+        hidden_qaoi: An estimate of what `qaoi` would gain if the ages went on past `max_age`, under the same actions.
+    """
 
     qaoi: float
-    """Its part of the QAoI, with its weight and penalty."""
     mean_age: float
-    """The monitor age over all slots."""
     peak_age: float | None
-    """The monitor age in the slots whose delivery makes the next one lower than it would have been. For a tracked
-    source, the age in the slots after which it falls."""
     transmissions: float
     samples: float
     late_share: float | None
-    """The share of its queries at an age above its `deadline`."""
     capped_share: float
-    """The share of its queries at `max_age`, where a higher age would have cost more or less."""
     query_ages: tuple[float, ...] = field(repr=False)
-    """The share of its queries at each monitor age, from 0 up to the oldest that has any."""
     uncapped_query_age: float | None = None
-    """In a replay, the mean age at its queries, counted on past `max_age`."""
     oldest_query_age: int | None = None
-    """In a replay, the highest such age."""
     hidden_qaoi: float = 0.0
-    """An estimate of what `qaoi` would gain if the ages went on past `max_age`, under the same actions."""
 
     @classmethod
     def of(
         cls, source: Source, ages: np.ndarray, peaks: np.ndarray, usage: np.ndarray, resolution: float = 0.0
     ) -> "SourceReport":
-        """From the share of slots at each (query, monitor age), the share that are peaks, and the two costs.
+        """Build the report of a source with ages.
 
-        A share below `resolution` may have gone unseen.
+        Args:
+            source: The source.
+            ages: The share of slots at each (query flag, monitor age).
+            peaks: The share of slots that are peaks, at each monitor age.
+            usage: The source's mean transmissions and samples.
+            resolution: A share below this may have gone unseen, as in a simulation.
+
+        Returns:
+            The report.
         """
         slots = np.arange(ages.shape[1])
         asked = ages[1].sum()
@@ -77,20 +90,38 @@ class SourceReport:
 
     @classmethod
     def of_custom(cls, source: Source, shares: np.ndarray) -> "SourceReport":
-        """From the share of slots in which a custom source takes each action in each state. Its `qaoi` is its cost."""
+        """Build the report of a custom source.
+
+        Args:
+            source: The source.
+            shares: The share of slots in which it takes each action in each state.
+
+        Returns:
+            The report, whose `qaoi` is the source's cost.
+        """
         tables = source.arm.tables
         assert tables is not None
         cost, samples = (float((shares * table).sum()) for table in (tables.costs, tables.uses.get("samples", 0)))
         return cls(cost, 0.0, None, float(shares[1:].sum()), samples, None, 0.0, ())
 
     def quantile(self, share: float) -> int | None:
-        """The least age that at least `share` of the queries do not exceed."""
+        """A quantile of the age at queries.
+
+        Args:
+            share: A number from 0 to 1.
+
+        Returns:
+            The least age that at least this share of the queries do not exceed, or `None` if there are no queries.
+        """
         reached = np.cumsum(self.query_ages) >= number("share", share, high=1) - 1e-9
         return int(reached.argmax()) if reached.any() else None
 
 
 def _hidden_qaoi(source: Source, ages: np.ndarray, peaks: np.ndarray, resolution: float) -> float:
-    """Takes a stay at the cap to end with the same chance in each slot, as it does for one source with no laws."""
+    """Estimate the QAoI that the cap on ages hides.
+
+    A stay at the cap is taken to end with the same chance in each slot, as it does for one source with no laws.
+    """
     below, capped = ages[:, -2:].sum(axis=0)
     if not ages[1, -1]:
         return 0.0
@@ -106,11 +137,16 @@ def _hidden_qaoi(source: Source, ages: np.ndarray, peaks: np.ndarray, resolution
 def hidden_share(reports: Sequence[SourceReport]) -> float:
     """The share of the true QAoI that `max_age` hides, by the reports' estimates."""
     hidden = sum(abs(report.hidden_qaoi) for report in reports)
-    return hidden and hidden / (hidden + sum(abs(report.qaoi) for report in reports))
+    if not hidden:
+        return 0.0
+    return hidden / (hidden + sum(abs(report.qaoi) for report in reports))
 
 
 class Tally(NamedTuple):
-    """Weighted counts of slots. Whole numbers add up to the same in any order, so threads change nothing."""
+    """Weighted counts of slots, from which the reports are made.
+
+    The counts are whole numbers, which add up to the same in any order, so the number of threads changes nothing.
+    """
 
     ages: np.ndarray  # (sources, query, monitor age)
     peaks: np.ndarray  # (sources, monitor age)
@@ -121,11 +157,12 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, scenario: Scenario, runs: int, wanted: bool = True) -> "Tally":
-        """With no sources if it is not wanted, or would be too large."""
+        """A tally of zeros. It covers no source if it is not `wanted`, or would be too large."""
         ages = scenario.max_age + 1
         sources = scenario.num_sources if wanted and scenario.num_sources * ages <= MAX_TALLY_AGES else 0
         rows = max((arm.tables.costs.size for arm in scenario.action_layout.arms if arm.tables), default=0)
-        sources *= scenario.num_sources * rows <= MAX_TALLY_AGES
+        if scenario.num_sources * rows > MAX_TALLY_AGES:
+            sources = 0
         shapes = (sources, 2, ages), (sources, ages), (sources, 2), (sources, rows)
         by_age, peaks, sends, by_row = (np.zeros(shape, dtype=np.int64) for shape in shapes)
         return cls(by_age, peaks, sends, by_row, scenario.state_layout.column_of.get("process", 0), 2.0**58 / runs)
@@ -151,7 +188,7 @@ class Tally(NamedTuple):
 
 
 @helper
-def note(
+def tally_copy(
     tally: Tally, basics: Basics, before: np.ndarray, after: np.ndarray, actions: np.ndarray, weight: float
 ) -> None:
     """Count one slot of one copy, from its states before and after and the actions that were carried out."""
@@ -173,7 +210,8 @@ def note(
 
 
 @helper
-def note_uncapped(uncapped: np.ndarray, before: np.ndarray, after: np.ndarray, events: np.ndarray) -> None:
+def count_uncapped(uncapped: np.ndarray, before: np.ndarray, after: np.ndarray, events: np.ndarray) -> None:
+    """Move one copy's uncapped ages on by a slot, and count those that queries meet."""
     for source in range(len(uncapped)):
         own = uncapped[source]
         query = before[source, QUERY]
@@ -181,29 +219,26 @@ def note_uncapped(uncapped: np.ndarray, before: np.ndarray, after: np.ndarray, e
         own.queries += query
         own.age_at_queries += query * own.monitor_age
         own.oldest = max(own.oldest, query * own.monitor_age)
-        sent_age = 0.0 if event >= SAMPLED else own.buffer_age
-        own.monitor_age = 1 + (sent_age if event & OUTCOME == DELIVERED else own.monitor_age)
+        sent_age = 0.0 if event >= SAMPLED_BIT else own.buffer_age
+        own.monitor_age = 1 + (sent_age if event & OUTCOME_MASK == DELIVERED else own.monitor_age)
         own.buffer_age = 0.0 if after[source, BUFFER_AGE] == 0 else sent_age + 1
 
 
 def with_uncapped(
     reports: tuple[SourceReport, ...], uncapped: np.ndarray, scenario: Scenario
 ) -> tuple[SourceReport, ...]:
-    """The reports, with the ages that `note_uncapped` counted over all runs. It cannot count a process's."""
-    return tuple(
-        replace(
-            report,
-            uncapped_query_age=float(own["age_at_queries"].sum() / own["queries"].sum()),
-            oldest_query_age=int(own["oldest"].max()),
-        )
-        if own["queries"].any() and source.arm.has_buffer
-        else report
-        for report, own, source in zip(reports, uncapped.T, scenario.sources, strict=False)
-    )
+    """Add the uncapped ages of all runs to the reports of the sources that have a buffer."""
+    extended = []
+    for report, own, source in zip(reports, uncapped.T, scenario.sources, strict=False):
+        if own["queries"].any() and source.arm.has_buffer:
+            mean_age = float(own["age_at_queries"].sum() / own["queries"].sum())
+            report = replace(report, uncapped_query_age=mean_age, oldest_query_age=int(own["oldest"].max()))
+        extended.append(report)
+    return tuple(extended)
 
 
 @kernel
-def note_all(
+def tally_copies(
     tally_fields: tuple,
     basic_fields: tuple,
     before: np.ndarray,
@@ -212,4 +247,4 @@ def note_all(
     weights: np.ndarray,
 ) -> None:
     for copy in range(len(weights)):
-        note(Tally(*tally_fields), Basics(*basic_fields), before[copy], after[copy], actions[copy], weights[copy])
+        tally_copy(Tally(*tally_fields), Basics(*basic_fields), before[copy], after[copy], actions[copy], weights[copy])

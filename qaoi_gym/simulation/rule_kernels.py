@@ -28,9 +28,10 @@ class RuleKernels(NamedTuple):
 def rule_kernels(
     choose: Callable[..., Stream], remember: Callable[..., None] | None = None, short_loops: bool = True
 ) -> RuleKernels:
-    """numba does not cache a kernel that takes a helper as an argument, so each rule gets its own copies.
+    """Build the kernels of a rule.
 
-    A rule with long loops, such as a network's, must turn `short_loops` off, or they are not vectorised.
+    numba does not cache a kernel that takes a helper as an argument, so each rule gets its own copies of the kernels. A
+    rule with long loops, such as a network's, must turn `short_loops` off, or they are not vectorised.
     """
     names = globals() | {"_choose": choose, "_remember": remember or forget}
     rule = choose.__module__.rpartition(".")[2]

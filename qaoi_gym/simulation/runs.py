@@ -31,7 +31,13 @@ _STRIDED_TAILS = 10_000  # shorter tails are tallied whole
 
 @dataclass(frozen=True)
 class Plan:
-    """The runs to play. The first slots weigh `head`, and the rest of a unit weight is spread over a run's `tails`."""
+    """The lengths and weights of the runs to play.
+
+    Attributes:
+        head: The weights of the first slots of every run.
+        tails: The number of further slots in each run, over which the rest of a unit weight is spread evenly.
+        by_source: Whether to tally a report for each source.
+    """
 
     head: np.ndarray
     tails: np.ndarray
@@ -46,6 +52,8 @@ class Plan:
 
 
 class Played(NamedTuple):
+    """The results of the runs."""
+
     totals: np.ndarray  # (runs, 1 + budgets): each run's weighted QAoI and costs, in order of falling length
     tally: Tally
     last_states: np.ndarray | None = None
@@ -60,6 +68,7 @@ def play_runs(
     logs: Logs | None = None,
     progress: Progress | None = None,
 ) -> Played:
+    """Play the planned runs under a policy."""
     policy.check_fits(scenario)
     rule, inner, buckets = compiled_form(policy)
     # A compiled policy that knows laws needs the kernel with laws, even where the scenario that is played has none.
@@ -91,14 +100,15 @@ def compiled_form(policy: Policy) -> tuple[Rule | None, Policy, Buckets]:
 def _new_runs(scenario: Scenario, plan: Plan, rng: np.random.Generator, with_logs: bool) -> Runs:
     count = len(plan.tails)
     shape = scenario.state_layout.shape
+    logged_sources = scenario.num_sources if with_logs else 0
     streams, policy_streams = new_streams(rng, 2 * count).reshape(count, 2).T.copy()
     return Runs(
         lengths=plan.lengths,
         tail_weights=(1 - plan.head.sum()) / plan.tails,
         states=np.zeros((count, *shape), dtype=np.int32),
-        states_before=np.zeros((count * plan.by_source, *shape), dtype=np.int32),
+        states_before=np.zeros((count if plan.by_source else 0, *shape), dtype=np.int32),
         events=np.zeros((count, scenario.num_sources), dtype=np.int8),
-        cursors=np.zeros((count, len(ROLES) * scenario.num_sources * with_logs), dtype=np.int64),
+        cursors=np.zeros((count, len(ROLES) * logged_sources), dtype=np.int64),
         streams=streams,
         policy_streams=policy_streams,
         tokens=np.zeros((count, 0)),
@@ -107,11 +117,11 @@ def _new_runs(scenario: Scenario, plan: Plan, rng: np.random.Generator, with_log
         claims=np.zeros((count, scenario.channels)),
         qaoi=np.zeros(count),
         costs=np.zeros((count, len(scenario.budgets))),
-        uncapped=np.zeros((count, scenario.num_sources * with_logs), dtype=UNCAPPED),
+        uncapped=np.zeros((count, logged_sources), dtype=UNCAPPED),
     )
 
 
-def _apart(runs: Runs, chosen: np.ndarray) -> Runs:
+def _copy_for_thread(runs: Runs, chosen: np.ndarray) -> Runs:
     """A copy of some runs for one thread, with empty runs after them so that no two threads share a cache line."""
     return Runs._make(
         np.concatenate([rows[chosen], np.zeros((64, *rows.shape[1:]), rows.dtype)]) if len(rows) else rows
@@ -120,22 +130,24 @@ def _apart(runs: Runs, chosen: np.ndarray) -> Runs:
 
 
 def _play_compiled(rule: Rule, policy: Policy, job: Job, law_tables: LawTables | None) -> Iterator[int]:
+    """Play the runs in compiled code on several threads, and yield the slot reached after each stretch."""
     count = len(job.runs.lengths)
     workers = threads()
     runs = job.runs._replace(tokens=np.tile(job.buckets.sizes, (count, 1)), memory=policy.initial_memory(count))
     job = job._replace(policy_basics=Basics.of(policy.scenario))
     policy_law_tables = law_tables and LawTables.of(policy.scenario)
     shares = [np.arange(first, count, workers) for first in range(workers)]
-    parts = [job._replace(runs=_apart(runs, share), tally=job.tally.blank()) for share in shares]
+    parts = [job._replace(runs=_copy_for_thread(runs, share), tally=job.tally.blank()) for share in shares]
     slot = 0
     tables = [rule.for_thread(rule.tables) if rule.for_thread else rule.tables for _ in parts]
     with ThreadPoolExecutor(workers) as pool:
         while slot < runs.lengths[0]:
             stop = slot + max(1, _SOURCE_SLOTS_A_CALL // (int((runs.lengths > slot).sum()) * len(job.basics.sources)))
-            stretches = zip(tables, (part._replace(start=slot, stop=stop) for part in parts), strict=True)
-            for future in [
-                pool.submit(rule.play, own, stretch, policy_law_tables, law_tables) for own, stretch in stretches
-            ]:
+            futures = [
+                pool.submit(rule.play, own, part._replace(start=slot, stop=stop), policy_law_tables, law_tables)
+                for own, part in zip(tables, parts, strict=True)
+            ]
+            for future in futures:
                 future.result()
             slot = stop
             yield slot
@@ -146,6 +158,7 @@ def _play_compiled(rule: Rule, policy: Policy, job: Job, law_tables: LawTables |
 
 
 def _ask_each_slot(policy: Policy, job: Job, law_tables: LawTables | None, rng: np.random.Generator) -> Iterator[int]:
+    """Play the runs by calling the policy from Python, and yield the slot reached now and then."""
     runs = job.runs
     layout = policy.scenario.action_layout
     fields = tuple(job.basics), tuple(runs), tuple(job.weighting), tuple(job.tally)

@@ -1,1 +1,1 @@
-"""Errors, files, compiling and the machine: what the other folders stand on."""
+"""Errors, files, compiling and the machine's limits, which all other folders use."""

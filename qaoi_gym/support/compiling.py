@@ -180,6 +180,6 @@ def _plain_select(condition: Any, if_true: Any, if_false: Any) -> Any:
     return if_true if condition else if_false
 
 
-# For kernels only: `select(condition, a, b)` is `a if condition else b`, for a condition that hangs on a random draw.
+# For kernels only: `select(condition, a, b)` is `a if condition else b`, for a condition that depends on a random draw.
 # The compiler would often make that a branch, and the processor's wrong guesses then take a third of a simulation.
 select: Callable[[Any, Any, Any], Any] = _plain_select if JIT_IS_DISABLED else _select

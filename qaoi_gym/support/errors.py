@@ -19,7 +19,12 @@ class TooLargeError(InputError):
 
 
 class InfeasibleError(InputError):
-    """No policy keeps all budgets. `loosened` maps each budget that has to give to a value at which one does."""
+    """No policy keeps all budgets.
+
+    Args:
+        message: The error's text.
+        loosened: For each budget that has to give, a value at which some policy keeps all budgets.
+    """
 
     def __init__(self, message: str, loosened: dict[str, float] | None = None) -> None:
         super().__init__(message)

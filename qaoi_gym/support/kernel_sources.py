@@ -15,7 +15,7 @@ from numba.extending import is_jitted
 
 
 def digest_of(function: Callable[..., Any]) -> str:
-    """From what is in memory, since a file may have been edited after it was imported."""
+    """A digest of a kernel and all that it uses, read from memory: a file may be edited after it was imported."""
     return hashlib.sha256("\n".join(_function(function, set())).encode()).hexdigest()
 
 
@@ -42,7 +42,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
 
 
 def _value(value: Any, attributes: list[str], seen: set[int]) -> Iterator[str]:
-    """Of a module, only the `attributes` count."""
+    """Texts that describe a value that a kernel reads. Of a module, only the `attributes` count."""
     if is_jitted(value):
         yield value.py_func.__name__
         yield from _function(value.py_func, seen)

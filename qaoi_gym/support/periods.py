@@ -3,15 +3,15 @@
 import numpy as np
 import scipy
 
-_PERIODS_TRIED = 3
-_FEWEST_POLLS = 5
-_ON_TIME = 0.8  # of the events
-_MADE = 0.6  # of the polls that were due
-_BY_CHANCE = 1e-4
+_PERIODS_TRIED = 3  # the number of commonest gaps that are tried as a period
+_FEWEST_POLLS = 5  # fewer say nothing of a clock
+_ON_TIME = 0.8  # the least share of the events that must fall on the clock
+_MADE = 0.6  # the least share of the polls that were due that must have been made
+_BY_CHANCE = 1e-4  # the highest probability at which random events would fit as well
 
 
 def likely_periods(gaps: np.ndarray) -> list[int]:
-    """The commonest gaps of two slots or more, the longest first: polls also keep time with a divisor of theirs."""
+    """The commonest gaps of two slots or more. The longest come first, since polls also fit its divisors."""
     distinct, counts = np.unique(gaps[gaps >= 2].astype(np.int64), return_counts=True)
     return sorted(distinct[np.argsort(-counts, kind="stable")[:_PERIODS_TRIED]].tolist(), reverse=True)
 

@@ -172,13 +172,13 @@ def open_archive(path: PathLike, kind: str) -> Iterator[Any]:
         with zipfile.ZipFile(path) as archive:
             header = _read_header(archive)
             if header["format"] != f"qaoi-{kind}":
-                raise InputError(f"{path} holds a {header['format']}, not a {kind}; check the path")
-            check_version(path, header["format_version"], _ARCHIVE_VERSIONS.get(kind, FORMAT_VERSION))
+                raise InputError(f"it holds a {header['format']}, not a {kind}; check the path")
+            check_version("it", header["format_version"], _ARCHIVE_VERSIONS.get(kind, FORMAT_VERSION))
             yield header["content"]
     except ModuleNotFoundError:
         raise
     except InputError as error:
-        raise type(error)(str(error) if str(path) in str(error) else f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
     except Exception as error:  # zip, zlib, NumPy, JSON and torch each fail on damage in several ways of their own
         raise InputError(f"{path} is damaged or is not a qaoi {kind} file; restore it or make it again") from error
 

@@ -48,12 +48,12 @@ def is_a(layer: AnyEnv, name: str) -> bool:
 
 
 def link_of(layer: AnyEnv) -> str | None:
-    """The attribute that holds what the layer wraps: one env, or a list of them."""
+    """The name of the attribute that holds the env, or the list of envs, that this layer wraps."""
     return next((name for name in _LINKS if name in vars(layer)), None)
 
 
 def inner_layers(layer: AnyEnv) -> list[Any]:
-    """Those in this process that the layer wraps directly."""
+    """The envs in this process that this layer wraps directly."""
     link = link_of(layer)
     inner = [] if link is None else getattr(layer, link)
     return inner if isinstance(inner, list) else [inner]
@@ -84,7 +84,7 @@ def call_each(envs: AnyEnv, method: str, *arguments: Any) -> list[Any]:
 
 
 def get_each(env: AnyEnv, name: str) -> list[Any]:
-    """The attribute in each innermost env or its single wrappers, or nothing if they lack it."""
+    """An attribute's value in each innermost env that has it. In another process its wrappers are searched too."""
     values = []
     for layer in layers(env):
         if library_name(layer) in REMOTE:

@@ -1,4 +1,4 @@
-"""Known optima. Other programs found them: HiGHS on the whole LP up to max_age 5, and column generation above."""
+"""KnownFormat optima. Other programs found them: HiGHS on the whole LP up to max_age 5, and column generation above."""
 
 import numpy as np
 import pytest
