@@ -44,8 +44,8 @@ def version_1_shape(name: str, scenario: Scenario) -> tuple[int, ...] | None:
     if name not in _TABLES or not scenario.has_ages or all(source.has_flag for source in scenario.sources):
         return None
     if name == "table":
-        cells = int(np.prod([own_shape(source, scenario.max_age)[0] for source in scenario.sources]))
-        return cells, len(_kept_joint_phases(scenario)), scenario.action_layout.joint_count
+        joint_ages = int(np.prod([own_shape(source, scenario.max_age)[0] for source in scenario.sources]))
+        return joint_ages, len(_kept_joint_phases(scenario)), scenario.action_layout.joint_count
     return stacked_shape(list(map(len, _kept_rows(scenario))), 2)
 
 

@@ -4,23 +4,32 @@ import math
 
 from baselines.lp.solvers import RoughRelaxedSolution, Solution, solve_exact, solve_relaxed_roughly
 from baselines.mdp.grid import state_count
-from baselines.mdp.limits import fits_exactly
+from baselines.mdp.limits import RelaxedTooLargeError, fits_exactly
 from qaoi_gym import Scenario, Source, SourceReport, TooLargeError
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.simulation.reports import hidden_share
 
-_NEGLIGIBLE = 1e-3
-_GROWTH = 2.0
-_FINE_GROWTH = 1.15
-_CHECKED_EXACTLY = 3_000_000  # states
+_NEGLIGIBLE = 1e-3  # the share of the QAoI, and of the queries, that the cap may affect
+_GROWTH = 2.0  # of the cap, while it is far too low
+_FINE_GROWTH = 1.15  # of the cap, in the search for the lowest that is enough
+_CHECKED_EXACTLY = 3_000_000  # up to this many joint states, the exact optimum is checked too
 
 
 def find_max_age(scenario: ScenarioLike) -> int:
-    """A cap, no lower than the scenario's, that hides under 0.1% of the QAoI, changes the relaxed bound by under 0.1%,
-    and that at most 0.1% of any source's queries meet.
+    """Find a cap on the ages that no longer matters.
 
-    The cap doubles until these hold against the next one, and is then lowered as far as they allow, so that the exact
-    method still fits where it can. If that is quick, the exact optimum is checked as well.
+    The cap hides under 0.1% of the QAoI, changes the relaxed bound by under 0.1%, and is met by at most 0.1% of any
+    source's queries. It doubles until these hold against the next one, and is then lowered as far as they allow, so
+    that the exact method still fits where it can. If that is quick, the exact optimum is checked as well.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+
+    Returns:
+        A `max_age` no lower than the scenario's.
+
+    Raises:
+        TooLargeError: If the cap still matters at the largest size that the relaxed solver takes.
     """
     scenario = Scenario.load(scenario)
     low = scenario.max_age
@@ -45,8 +54,9 @@ def _relaxed(scenario: Scenario, max_age: int, similar: RoughRelaxedSolution | N
     try:
         return solve_relaxed_roughly(scenario.replace(max_age=max_age), similar)
     except TooLargeError as error:
+        problem = error.problem if isinstance(error, RelaxedTooLargeError) else f"a limit is passed ({error})"
         raise TooLargeError(
-            f"max_age still matters below {max_age:,}, and there {str(error).partition(';')[0]}; raise the budgets, "
+            f"max_age still matters below {max_age:,}, and there {problem}; raise the budgets, "
             "lengthen the slot, or choose a max_age and read it as a cap on what staleness can cost"
         ) from None
 
@@ -56,7 +66,7 @@ def _is_quick(scenario: Scenario) -> bool:
 
 
 def _least_cap(source: Source, report: SourceReport) -> int:
-    """Past nearly all of the source's queries, or where its penalty stops changing."""
+    """The age past nearly all of the source's queries, or that at which its penalty stops changing."""
     flat_from = math.inf if source.penalty is None else source.penalty.flat_from
     return int(min((report.quantile(1 - _NEGLIGIBLE) or 0) + 1, flat_from))
 

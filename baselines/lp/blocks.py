@@ -20,13 +20,15 @@ _TINY = 1e-300
 
 
 class PackedPolicy(NamedTuple):
-    """A policy's `packed_actions`, and a carry near that of its occupancy."""
+    """A compressed action table, and a warm start for evaluating it."""
 
     packed: bytes
     carry: np.ndarray
 
 
 class Evaluated(NamedTuple):
+    """A compressed action table, its exact averages, and the carry of its occupancy measure."""
+
     packed: bytes
     averages: np.ndarray
     carry: np.ndarray
@@ -51,7 +53,7 @@ class Block:
         return None
 
     def table(self, recipe: dict[int, float]) -> tuple[np.ndarray, tuple[SourceReport, ...]]:
-        """The policy whose occupancy is the mix of the policies' occupancies, and its reports.
+        """The policy whose occupancy measure is the recipe's mix, as a table, and its sources' reports.
 
         States that the mix never visits get the actions of the last solve, since truncation and real logs do reach
         them.
@@ -76,7 +78,7 @@ class Block:
         return by_cell, source_reports(model, total, by_cell, least_share)
 
     def evaluated(self, policy: PackedPolicy) -> Evaluated:
-        """Several threads may call this at once."""
+        """Evaluate a policy exactly. Several threads may call this at once."""
         actions = _unpacked(policy.packed, self.model)
         occupancy = Occupancy(self.model.for_thread(), actions, policy.carry.astype(float))
         return Evaluated(policy.packed, occupancy.averages(), occupancy.carry)
@@ -105,6 +107,7 @@ def _unpacked(packed: bytes, model: Model) -> np.ndarray:
 
 
 def mixed_recipe(mix: list[tuple[float, dict[int, float]]]) -> dict[int, float]:
+    """The recipe of a weighted mix of recipes."""
     recipe: dict[int, float] = {}
     for weight, parts in mix:
         for number, share in parts.items():
@@ -120,7 +123,7 @@ class OwnBudgets:
     """
 
     def __init__(self, block: Block, budgets: list[Budget]) -> None:
-        """`budgets` are the block's, as the whole scenario has them."""
+        """Find a start that keeps the source's own `budgets`, which are given as the whole scenario has them."""
         own = {place: budget for place, budget in enumerate(budgets, 1) if budget.source is not None}
         self.block = block
         self.prices = np.zeros(len(own))
@@ -136,7 +139,7 @@ class OwnBudgets:
             raise InfeasibleError(f"{error}, even if that source is served in every slot", error.loosened) from None
 
     def first_column(self) -> Column:
-        """One that keeps the source's own budgets."""
+        """A column that keeps the source's own budgets."""
         return self.best(np.eye(len(self.shared))[1], np.inf)[1] if self.names else self.block.columns[0]
 
     def all_weights(self, weights: np.ndarray) -> np.ndarray:

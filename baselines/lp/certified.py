@@ -12,25 +12,24 @@ from baselines.lp.column_generation import Column, GapProgress, Guess, Optimum, 
 from baselines.mdp.pricing import PricedProblem
 from qaoi_gym import NotConvergedError, Scenario
 
-_WANTED_GAP = 1e-8
-_ENOUGH_GAP = 5e-8
-ALLOWED_GAP = 1e-7
-_SENSITIVE = 1e4  # a relative change in the budgets, magnified in the optimum
-_NEAR_ONE = 1e-5  # 1 - discount
+_WANTED_GAP = 1e-8  # between the bounds, relative to the optimum
+_ENOUGH_GAP = 5e-8  # the same after a rough search
+ALLOWED_GAP = 1e-7  # a solve that ends with a wider gap fails
+_SENSITIVE = 1e4  # an optimum that magnifies a change in the budgets this much is blamed on them
+_NEAR_ONE = 1e-5  # a smaller 1 - discount is blamed for a failure
 
 
 def scale_of(scenario: Scenario, value: float) -> float:
-    """What a QAoI of `value` is accurate relative to: itself or, at 0, the least that any query can cost."""
+    """The size that a tolerance on `value` is relative to: `value`, or at 0 the least positive cost."""
     if value > 0:
         return value
     ages = np.arange(scenario.max_age + 1)
-    costs = np.concatenate(
-        [
-            source.weight * source.penalty_at(ages) if tables is None else (tables.costs - tables.least_cost).ravel()
-            for source in set(scenario.sources)
-            for tables in [source.arm.tables]
-        ]
-    )
+    parts = []
+    for source in set(scenario.sources):
+        tables = source.arm.tables
+        own = source.weight * source.penalty_at(ages) if tables is None else tables.costs - tables.least_cost
+        parts.append(own.ravel())
+    costs = np.concatenate(parts)
     return float(costs[costs > 0].min()) if costs.any() else 1.0
 
 
@@ -39,7 +38,7 @@ def wanted_gap(value: float) -> float:
 
 
 def final_tolerance(scenario: Scenario, optimum: Optimum) -> float:
-    """For the last solve, which gives the savings and the actions of unvisited states."""
+    """The tolerance of the last priced solve, which gives the savings and the actions of unvisited states."""
     return _WANTED_GAP * scale_of(scenario, optimum.value)
 
 
@@ -51,6 +50,7 @@ def solve_certified(
     progress: GapProgress | None,
     earlier: Optimum | None = None,
 ) -> Optimum:
+    """Generate columns until the bounds meet, and raise if they do not."""
     gap = _WANTED_GAP if earlier is None else _ENOUGH_GAP
     optimum = generate_columns(problem, columns, lambda value: gap * value, guess, progress, earlier)
     if not abs(optimum.value - optimum.lower_bound) <= ALLOWED_GAP * min(optimum.value, optimum.lower_bound):
@@ -63,6 +63,7 @@ def solve_certified(
 
 
 def _cause(optimum: Optimum, scenario: Scenario) -> str:
+    """The likeliest reason that the bounds did not meet, with its fix."""
     if optimum.rounds >= column_generation.MAX_ROUNDS:
         return "the rounds ran out; use fewer budgets of the sources' own, or a lower max_age"
     if optimum.budgets_worth > _SENSITIVE * optimum.value:

@@ -33,10 +33,12 @@ def without_clock(model: Model, table: np.ndarray) -> np.ndarray:
 
     A policy's tables read only the source's state. Where that does not tell the time, they hold the mean over times.
     """
-    cells, phases = own_shape(model.scenario.sources[0], model.scenario.max_age)
+    joint_ages, phases = own_shape(model.scenario.sources[0], model.scenario.max_age)
     if phases == model.shape[1]:
-        return table.reshape(cells * phases, -1)
+        return table.reshape(joint_ages * phases, -1)
     shares = model.phases.shares[model.phases.pattern_of].reshape(phases, -1)
     shares = np.where(shares.any(axis=1, keepdims=True), shares, 1.0)
-    by_time = table.reshape(cells, *shares.shape, -1)
-    return np.einsum("cpta,pt->cpa", by_time, shares / shares.sum(axis=1, keepdims=True)).reshape(cells * phases, -1)
+    by_time = table.reshape(joint_ages, *shares.shape, -1)
+    return np.einsum("cpta,pt->cpa", by_time, shares / shares.sum(axis=1, keepdims=True)).reshape(
+        joint_ages * phases, -1
+    )

@@ -19,24 +19,24 @@ from baselines.lp.master import Master
 GapProgress = Callable[[int, float], None]  # the round, and the relative gap between the bounds
 
 _GAP_SHARE = 0.3  # of the current gap, to which a round solves the priced problem
-MAX_ROUNDS = 500
-_MAX_IDLE_ROUNDS = 12
-_MAX_RECOMBINATIONS = 40
+MAX_ROUNDS = 500  # far more than a solve that converges takes
+_MAX_IDLE_ROUNDS = 12  # rounds in a row in which neither bound moves
+_MAX_RECOMBINATIONS = 40  # the most columns that a round adds without a solve
 _ROUNDING = float(np.finfo(float).eps)
-_FIRST_RADIUS = 0.04
-_GROWTH = 2.5
-_FIRST_GAP = 0.01
+_FIRST_RADIUS = 0.04  # of the box, relative to the guessed prices
+_GROWTH = 2.5  # of the box, where the prices reach its edge
+_FIRST_GAP = 0.01  # how far off a guessed optimum is taken to be, relatively
 
 
 class Column(NamedTuple):
-    """`recipe` tells its oracle how to play it."""
+    """The averages of one way to act, and a `recipe` by which its oracle can play it."""
 
     averages: np.ndarray
     recipe: Any
 
 
 class Oracle(Protocol):
-    """`weights` weigh a column's averages, and are at least 0."""
+    """Solves the priced problem. `weights` weigh a column's averages, and are at least 0."""
 
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
         """A lower bound on the weighted sum, and a column that is meant to be within `tolerance` of it."""
@@ -56,6 +56,7 @@ class Problem:
     fines: np.ndarray | None = None
 
     def weights_at(self, prices: np.ndarray) -> np.ndarray:
+        """The weights of the averages in the Lagrangian at these prices."""
         weights = self.objective.copy()
         weights[self.rows] += prices
         return weights
@@ -65,14 +66,21 @@ class Problem:
         return priced_bound - float((prices * self.budgets).sum()) * (1 + _ROUNDING * (len(prices) + 2))
 
     def for_master(self, column: Column) -> np.ndarray:
+        """The column's objective, and then its usage of each budget."""
         return np.array([(self.objective * column.averages).sum(), *column.averages[self.rows]])
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`value` is that of the `mix` of columns. `lower_bound` is as it was proved, at `prices`.
+    """The result of column generation.
 
-    `budgets_worth` is the budgets at the mix's own prices: how fast its value falls as they all grow in proportion.
+    Attributes:
+        value: The objective of the `mix`, which is an upper bound.
+        lower_bound: The best bound that was proved.
+        prices: The prices at which it was proved.
+        rounds: The number of priced solves.
+        mix: The columns in use, each with its weight.
+        budgets_worth: The budgets at the mix's own prices: how fast its value falls as they all grow in proportion.
     """
 
     value: float
@@ -88,6 +96,8 @@ class Optimum:
 
 
 class Guess(NamedTuple):
+    """Estimates of the optimal prices and of the optimum."""
+
     prices: np.ndarray
     value: float
 
@@ -142,7 +152,8 @@ def generate_columns(
     best_prices = np.zeros(len(problem.budgets))
     rounds = 0
     idle_rounds = 0
-    prices, local_gap = (master.prices, master.value) if guess is None else (guess.prices, _FIRST_GAP * guess.value)
+    prices = master.prices if guess is None else guess.prices
+    local_gap = master.value if guess is None else _FIRST_GAP * guess.value
     if earlier is not None:
         lower = earlier.lower_bound
         best_prices = earlier.prices
@@ -168,13 +179,12 @@ def generate_columns(
             best_prices = prices
         grew = False
         if box is not None:
-            grew = box.move(
-                best_prices if lower > 0 else prices, grow=rounds > 0 and (improved or not lower or idle_rounds > 0)
-            )
+            may_grow = rounds > 0 and (improved or not lower or idle_rounds > 0)
+            grew = box.move(best_prices if lower > 0 else prices, may_grow)
             box.apply()
         add(column)
         _recombine(problem, masters[-1], lower, add)
-        rounds = rounds + 1
+        rounds += 1
         moved = improved or grew or masters[-1].value < before
         idle_rounds = 0 if moved else idle_rounds + 1
         gap = master.value - lower
@@ -189,7 +199,8 @@ def generate_columns(
 def _recombine(problem: Problem, master: Master, lower: float, add: Callable[[Column], None]) -> None:
     """Add columns that need no solve, while they still close a real part of the gap."""
     for _ in range(_MAX_RECOMBINATIONS):
-        weights = problem.weights_at(prices := master.prices)
+        prices = master.prices
+        weights = problem.weights_at(prices)
         if (column := problem.oracle.recombined(weights)) is None:
             return
         gain = master.value - float((weights * column.averages).sum() - (prices * problem.budgets).sum())

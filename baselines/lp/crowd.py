@@ -18,11 +18,11 @@ from qaoi_gym import Scenario
 from qaoi_gym.support.machine import threads
 
 Result = TypeVar("Result")
-_THREADED_STATES = 10_000  # below this, a sweep is too short to pay for handing over the interpreter lock
+_THREADED_STATES = 10_000  # below this, a pass is too short to pay for handing over the interpreter lock
 
 
 class Crowd:
-    """A column's recipe is the number of one offer for each block."""
+    """The oracle over all distinct sources. A column's recipe is the number of one offered column for each block."""
 
     def __init__(self, scenario: Scenario, clock: int) -> None:
         distinct = distinct_sources(scenario)
@@ -42,6 +42,7 @@ class Crowd:
         self._bounds: list[tuple[np.ndarray, np.ndarray]] = []  # each round's weights, and each block's bound
 
     def for_each(self, work: Callable[[int], Result], blocks: Iterable[int] | None = None) -> list[Result]:
+        """Do the work for each of these blocks, by default all, on several threads if that pays."""
         indices = list(range(len(self.parts)) if blocks is None else blocks)
         if not self._threaded or len(indices) < 2:
             return [work(index) for index in indices]
@@ -55,9 +56,8 @@ class Crowd:
             if (earlier <= weights).all():
                 bounds = np.maximum(bounds, proved)
         unsettled = np.flatnonzero((self._averages * weights).sum(axis=2).min(axis=1) - bounds > each).tolist()
-        answers = dict(
-            zip(unsettled, self.for_each(lambda index: self.parts[index].best(weights, each), unsettled), strict=True)
-        )
+        solved = self.for_each(lambda index: self.parts[index].best(weights, each), unsettled)
+        answers = dict(zip(unsettled, solved, strict=True))
         for index, offers in enumerate(self._offers):
             bound, column = answers.get(index, (0.0, offers[-1]))
             bounds[index] = max(bounds[index], bound)
@@ -67,6 +67,7 @@ class Crowd:
         return float((self.counts * bounds).sum()), self.recombined(weights)
 
     def _latest(self) -> np.ndarray:
+        """The shared averages of each block's latest offer, as (blocks, 1, averages)."""
         return np.array(
             [[offers[-1].averages[part.shared]] for part, offers in zip(self.parts, self._offers, strict=True)]
         )

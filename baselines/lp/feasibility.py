@@ -33,9 +33,9 @@ def make_feasible(problem: Problem, columns: list[Column], names: Sequence[str],
     usage = least.averages[problem.rows]
     over = usage > problem.budgets * (1 + _ROUNDING)
     if not over.any():
-        return (
-            problem if least.value == 0 else replace(problem, budgets=np.maximum(problem.budgets, usage * (1 + 1e-15)))
-        )
+        if least.value == 0:
+            return problem
+        return replace(problem, budgets=np.maximum(problem.budgets, usage * (1 + 1e-15)))
     if least.lower_bound <= 0:
         raise NotConvergedError(
             f"the budgets can be kept to within {least.value:.1e}, but perhaps not exactly; loosen one a little"
@@ -61,6 +61,6 @@ def make_feasible(problem: Problem, columns: list[Column], names: Sequence[str],
 
 
 def _rounded_up(value: float) -> float:
-    """To four digits."""
+    """The value rounded up to four digits."""
     digits = 3 - math.floor(math.log10(value))
     return round(math.ceil(value * 10**digits - 1e-7) / 10**digits, digits)

@@ -11,20 +11,32 @@ from baselines.lp.solvers import RelaxedSolution, RoughRelaxedSolution, solve_re
 from qaoi_gym import Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 
-BIAS_MATTERS = 1e-3
+BIAS_MATTERS = 1e-3  # a larger share draws a warning
 _MOST_NINES = 6  # of a discount that is solved for; the bias of a later one is extrapolated
 
 
 @dataclass(frozen=True)
 class DiscountBias:
-    """`share` is the discounted optimum over the long-run one, less 1. At `enough_discount` it is within 0.1%."""
+    """How far a discounted optimum lies from the long-run average.
+
+    Attributes:
+        share: The discounted optimum over the long-run one, less 1.
+        enough_discount: A discount at which that is within 0.1%.
+    """
 
     share: float
     enough_discount: float
 
 
 def discount_bias(given: ScenarioLike | RelaxedSolution) -> DiscountBias:
-    """Estimate how far the optimum of a scenario lies from its long-run average. A relaxed solution saves a solve."""
+    """Estimate how far the optimum of a scenario lies from its long-run average.
+
+    Args:
+        given: A scenario, or its relaxed solution, which saves a solve.
+
+    Returns:
+        The relative difference, and a discount at which it no longer matters.
+    """
     own = (
         RoughRelaxedSolution.of(given)
         if isinstance(given, RelaxedSolution)

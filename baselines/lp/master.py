@@ -13,12 +13,15 @@ from fractions import Fraction
 
 import numpy as np
 
-_UNAFFORDABLE = 1e250
+_UNAFFORDABLE = 1e250  # the price of overspending where no highest one is given
 _STEEPEST_PIVOTS = 60  # after which Bland's rule takes over, which cannot cycle
 
 
 class Master:
-    """A column is (objective, usage of each budget). `columns` has at least one."""
+    """The master LP, which is kept solved. A column is (objective, usage of each budget).
+
+    `columns` has at least one. `highest` is the price at which each budget can be overspent.
+    """
 
     def __init__(self, budgets: np.ndarray, columns: np.ndarray, highest: np.ndarray | None = None) -> None:
         count = len(budgets)
@@ -30,7 +33,7 @@ class Master:
         self._extend(columns)
         first = [Fraction(entry) for entry in columns[0, 1:]]
         signs = [1 if used <= Fraction(budget) else -1 for used, budget in zip(first, budgets, strict=True)]
-        self._basis = [*(row + count * (sign < 0) for row, sign in enumerate(signs)), 2 * count]
+        self._basis = [*(row + count if sign < 0 else row for row, sign in enumerate(signs)), 2 * count]
         self._inverse = [[Fraction(0)] * (count + 1) for _ in range(count + 1)]
         for row, sign in enumerate(signs):
             self._inverse[row][row] = Fraction(sign)
@@ -79,6 +82,7 @@ class Master:
             pivots += 1
 
     def _improving(self, steepest: bool) -> int | None:
+        """A variable whose reduced cost is negative in exact arithmetic, or `None` at the optimum."""
         terms = self._variables * [1.0, *(float(-dual) for dual in self._duals)]
         reduced = terms.sum(axis=1)
         reduced[self._basis] = np.inf
@@ -105,7 +109,7 @@ class Master:
 
 
 def _dot(left: list[Fraction], right: "list[Fraction] | tuple[Fraction, ...]") -> Fraction:
-    """It reduces the fraction once, where a plain sum would do so twice for each term."""
+    """The dot product of fractions. It reduces the result once, where `sum` would do so twice for each term."""
     numerator = 0
     denominator = 1
     for a, b in zip(left, right, strict=True):

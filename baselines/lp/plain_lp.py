@@ -38,6 +38,16 @@ _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 
 
 @dataclass(frozen=True)
 class PlainSolution:
+    """The optimum that HiGHS found, checked to 1e-7.
+
+    Attributes:
+        qaoi: The least QAoI.
+        transmissions: The mean number of transmissions in a slot.
+        samples: The mean number of samples in a slot.
+        prices: The dual value of each budget.
+        own_usage: The mean of each further cost.
+    """
+
     qaoi: float
     transmissions: float
     samples: float
@@ -46,7 +56,7 @@ class PlainSolution:
 
 
 class _Block(NamedTuple):
-    """Identical sources. `multiples` is how often one's usage counts in each of its `rows` of the budgets."""
+    """A group of identical sources. `multiples` is how often one's usage counts in each of its budgets' `rows`."""
 
     priced: PricedProblem
     copies: int
@@ -111,12 +121,12 @@ class PlainLp:
         discount = model.scenario.discount
         phases = model.phases
         start = np.zeros(model.shape)
-        start[model.start_cell] = (1 - discount) * phases.start
+        start[model.start_joint_age] = (1 - discount) * phases.start
         identity = scipy.sparse.eye_array(start.size)
         flow = scipy.sparse.hstack([identity - discount * matrix.T for matrix in transition_matrices(model)], "csr")
         if not anchored:
             return flow, start.ravel()
-        swapped = model.start_cell * model.shape[1] + np.unique(phases.pattern_of, return_index=True)[1]
+        swapped = model.start_joint_age * model.shape[1] + np.unique(phases.pattern_of, return_index=True)[1]
         kept = np.delete(np.arange(start.size), swapped)
         in_pattern = scipy.sparse.csr_array(phases.pattern_of == np.arange(len(phases.shares))[:, None], dtype=float)
         sums = scipy.sparse.kron(np.ones((1, flow.shape[1] // model.shape[1])), in_pattern)
@@ -126,7 +136,7 @@ class PlainLp:
         """Whether every policy overspends at the prices that minimise the total overspend."""
         count = len(self.budgets)
         balance = scipy.sparse.hstack([self.balance, scipy.sparse.csc_array((len(self.start), count))])
-        overspend = np.concatenate([0 * self.qaoi, np.ones(count)])
+        overspend = np.concatenate([np.zeros_like(self.qaoi), np.ones(count)])
         result = _highs(
             overspend, np.hstack([self.costs, -np.eye(count)]), self.budgets, balance, self.start, options=options
         )
@@ -136,7 +146,7 @@ class PlainLp:
         return self.lower_bound(0.0, prices, 1e-3 * result.fun) > ALLOWED_GAP * prices @ self.budgets
 
     def lower_bound(self, qaoi_weight: float, prices: np.ndarray, tolerance: float) -> float:
-        """On the weighted QAoI of any policy within the budgets."""
+        """A lower bound on the weighted QAoI of any policy within the budgets, from the priced problem."""
         bound = -float(prices @ self.budgets)
         for priced, count, rows, multiples in self._blocks:
             weights = np.append(qaoi_weight, prices[rows] * (multiples / count))
@@ -177,9 +187,22 @@ def _highs(*problem: Any, options: dict[str, Any]) -> Any:
 def solve_plain_lp(
     scenario: ScenarioLike, *, relaxed: bool = False, clocked: bool = True, time_limit: float = 120.0
 ) -> PlainSolution:
-    """Solve the exact or the relaxed LP with HiGHS, to 1e-7. Its answer is checked, and its status is not trusted.
+    """Solve the exact or the relaxed LP with HiGHS, as a cross-check. Its answer is checked, to 1e-7.
 
-    `clocked` is as in `solve_relaxed`. The exact LP has no need of it, since it keeps to the channels in every slot.
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        relaxed: Whether to solve the weakly coupled LP.
+        clocked: As in `solve_relaxed`. The exact LP needs no clock, since it keeps to the channels in every slot.
+        time_limit: The seconds that HiGHS may take in all.
+
+    Returns:
+        The optimum, its usage and its prices.
+
+    Raises:
+        InputError: If `clocked` is false for the exact LP.
+        TooLargeError: If the LP has over 20,000 states.
+        InfeasibleError: If no policy keeps the budgets.
+        NotConvergedError: If HiGHS gives no answer that passes the check.
     """
     scenario = Scenario.load(scenario)
     leak = 1 - scenario.discount

@@ -14,20 +14,23 @@ from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.source_tables import alone, distinct_sources, source_parts, source_table_shape
 from qaoi_gym import Scenario, Source, SourceReport
+from qaoi_gym.model.source import moves_of
 
-_FEWEST_MEMBERS = 16
-_MOST_MEMBER_STATES = 500
-_MOST_POOL_STATES = 50_000
+_FEWEST_MEMBERS = 16  # fewer are solved quickly enough one by one
+_MOST_MEMBER_STATES = 500  # a larger source spends its time in the kernels anyway
+_MOST_POOL_STATES = 50_000  # a larger pool would be solved more slowly than its parts
 
 
 class Place(NamedTuple):
+    """Where a member lies in its pool, and its share of the pool's copies."""
+
     pool: Source
     states: slice
     share: float
 
 
 class Pooled:
-    """`scenario` has a pool in place of each member. Its costs count from each member's `least_cost`."""
+    """A scenario with a pool in place of each member. A pool's costs count from each member's `least_cost`."""
 
     def __init__(self, original: Scenario) -> None:
         self._original = original
@@ -36,9 +39,9 @@ class Pooled:
         for members in _groups(original):
             shares = np.array([counts[member] for member in members]) / sum(counts[member] for member in members)
             pool = _side_by_side(members, shares)
-            ends = np.cumsum([member.moves.states for member in members])
+            ends = np.cumsum([moves_of(member).states for member in members])
             for member, end, share in zip(members, ends.tolist(), shares.tolist(), strict=True):
-                self._places[member] = Place(pool, slice(end - member.moves.states, end), share)
+                self._places[member] = Place(pool, slice(end - moves_of(member).states, end), share)
         sources = [self._place(source).pool for source in original.sources]
         self.scenario = original.replace(sources=sources) if self._places else original
 
@@ -51,7 +54,7 @@ class Pooled:
         return split
 
     def split_reports(self, reports: tuple[SourceReport, ...], wishes: np.ndarray) -> tuple[SourceReport, ...]:
-        """Each member's, from its part of the occupancy under the pool's `wishes`."""
+        """Each member's report, from its part of the pool's occupancy measure under the policy `wishes`."""
         parts = dict(zip(distinct_sources(self.scenario), source_parts(wishes, self.scenario), strict=True))
         taken = {}
         for pool in {place.pool for place in self._places.values()}:
@@ -80,10 +83,11 @@ def _groups(scenario: Scenario) -> list[list[Source]]:
 
 
 def _side_by_side(members: list[Source], shares: np.ndarray) -> Source:
+    """The pool of these members, which starts in each with its share."""
     tables = [member.arm.tables for member in members if member.arm.tables is not None]
     sizes = np.array([len(own.start) for own in tables])
-    actions = np.arange(members[0].moves.actions)
-    moves = scipy.sparse.block_diag([member.moves.matrix for member in members], format="csr")
+    actions = np.arange(moves_of(members[0]).actions)
+    moves = scipy.sparse.block_diag([moves_of(member).matrix for member in members], format="csr")
     rows = [(len(actions) * np.cumsum(sizes) - (len(actions) - action) * sizes) for action in actions]
     within = np.concatenate([np.arange(size) for size in sizes])
     costs = np.hstack([np.where(own.allowed, own.costs - own.least_cost, 0.0) for own in tables])

@@ -21,7 +21,18 @@ _MOST_ROUNDS = 20  # each sets the next one's tolerance by the value that it fou
 
 @dataclass(frozen=True)
 class PricedSolution:
-    """The least `qaoi + prices · usage` lies between `lower_bound` and `value`, which agree to 1e-7 relative."""
+    """The optimum of the problem with prices in place of budgets.
+
+    Attributes:
+        scenario: The scenario that was solved.
+        prices: The price of each cost.
+        value: The least `qaoi + prices · usage`, which `policy` reaches.
+        lower_bound: A certified bound, within 1e-7 of `value`, relatively.
+        qaoi: The policy's QAoI.
+        usage: The mean of each cost, in the order of `scenario.cost_names`.
+        policy: An optimal policy, which is deterministic.
+        sources: A report for each source.
+    """
 
     scenario: Scenario
     prices: tuple[float, ...]
@@ -29,18 +40,29 @@ class PricedSolution:
     lower_bound: float
     qaoi: float
     usage: tuple[float, ...]
-    """The mean of each cost, in the order of `scenario.cost_names`."""
     policy: TablePolicy
-    """It reaches `value`, and is deterministic."""
     sources: tuple[SourceReport, ...] = field(default=(), repr=False)
 
 
 def solve_priced(scenario: ScenarioLike, prices: Sequence[float] | np.ndarray) -> PricedSolution:
-    """Solve over joint states with a price on each cost. The budgets play no part, not even one of 0."""
+    """Minimise `qaoi + prices · usage` over joint states. The budgets play no part, not even one of 0.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        prices: The price of each cost, in the order of `scenario.cost_names`.
+
+    Returns:
+        The optimum, its certified lower bound and a deterministic policy.
+
+    Raises:
+        TooLargeError: If the joint states pass the exact solver's limit.
+        NotConvergedError: If the bounds stay over 1e-7 apart.
+    """
     scenario = Scenario.load(scenario)
     weights = np.append(1.0, numbers("prices", prices, len(scenario.budgets)))
     check_exact(scenario)
-    priced = PricedProblem(model := Model(scenario), keeps_bans=False)
+    model = Model(scenario)
+    priced = PricedProblem(model, keeps_bans=False)
     value = float(weights @ Occupancy(model, priced.actions).averages())
     bound = 0.0
     for _ in range(_MOST_ROUNDS):

@@ -1,6 +1,6 @@
 """A block's oracle for a quick search. Its bounds and its columns are estimates, whose errors are of second order.
 
-A true bound must hold in every state, but a policy's average hangs only on those that it visits. So policy iteration
+A true bound must hold in every state, but a policy's average depends only on those that it visits. So policy iteration
 stops once a step gains little in the visited states. A policy's rough values and its rough occupancy are found side by
 side, on two cores. Together they give its priced average far more exactly than either, and an error in its usage counts
 only as far as the prices then move.
@@ -15,19 +15,19 @@ from baselines.mdp.threads import thread_pool
 from baselines.mdp.warm_starts import WarmStarts
 from qaoi_gym.support.machine import threads
 
-_VALUE_ERROR = 10.0  # in tolerances
-_SMALL_GAIN = 0.5
-_DOUBT = 0.1
-_USAGE_ERROR = 0.03
-_ROUGHEST = 1e-2
-_LEAST_MASS = 1e-2
-_LEFT_OVER = 0.03  # of an occupancy's tolerance
-_MAX_STEPS = 12
+_VALUE_ERROR = 10.0  # the error of the rough values, in tolerances
+_SMALL_GAIN = 0.5  # policy iteration stops at a step that gains less, in tolerances
+_DOUBT = 0.1  # the estimated bound is lowered by this, in tolerances
+_USAGE_ERROR = 0.03  # the occupancy's error, over the square root of the relative tolerance
+_ROUGHEST = 1e-2  # the largest such error
+_LEAST_MASS = 1e-2  # a state with less is only as exact as one with this much
+_LEFT_OVER = 0.03  # mass below this share of the tolerance is dropped from a warm start
+_MAX_STEPS = 12  # of policy iteration at one set of prices
 _TINY = 1e-300
 
 
 class RoughBlock:
-    """`value` is about the optimum. A column's recipe is a `PackedPolicy`."""
+    """The rough oracle of a block whose optimum is about `value`. A column's recipe is a `PackedPolicy`."""
 
     def __init__(self, block: Block, value: float) -> None:
         self._priced = block.priced
@@ -47,14 +47,14 @@ class RoughBlock:
                 step = pool.submit(self._priced.step_roughly, weights, _VALUE_ERROR * tolerance, self._work).result()
                 packed = packed_actions(actions)
                 occupancy = occupied.result()
-                guess = occupancy.carry
-                carry = guess
+                carry = occupancy.carry
+                guess = carry
                 if (gain := float(np.einsum("i,i", carry, step.improvement))) <= _SMALL_GAIN * tolerance:
                     break
         average = step.level + float(np.einsum("i,i", carry, step.mismatch))
         averages = occupancy.averages()
         averages[0] = (average - weights[1:] @ averages[1:]) / weights[0]
-        # What is left in the states of earlier policies would have to be swept, though this one never reaches them.
+        # What is left in the states of earlier policies would slow every pass, though this one never reaches them.
         carry = np.where(carry > _LEFT_OVER * slot_error * _LEAST_MASS, carry, 0.0)
         self._warm_starts.note(weights, carry, slot_error)
         return average - gain - _DOUBT * tolerance, Column(averages, PackedPolicy(packed, carry.astype(np.float32)))

@@ -12,26 +12,29 @@ from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_parts, source_table_shape
 from qaoi_gym import Scenario
 
-_LATE_STEP = 0.3  # of the late share's price, or of the source's priced QAoI
+_LATE_STEP = 0.3  # the rise in a late share's price from which a slope is taken, relative to it or to the QAoI
 
 
 class Savings(NamedTuple):
-    """Of each action but idling. `late` is how fast they grow with the price of the source's late share."""
+    """What each action saves against idling, and how fast that grows with the price of the `late` share."""
 
-    plain: np.ndarray
+    values: np.ndarray
     late: np.ndarray | None
 
 
 def source_savings(priced: PricedProblem, prices: np.ndarray, tolerance: float, scale: float) -> Savings:
-    """One source's, as (states, its actions but idling). `scale` is a QAoI that is worth a notable change of plan."""
+    """One source's savings, as (states, its actions but idling).
+
+    `scale` is a QAoI that is worth a notable change of plan.
+    """
     level, values = priced.solve(prices, tolerance)
-    plain = without_clock(priced.model, priced.savings(values)[:, 1:])
+    at_prices = without_clock(priced.model, priced.savings(values)[:, 1:])
     if priced.model.scenario.sources[0].late_share is None:
-        return Savings(plain, None)
+        return Savings(at_prices, None)
     late = len(priced.model.scenario.budgets)  # the source's last budget
     step = _LATE_STEP * max(prices[late], level, scale)
     _, raised = priced.solve(prices + step * np.eye(len(prices))[late], 1e-6 * step)
-    return Savings(plain, (without_clock(priced.model, priced.savings(raised)[:, 1:]) - plain) / step)
+    return Savings(at_prices, (without_clock(priced.model, priced.savings(raised)[:, 1:]) - at_prices) / step)
 
 
 class SavingsTables:
@@ -39,9 +42,9 @@ class SavingsTables:
 
     def __init__(self, scenario: Scenario) -> None:
         shape = source_table_shape(scenario)
-        self.plain = np.zeros(shape)
+        self.values = np.zeros(shape)
         self.late = np.zeros(shape) if any(budget.is_lateness for budget in scenario.budget_list) else None
-        self._parts = [source_parts(table, scenario) for table in (self.plain, self.late) if table is not None]
+        self._parts = [source_parts(table, scenario) for table in (self.values, self.late) if table is not None]
 
     def fill(self, place: int, savings: Savings) -> None:
         for parts, own in zip(self._parts, savings, strict=False):

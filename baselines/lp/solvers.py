@@ -1,4 +1,27 @@
-"""The exact and the relaxed LP, solved with a certificate."""
+"""The exact and the weakly coupled LP, solved with a certificate.
+
+**The exact LP.** Let x(s, a) be the discounted share of slots with joint state s and action a. With the QAoI q, the
+costs c_k, their budgets b_k, the discount d and the first state's law p:
+
+    minimise    Σ x(s, a) q(s, a)
+    subject to  Σ_a x(t, a) - d Σ x(s, a) P(t | s, a) = (1 - d) p(t)    for each state t
+                Σ x(s, a) c_k(s, a) <= b_k                              for each budget k
+                x >= 0
+
+The optimal policy takes action a in state s with probability x(s, a) / Σ_a x(s, a).
+
+**The weakly coupled LP**, or relaxed LP, lets any number of sources send in one slot. Each source i has its own x_i,
+over its own states and actions, with balance equations as above. Only the budgets tie the sources together:
+
+    minimise    Σ_i Σ x_i(s, a) q_i(s, a)
+    subject to  Σ_i Σ x_i(s, a) c_ik(s, a) <= b_k                       for each budget k
+
+The transmission budget is at most the number of channels, so those are kept on average. Every policy of the exact LP
+gives a solution of this one, whose optimum is therefore a lower bound.
+
+Neither LP is written out. `column_generation` mixes deterministic policies, each of which `mdp.pricing` finds as the
+best at some prices of the budgets. It stops when the mix is within 1e-7 of the Lagrangian lower bound.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -39,18 +62,28 @@ from qaoi_gym.support.machine import threads
 SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy)
 
 _GUESSED_STATES = 20_000  # below this, the exact solve is over before the relaxed one would have paid
-_GUESSED_BLOCKS = 100
-_SAMPLED_BLOCKS = 40
-_ROUGH_GAP = 1e-5
+_GUESSED_BLOCKS = 100  # from this many distinct sources on, the prices are first guessed from a sample
+_SAMPLED_BLOCKS = 40  # the size of that sample
+_ROUGH_GAP = 1e-5  # the relative gap of a solve that needs no certificate
 _START_GAP = 3e-4  # the relaxed prices are some percent off the exact ones anyway
 
 
 @dataclass(frozen=True)
 class Solution(Generic[SolvedPolicy]):
-    """An LP's optimum. The true value lies between `lower_bound` and `qaoi`, which agree to 1e-7 of `size`.
+    """The optimum of an LP. The true value lies between `lower_bound` and `qaoi`, which agree to 1e-7 of `size`.
 
-    `prices` are the budgets' dual values: how fast the QAoI falls as each budget grows. `sources` describes the LP's
-    own solution, which in the relaxed LP is not what the truncated `policy` achieves.
+    Attributes:
+        scenario: The scenario that was solved.
+        method: `"exact"` or `"relaxed"`.
+        qaoi: The least QAoI within the budgets.
+        lower_bound: A certified lower bound on it.
+        transmissions: The mean number of transmissions in a slot.
+        samples: The mean number of samples in a slot.
+        prices: The budgets' dual values: how fast the QAoI falls as each budget grows.
+        rounds: The rounds of column generation that the solve took.
+        policy: For the exact LP, an optimal policy.
+        own_usage: The mean of each further cost: the resources, duty cycles and late shares.
+        sources: A report for each source.
     """
 
     scenario: Scenario
@@ -78,10 +111,23 @@ class Solution(Generic[SolvedPolicy]):
 
 @dataclass(frozen=True, eq=False)
 class RelaxedSolution(Solution[TruncatedPolicy]):
-    """`savings` is what each action saves against idling at the prices, as a table for each distinct source.
+    """The optimum of the weakly coupled LP. Its figures are the LP's own, and not those that `policy` reaches.
 
-    `late_savings` is how fast they grow with the price of the source's late share, if any source has one.
-    `clock_prices` are the channel's at each time on the polls' common clock, if the LP has one.
+    Attributes:
+        scenario: The scenario that was solved.
+        method: `"relaxed"`.
+        qaoi: The LP's optimum, which no policy can beat.
+        lower_bound: A certified lower bound on that.
+        transmissions: The mean number of transmissions in a slot.
+        samples: The mean number of samples in a slot.
+        prices: The budgets' dual values.
+        rounds: The rounds of column generation that the solve took.
+        policy: The letter's truncation of the sources' own policies.
+        own_usage: The mean of each further cost.
+        sources: A report for each source.
+        savings: What each action saves against idling at the prices, as a table for each distinct source.
+        late_savings: How fast the savings grow with the price of the source's late share, if any source has one.
+        clock_prices: The channel's price at each time on the polls' common clock, if the LP has one.
     """
 
     savings: np.ndarray
@@ -93,10 +139,19 @@ class RelaxedSolution(Solution[TruncatedPolicy]):
 
 
 def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) -> Solution[TablePolicy]:
-    """Solve the constrained problem over joint states. `policy` is optimal, stationary and randomised.
+    """Solve the exact LP, over the joint states of all sources.
 
-    `progress(round, gap)` is called after each round. Raises `TooLargeError` at once if the problem cannot fit, and
-    `InfeasibleError` if no policy keeps the budgets.
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        progress: Called after each round with its number and the relative gap between the bounds.
+
+    Returns:
+        The optimum with its certificate, and an optimal policy, which is stationary and randomised.
+
+    Raises:
+        TooLargeError: At once, if the joint states pass the limit.
+        InfeasibleError: If no policy keeps the budgets.
+        NotConvergedError: If the bounds stay over 1e-7 apart.
     """
     scenario = Scenario.load(scenario)
     check_exact(scenario)
@@ -157,6 +212,7 @@ def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
 
 
 def _crowd_problem(scenario: Scenario, clock: int = 1) -> tuple[Crowd, Problem, list]:
+    """The relaxed LP's oracle, its problem, and columns of which some mix keeps the budgets."""
     crowd = Crowd(scenario, clock)
     shared = [budget for budget in scenario.budget_list if budget.source is None]
     budgets = np.append([budget.limit for budget in shared], clock_budgets(scenario, clock))
@@ -178,7 +234,7 @@ def _rough_optimum(scenario: Scenario, gap: float) -> tuple[Crowd, Optimum]:
 
 
 class RoughRelaxedSolution(NamedTuple):
-    """The `size` of the relaxed LP's optimum to about 1e-5, with no certificate and no policy."""
+    """The relaxed LP's optimum to about 1e-5, with no certificate and no policy. `qaoi` is its `size`."""
 
     scenario: Scenario
     qaoi: float
@@ -192,7 +248,7 @@ class RoughRelaxedSolution(NamedTuple):
 
 
 def solve_relaxed_roughly(scenario: Scenario, similar: RoughRelaxedSolution | None = None) -> RoughRelaxedSolution:
-    """The search starts at the prices of a `similar` scenario's solution."""
+    """Solve the relaxed LP to about 1e-5, starting at the prices of a `similar` scenario's solution."""
     if scenario.stand_ins:
         return solve_relaxed_roughly(with_stand_ins(scenario), similar)._replace(scenario=scenario)
     clock = clock_length(scenario)
@@ -212,7 +268,7 @@ def solve_relaxed_roughly(scenario: Scenario, similar: RoughRelaxedSolution | No
 
 
 def _guess_from_sample(scenario: Scenario) -> Guess | None:
-    """The prices of a few of the sources under their share of the budgets."""
+    """Guess the prices by solving for a sample of the sources, under its share of the budgets."""
     if len(distinct_sources(scenario)) < _GUESSED_BLOCKS:
         return None
     chosen = np.random.default_rng(0).choice(scenario.num_sources, _SAMPLED_BLOCKS, replace=False)
@@ -236,10 +292,22 @@ class _SourceResult(NamedTuple):
 def solve_relaxed(
     scenario: ScenarioLike, *, clocked: bool = True, progress: GapProgress | None = None
 ) -> RelaxedSolution:
-    """Solve the weakly coupled LP, in which any number of sources may send in a slot. Identical ones are solved once.
+    """Solve the weakly coupled LP, in which any number of sources may send in a slot.
 
-    `qaoi` bounds the exact optimum from below. `policy` is the letter's truncation, whose own QAoI is higher. Where
-    polls have a phase, `clocked` also holds the mean sends at each time on their clock to the number of channels.
+    Identical sources are solved once.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        clocked: Where polls have a phase, also hold the mean sends at each time on their clock to the channels.
+        progress: Called after each round with its number and the relative gap between the bounds.
+
+    Returns:
+        A lower bound on the exact optimum, and the letter's truncated policy, whose own QAoI is higher.
+
+    Raises:
+        TooLargeError: At once, if the sources' states pass the limit.
+        InfeasibleError: If no policy keeps the budgets.
+        NotConvergedError: If the bounds stay over 1e-7 apart.
     """
     scenario = Scenario.load(scenario)
     clock = clock_length(scenario) if clocked else 1
@@ -257,7 +325,7 @@ def solve_relaxed(
 def _carried_over(
     found: RelaxedSolution, scenario: Scenario, convert: Callable[[np.ndarray], np.ndarray]
 ) -> RelaxedSolution:
-    """The solution of another form of `scenario`, whose per-source tables `convert` makes into this one's."""
+    """Turn the solution of an equivalent scenario into that of `scenario`. `convert` maps its tables."""
     shift = scenario.least_cost - found.scenario.least_cost
     return replace(
         found,
@@ -271,6 +339,7 @@ def _carried_over(
 
 
 def _solve_blocks(scenario: Scenario, clock: int, progress: GapProgress | None) -> RelaxedSolution:
+    """Solve the relaxed LP with one block for each distinct source."""
     guess = _guess_from_sample(scenario) if clock == 1 else None
     crowd, problem, columns = _crowd_problem(scenario, clock)
     optimum = solve_certified(problem, columns, scenario, guess, progress)
@@ -292,8 +361,9 @@ def _solve_blocks(scenario: Scenario, clock: int, progress: GapProgress | None) 
         block.priced.solve(prices, tolerance)
         table, (report,) = block.table(share.recipe)
         own_wishes[index][...] = without_clock(block.model, table)[:, 1:]
-        savings.fill(index, own := source_savings(block.priced, prices, tolerance, scale))
-        all_prices = ban_prices(block.priced, np.pad(own.plain, ((0, 0), (1, 0))), prices[budgets])
+        own = source_savings(block.priced, prices, tolerance, scale)
+        savings.fill(index, own)
+        all_prices = ban_prices(block.priced, np.pad(own.values, ((0, 0), (1, 0))), prices[budgets])
         return _SourceResult(share.averages[budgets], all_prices, report)
 
     results = crowd.for_each(finish)
@@ -306,11 +376,12 @@ def _solve_blocks(scenario: Scenario, clock: int, progress: GapProgress | None) 
     usage[shared] = optimum.averages[1 : 1 + len(shared)]
     figures = _figures(scenario, optimum, np.append(optimum.averages[0], usage), prices)
     figures["clock_prices"] = tuple(optimum.prices[len(shared) :].tolist())
-    tables = {"policy": TruncatedPolicy(scenario, wishes), "savings": savings.plain, "late_savings": savings.late}
+    tables = {"policy": TruncatedPolicy(scenario, wishes), "savings": savings.values, "late_savings": savings.late}
     return RelaxedSolution(scenario, "relaxed", sources=tuple(one.report for one in each), **tables, **figures)  # type: ignore[arg-type]
 
 
 def _figures(scenario: Scenario, optimum: Optimum, averages: np.ndarray, prices: np.ndarray) -> dict[str, Any]:
+    """The fields of a `Solution` that are numbers."""
     # The exact mix keeps the budgets and lies above the bound; its rounded sum may not.
     qaoi, transmissions, samples, *own = np.minimum(averages, [np.inf, *scenario.budgets]).tolist()
     return {

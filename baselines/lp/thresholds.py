@@ -22,27 +22,37 @@ _AGE_COLUMNS = ("monitor_age", "process_state")
 
 @dataclass(frozen=True)
 class Threshold:
-    """With its other columns as in `state`, a source idles below `age`, sends with `chance` there, and surely above.
+    """A source's policy in one slice of its states: idle below `age`, send with `chance` there, and surely above.
 
-    If the policy is not of that form on the states that it visits, `is_threshold` is false and `age` is the lowest at
-    which it sends there. `age` is `None` if it never does.
+    Attributes:
+        source: The source's index, from 0. It stands for all sources that are like it.
+        state: The values of the source's other columns, which define the slice.
+        age: The lowest monitor age at which it sends, or `None` if it never does.
+        chance: The probability of a send at that age.
+        actions: The names of the actions that it takes.
+        is_threshold: Whether the policy has this form on the states that it visits.
     """
 
     source: int
-    """From 0. It stands for all sources that are like it."""
     state: dict[str, int]
     age: int | None
     chance: float
     actions: tuple[str, ...]
-    """The names of those that it takes."""
     is_threshold: bool
 
 
 def thresholds(given: ScenarioLike | Solution | PricedSolution) -> tuple[Threshold, ...]:
-    """The thresholds of a solution for one source, or of each distinct source in a relaxed solution.
+    """State a solution's policy as thresholds on the monitor age.
 
-    A scenario is solved by the relaxed LP without a clock, which for one source is exact. Values of the other columns
-    that the policy never meets are left out.
+    Args:
+        given: A solution for one source, a relaxed solution, or a scenario. A scenario is solved by the relaxed LP
+            without a clock, which for one source is exact.
+
+    Returns:
+        A threshold for each distinct source and each value of its other columns that the policy meets.
+
+    Raises:
+        InputError: If a source is custom, or the policy also depends on other sources or on the time.
     """
     solution = given if isinstance(given, Solution | PricedSolution) else solve_relaxed(given, clocked=False)
     scenario = solution.scenario
@@ -66,6 +76,7 @@ def thresholds(given: ScenarioLike | Solution | PricedSolution) -> tuple[Thresho
 
 
 def _of_one(source: int, own: Scenario, table: np.ndarray) -> Iterator[Threshold]:
+    """The thresholds of one source, from its table of action probabilities."""
     model = Model(own)
     states = all_states(own)[:, 0]
     table = np.where(table > _CERTAIN, table, 0.0).reshape(len(states), -1)

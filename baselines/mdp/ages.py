@@ -1,4 +1,4 @@
-"""How cells follow each other. That depends on a scenario's shape alone, so models of one shape share it."""
+"""How joint ages follow each other. That depends on a scenario's shape alone, so models of one shape share it."""
 
 import weakref
 
@@ -29,17 +29,23 @@ def outcome_bits(scenario: Scenario, actions: np.ndarray) -> dict[int, int]:
 
 
 def outcome_count(scenario: Scenario) -> int:
+    """The number of outcomes of a slot: two for each packet that can be under way."""
     delayed = sum(source.has_delay for source in scenario.sources)
     sending = sum(source.arm.tables is None for source in scenario.sources)
     return 2 ** (delayed + min(scenario.channels, sending - delayed))
 
 
 class Ages:
-    """- `jumps` (cells, joint actions, outcomes): the cell after the samples and deliveries.
-    - `drifts` (cells, arrivals): the next slot's cell, for each combination of the sources' `arrival_outcomes`.
-    - `pair_of`, `monitors` (cells, sources): each source's age pair and monitor age, which are 0 if it is tracked.
-    - `drifted_up`, `jumped_up`: the cells that a drift or a jump reaches against the order of cells. These hold the
-      only values that one sweep hands to the next. The start cell is among the first, so that mass can enter there.
+    """The transitions between joint ages.
+
+    Attributes:
+        jumps: The joint age after the samples and deliveries, as (joint ages, joint actions, outcomes).
+        drifts: The next slot's joint age, for each combination of the sources' `arrival_outcomes`.
+        pair_of: Each source's age pair, as (joint ages, sources). It is 0 for a source with no buffer.
+        monitors: Each source's monitor age, in the same way.
+        drifted_up: The joint ages that a drift reaches against the order of a pass. The start is one of them, so that
+            mass can enter there.
+        jumped_up: The same for a jump. These two hold the carry.
     """
 
     @classmethod
@@ -60,28 +66,30 @@ class Ages:
         self.buffer_age, self.monitor_age = pairs(scenario.max_age)
         has_pairs = np.array([source.arm.has_buffer for source in scenario.sources])
         counts = np.where(has_pairs, pair_count(scenario.max_age), 1)
-        self._cells = np.arange(counts.prod())
+        self._joint_ages = np.arange(counts.prod())
         places = counts.prod() // counts.cumprod()
-        self._strides = places * has_pairs  # so a tracked source's ages move no cell
-        self.pair_of = (self._cells[:, None] // places % counts).astype(np.uint32)
-        self.monitors = self.monitor_age.astype(np.uint32)[self.pair_of] * has_pairs
-        self.jumps, self.drifts = self._jumps(scenario), self._drifts(scenario)
-        drifted_up, jumped_up = np.zeros((2, len(self._cells)), dtype=bool)
-        drifted_up[self.drifts[self.drifts >= self._cells[:, None]]] = True
+        self._strides = np.where(has_pairs, places, 0)  # so a tracked source's ages move no joint age
+        self.pair_of = (self._joint_ages[:, None] // places % counts).astype(np.uint32)
+        self.monitors = np.where(has_pairs, self.monitor_age.astype(np.uint32)[self.pair_of], 0)
+        self.jumps = self._jumps(scenario)
+        self.drifts = self._drifts(scenario)
+        drifted_up, jumped_up = np.zeros((2, len(self._joint_ages)), dtype=bool)
+        drifted_up[self.drifts[self.drifts >= self._joint_ages[:, None]]] = True
         drifted_up[-1] = True
-        jumped_up[self.jumps[self.jumps > self._cells[:, None, None]]] = True
+        jumped_up[self.jumps[self.jumps > self._joint_ages[:, None, None]]] = True
         self.drifted_up = np.flatnonzero(drifted_up)
         self.jumped_up = np.flatnonzero(jumped_up)
 
     def _jumps(self, scenario: Scenario) -> np.ndarray:
         layout = scenario.action_layout
         own = np.arange(len(self.buffer_age))
-        jumps = np.empty((len(self._cells), layout.joint_count, outcome_count(scenario)), dtype=np.uint32)
+        jumps = np.empty((len(self._joint_ages), layout.joint_count, outcome_count(scenario)), dtype=np.uint32)
         for index, actions in enumerate(layout.joint):
             for outcome in range(jumps.shape[2]):
-                target = self._cells.copy()
+                target = self._joint_ages.copy()
                 for source, bit in outcome_bits(scenario, actions).items():
-                    sent = self.buffer_age * (source not in layout.served[actions[layout.samples[actions] > 0]])
+                    is_sampled = source in layout.served[actions[layout.samples[actions] > 0]]
+                    sent = np.zeros_like(self.buffer_age) if is_sampled else self.buffer_age
                     moved = pair_number(sent, sent if outcome >> bit & 1 else self.monitor_age, scenario.max_age)
                     target += ((moved - own) * self._strides[source])[self.pair_of[:, source]]
                 jumps[:, index, outcome] = target
@@ -89,16 +97,17 @@ class Ages:
 
     def _drifts(self, scenario: Scenario) -> np.ndarray:
         cap = scenario.max_age
-        drifts = np.zeros((len(self._cells), 1), dtype=np.uint32)
+        drifts = np.zeros((len(self._joint_ages), 1), dtype=np.uint32)
         for index, source in enumerate(scenario.sources):
-            buffers = [np.minimum(self.buffer_age + 1, cap) * (not arrives) for arrives in arrival_outcomes(source)]
+            older = np.minimum(self.buffer_age + 1, cap)
+            buffers = [np.zeros_like(older) if arrives else older for arrives in arrival_outcomes(source)]
             moved = pair_number(np.array(buffers), np.minimum(self.monitor_age + 1, cap), cap).T * self._strides[index]
             drifts = drifts[:, :, None] + moved.astype(np.uint32)[self.pair_of[:, index]][:, None, :]
-            drifts = drifts.reshape(len(self._cells), -1)
+            drifts = drifts.reshape(len(self._joint_ages), -1)
         return np.ascontiguousarray(drifts)
 
     def drift_probs(self, scenario: Scenario) -> np.ndarray:
-        """The probability of each drift, as (cells, arrivals), or with one row where it is the same in all cells."""
+        """The probability of each drift, as (joint ages, arrivals), or one row if that is the same in all."""
         probs = np.ones((1, 1))
         for index, source in enumerate(scenario.sources):
             chances = np.array(source.arrival_chances)

@@ -1,4 +1,4 @@
-"""A digit of a phase: one chain of one source, as the rows by which it can move."""
+"""One chain of one source, as a digit of a phase's number."""
 
 from __future__ import annotations
 
@@ -10,13 +10,17 @@ import scipy
 
 from baselines.mdp.grid import CHAIN_LAWS
 from qaoi_gym import Chain, Source
+from qaoi_gym.model.source import moves_of
 
-_STEADY = 1e-14
+_STEADY = 1e-14  # the relative change in a state's share below which a chain counts as stationary
 
 
 @dataclass(frozen=True, eq=False)
 class Digit:
-    """`landings` (events, states) is the row of `matrix` that applies. A custom source's events are its actions."""
+    """A chain as a matrix of the distinct rows by which it can move.
+
+    `landings` (events, states) is the row of `matrix` that applies. A custom source's events are its actions.
+    """
 
     source: int
     law: str
@@ -46,14 +50,16 @@ class Digit:
 
 
 def digits_of(index: int, source: Source, max_age: int) -> list[Digit]:
+    """The digits of the source with this index, in the order of `CHAIN_LAWS`."""
     if (tables := source.arm.tables) is not None:
         landings = np.arange(tables.costs.size).reshape(tables.costs.shape)
-        return [Digit(index, "process", source.moves.matrix, landings, landings[0], tables.start, False)]
+        return [Digit(index, "process", moves_of(source).matrix, landings, landings[0], tables.start, False)]
     chains = {law: _law_chain(source, law, max_age) for law in CHAIN_LAWS}
     return [Digit.of(index, law, chain) for law, chain in chains.items() if chain is not None]
 
 
 def _law_chain(source: Source, law: str, max_age: int) -> Chain | None:
+    """The chain of one law, or `None`. The letter's query flag becomes a chain of two states."""
     if law == "process":
         return source.process_chain(max_age)
     if law != "queries" or source.chain(law) is not None or not source.has_flag:

@@ -1,8 +1,8 @@
 """Sparse LU factors of a policy's chain: a preconditioner that takes `krylov` through a long chain in a few steps.
 
-Where no source has an age grid there is one cell, and a sweep follows the chain for only one slot. A chain that takes
-a thousand slots to cross then needs a thousand sweeps, but such a chain has sparse factors. They only speed up the
-search, whose result is judged by the sweeps. So the factors of an earlier policy serve while they help.
+Where no source has a buffer there is one joint age, and a pass follows the chain for only one slot. A chain that takes
+a thousand slots to cross then needs a thousand passes, but such a chain has sparse factors. They only speed up the
+search, whose result is judged by the passes. So the factors of an earlier policy serve while they help.
 
 SciPy's factors cannot be pickled, and they leak if another thread frees them (SciPy issue 15921). So they exist only
 inside a `with` block, which one thread runs within one call.
@@ -19,8 +19,8 @@ from baselines.mdp.limits import matrix_entries
 from baselines.mdp.matrices import transition_matrices
 from baselines.mdp.model import Model
 
-_MOST_ENTRIES = 20_000_000
-_DROP_TOLERANCE = 1e-14
+_MOST_ENTRIES = 20_000_000  # of the transition matrices; a larger model goes without factors
+_DROP_TOLERANCE = 1e-14  # so low that the factors are nearly exact
 _MOST_FILL = 40  # times the matrix's entries
 
 
@@ -52,8 +52,8 @@ class Factors:
 
     def renew(self) -> None:
         model = self._model
-        cells, _ = model.shape
-        if cells > 1 or matrix_entries(model.scenario) > _MOST_ENTRIES:
+        joint_ages, _ = model.shape
+        if joint_ages > 1 or matrix_entries(model.scenario) > _MOST_ENTRIES:
             return
         self._factors = None  # so that the old and the new ones never take memory together
         with contextlib.suppress(RuntimeError):  # the incomplete factorisation has dropped too much

@@ -1,10 +1,10 @@
 """The numbering of states, and how many there are.
 
-The package's docstring explains the words. A cell's or a phase's number has the first source as its leading digit, and
-tables over joint states have the shape (cells, phases).
+The package's docstring explains the words. The number of a joint age or a phase has the first source as its leading
+digit, and tables over joint states have the shape (joint ages, phases).
 
 Pairs are numbered by falling monitor age, and within one monitor age by buffer age 0, then falling buffer age. So an
-idle slot nearly always leads to a lower number, which is what the sweeps rely on. Stored tables are in this order.
+idle slot nearly always leads to a lower number, which is what the passes rely on. Stored tables are in this order.
 """
 
 import math
@@ -22,30 +22,45 @@ CHAIN_LAWS = ("process", "queries", "link", "battery")  # the digits of a phase
 
 
 def pair_count(max_age: int) -> int:
+    """The number of age pairs: those with 0 <= buffer_age <= monitor_age <= max_age."""
     return (max_age + 1) * (max_age + 2) // 2
 
 
 def digit_sizes(source: Source, max_age: int) -> list[int]:
-    others = [source.chain_size(law) or 1 + (law == "queries" and source.has_flag) for law in CHAIN_LAWS[1:]]
-    return [source.process_size(max_age) or 1, *others]
+    """The number of states of each of the source's `CHAIN_LAWS`, which is 1 for a law that it lacks."""
+    return [
+        source.process_size(max_age) or 1,
+        source.chain_size("queries") or (2 if source.has_flag else 1),
+        source.chain_size("link") or 1,
+        source.chain_size("battery") or 1,
+    ]
 
 
 def own_shape(source: Source, max_age: int) -> tuple[int, int]:
-    """One source's age pairs and phases. With no buffer it has one pair, (0, 0), since a process holds its state."""
+    """One source's numbers of age pairs and of phases. With no buffer it has one pair, (0, 0)."""
     return pair_count(max_age) if source.arm.has_buffer else 1, math.prod(digit_sizes(source, max_age))
 
 
 def table_shape(scenario: Scenario) -> tuple[int, int]:
-    cells, phases = zip(*(own_shape(source, scenario.max_age) for source in scenario.sources), strict=True)
-    return math.prod(cells), math.prod(phases)
+    """The numbers of joint ages and of joint phases."""
+    joint_ages, phases = zip(*(own_shape(source, scenario.max_age) for source in scenario.sources), strict=True)
+    return math.prod(joint_ages), math.prod(phases)
 
 
 def state_count(scenario: Scenario) -> int:
-    """The number of joint states."""
+    """Count the joint states, which is what limits the exact solver.
+
+    Args:
+        scenario: A `Scenario`.
+
+    Returns:
+        The product of the sources' numbers of states.
+    """
     return math.prod(table_shape(scenario))
 
 
 def pair_number(buffer_age: np.ndarray, monitor_age: np.ndarray, max_age: int) -> np.ndarray:
+    """The number of each age pair."""
     older = pair_count(max_age) - (monitor_age + 1) * (monitor_age + 2) // 2
     return older + np.where(buffer_age > 0, monitor_age + 1 - buffer_age, 0)
 
@@ -101,16 +116,16 @@ def source_row(law_tables: LawTables | None, state: np.ndarray, source: int, max
 @helper
 def joint_row(law_tables: LawTables | None, state: np.ndarray, max_age: int) -> int:
     """The row of a joint state in a flattened table."""
-    cell = 0
+    joint_age = 0
     joint_phase = 0
     phases = 1
     for source in range(len(state)):
         phase, count = _phase_of(law_tables, state, source)
         pair, pair_total = _pair_of(law_tables, state, source, max_age)
-        cell = cell * pair_total + pair
+        joint_age = joint_age * pair_total + pair
         joint_phase = joint_phase * count + phase
         phases = phases * count
-    return cell * phases + joint_phase
+    return joint_age * phases + joint_phase
 
 
 def joint_rows(scenario: Scenario, states: np.ndarray) -> np.ndarray:
@@ -149,16 +164,17 @@ def phase_states(scenario: Scenario) -> np.ndarray:
     return layout.fill_in(states)
 
 
-def cell_states(scenario: Scenario, cells: np.ndarray) -> np.ndarray:
-    """The joint states of some cells, in the order of a flattened table: int (cells × phases, sources, columns)."""
+def states_of_joint_ages(scenario: Scenario, joint_ages: np.ndarray) -> np.ndarray:
+    """All states with these joint ages, in table order: integers (states, sources, columns)."""
     buffer_age, monitor_age = pairs(scenario.max_age)
-    states = np.tile(phase_states(scenario), (len(cells), 1, 1, 1))
+    states = np.tile(phase_states(scenario), (len(joint_ages), 1, 1, 1))
     for source in reversed([index for index, source in enumerate(scenario.sources) if source.arm.has_buffer]):
-        cells, pair = np.divmod(cells, len(buffer_age))
+        joint_ages, pair = np.divmod(joint_ages, len(buffer_age))
         states[:, :, source, BUFFER_AGE] = buffer_age[pair, None]
         states[:, :, source, MONITOR_AGE] = monitor_age[pair, None]
     return states.reshape(-1, *states.shape[2:])
 
 
 def all_states(scenario: Scenario) -> np.ndarray:
-    return cell_states(scenario, np.arange(table_shape(scenario)[0]))
+    """Every joint state, in table order."""
+    return states_of_joint_ages(scenario, np.arange(table_shape(scenario)[0]))

@@ -1,7 +1,7 @@
 """The fixed point of an affine map, by restarted GMRES (Saad and Schultz, 1986).
 
-Iterating a sweep stalls on periodic chains and on chains with several recurrent classes. GMRES removes such slow modes
-in a few steps each. SciPy's GMRES spends more time in Python on a step than a sweep of a small problem takes.
+Iterating a pass stalls on periodic chains and on chains with several recurrent classes. GMRES removes such slow modes
+in a few steps each. SciPy's GMRES spends more time in Python on a step than a pass of a small problem takes.
 
 Under a steep penalty the entries lie many powers of ten apart, and one norm over all would see only the largest. So
 each entry has its own tolerance, and each restart measures it in that unit.
@@ -17,33 +17,33 @@ import numpy as np
 from baselines.mdp.threads import stop_if_abandoned
 from qaoi_gym.support.compiling import vectorised_kernel
 
-_FIRST_BASIS = 48
-_MAX_BASIS = 1536
-_MAX_BASIS_ENTRIES = 200_000_000
-_MAX_RESTARTS = 80
-_MAX_FRUITLESS = 2
+_FIRST_BASIS = 48  # the steps of a first cycle; they double after each cycle that falls short
+_MAX_BASIS = 1536  # the most steps of a cycle, whose cost grows with their square
+_MAX_BASIS_ENTRIES = 200_000_000  # 1.6 GB
+_MAX_RESTARTS = 80  # far more than a solve that converges takes
+_MAX_FRUITLESS = 2  # cycles that gain nothing, after which the rest is taken for rounding error
 _CYCLE_REDUCTION = 1e-11  # rounding keeps one cycle from doing much better
-_LONG = 10_000
-_SPARSE_SHARE = 0.25
+_LONG = 10_000  # a shorter vector is not worth treating as sparse
+_SPARSE_SHARE = 0.25  # nor is one with a larger share of entries that are not 0
 _SLOW = 1e-3  # a cycle that leaves this share of the residual asks for a preconditioner
 _STALE_STEPS = 12  # a preconditioner with which a cycle takes longer is renewed
 
-Sweep = Callable[[np.ndarray, bool], np.ndarray]
+AffineMap = Callable[[np.ndarray, bool], np.ndarray]
 Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 class Preconditioner(Protocol):
-    """An approximate inverse of the linear system, made only where the plain iteration is slow."""
+    """An approximate inverse of the linear system, made only where GMRES alone is slow."""
 
     def inverse(self) -> Inverse | None:
-        """Roughly that of `x - apply(x, False)`, if one is at hand."""
+        """An approximate inverse of the map `x - apply(x, False)`, or `None` if there is none yet."""
 
     def renew(self) -> None:
-        """Try to make one for this very map."""
+        """Try to compute the inverse anew, for the present map."""
 
 
 def fixed_point(
-    apply: Sweep,
+    apply: AffineMap,
     guess: np.ndarray,
     tolerances: Callable[[np.ndarray], np.ndarray],
     reduction: float = 0.0,
@@ -62,7 +62,7 @@ def fixed_point(
     reached = False
     largest_basis = max(_FIRST_BASIS, min(_MAX_BASIS, _MAX_BASIS_ENTRIES // len(x)))
     least_error = np.inf
-    least_open = least_error
+    least_open = np.inf
     may_renew = preconditioner is not None
     while True:
         stop_if_abandoned()
@@ -90,7 +90,7 @@ def fixed_point(
             step, left = _cycle(partial(_preconditioned, apply, inverse), residual, units, wanted, min(size, len(x)))
             step = inverse(step)
         x = x + step
-        restarts = restarts + 1
+        restarts += 1
         reached = left <= wanted
         if preconditioner is not None and may_renew and not reached and (inverse is not None or left > _SLOW):
             preconditioner.renew()
@@ -99,7 +99,7 @@ def fixed_point(
             basis_size = min(2 * basis_size, largest_basis)
 
 
-def _preconditioned(apply: Sweep, inverse: Inverse, vector: np.ndarray, affine: bool) -> np.ndarray:
+def _preconditioned(apply: AffineMap, inverse: Inverse, vector: np.ndarray, affine: bool) -> np.ndarray:
     """The linear part of the same problem, in terms of what `inverse` is applied to."""
     step = inverse(vector)
     return vector - step + apply(step, affine)
@@ -139,7 +139,7 @@ class _Support:
 
 
 def _cycle(
-    apply: Sweep, residual: np.ndarray, units: np.ndarray, reduction: float, size: int
+    apply: AffineMap, residual: np.ndarray, units: np.ndarray, reduction: float, size: int
 ) -> tuple[np.ndarray, float]:
     """The best correction from at most `size` steps, and the share of the residual's norm that it leaves."""
     support = _Support(residual, units)
@@ -205,11 +205,13 @@ def _extend(
     column[step] = radius
     rotations[step, 0] = cos
     rotations[step, 1] = sin
-    rhs[step], rhs[step + 1] = cos * rhs[step], -sin * rhs[step]
+    rhs[step + 1] = -sin * rhs[step]
+    rhs[step] *= cos
 
 
 @vectorised_kernel
 def _combine(basis: np.ndarray, triangle: np.ndarray, rhs: np.ndarray, steps: int, out: np.ndarray) -> None:
+    """Write into `out` the combination of the basis that solves the least-squares problem."""
     for place in range(len(out)):
         out[place] = 0.0
     for step in range(steps - 1, -1, -1):

@@ -1,4 +1,4 @@
-"""What the solvers take on. Sizes are worked out from the scenario alone, before anything is allocated."""
+"""The solvers' limits on size, which are checked from the scenario alone, before anything is allocated."""
 
 import itertools
 import math
@@ -11,34 +11,50 @@ from baselines.mdp.ages import arrival_outcomes, outcome_count
 from baselines.mdp.digits import digits_of
 from baselines.mdp.grid import own_shape, state_count, table_shape
 from qaoi_gym import Scenario, Source, TooLargeError
+from qaoi_gym.model.source import moves_of
 from qaoi_gym.support.machine import memory_limit
 
-MAX_EXACT_STATES = 10_000_000
+MAX_EXACT_STATES = 10_000_000  # a solve then takes about a minute and 3 GB
 MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
-MAX_TRACKED_PHASES = 200_000  # a sweep follows a process for only one slot
-_BYTES_A_PHASE = 10_000
+MAX_TRACKED_PHASES = 200_000  # a pass follows a process for only one slot
+_BYTES_A_PHASE = 10_000  # for the phase tables and the basis of GMRES
 MAX_OWN_PHASES = 1_000_000  # of one such source, whose chain has sparse factors
-MAX_PLAIN_STATES = 20_000
-MAX_WHITTLE_STATES = 4_000
-MAX_MATRIX_ENTRIES = 200_000_000
+MAX_PLAIN_STATES = 20_000  # HiGHS takes minutes beyond this
+MAX_WHITTLE_STATES = 4_000  # exact indices work on dense matrices
+MAX_MATRIX_ENTRIES = 200_000_000  # 6 GB while they are built
 _BYTES_AN_ENTRY = 30
-MAX_TIMER_STEPS = 2_000_000_000
+MAX_TIMER_STEPS = 2_000_000_000  # some seconds for each cycle that is tried
 _EXACT_BYTES_A_STATE = 300
 _BYTES_A_STATE_ACTION = 40
 _RELAXED_BYTES_A_STATE = 100
 
 
-def fits_exactly(scenario: Scenario) -> bool:
-    """Whether `solve_exact` and `evaluate_exact` take a scenario of this size. That is the same on every machine.
+class RelaxedTooLargeError(TooLargeError):
+    """The relaxed problem is past a limit. `problem` says which, without the advice."""
 
-    A machine with too little memory for it gets a `TooLargeError`, and never a score against another reference.
+    def __init__(self, problem: str, advice: str = "") -> None:
+        super().__init__(f"{problem}; {advice}" if advice else problem)
+        self.problem = problem
+
+
+def fits_exactly(scenario: Scenario) -> bool:
+    """Tell whether `solve_exact` and `evaluate_exact` take a scenario of this size.
+
+    The answer is the same on every machine. One with too little memory gets a `TooLargeError` from the solver, and
+    never a score against another reference.
+
+    Args:
+        scenario: A `Scenario`.
+
+    Returns:
+        Whether it is within all limits on size.
     """
     return all(count <= limit for count, limit, _, _ in _exact_sizes(scenario))
 
 
 def _exact_sizes(scenario: Scenario) -> Iterator[tuple[int, int, int, str]]:
-    """Each count with its limit, the bytes of one, and its name. Only a small problem's later ones are worked out."""
+    """Yield each size as (count, limit, bytes for each, name). Later ones are only computed if asked for."""
     yield state_count(scenario), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE, "states"
     yield _state_actions(scenario), MAX_STATE_ACTIONS, _BYTES_A_STATE_ACTION, "pairs of a state and a joint action"
     if not all(source.arm.has_buffer for source in scenario.sources):
@@ -54,18 +70,22 @@ def check_exact(scenario: Scenario) -> None:
 
 
 def check_relaxed(scenario: Scenario, clock: int = 1, with_stand_ins: bool = False) -> None:
-    """A source whose own polls do not tell the time on the `clock` has that many times its states."""
+    """Refuse a relaxed problem that is too large. A `clock` multiplies the states of sources that lack it."""
     sources = {scenario.stand_ins.get(source, source) if with_stand_ins else source for source in scenario.sources}
     times = {source: 1 if source.clock_period == clock else clock for source in sources}
     sizes = [count * math.prod(own_shape(source, scenario.max_age)) for source, count in times.items()]
     levels = max(source.arm.levels for source in times)
     if obstacle := _obstacle(sum(sizes), MAX_RELAXED_STATES // levels, _RELAXED_BYTES_A_STATE * levels):
-        raise TooLargeError(f"the relaxed problem has {obstacle}; lower max_age, or use fewer distinct sources")
+        raise RelaxedTooLargeError(
+            f"the relaxed problem has {obstacle}", "lower max_age, or use fewer distinct sources"
+        )
     if obstacle := _obstacle(max(sizes), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE):
-        raise TooLargeError(f"one source has {obstacle}; lower max_age, or give its laws fewer states")
+        raise RelaxedTooLargeError(f"one source has {obstacle}", "lower max_age, or give its laws fewer states")
     tracked = [size for source, size in zip(times, sizes, strict=True) if not source.arm.has_buffer]
     if obstacle := _obstacle(max(tracked, default=0), MAX_OWN_PHASES, _BYTES_A_PHASE // 4):
-        raise TooLargeError(f"one source with no buffer has {obstacle}; lower max_age, or give its laws fewer states")
+        raise RelaxedTooLargeError(
+            f"one source with no buffer has {obstacle}", "lower max_age, or give its laws fewer states"
+        )
 
 
 def check_matrices(scenario: Scenario) -> None:
@@ -75,7 +95,7 @@ def check_matrices(scenario: Scenario) -> None:
 
 
 def matrix_entries(scenario: Scenario) -> int:
-    """The most that the transition matrices can have."""
+    """An upper bound on the entries of the transition matrices."""
     pairs = state_count(scenario) * scenario.action_layout.joint_count
     branches = outcome_count(scenario) * math.prod(_branches(source, scenario.max_age) for source in scenario.sources)
     return pairs * min(branches, state_count(scenario))
@@ -88,7 +108,7 @@ def _branches(source: Source, max_age: int) -> int:
 
 
 def check_timer(scenario: Scenario) -> None:
-    """To cost one cycle, the timer's search follows each age of each source for up to `max_age` slots."""
+    """Refuse a search that is too large. To cost a cycle it follows each age for up to `max_age` slots."""
     rests = sum(
         (source.chain_size("link") or 1) * (source.chain_size("battery") or 1) for source in set(scenario.sources)
     )
@@ -97,7 +117,7 @@ def check_timer(scenario: Scenario) -> None:
 
 
 def check_whittle(source: Source) -> None:
-    if obstacle := _obstacle(source.moves.states**2, MAX_WHITTLE_STATES**2, 64, "pairs of states"):
+    if obstacle := _obstacle(moves_of(source).states ** 2, MAX_WHITTLE_STATES**2, 64, "pairs of states"):
         raise TooLargeError(f"Whittle's indices of a custom source need {obstacle}; use the index policy")
 
 
@@ -113,6 +133,7 @@ def _state_actions(scenario: Scenario) -> int:
 
 
 def _obstacle(count: int, limit: int, bytes_each: int, what: str = "states") -> str | None:
+    """In words, how a count passes its limit or this machine's memory, or `None` if it does neither."""
     if count > limit:
         shown = f"{count:,}" if count < 10**15 else f"{Decimal(count):.2e}"
         return f"{shown} {what}, and the limit is {limit:,}"

@@ -18,26 +18,40 @@ from qaoi_gym.model.scenario import ScenarioLike
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Matrices:
-    """A scenario as a finite constrained MDP. Its discount and budgets are the `scenario`'s. A masked action idles."""
+    """A scenario as a finite constrained MDP. A masked action idles.
+
+    Attributes:
+        scenario: The scenario, which has the discount and the budgets.
+        states: Every state, as integers (states, sources, columns), the form that a policy takes.
+        moves: For each joint action, in the order of a policy's probabilities, the matrix of P(next state | state).
+        costs: The QAoI and then each cost, as (states, joint actions, 1 + budgets).
+        start: The probability of each first state.
+    """
 
     scenario: Scenario
     states: np.ndarray
-    """Integers (states, sources, columns), as a policy takes them."""
     moves: list[scipy.sparse.csr_array]
-    """For each joint action, in the order of a policy's probabilities, P(next state | state)."""
     costs: np.ndarray
-    """(states, joint actions, 1 + budgets): the QAoI, then each cost."""
     start: np.ndarray
-    """The law of the first state."""
 
 
 def matrices(scenario: ScenarioLike) -> Matrices:
-    """The whole model as arrays. Raises `TooLargeError` at once if the matrices could have over 200 million entries."""
+    """Write the whole model out as arrays.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+
+    Returns:
+        The states, the transition matrices, the costs and the start.
+
+    Raises:
+        TooLargeError: If the matrices could have over 200 million entries.
+    """
     scenario = Scenario.load(scenario)
     check_matrices(scenario)
     model = Model(scenario)
     start = np.zeros(model.shape)
-    start[model.start_cell] = model.phases.start
+    start[model.start_joint_age] = model.phases.start
     costs = np.ascontiguousarray(state_action_costs(model).T)
     costs[..., 0] += scenario.least_cost
     return Matrices(scenario, all_states(scenario), transition_matrices(model), costs, start.ravel())
@@ -47,7 +61,7 @@ def transition_matrices(model: Model) -> list[scipy.sparse.csr_array]:
     """For each joint action, the matrix of P(next state | state) over the flattened states."""
     moves = model.moves
     tables = model.phases.tables()
-    cells, phases = model.shape
+    joint_ages, phases = model.shape
     landings = model.phases.landing_count
     chains = reduce(lambda so_far, stage: stage @ so_far, model.phases.stage_matrices())
 
@@ -58,7 +72,9 @@ def transition_matrices(model: Model) -> list[scipy.sparse.csr_array]:
         )
 
     drift: scipy.sparse.csr_array = sum(
-        scipy.sparse.kron(matrix(chances, targets, cells), chains @ matrix(np.ones(1), renewed, phases), format="csr")
+        scipy.sparse.kron(
+            matrix(chances, targets, joint_ages), chains @ matrix(np.ones(1), renewed, phases), format="csr"
+        )
         for chances, targets, renewed in zip(moves.drift_probs.T, moves.drifts.T, tables.renewed, strict=True)
     )
     matrices = []
@@ -67,7 +83,8 @@ def transition_matrices(model: Model) -> list[scipy.sparse.csr_array]:
         targets = moves.jumps[:, done].astype(int) * landings + tables.landings[every_phase, done]
         chances = tables.outcome_probs[every_phase, done]
         jump = sum(
-            matrix(chances[:, outcome], targets[..., outcome], cells * landings) for outcome in range(chances.shape[1])
+            matrix(chances[:, outcome], targets[..., outcome], joint_ages * landings)
+            for outcome in range(chances.shape[1])
         )
         matrices.append(jump @ drift)
         matrices[-1].sort_indices()

@@ -1,4 +1,4 @@
-"""A scenario's transition model and costs, as the sweeps read them. The package's docstring explains the words."""
+"""A scenario's transition model and costs, as the passes read them. The package's docstring explains the words."""
 
 import copy
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ from baselines.mdp.phases import Phases
 from qaoi_gym import Scenario
 from qaoi_gym.model.budgets import TRANSMISSIONS, Budget
 
-_MOST_UNROLLED = 4  # sources
-_UNIT_ROUNDOFF = float(np.finfo(float).eps) / 2
+_MOST_UNROLLED = 4  # the most sources for which the kernels are compiled without phase tables
+_UNIT_ROUNDOFF = float(np.finfo(float).eps) / 2  # the largest relative error of one operation
 _OTHER_ROUNDINGS = 8  # in a backup, beside one for each term of its sums
 
 
@@ -36,13 +36,16 @@ class Moves(NamedTuple):
 
 
 class Model:
-    """The joint chain of a scenario's sources. The caller checks its size first.
+    """The joint Markov chain of a scenario's sources, with its costs. The caller checks its size first.
 
-    A vector of *averages* or prices has the QAoI, each budget's cost and, with a `clock` above 1, the sends at each
-    time on it. `spending` (the phases' cost rows, joint actions, averages) is what an action adds to them. `age_costs`
-    (1 + budgets, sources, ages) is what a query at each monitor age adds. The QAoI counts from the scenario's
-    `least_cost`, so nothing here is negative. `rounding` bounds the error of one Bellman backup, relative to the size
-    of its terms.
+    A vector of *averages* or of prices has the QAoI, each budget's cost and, with a `clock` above 1, the sends at each
+    time on it. The QAoI counts from the scenario's `least_cost`, so that it is never negative.
+
+    Attributes:
+        shape: The numbers of joint ages and of phases.
+        spending: What an action adds to the averages, as (cost rows, joint actions, averages).
+        age_costs: What a query at each monitor age adds to them, as (1 + budgets, sources, ages).
+        rounding: A bound on the error of one Bellman backup, relative to the size of its terms.
     """
 
     stacked_matrices: Any = None
@@ -58,10 +61,9 @@ class Model:
         self.age_costs = _age_costs(scenario)
         self.joint_count = self.spending.shape[1]
         is_asked = np.array([source.query_prob > 0 for source in scenario.sources])
-        self.highest_age_costs = self.age_costs.max(axis=2) * is_asked
+        self.highest_age_costs = np.where(is_asked, self.age_costs.max(axis=2), 0.0)
         self.highest_usage = np.array([_highest_late_share(scenario, budget) for budget in scenario.budget_list])
         self.highest_usage += self.spending.max(axis=(0, 1))[1 : len(self.age_costs)]
-        self.start_cell = self.shape[0] - 1
         layout = scenario.action_layout
         has_flags_alone = self.shape[1] == 2**scenario.num_sources and all(arm.has_buffer for arm in layout.arms)
         has_flags_alone &= not scenario.state_layout.chains and layout.count <= 256
@@ -78,8 +80,16 @@ class Model:
         self.action_type: np.dtype = np.dtype(np.uint8 if self.phase_tables is None else np.uint16)
         ages = self.ages
         self.moves = Moves(
-            *(ages.jumps, ages.drifts, ages.drift_probs(scenario), ages.monitors, ages.drifted_up, ages.jumped_up),
-            *(self.phases.pattern_of, success, laws, scenario.discount),
+            jumps=ages.jumps,
+            drifts=ages.drifts,
+            drift_probs=ages.drift_probs(scenario),
+            monitors=ages.monitors,
+            drifted_up=ages.drifted_up,
+            jumped_up=ages.jumped_up,
+            pattern_of=self.phases.pattern_of,
+            success=success,
+            query_laws=laws,
+            discount=scenario.discount,
         )
         terms = chain_terms + ages.drifts.shape[1] + ages.jumps.shape[2] + scenario.num_sources
         terms += len(scenario.resources or ())
@@ -87,6 +97,11 @@ class Model:
         self.fields = tuple(self.moves)  # numba takes a plain tuple faster than a named one
         self.carry_size = len(ages.drifted_up) * self.shape[1] + len(ages.jumped_up) * self.phases.landing_count
         self.start_in_carry = (len(ages.drifted_up) - 1) * self.shape[1] + np.arange(self.shape[1])
+
+    @property
+    def start_joint_age(self) -> int:
+        """The number of the joint age of the first slot, in which all ages are 0."""
+        return self.shape[0] - 1
 
     def for_thread(self) -> "Model":
         """The same model with scratch space of its own."""
@@ -96,12 +111,12 @@ class Model:
         return other
 
     def workspace(self) -> tuple[np.ndarray, np.ndarray]:
-        """Zeros over the states, and over where a jump can land."""
+        """Two arrays of zeros: one over the states, and one over (joint ages, landings)."""
         return np.zeros(self.shape), np.zeros((self.shape[0], self.phases.landing_count))
 
-    def slot_costs(self, cells: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """(states, joint actions, averages): the QAoI, each cost, and then the sends at each time on any clock."""
-        ages = self.ages.monitors[cells] + self.phases.ages[phases]
+    def slot_costs(self, joint_ages: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """What each action adds to the averages in these states, as (states, joint actions, averages)."""
+        ages = self.ages.monitors[joint_ages] + self.phases.ages[phases]
         queried = self.phases.queried[phases]
         of_queries = np.einsum("kns,ns->nk", self.age_costs[:, np.arange(ages.shape[1]), ages], queried)
         costs = self.spending[self.phases.cost_rows[phases, None], self.phases.carried_out[phases]]
@@ -122,7 +137,7 @@ class Model:
             yield costs
 
     def carried_out(self, table: np.ndarray) -> np.ndarray:
-        """Action probabilities (cells, phases, joint actions) with a blocked action's given to what it comes to."""
+        """A table of action probabilities, with those of masked actions moved to the actions that result."""
         targets = self.phases.carried_out
         blocked = np.argwhere(targets != np.arange(targets.shape[1]))
         table = table.copy() if len(blocked) else table
@@ -133,13 +148,14 @@ class Model:
 
 
 def _highest_late_share(scenario: Scenario, budget: Budget) -> float:
-    """Polls with an early phase have more than their long-run share of the discounted slots."""
+    """The most that a late share can be: above 1 for polls whose early phase the discount favours."""
     if not budget.is_lateness or budget.source is None:
         return 0.0
     return scenario.sources[budget.source].clock_period or 1.0
 
 
 def _spending(phases: Phases, times: int) -> np.ndarray:
+    """`Model.spending`, with an average for each of so many `times` on a clock."""
     layout = phases.scenario.action_layout
     examples = np.unique(phases.cost_rows, return_index=True)[1]
     fixed = layout.fixed_uses[layout.joint].sum(axis=1)
@@ -149,23 +165,26 @@ def _spending(phases: Phases, times: int) -> np.ndarray:
     for source, arm in enumerate(layout.arms):
         if arm.tables is not None:
             state = phases.process_values(source)[examples, None]
-            row = (rows * (layout.served == source))[layout.joint].sum(axis=1)
-            row = row * arm.tables.allowed[row, state]
+            row = np.where(layout.served == source, rows, 0)[layout.joint].sum(axis=1)
+            row = np.where(arm.tables.allowed[row, state], row, 0)
             spending[..., 0] += arm.tables.costs[row, state] - arm.tables.least_cost
             for use in layout.state_uses[source]:
                 assert use.by_state is not None
                 spending[..., 1 + use.budget] += use.by_state[row, state]
-    timed = fixed[:, TRANSMISSIONS, None] * (phases.times[examples, None, None] == np.arange(times))
+    is_now = phases.times[examples, None, None] == np.arange(times)
+    timed = np.where(is_now, fixed[:, TRANSMISSIONS, None], 0.0)
     return np.concatenate([spending, timed], axis=2)
 
 
 def _age_costs(scenario: Scenario) -> np.ndarray:
     ages = np.arange(scenario.max_age + 1)
     costs = np.zeros((1 + len(scenario.budgets), scenario.num_sources, len(ages)))
-    costs[0] = [source.weight * source.penalty_at(ages) * (source.arm.tables is None) for source in scenario.sources]
+    for index, source in enumerate(scenario.sources):
+        if source.arm.tables is None:
+            costs[0, index] = source.weight * source.penalty_at(ages)
     for index, budget in enumerate(scenario.budget_list, 1):
         if budget.is_lateness and budget.source is not None:
             source = scenario.sources[budget.source]
             assert source.deadline is not None
-            costs[index, budget.source] = (ages > source.deadline) / source.query_prob
+            costs[index, budget.source] = np.where(ages > source.deadline, 1 / source.query_prob, 0.0)
     return costs

@@ -14,10 +14,10 @@ small to move any average, even if it stayed at the highest cost for ever, is le
 import numpy as np
 
 from baselines.mdp.factors import Factors
-from baselines.mdp.grid import cell_states, table_shape
+from baselines.mdp.grid import states_of_joint_ages, table_shape
 from baselines.mdp.krylov import fixed_point
 from baselines.mdp.limits import check_exact
-from baselines.mdp.mass_sweeps import both_forms, sweep_mass, visit_sums
+from baselines.mdp.mass_passes import both_forms, mass_pass, visit_sums
 from baselines.mdp.model import Model
 from baselines.mdp.reports import source_reports
 from qaoi_gym import Averages, InputError, NotConvergedError, Scenario, StationaryPolicy
@@ -26,20 +26,23 @@ from qaoi_gym.policies.base import checked_probabilities, is_stationary
 
 # An error in each slot adds up over 1 / (1 - discount) slots, as it does between recurrent classes.
 _WANTED_ERROR = 1e-8
-_ALLOWED_ERROR = 1e-7
-_SLOT_ERROR_RANGE = (5e-15, 1e-13)
-SEARCH_ERROR = 1e-8
-_STATES_A_CALL = 32_768
-_COLD_BELOW = 1e-8  # an average this far below its highest cost may be nothing but a warm start's leavings
-_TINY = 1e-290
+_ALLOWED_ERROR = 1e-7  # in an average, relatively; beyond it the evaluation fails
+_SLOT_ERROR_RANGE = (5e-15, 1e-13)  # the error asked for in each slot stays within what rounding allows
+SEARCH_ERROR = 1e-8  # the error in each slot that is enough for a search
+_STATES_A_CALL = 32_768  # a policy is asked for its probabilities in batches of this size
+_COLD_BELOW = 1e-8  # an average this far below its highest cost may be only what a warm start left
+_TINY = 1e-290  # keeps a tolerance above 0
 
 
 class Occupancy:
-    """`visits` is the discounted share of time in each state, under a table of actions or of their probabilities.
+    """A policy's occupancy measure: `visits` is the discounted share of time in each state.
 
-    The `carry` of a similar policy is a warm start. With a `rough_error`, which is relative and for each slot,
-    the result serves a search and is not checked. A state with less than `least_mass` is then only as exact as one with
-    that much.
+    Args:
+        model: The transition model.
+        policy: A table of actions, or of their probabilities.
+        carry: That of a similar policy, as a warm start.
+        rough_error: If above 0, the relative error in each slot that is enough. The result is then not checked.
+        least_mass: A state with less mass is only as exact as one with this much.
     """
 
     def __init__(
@@ -55,10 +58,11 @@ class Occupancy:
         self._least_mass = least_mass
         self.visits = np.empty(model.shape)
         leak = 1 - model.scenario.discount
-        is_taken = (
-            np.bincount(policy.ravel(), minlength=model.joint_count) if policy.ndim == 2 else self.policy.any((0, 1))
-        )
-        highest_spending = model.spending[:, is_taken > 0, : len(model.age_costs)].max(axis=(0, 1))
+        if policy.ndim == 2:
+            is_taken = np.bincount(policy.ravel(), minlength=model.joint_count) > 0
+        else:
+            is_taken = np.asarray(self.policy.any((0, 1)))
+        highest_spending = model.spending[:, is_taken, : len(model.age_costs)].max(axis=(0, 1))
         self._highest = np.append(model.highest_age_costs, highest_spending)
         slot_error = max(float(np.clip(_WANTED_ERROR * leak, *_SLOT_ERROR_RANGE)), rough_error)
         if carry is not None:
@@ -74,7 +78,7 @@ class Occupancy:
 
     @property
     def least_share(self) -> float:
-        """The least of any average over the most that one slot can add to it, with the sources' ages taken apart."""
+        """The smallest ratio of an average to the most that one slot can add to it, source by source."""
         by_source = np.einsum("csa,sa->cs", self.model.age_costs, self._ages[:, 1])
         averages = np.append(by_source, self._spent()[: len(by_source)])
         counts = self._highest > 0
@@ -93,7 +97,7 @@ class Occupancy:
         return np.einsum("ra,rac->c", self._taken, self.model.spending)
 
     def _solve(self, guess: np.ndarray, slot_error: float, share_floor: float) -> float:
-        """Return the relative error that was reached."""
+        """Solve for the occupancy from a guess of its carry, and return the relative error that was reached."""
         model = self.model
         phases = self.model.phases
         work = (*model.workspace(), self.visits, np.empty((2, model.shape[1])), np.empty(model.shape[0], dtype=bool))
@@ -105,15 +109,13 @@ class Occupancy:
 
         def apply(waiting: np.ndarray, affine: bool) -> np.ndarray:
             image = np.empty_like(waiting)
-            sweep_mass(model.fields, model.phase_tables, work, policy, start, waiting, image, affine)
+            mass_pass(model.fields, model.phase_tables, work, policy, start, waiting, image, affine)
             return image
 
         def tolerances(sizes: np.ndarray) -> np.ndarray:
             self._ages, self._taken = visit_sums(model, self.visits, self.policy)
-            return (
-                slot_error * (sizes + entering + self._least_mass + max(self.least_share, share_floor) / len(sizes))
-                + _TINY
-            )
+            negligible = max(self.least_share, share_floor) / len(sizes)
+            return slot_error * (sizes + entering + self._least_mass + negligible) + _TINY
 
         with Factors(model, self.policy, forwards=True) as factors:
             self.carry, error = fixed_point(apply, guess, tolerances, preconditioner=factors)
@@ -121,7 +123,7 @@ class Occupancy:
 
 
 def tabulate(policy: StationaryPolicy, scenario: Scenario) -> np.ndarray:
-    """The policy's probabilities in every state, as (cells, phases, joint actions)."""
+    """The policy's probabilities in every state, as (joint ages, phases, joint actions)."""
     if not is_stationary(policy):
         raise InputError(f"{type(policy).__name__} is not a stationary policy, so it has no table; simulate it instead")
     policy.check_fits(scenario)
@@ -130,13 +132,26 @@ def tabulate(policy: StationaryPolicy, scenario: Scenario) -> np.ndarray:
     step = max(1, _STATES_A_CALL // table.shape[1])
     for start in range(0, len(table), step):
         rows = table[start : start + step].reshape(-1, table.shape[2])
-        states = cell_states(scenario, np.arange(start, min(start + step, len(table))))
+        states = states_of_joint_ages(scenario, np.arange(start, min(start + step, len(table))))
         rows[:] = checked_probabilities(policy.probabilities(states), rows.shape)
     return table
 
 
 def evaluate_exact(policy: StationaryPolicy, scenario: ScenarioLike | None = None) -> Averages:
-    """The exact discounted averages of any stationary policy, by default on its own scenario."""
+    """Compute a stationary policy's discounted averages exactly.
+
+    Args:
+        policy: The policy.
+        scenario: The scenario to play it in, by default its own.
+
+    Returns:
+        The averages, with a report for each source.
+
+    Raises:
+        InputError: If the policy is not stationary, or does not fit the scenario.
+        TooLargeError: If the joint states pass the exact solver's limit.
+        NotConvergedError: If the discount is so near 1 that rounding keeps the result from 1e-7.
+    """
     scenario = policy.scenario if scenario is None else Scenario.load(scenario)
     table = tabulate(policy, scenario)
     occupancy = Occupancy(Model(scenario), table)

@@ -54,7 +54,10 @@ class PhaseTables(NamedTuple):
 
 
 class SteadyPatterns(NamedTuple):
-    """The part of a pattern whose law is the same in all slots. `entry` is 0 where a clock is not at its start."""
+    """The patterns without their clocks, whose law is the same in all slots.
+
+    `entry` is as in `Phases`, but 0 where a clock is not at its start.
+    """
 
     pattern_of: np.ndarray
     shares: np.ndarray
@@ -70,11 +73,17 @@ def time_shares(period: int, discount: float) -> np.ndarray:
 class Phases:
     """A scenario's phases, and their law in time.
 
-    `start` is the first slot's law of phases. `pattern_of` is each phase's pattern, and `shares` their discounted
-    shares of all slots. `entry` is the first law of the rest of a phase. `steady` is the same but for the clocks.
-    `carried_out` (phases, joint actions) is what an action amounts to once it is masked. With a `clock` above 1,
-    `times` is each phase's slot modulo that. It is a last digit of the phase, unless a source's polls tell it.
-    Phases with the same `cost_rows`, which is the time and the custom sources' states, spend alike.
+    With a `clock` above 1, a phase also tells the slot modulo that: by a last digit, unless a source's polls tell it.
+
+    Attributes:
+        start: The first slot's law of phases.
+        pattern_of: Each phase's pattern.
+        shares: Each pattern's discounted share of all slots.
+        entry: For each phase, the first slot's probability of its part outside the pattern.
+        steady: The last three without the clocks.
+        carried_out: The joint action that results once masks are applied, as (phases, joint actions).
+        times: Each phase's time on the clock.
+        cost_rows: Each phase's row of `Model.spending`, which stands for the time and the custom sources' states.
     """
 
     def __init__(self, scenario: Scenario, clock: int = 1) -> None:
@@ -109,7 +118,7 @@ class Phases:
         layout = scenario.action_layout
         masks = layout.masks(self.states)
         self.carried_out = np.column_stack(
-            [layout.joint_index(actions * masks[:, actions]) for actions in layout.joint]
+            [layout.joint_index(np.where(masks[:, actions], actions, 0)) for actions in layout.joint]
         )
 
     def _slots_passed(self, clock: Digit) -> np.ndarray:
@@ -128,7 +137,7 @@ class Phases:
             else:
                 self.entry *= np.take(digit.start, values)
         is_first_slot = np.all([self._slots_passed(digit) == 0 for digit in clocks], axis=0)
-        self.steady = SteadyPatterns(self.pattern_of, steady, self.entry * is_first_slot)
+        self.steady = SteadyPatterns(self.pattern_of, steady, np.where(is_first_slot, self.entry, 0.0))
         # The clocks' readings come round together. Those that never meet have a share of 0.
         slots = np.arange(math.lcm(*(digit.size for digit in clocks)))
         readings = np.zeros_like(slots)
@@ -155,7 +164,7 @@ class Phases:
         return next(own for digit, own in self._values.items() if (digit.source, digit.law) == (source, "process"))
 
     def stage_matrices(self) -> list[scipy.sparse.csr_array]:
-        """Applied in order, they take a value over the next phases to its mean from each landing."""
+        """Matrices that, applied in order, take a value over the next phases to its mean from each landing."""
         if len(self._digits) == 1:
             return [self._digits[0].matrix]
         stages: list[Any] = []
@@ -205,6 +214,7 @@ class Phases:
         )
 
     def _land(self, actions: np.ndarray, outcome: int) -> tuple[np.ndarray, np.ndarray]:
+        """For one joint action and outcome, each phase's landing and the outcome's probability."""
         layout = self.scenario.action_layout
         probs = np.ones(len(self.states))
         events = {}
@@ -214,14 +224,17 @@ class Phases:
             event = DELIVERED if outcome >> bit & 1 else LOST
             success = self.success(source, taken.get(source, 0))
             is_sending = self.in_flight[:, source] | (source in taken)
-            probs *= success * is_sending if event == DELIVERED else 1 - success * is_sending
+            delivers = np.where(is_sending, success, 0.0)
+            probs *= delivers if event == DELIVERED else 1 - delivers
             # A packet in flight moves its link alone.
             events[source] = np.where(is_sending, event, IDLE)
             sent[source] = event if source in taken else IDLE
         landing = np.zeros(len(self.states), dtype=int)
         for digit, values in self._values.items():
             action = layout.actions[taken.get(digit.source, 0)]
-            own = (events if digit.law == "link" else sent).get(digit.source, action.row * (digit.law == "process"))
+            # A custom source's process moves by its action, and every other chain by its source's event.
+            otherwise = action.row if digit.law == "process" else IDLE
+            own = (events if digit.law == "link" else sent).get(digit.source, otherwise)
             if digit.law == "battery":  # the last unit goes with its move
                 values = np.maximum(values - (action.charge - 1), 0)
             rows = digit.landings[own, digit.renewed[values] if action.samples else values]
@@ -229,6 +242,7 @@ class Phases:
         return landing, probs
 
     def _renewed(self, arrived: tuple[bool, ...]) -> np.ndarray:
+        """Each phase after the chains' jumps for the packets that `arrived`."""
         moved = [digit.renewed[values] if arrived[digit.source] else values for digit, values in self._values.items()]
         return np.ravel_multi_index(moved, [digit.size for digit in self._digits])
 
@@ -240,7 +254,8 @@ def _width(matrix: scipy.sparse.csr_array) -> int:
 def _padded(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, np.ndarray, tuple[int, int]]:
     """The columns and entries of each row, padded with zeros to one width if that wastes little, and that shape."""
     lengths = np.diff(matrix.indptr)
-    rows, width = (matrix.shape[0], _width(matrix))
+    rows = matrix.shape[0]
+    width = _width(matrix)
     if rows * width > 2 * (matrix.nnz + rows):
         starts = matrix.indptr[:-1]
         return (

@@ -21,23 +21,23 @@ import numpy as np
 from baselines.mdp.factors import Factors
 from baselines.mdp.krylov import fixed_point
 from baselines.mdp.model import Model
-from baselines.mdp.sweep_parts import exchange_carry
-from baselines.mdp.value_sweeps import fill_savings, improve, sweep_values
+from baselines.mdp.pass_parts import exchange_carry
+from baselines.mdp.value_passes import fill_savings, improve, value_pass
 from baselines.mdp.warm_starts import WarmStarts
 
-_QUICK_STEPS = 12
-_QUICK_REDUCTION = 0.1
+_QUICK_STEPS = 12  # the first steps of policy iteration evaluate only roughly
+_QUICK_REDUCTION = 0.1  # a rough evaluation lowers the residual by this factor
 _USUAL_STEPS = 5  # most solves are over by then, and a pass in turn would only cost them time
-_MAX_STEPS = 200
-_MAX_STALLS = 3
-_SHRINK_A_LEAK = 5e-9  # h can reach the optimum over (1 - discount)
-_SHRINK_RANGE = (2e-14, 1e-13)
+_MAX_STEPS = 200  # the bound is still valid if they run out
+_MAX_STALLS = 3  # steps in a row that gain only rounding error, after which a solve ends
+_SHRINK_A_LEAK = 5e-9  # the shrinking for each unit of 1 - discount, since h can reach the optimum over that
+_SHRINK_RANGE = (2e-14, 1e-13)  # above rounding error, and far below the certificate's gap
 _WARM_STATES = 100_000  # on one source of a crowd, the extra pass costs more than it saves
-_TINY = 1e-300
+_TINY = 1e-300  # keeps a divisor above 0
 
 
 class Values(NamedTuple):
-    """Over the states, over the landings, and each pattern's gain."""
+    """The values of the states, the values after the jump, and each pattern's gain."""
 
     states: np.ndarray
     after: np.ndarray
@@ -45,10 +45,11 @@ class Values(NamedTuple):
 
 
 class RoughStep(NamedTuple):
-    """With the carry m of the policy's occupancy, its priced average is `level + m · mismatch`.
+    """The result of one rough step of policy iteration.
 
-    Both factors are small errors, so the average is far more exact than either. The improved policy is better by about
-    `m · improvement`.
+    With the carry m of the policy's occupancy measure, its priced average is `level + m · mismatch`. Both factors are
+    small errors, so the average is far more exact than either. The improved policy is better by about `m ·
+    improvement`.
     """
 
     level: float
@@ -64,7 +65,7 @@ class _Costs(NamedTuple):
 
 
 class PricedProblem:
-    """One model's best actions and the carry of their values, kept from one set of prices to the next as a warm start.
+    """Policy iteration on one model. Its actions and values are the warm start for the next set of prices.
 
     With `keeps_bans`, an action that spends a budget of 0 is forbidden. With the chance `busy` a slot finds the channel
     taken, and idles whatever was chosen.
@@ -86,7 +87,7 @@ class PricedProblem:
         """Begin with the actions that are best under a guess of the values."""
         model = self.model
         work = self.workspace()
-        at_start = np.bincount(model.phases.pattern_of, model.phases.entry * values[model.start_cell])
+        at_start = np.bincount(model.phases.pattern_of, model.phases.entry * values[model.start_joint_age])
         work.states[...] = values - at_start[model.phases.pattern_of]
         self._improve(work, self._costs(prices))
         self._carry = self._carry_in(work)
@@ -114,8 +115,10 @@ class PricedProblem:
         self.guess_actions(prices, work)
         for step in range(_MAX_STEPS):
             # Rough evaluations are enough for most problems, but only exact ones are sure not to cycle.
-            is_quick = step < _QUICK_STEPS
-            self._evaluate(work, shrunk_costs, tolerance / 4 if is_quick else 0.0, _QUICK_REDUCTION * is_quick, factors)
+            if step < _QUICK_STEPS:
+                self._evaluate(work, shrunk_costs, tolerance / 4, _QUICK_REDUCTION, factors)
+            else:
+                self._evaluate(work, shrunk_costs, 0.0, 0.0, factors)
             least, greatest, least_value = self._improve(work, costs)
             spread = shares @ np.maximum(greatest - least, 0)
             depth = shares @ np.maximum(-least_value, 0)
@@ -127,10 +130,9 @@ class PricedProblem:
             if stalls == _MAX_STALLS:
                 break
             if _USUAL_STEPS <= step + 1 < _QUICK_STEPS and not is_rounding:
-                self._sweep_with_best(work, costs)  # it can move a threshold by many ages, where a step moves it by few
-        terms = np.concatenate(
-            [(1 - model.scenario.discount) * work.states[model.start_cell] * model.phases.start, shares * least]
-        )
+                self._improving_pass(work, costs)  # it can move a threshold by many ages, where a step moves it by few
+        at_start = (1 - model.scenario.discount) * work.states[model.start_joint_age] * model.phases.start
+        terms = np.concatenate([at_start, shares * least])
         # A backup's margin went by the size of its result, which negative values among its terms can hide.
         rounding = model.rounding * (2 * depth + np.abs(terms).sum())
         if self.actions.size >= _WARM_STATES:
@@ -141,7 +143,7 @@ class PricedProblem:
         """Take the actions that are best under the values that earlier solves suggest for these prices."""
         if not self._warm_starts.is_last(prices) and (guess := self._warm_starts.guess(prices)) is not None:
             self._carry = guess
-            self._sweep_with_best(work, self._costs(prices))
+            self._improving_pass(work, self._costs(prices))
 
     def step_roughly(self, prices: np.ndarray, tolerance: float, work: Values) -> RoughStep:
         """One step of policy iteration: evaluate `actions` roughly, and then improve them."""
@@ -152,7 +154,7 @@ class PricedProblem:
         at_start = self._carry[model.start_in_carry] @ model.phases.start
         level = (1 - model.scenario.discount) * at_start + model.phases.shares @ work.gains
         own = self._carry_in(work)
-        self._sweep_with_best(work, costs)
+        self._improving_pass(work, costs)
         self._warm_starts.note(prices, self._carry, tolerance / (abs(level) + tolerance + _TINY))
         return RoughStep(float(level), own - self._carry, own - self._carry_in(work))
 
@@ -180,13 +182,17 @@ class PricedProblem:
         exchange_carry(ages.drifted_up, ages.jumped_up, work.states, work.after, carry, False)
         return carry
 
-    def _sweep_with_best(self, work: Values, costs: _Costs) -> None:
+    def _improving_pass(self, work: Values, costs: _Costs) -> None:
+        """Make one pass from the carry in which each state takes its best action at once."""
         ages = self.model.ages
         exchange_carry(ages.drifted_up, ages.jumped_up, work.states, work.after, self._carry, True)
         self._improve(work, costs, in_turn=True)
 
     def _improve(self, work: Values, costs: _Costs, in_turn: bool = False) -> np.ndarray:
-        """The least residual allows for rounding. The greatest, which only tells when to stop, for the shrinking."""
+        """Set the best actions. Return each pattern's least and greatest residual, and its least value.
+
+        The least residual allows for rounding. The greatest, which only tells when to stop, allows for the shrinking.
+        """
         model = self.model
         rows = np.empty((5, self.model.shape[1]))
         margins = model.rounding, 2 * self._shrink
@@ -196,15 +202,15 @@ class PricedProblem:
             extreme.at(by_pattern, model.phases.pattern_of, by_phase)
         return extremes
 
-    def _sweep(self, work: Values, costs: _Costs, carry: np.ndarray, affine: bool) -> np.ndarray:
+    def _value_pass(self, work: Values, costs: _Costs, carry: np.ndarray, affine: bool) -> np.ndarray:
         image = np.empty_like(carry)
         tables = self.model.phase_tables
-        sweep_values(self._shrunk_fields, tables, tuple(work), self.actions, tuple(costs), carry, image, affine)
+        value_pass(self._shrunk_fields, tables, tuple(work), self.actions, tuple(costs), carry, image, affine)
         return image
 
     def _evaluate(self, work: Values, costs: _Costs, tolerance: float, reduction: float, factors: Factors) -> None:
         model = self.model
-        apply = partial(self._sweep, work, costs)
+        apply = partial(self._value_pass, work, costs)
 
         def tolerances(sizes: np.ndarray) -> np.ndarray:
             level = float(model.phases.shares @ np.abs(work.gains))

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from baselines.mdp.mass_sweeps import visit_sums
+from baselines.mdp.mass_passes import visit_sums
 from baselines.mdp.model import Model
 from qaoi_gym import Chain, SourceReport
 from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 
-_UNRESOLVED = 1e-15
+_UNRESOLVED = 1e-15  # a share this far below the least average is rounding error
 
 
 def source_reports(model: Model, visits: np.ndarray, table: np.ndarray, least_share: float) -> tuple[SourceReport, ...]:
-    """From the occupancy of a table of allowed actions' probabilities, and its `Occupancy.least_share`."""
+    """Each source's report, from a policy's table, its `Occupancy.visits` and its `Occupancy.least_share`."""
     layout = model.scenario.action_layout
     unresolved = _UNRESOLVED * least_share
     reports = []
@@ -42,7 +42,9 @@ def _peaks(
     pairs = model.ages
     cap = model.scenario.max_age
     # The share of slots in which a packet is under way: an earlier slot's, and then each action's.
-    sending = {0: visits * phases.in_flight[:, source]} if model.scenario.sources[source].has_delay else {}
+    sending = {}
+    if model.scenario.sources[source].has_delay:
+        sending[0] = np.where(phases.in_flight[:, source], visits, 0.0)
     sending |= {action: visits * table[..., held].sum(axis=-1) for action, held in holders.items()}
     if (process := model.scenario.sources[source].process_chain(cap)) is not None:
         sent = sum(shares.sum(axis=0) for shares in sending.values())
@@ -53,8 +55,10 @@ def _peaks(
         return np.bincount(phases.ages[:, source], falling, cap + 1)
     peaks = np.zeros(cap + 1)
     for action, shares in sending.items():
-        lowers = pairs.buffer_age * (1 - layout.samples[action]) < np.minimum(pairs.monitor_age, cap - 1)
-        delivered = np.einsum("cp,p->c", shares, phases.success(source, action)) * lowers[pairs.pair_of[:, source]]
+        sent_age = 0 if layout.samples[action] else pairs.buffer_age
+        lowers = sent_age < np.minimum(pairs.monitor_age, cap - 1)
+        delivered = np.einsum("cp,p->c", shares, phases.success(source, action))
+        delivered = np.where(lowers[pairs.pair_of[:, source]], delivered, 0.0)
         peaks += np.bincount(pairs.monitors[:, source], delivered, cap + 1)
     return peaks
 

@@ -19,7 +19,7 @@ def distinct_sources(scenario: Scenario) -> dict[Source, int]:
 
 
 def first_sources(scenario: Scenario) -> list[int]:
-    """Where each distinct source first stands among all."""
+    """The index of each distinct source's first copy."""
     return np.unique(table_places(scenario), return_index=True)[1].tolist()
 
 
@@ -36,7 +36,7 @@ def alone(source: Source, scenario: Scenario) -> Scenario:
 
 
 def shared_budgets(scenario: Scenario) -> list[int]:
-    """Their places in a cost vector."""
+    """The indices of the budgets that several sources share."""
     return [place for place, budget in enumerate(scenario.budget_list) if budget.source is None]
 
 
@@ -69,6 +69,7 @@ def source_rows(scenario: Scenario) -> np.ndarray:
 
 
 def first_rows(scenario: Scenario) -> np.ndarray:
+    """For each source, the row at which its states start in a per-source table."""
     return source_rows(scenario)[table_places(scenario)]
 
 
@@ -89,9 +90,10 @@ def _fill_source_rows(law_tables: LawTables | None, states: np.ndarray, max_age:
 
 
 def source_table_shape(scenario: Scenario) -> tuple[int, ...]:
-    """(distinct sources, states, actions), or (all their states, actions) if they differ in their number of states.
+    """The shape of a per-source table: (distinct sources, states, actions).
 
-    The actions are a source's own, without idling. There is room for those of the source with most, and for two.
+    If the sources differ in their number of states, it is (all their states, actions). The actions are a source's own,
+    without idling. There is room for those of the source with most, and for at least two.
     """
     check_relaxed(scenario, with_stand_ins=True)
     return stacked_shape(np.diff(source_rows(scenario)).tolist(), max(2, int(scenario.action_layout.sizes.max())))
@@ -115,11 +117,9 @@ def checked_source_table(name: str, table: np.ndarray, scenario: Scenario) -> np
     """Return `table` as finite floats."""
     shape = source_table_shape(scenario)
     table = np.ascontiguousarray(table, dtype=float)
-    parts = source_parts(table, scenario) if table.shape == shape else None
-    if (
-        parts is None
-        or not all(np.isfinite(part).all() for part in parts)
-        or sum(map(np.count_nonzero, parts)) != np.count_nonzero(table)
-    ):
+    parts = source_parts(table, scenario) if table.shape == shape else []
+    is_finite = all(np.isfinite(part).all() for part in parts)
+    is_padded_with_zeros = sum(map(np.count_nonzero, parts)) == np.count_nonzero(table)
+    if not (parts and is_finite and is_padded_with_zeros):
         raise InputError(f"{name} must be finite, of shape {shape}, and 0 for an action that a source lacks")
     return table

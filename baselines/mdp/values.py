@@ -1,7 +1,7 @@
 """A stationary policy's exact values, action values and occupancy.
 
 Near a discount of 1 a value is huge, and the differences that decide between actions lie in its last digits. So a
-*gain* is taken off each slot's cost, and the sweeps solve for what is left, which stays of the size of a few slots'
+*gain* is taken off each slot's cost, and the passes solve for what is left, which stays of the size of a few slots'
 costs. The gain comes back as `gain / (1 - discount)`, the same for all states and actions.
 """
 
@@ -17,21 +17,21 @@ from baselines.mdp.grid import joint_rows
 from baselines.mdp.krylov import fixed_point
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, tabulate
+from baselines.mdp.pass_parts import FEEDBACK
 from baselines.mdp.phases import PhaseTables
-from baselines.mdp.sweep_parts import FEEDBACK
-from baselines.mdp.value_sweeps import sweep_policy
+from baselines.mdp.value_passes import policy_value_pass
 from qaoi_gym import NotConvergedError, Scenario, StationaryPolicy
 from qaoi_gym.support.errors import number
 
 # An error in each slot adds up over 1 / (1 - discount) slots.
 _SLOT_ERROR = 2e-14
-_ALLOWED_ERROR = 1e-7
+_ALLOWED_ERROR = 1e-7  # in a value, relatively; beyond it the solve fails
 _OF_THE_GAIN = 0.01  # where states lead to different recurrent classes, values of the level's size cancel
 _TINY = 1e-290
 
 
 class _Signal(NamedTuple):
-    """Over the states and over the landings, both without the `level` that all share."""
+    """The values of one cost, over the states and after the jump, both without the `level` that all share."""
 
     states: np.ndarray
     after: np.ndarray
@@ -40,10 +40,16 @@ class _Signal(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ExactValues:
-    """The ground truth of one policy at one `discount`. Each part is worked out when it is first asked for.
+    """The exact values of one policy. Make them with `qaoi_bench.exact_values`, or with `of`.
 
-    `states` are integers (batch, sources, columns), as a policy takes them. The last axis of a value is the QAoI and
-    then each cost, in the order of `scenario.cost_names`.
+    Each part is computed when it is first asked for. The last axis of a value is the QAoI and then each cost, in the
+    order of `scenario.cost_names`.
+
+    Attributes:
+        scenario: The scenario that the policy plays.
+        discount: The discount of the values.
+        _model: The transition model at that discount.
+        _table: The policy's probabilities in every state.
     """
 
     scenario: Scenario
@@ -53,41 +59,82 @@ class ExactValues:
 
     @classmethod
     def of(cls, policy: StationaryPolicy, scenario: Scenario, discount: float | None = None) -> "ExactValues":
-        """At the scenario's discount, or at another."""
+        """Set up the values of a stationary policy.
+
+        Args:
+            policy: The policy.
+            scenario: The scenario to play it in.
+            discount: The discount of the values, by default the scenario's.
+
+        Returns:
+            The values, which are computed when they are asked for.
+
+        Raises:
+            InputError: If the policy is not stationary, or does not fit the scenario.
+            TooLargeError: If the joint states pass the exact solver's limit.
+        """
         discount = scenario.discount if discount is None else number("discount", discount, high=1)
         discounted = scenario.replace(discount=max(discount, _TINY))
         table = tabulate(policy, scenario)
         return cls(scenario, discount, Model(discounted), table)
 
     def values(self, states: ArrayLike) -> np.ndarray:
-        """The plain discounted sums from each state on, as (batch, 1 + budgets)."""
+        """The discounted sums of the QAoI and of each cost, from each state on. They are not normalised.
+
+        Args:
+            states: Integers (batch, sources, columns).
+
+        Returns:
+            Floats (batch, 1 + budgets).
+        """
         rows = self._rows(states)
         return np.column_stack([signal.states.ravel()[rows] + signal.level for signal in self._signals]) + self._floor
 
     def action_values(self, states: ArrayLike) -> np.ndarray:
-        """The same after each first action, as (batch, joint actions, 1 + budgets). A masked action idles."""
+        """The same sums after each first action. A masked action idles.
+
+        Args:
+            states: Integers (batch, sources, columns).
+
+        Returns:
+            Floats (batch, joint actions, 1 + budgets).
+        """
         model = self._model
         tables = self._phase_tables
-        cells, phases = np.divmod(self._rows(states), model.shape[1])
+        joint_ages, phases = np.divmod(self._rows(states), model.shape[1])
         done = model.phases.carried_out[phases]
-        landed = model.ages.jumps[cells[:, None], done], tables.landings[phases[:, None], done]
+        landed = model.ages.jumps[joint_ages[:, None], done], tables.landings[phases[:, None], done]
         chances = tables.outcome_probs[phases[:, None], done]
         later = [
             (chances * signal.after[landed]).sum(axis=2) + self.discount * signal.level for signal in self._signals
         ]
-        return model.slot_costs(cells, phases) + np.stack(later, axis=2) + self._floor
+        return model.slot_costs(joint_ages, phases) + np.stack(later, axis=2) + self._floor
 
     def occupancy(self, states: ArrayLike) -> np.ndarray:
-        """The discounted share of time in each state, as (batch,). It sums to 1 over all states."""
+        """The policy's occupancy measure: the discounted share of time in each state.
+
+        Args:
+            states: Integers (batch, sources, columns).
+
+        Returns:
+            Floats (batch,), which sum to 1 over all states.
+        """
         return self._visits.ravel()[self._rows(states)]
 
     def probabilities(self, states: ArrayLike) -> np.ndarray:
-        """The policy's own, as (batch, joint actions)."""
+        """The policy's action probabilities.
+
+        Args:
+            states: Integers (batch, sources, columns).
+
+        Returns:
+            Floats (batch, joint actions).
+        """
         return self._table.reshape(-1, self._table.shape[2])[self._rows(states)]
 
     @property
     def _floor(self) -> np.ndarray:
-        """The model counts the QAoI from the least cost."""
+        """The value of the least cost in every slot, which the model leaves out."""
         return np.append(self.scenario.least_cost / (1 - self.discount), np.zeros(len(self.scenario.budgets)))
 
     def _rows(self, states: ArrayLike) -> np.ndarray:
@@ -117,7 +164,7 @@ def _solve(model: Model, table: np.ndarray, costs: np.ndarray, factors: Factors)
     def apply(carry: np.ndarray, affine: bool) -> np.ndarray:
         image = np.empty_like(carry)
         gain[0] = feedback @ carry[model.start_in_carry]
-        sweep_policy(model.fields, model.phase_tables, work, table, costs, float(affine), gain[0], carry, image)
+        policy_value_pass(model.fields, model.phase_tables, work, table, costs, float(affine), gain[0], carry, image)
         return image
 
     def tolerances(sizes: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_KEPT = 6
+_KEPT = 6  # the number of earlier solutions that a guess mixes
 
 
 class _Solved(NamedTuple):
@@ -18,6 +18,8 @@ class _Solved(NamedTuple):
 
 
 class WarmStarts:
+    """The carries of the latest solves, with their prices."""
+
     def __init__(self) -> None:
         self._solved: list[_Solved] = []
 

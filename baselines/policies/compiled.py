@@ -18,19 +18,33 @@ _DERIVED = ("_tables", "_system")
 
 
 class CompiledPolicy(Policy):
-    """A subclass gives `make_tables`, and from `rule_kernels` its two kernels and its `compiled_rule`."""
+    """A policy that is played by a compiled rule.
+
+    A subclass gives `make_tables`, and from `rule_kernels` its `act_kernel`, `remember_kernel` and `compiled_rule`.
+    """
 
     act_kernel: ClassVar[Callable[..., None]]
     remember_kernel: ClassVar[Callable[..., None] | None] = None
 
     @staticmethod
     def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
-        """The constructor's arrays after the scenario, in order, with their shapes. They are also its attributes."""
+        """Describe the arrays that the constructor takes after the scenario, for policy files.
+
+        Args:
+            scenario: The scenario that the policy is for.
+
+        Returns:
+            Each array's shape by its name, in the constructor's order. The arrays are also the policy's attributes.
+        """
         return {}
 
     @abstractmethod
     def make_tables(self) -> Any:
-        """The rule's data."""
+        """Build the data that the compiled rule reads.
+
+        Returns:
+            Arrays and numbers, in a form that only this policy's rule knows.
+        """
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         # With several channels a crowd's joint actions cannot be listed, so the rule draws the action itself.
@@ -61,7 +75,7 @@ class CompiledPolicy(Policy):
         return Basics.of(self.scenario), LawTables.if_needed(self.scenario)
 
     def _apply_rule(self, tables: Any, states: np.ndarray, memory: np.ndarray | None, stream: Stream) -> np.ndarray:
-        """`states` must have been checked."""
+        """Run the rule on checked states, and return the actions as (batch, channels)."""
         if memory is None or self.remember_kernel is None:
             memory = np.zeros((len(states), 0))
         else:

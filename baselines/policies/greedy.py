@@ -47,11 +47,17 @@ _KERNELS = rule_kernels(_choose, _remember)
 
 
 class GreedyPolicy(CompiledPolicy):
-    """Serve the most urgent sources while average transmissions are within budget; sample while samples are.
+    """The letter's baseline: serve the most urgent sources, while the running averages are within budget.
 
-    It sends at the level that is likeliest to deliver, of those that are not masked and use no resource or duty cycle
-    that is over budget. A source with none is passed over. Late shares play no part. `pacing` describes the running
-    averages.
+    It samples while the mean of its samples is within budget. It sends at the level that is likeliest to deliver, of
+    those that are not masked and use no resource or duty cycle that is over budget. A source with none is passed over.
+    Late shares play no part.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+
+    Raises:
+        InputError: If a source is custom.
     """
 
     act_kernel = _KERNELS.act

@@ -31,7 +31,8 @@ from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream
 
-LOW = 0  # the columns of `price_draws`
+# The columns of `price_draws`.
+LOW = 0
 HIGH = 1
 HIGH_CHANCE = 2
 
@@ -51,6 +52,7 @@ def _price(tables: IndexTables, budget: int, draw: float) -> float:
 
 @helper
 def _own_draw(law_tables: LawTables | None, stream: Stream) -> tuple[float, Stream]:
+    """The uniform draw that the prices past the first two share, and the stream."""
     if law_tables is None:
         return 0.0, stream
     return policy_draw(stream)
@@ -90,6 +92,7 @@ def _best_action(
     source: int,
     draws: tuple[float, float],
 ) -> Weakest:
+    """The source's action with the highest claim."""
     own = basics.sources[source]
     best = Weakest(0, -np.inf)
     row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
@@ -128,11 +131,19 @@ _KERNELS = rule_kernels(choose_by_index)
 
 
 class IndexPolicy(CompiledPolicy, StationaryPolicy):
-    """Take the actions whose savings most exceed their prices, and idle where none does. Build it with `index_policy`.
+    """Take the actions whose savings most exceed their prices, and idle where none does.
 
-    `savings` comes from a relaxed solution, and a late share's price times `late_savings` is added to it. With fixed
-    prices, usage would move in steps and miss the budgets. So each slot draws each price from two close values: a row
-    of `price_draws` (budgets, 3) is (low, high, the chance of high). The further budgets share one uniform draw.
+    Build it with `index_policy`. With fixed prices, usage would move in steps and miss the budgets, so each slot draws
+    each price from two close values. The budgets past the first two share one uniform draw.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        savings: What each action saves against idling, as in a `RelaxedSolution`.
+        price_draws: For each budget, its low price, its high price and the chance of the high one.
+        late_savings: What is added to the savings for each unit of a late share's price, if a source has one.
+
+    Raises:
+        InputError: If an array has the wrong shape or values.
     """
 
     act_kernel = _KERNELS.act
@@ -157,6 +168,14 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
         return shapes | ({"late_savings": shapes["savings"]} if _has_late_share(scenario) else {})
 
     def at_prices(self, price_draws: np.ndarray) -> "IndexPolicy":
+        """Make a copy with other prices.
+
+        Args:
+            price_draws: As for the constructor.
+
+        Returns:
+            A policy that shares this one's savings.
+        """
         other = copy.copy(self)
         other.price_draws = self._checked_draws(price_draws)
         other._tables = self._tables._replace(price_draws=other.price_draws)

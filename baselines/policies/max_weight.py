@@ -27,7 +27,7 @@ from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream
 
 _QUEUE_LENGTH = 20.0  # at which a price equals a typical saving; longer queues give steadier prices and a slower start
-_FORESIGHT = 0.5
+_FORESIGHT = 0.5  # the share of a coming rise in cost that is felt for each slot ahead of it
 
 
 class _Tables(NamedTuple):
@@ -40,11 +40,13 @@ class _Tables(NamedTuple):
 
 @helper
 def _lateness(laws: np.record, age: int) -> float:
+    """The cost of a query at this age under the late share, with the deadline foreseen."""
     return laws.late_cost * _FORESIGHT ** max(laws.deadline + 1 - age, 0)
 
 
 @helper
 def _foreseen(tables: _Tables, law_tables: LawTables | None, source: int, age: int) -> float:
+    """The penalty at this age, with a coming rise foreseen."""
     if law_tables is None:
         return float(age)
     curve = law_tables.laws[source].penalty
@@ -66,7 +68,7 @@ def _saving(
     own = basics.sources[source]
     now = state[source]
     stale = min(now[MONITOR_AGE] + 1, basics.max_age)
-    fresh = min(now[BUFFER_AGE] * (not samples) + 1, basics.max_age)
+    fresh = min(1 if samples else now[BUFFER_AGE] + 1, basics.max_age)
     fall = own.weight * (_foreseen(tables, law_tables, source, stale) - _foreseen(tables, law_tables, source, fresh))
     success = action.success
     asked = select(now[QUERY] != 0, own.stay_on, own.turn_on)
@@ -76,7 +78,8 @@ def _saving(
         if laws.link.first != NONE:
             link = now[laws.link.column]
             link = law_tables.chain_states[laws.link.first + link].on_new_packet if samples else link
-            success = 1.0 if laws.link.has_flights else chance_of(law_tables, action, laws.link, link)  # if later
+            # A link with a delay loses nothing.
+            success = 1.0 if laws.link.has_flights else chance_of(law_tables, action, laws.link, link)
         if laws.queries.first != NONE:
             asked = law_tables.chain_states[laws.queries.first + now[laws.queries.column]].next_chance
         less_late = 0.0 if laws.late_index == NONE else _lateness(laws, stale) - _lateness(laws, fresh)
@@ -161,6 +164,7 @@ _KERNELS = rule_kernels(_choose, _remember)
 
 
 def _foreseen_curves(law_tables: LawTables) -> np.ndarray:
+    """The curves of `law_tables`, changed in place so that flat stretches of a penalty foresee its rise."""
     for first, last in {curve for curve in law_tables.laws["penalty"].tolist() if curve[0] != NONE}:
         penalties = law_tables.curves[first : first + last + 1]
         rises = np.diff(penalties)
@@ -174,6 +178,7 @@ def _foreseen_curves(law_tables: LawTables) -> np.ndarray:
 
 
 def _process_falls(scenario: Scenario, laws: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What a delivery saves in each state of each tracked source, and where each source's rows start."""
     parts = [np.zeros((0, 2))]
     firsts = {}
     for source, own in zip(scenario.sources, laws, strict=True):
@@ -193,9 +198,15 @@ def _process_falls(scenario: Scenario, laws: np.ndarray, curves: np.ndarray) -> 
 
 
 class MaxWeightPolicy(CompiledPolicy):
-    """The queues are the debts of `pacing`, so every budget but the late shares holds in every run.
+    """Drift plus penalty: lower the next slot's QAoI most, against a virtual queue for every budget.
 
-    A late share is only steered towards its budget, and can be missed.
+    Every budget but the late shares holds in every run. A late share is only steered towards its budget.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+
+    Raises:
+        InputError: If a source is custom.
     """
 
     act_kernel = _KERNELS.act

@@ -23,12 +23,17 @@ from qaoi_gym.support.compiling import helper
 from qaoi_gym.support.errors import number
 from qaoi_gym.support.streams import Stream
 
-_KEPT = 3
-AGE, LINK, LAST = range(_KEPT)  # a source's memory: the monitor age and link state that it believes, and its deed
+# The entries of one source's memory.
+BELIEVED_AGE = 0
+BELIEVED_LINK = 1
+LAST_ACTION = 2
+_MEMORY_A_SOURCE = 3
+
+# The values of `LAST_ACTION`.
 NOT_STARTED = 0
-IDLED = 1
-SENT = 2
-SAMPLED = 3
+DID_IDLE = 1
+DID_SEND = 2
+DID_SAMPLE = 3
 
 
 def follows_link(source: Source) -> bool:
@@ -57,16 +62,20 @@ def as_deployed(scenario: Scenario, ack_loss: float = 0.0) -> Scenario:
 
 
 def _doubled_levels(source: Source) -> list[Level] | None:
-    return source.levels and [
-        Level(chances=np.repeat(action.success, 2).tolist(), uses=level.uses, charge=level.charge)
-        if level.chance_keys
-        else level
-        for level, action in zip(source.levels, source.arm.actions, strict=False)
-    ]
+    """The source's levels, with each chance repeated for the doubled states of its link."""
+    if source.levels is None:
+        return None
+    doubled = []
+    for level, action in zip(source.levels, source.arm.actions, strict=False):
+        if level.chance_keys:
+            level = Level(chances=np.repeat(action.success, 2).tolist(), uses=level.uses, charge=level.charge)
+        doubled.append(level)
+    return doubled
 
 
 def _with_acks(source: Source, ack_loss: float) -> Chain:
-    link = on_hidden_link(source).chain("link") or Chain([source.success_prob])
+    """The source's true link, with a last bit that tells whether an ack was heard."""
+    link = on_hidden_link(source).chain("link") or Chain([source.success_prob or 0.0])
     on_idle, on_lost, on_delivered = (
         [
             [(2 * to + heard, chance * share) for to, chance in row for heard, share in enumerate(heard_shares)]
@@ -94,12 +103,13 @@ class _Tables(NamedTuple):
 
 @helper
 def _followed_link(tables: _Tables, source: int, own: np.ndarray, kept: np.ndarray, heard: bool) -> int:
+    """The link state that the device works out from its last action and whether it `heard` an ack."""
     first = tables.law_tables.laws[source].link.first
-    link = int(kept[LINK])
-    if kept[LAST] != NOT_STARTED:
-        if kept[LAST] == SAMPLED:
+    link = int(kept[BELIEVED_LINK])
+    if kept[LAST_ACTION] != NOT_STARTED:
+        if kept[LAST_ACTION] == DID_SAMPLE:
             link = tables.law_tables.chain_states[first + link].on_new_packet
-        event = IDLE if kept[LAST] == IDLED else DELIVERED if heard else LOST
+        event = IDLE if kept[LAST_ACTION] == DID_IDLE else DELIVERED if heard else LOST
         link = tables.law_tables.moves[first + link, event, 0].target
         if own[BUFFER_AGE] == 0 and tables.basics.sources[source].has_buffer:
             link = tables.law_tables.chain_states[first + link].on_new_packet
@@ -119,17 +129,17 @@ def _choose(
     for source in range(len(state)):
         own = state[source]
         believed = tables.believed[source]
-        kept = memory[_KEPT * source :]
+        kept = memory[_MEMORY_A_SOURCE * source :]
         link = own[tables.link_column] >> 1
         heard = own[tables.link_column] & 1 == 1
-        is_known = heard or tables.knows_age[source] or kept[LAST] == NOT_STARTED
-        kept[AGE] = own[MONITOR_AGE] if is_known else min(kept[AGE] + 1, basics.max_age)
-        kept[LINK] = _followed_link(tables, source, own, kept, heard) if tables.is_followed[source] else link
+        is_known = heard or tables.knows_age[source] or kept[LAST_ACTION] == NOT_STARTED
+        kept[BELIEVED_AGE] = own[MONITOR_AGE] if is_known else min(kept[BELIEVED_AGE] + 1, basics.max_age)
+        kept[BELIEVED_LINK] = _followed_link(tables, source, own, kept, heard) if tables.is_followed[source] else link
         for column in range(len(believed)):
             believed[column] = own[tables.columns[column]]
-        believed[MONITOR_AGE] = kept[AGE]
+        believed[MONITOR_AGE] = kept[BELIEVED_AGE]
         if tables.law_tables.laws[source].link.first != NONE:
-            believed[tables.law_tables.laws[source].link.column] = kept[LINK]
+            believed[tables.law_tables.laws[source].link.column] = kept[BELIEVED_LINK]
     return choose_by_index(tables.own, tables.basics, tables.law_tables, tables.believed, memory, picks, stream)
 
 
@@ -138,17 +148,19 @@ def _remember(
     tables: _Tables, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray
 ) -> None:
     for source in range(len(basics.sources)):
-        memory[_KEPT * source + LAST] = IDLED
+        memory[_MEMORY_A_SOURCE * source + LAST_ACTION] = DID_IDLE
     for action in actions:
         if action > 0:
-            memory[_KEPT * basics.actions[action].source + LAST] = SAMPLED if basics.actions[action].samples else SENT
+            memory[_MEMORY_A_SOURCE * basics.actions[action].source + LAST_ACTION] = (
+                DID_SAMPLE if basics.actions[action].samples else DID_SEND
+            )
 
 
 _KERNELS = rule_kernels(_choose, _remember)
 
 
 class IndexOnDevice(CompiledPolicy):
-    """`policy` as a policy of `as_deployed(policy.scenario, ack_loss)`."""
+    """An index policy that acts on what it believes, as a policy of `as_deployed(policy.scenario, ack_loss)`."""
 
     act_kernel = _KERNELS.act
     remember_kernel = _KERNELS.remember
@@ -158,9 +170,9 @@ class IndexOnDevice(CompiledPolicy):
         self.policy = policy
 
     def initial_memory(self, batch: int) -> np.ndarray:
-        kept = np.zeros((self.scenario.num_sources, _KEPT))
+        kept = np.zeros((self.scenario.num_sources, _MEMORY_A_SOURCE))
         for own, source in zip(kept, self.policy.scenario.sources, strict=True):
-            own[LINK] = np.argmax(link.start) if (link := source.chain("link")) else 0
+            own[BELIEVED_LINK] = np.argmax(link.start) if (link := source.chain("link")) else 0
         return np.tile(kept.ravel(), (batch, 1))
 
     def make_tables(self) -> _Tables:
@@ -177,8 +189,9 @@ class IndexOnDevice(CompiledPolicy):
         )
 
     def compiled_rule(self) -> Rule:
-        return Rule(
-            _KERNELS.play,
-            self._tables,
-            lambda own: own._replace(believed=np.pad(own.believed, ((0, 16), (0, 0)))[:-16]),
-        )
+        return Rule(_KERNELS.play, self._tables, _for_thread)
+
+
+def _for_thread(tables: _Tables) -> _Tables:
+    """A copy with its own state to work in, padded so that no two threads share a cache line."""
+    return tables._replace(believed=np.pad(tables.believed, ((0, 16), (0, 0)))[:-16])

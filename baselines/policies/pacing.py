@@ -22,8 +22,8 @@ from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.policies.rules import channels
 from qaoi_gym.support.compiling import helper, select
 
-_WEIGHT_STEP = 0.01
-_STRICT_WEIGHT_STEP = 0.001
+_WEIGHT_STEP = 0.01  # the fall in the slots' weights at each step, for the greedy policy
+_STRICT_WEIGHT_STEP = 0.001  # the same, for the policies that promise their budgets
 _FAR = 1e100  # a debt or credit that the discount has made too large to ever turn round
 _PLENTY = 1e6  # more actions than any slot has
 
@@ -37,7 +37,7 @@ class Pace(NamedTuple):
 
 
 def pace_of(scenario: Scenario, strict: bool) -> Pace:
-    """Unless `strict`, a debt may be taken on that the rest of time cannot repay, as in the letter's greedy policy."""
+    """The scenario's pace. Unless `strict`, a debt may grow too large to repay, as in the letter's greedy policy."""
     period = max(1, round((_STRICT_WEIGHT_STEP if strict else _WEIGHT_STEP) / (1 - scenario.discount) - 0.499))
     return Pace(float(period), scenario.discount**-period, 1 / (1 - scenario.discount) if strict else _FAR)
 
@@ -92,6 +92,7 @@ def surest_action(
 def _is_within(
     pace: Pace, basics: Basics, law_tables: LawTables, state: np.ndarray, memory: np.ndarray, action: np.record
 ) -> bool:
+    """Whether each further budget that the action uses is within its running average, and has room for it."""
     within = True
     for place in range(action.first_use, action.end_use):
         use = law_tables.uses[np.uint64(place)]
@@ -103,11 +104,11 @@ def _is_within(
 
 @helper
 def needs_sample(basics: Basics, law_tables: LawTables | None, source: int) -> bool:
-    """Whether the source can do nothing without one."""
+    """Whether each of the source's actions takes a sample."""
     if law_tables is None:
         return False
     own = basics.sources[source]
-    return own.can_sample > own.has_buffer
+    return (own.can_sample != 0) & (own.has_buffer == 0)
 
 
 @helper
@@ -137,27 +138,28 @@ def trim_further(
                         if law_tables.uses[index].budget == budget:
                             total += extra_use(law_tables, law_tables.uses[index], state, other)
                 if extra_use(law_tables, law_tables.uses[place], state, action) > 0:
-                    actions[channel] *= has_room(pace, basics, memory, budget, total)
+                    actions[channel] = actions[channel] if has_room(pace, basics, memory, budget, total) else 0
 
 
 @helper
 def enter_state_uses(
     basics: Basics, law_tables: LawTables | None, state: np.ndarray, memory: np.ndarray, actions: np.ndarray
 ) -> None:
-    """Enter what custom sources use, as the actions are chosen: `settle_debts` is not told the state."""
+    """Add custom sources' uses to the debts. It runs when actions are chosen, since it needs the state."""
     if law_tables is not None:
         for source in range(len(state)):
             for place in range(law_tables.laws[source].first_use, law_tables.laws[source].end_use):
                 shift = 0
                 use = law_tables.uses[place]
                 for number in actions:
-                    shift += basics.actions[number].shift * (basics.actions[number].source == source)
+                    if basics.actions[number].source == source:
+                        shift += basics.actions[number].shift
                 memory[use.budget] += used(law_tables, use, state, source, shift)
 
 
 @helper
 def _charge_further(basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray) -> int:
-    """Return the number of budgets."""
+    """Add the actions' fixed further uses to the debts, and return the number of budgets."""
     if law_tables is None:
         return 2
     for action in actions:
@@ -169,7 +171,7 @@ def _charge_further(basics: Basics, law_tables: LawTables | None, memory: np.nda
 def settle_debts(
     pace: Pace, basics: Basics, law_tables: LawTables | None, memory: np.ndarray, actions: np.ndarray, least: float
 ) -> None:
-    """Enter a slot's actions. No debt falls below `least`."""
+    """Add a slot's actions to the debts, and take off the budgets. No debt falls below `least`."""
     count = _charge_further(basics, law_tables, memory, actions)
     sends = 0
     samples = 0

@@ -36,7 +36,15 @@ _KERNELS = rule_kernels(_choose)
 
 
 class RandomPolicy(CompiledPolicy, StationaryPolicy):
-    """In each slot action a is taken with probability `shares[a - 1]`, whatever the state and the past."""
+    """Take each action with a fixed probability, whatever the state and the past. See `random_policy`.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        shares: The probability of each action but idling in a slot.
+
+    Raises:
+        InputError: If the shares sum to over 1 for a source, or to over `channels` in all.
+    """
 
     act_kernel = _KERNELS.act
 

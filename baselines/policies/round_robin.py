@@ -23,7 +23,7 @@ from qaoi_gym.support.streams import Stream
 
 @helper
 def _turns_from(basics: Basics) -> int:
-    """After the debts and their slot counter, the memory has each source's last turn and then the turns so far."""
+    """Where the turns start in the memory: each source's last turn, and then the count of turns so far."""
     return len(basics.budgets) + 1
 
 
@@ -84,6 +84,9 @@ class RoundRobinPolicy(CompiledPolicy):
     A source that can sample does, at the level that `GreedyPolicy` would take, and a custom one takes its first allowed
     action. One that cannot be served, for want of a sample, a charge or room in a budget, keeps its place at the head
     of the queue. Ages and queries play no part.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
     """
 
     act_kernel = _KERNELS.act

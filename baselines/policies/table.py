@@ -49,7 +49,15 @@ _KERNELS = rule_kernels(_choose)
 
 
 class TablePolicy(CompiledPolicy, StationaryPolicy):
-    """`table` holds probabilities (cells, phases, joint actions), in the order of `baselines.mdp.grid`."""
+    """A stationary policy given as a table over joint states, such as the exact LP's.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        table: Probabilities (joint ages, phases, joint actions). Flattened, its rows are those of `matrices`.
+
+    Raises:
+        InputError: If the table has the wrong shape, or a row does not sum to 1.
+    """
 
     act_kernel = _KERNELS.act
 

@@ -9,13 +9,15 @@ from qaoi_gym import InputError
 from qaoi_gym.compiled.records import NONE
 from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.model.states import QUERY
 from qaoi_gym.policies.guard import guarded_budgets
 from qaoi_gym.policies.rules import Picks, Rule
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper
 from qaoi_gym.support.streams import Stream
 
-CYCLE = 0  # the memory
+# The entries of a timer's memory: the cycle that it plays, and its slot in that.
+CYCLE = 0
 POSITION = 1
 
 
@@ -33,7 +35,7 @@ def _fits(tables: _Tables, state: np.ndarray, cycle: int, position: int) -> bool
     for index in range(len(tables.timed)):
         own = state[tables.timed[index]]
         period = tables.periods[index]
-        since_poll = own[tables.column] if period > 2 else 1 - own[0]
+        since_poll = own[tables.column] if period > 2 else 1 - own[QUERY]
         if (position - tables.poll_slots[cycle, index] - since_poll) % period != 0:
             return False
     return True
@@ -74,12 +76,20 @@ _KERNELS = rule_kernels(_choose, _remember)
 
 
 class TimerPolicy(CompiledPolicy):
-    """Repeat a cycle of actions. Build it with `timer_policy`.
+    """Repeat a cycle of actions, whatever the ages. Build it with `timer_policy`.
 
-    `cycles` is actions (cycles, slots, channels). `poll_slots` (cycles, sources) has a slot of each cycle in which the
-    source is polled, or -1 if the cycle is not timed to it. Polls with no `phase` start at random, so the timer sets
-    its clock by them in its first slot. There are several cycles only where those polls can lie against each other in
-    several ways. On a log whose polls slip, it sets its clock again.
+    Polls with no `phase` start at random, so the timer sets its clock by them in its first slot. On a log whose polls
+    slip, it sets its clock again.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        cycles: Actions (cycles, slots, channels). There are several cycles only where polls with no phase can lie
+            against each other in several ways.
+        poll_slots: For each cycle and source, a slot in which the source is polled, or -1 if the cycle is not timed to
+            it. By default no cycle is timed.
+
+    Raises:
+        InputError: If a source is custom, or an array does not fit the scenario.
     """
 
     act_kernel = _KERNELS.act
@@ -109,14 +119,17 @@ class TimerPolicy(CompiledPolicy):
         return {index: self.scenario.sources[index].period_of("queries") for index in timed}
 
     def least_burst(self) -> np.ndarray:
-        """For each of a guard's buckets, in its units, the most by which a window exceeds budget × (length - 1)."""
+        """Find the smallest `burst` with which a `Guard` would leave this timer alone.
+
+        Returns:
+            For each of the guard's buckets, in its units, the most by which a window exceeds budget × (length - 1).
+        """
         layout = self.scenario.action_layout
         bursts = []
         twice = np.concatenate([self.cycles, self.cycles], axis=1)
         for place in guarded_budgets(self.scenario):
-            uses, limit = (
-                value / layout.units[place] for value in (layout.fixed_uses[:, place], self.scenario.budgets[place])
-            )
+            uses = layout.fixed_uses[:, place] / layout.units[place]
+            limit = self.scenario.budgets[place] / layout.units[place]
             debts = np.cumsum(np.pad(uses[twice].sum(axis=2) - limit, ((0, 0), (1, 0))), axis=1)
             bursts.append((debts[:, 1:] - np.minimum.accumulate(debts, axis=1)[:, :-1]).max() + limit)
         return np.round(bursts, 9)
@@ -125,7 +138,8 @@ class TimerPolicy(CompiledPolicy):
         return np.zeros((batch, 2))
 
     def make_tables(self) -> _Tables:
-        timed, periods = (np.array(list(values), dtype=np.int64) for values in (self.periods, self.periods.values()))
+        timed = np.array(list(self.periods), dtype=np.int64)
+        periods = np.array(list(self.periods.values()), dtype=np.int64)
         column = self.scenario.state_layout.column_of.get("queries", 0)
         return _Tables(self.cycles, timed, periods, np.ascontiguousarray(self.poll_slots[:, timed]), column)
 

@@ -1,4 +1,12 @@
-"""The letter's low-complexity policy: per-source policies and dynamic truncation."""
+"""The letter's low-complexity policy: each source's own policy from the weakly coupled LP, with dynamic truncation.
+
+In each slot, source i in its state s draws a *wish*: the action a with probability x_i(s, a) / Σ_a x_i(s, a). Several
+sources may wish to send. The channels go to those with the highest urgency
+
+    h_i = weight_i × query_i × (monitor_age_i - buffer_age_i),
+
+with no buffer age for a source that can sample, and the others idle. Ties go to the first source.
+"""
 
 from typing import Any, NamedTuple
 
@@ -32,7 +40,7 @@ def _row(tables: _Tables, basics: Basics, law_tables: LawTables | None, state: n
 def _wish(
     tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray, source: int, draw: float
 ) -> Weakest:
-    """The action that the draw picks, and the source's urgency. If it picks idling, there is no claim."""
+    """The action that the draw picks, with the source's urgency as its claim. Idling has the claim -inf."""
     own = basics.sources[source]
     row = _row(tables, basics, law_tables, state, source)
     action = own.first_action
@@ -75,9 +83,9 @@ def _set_chance(basics: Basics, actions: np.ndarray, wishes: np.ndarray, urgenci
         own = basics.actions[action]
         if action > 0:
             chance *= wishes[own.source, action - basics.sources[own.source].first_action]
-            weakest, lowest = (
-                (own.source, urgencies[own.source]) if urgencies[own.source] <= lowest else (weakest, lowest)
-            )
+            if urgencies[own.source] <= lowest:
+                weakest = own.source
+                lowest = urgencies[own.source]
     has_room = actions[-1] == 0
     if chance > 0:
         for rival in range(len(urgencies)):
@@ -117,9 +125,14 @@ _KERNELS = rule_kernels(_choose)
 
 
 class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
-    """Each source draws a wish from its own policy. The most urgent wishes get the channels, the first among equals.
+    """Each source draws a wish from its own policy. The most urgent wishes get the channels.
 
-    `wishes` holds the probability of each action, as a table for each distinct source. So a wish has its level.
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        wishes: The probability of each action but idling, as a table for each distinct source.
+
+    Raises:
+        InputError: If the table has the wrong shape, or a state's probabilities sum to over 1.
     """
 
     act_kernel = _KERNELS.act

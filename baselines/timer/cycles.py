@@ -8,14 +8,14 @@ from qaoi_gym.compiled.records import NONE
 
 # Of a budget: under a discount, a cycle's early sends weigh a little more than its late ones.
 _DISCOUNT_TOLERANCE = 1e-3
-_LATE_TOLERANCE = 1e-6
+_LATE_TOLERANCE = 1e-6  # a smaller relative excess of a late share is rounding error
 
 
 class Cycles:
-    """Cycles of `length` slots. A cycle is actions (slots, channels), and a part is a source's deed in each slot.
+    """Costs the cycles of one length. A cycle is actions (slots, channels).
 
-    A late share above its budget costs `late_fine` for each time its own size. Sources with the same `kind` have the
-    same cost for the same part. That cost is the mean over polls that come up to `slip` slots early or late.
+    A late share above its budget costs `late_fine` for each time its own size. Sources with the same entry of `kinds`
+    have the same cost for the same part. That cost is the mean over polls that come up to `slip` slots early or late.
     """
 
     def __init__(
@@ -37,10 +37,10 @@ class Cycles:
         self.slip = slip
         layout = scenario.action_layout
         slots = np.arange(length)
-        self.deed_of = np.array(
+        self.code_of = np.array(
             [WAIT, *(arm.action_code(one) for arm in layout.arms for one in arm.actions)], dtype=np.uint8
         )
-        self._actions = {key: action for action, key in enumerate(zip(layout.served, self.deed_of, strict=True))}
+        self._actions = {key: action for action, key in enumerate(zip(layout.served, self.code_of, strict=True))}
         self.is_resource = np.array([budget.resource in (scenario.resources or ()) for budget in scenario.budget_list])
         allowed = np.array(scenario.budgets) * length + 1e-9 * layout.units
         self.allowed = np.where(self.is_resource, allowed, np.floor(allowed))
@@ -57,11 +57,12 @@ class Cycles:
         self._weights = (sums[length + slots + 1] - sums[length + slots + 1 - starts]) / starts
 
     def part_of(self, cycle: np.ndarray, source: int) -> np.ndarray:
-        return (self.deed_of[cycle] * (self.scenario.action_layout.served[cycle] == source)).max(axis=1)
+        """The source's action code in each slot of the cycle."""
+        return np.where(self.scenario.action_layout.served[cycle] == source, self.code_of[cycle], WAIT).max(axis=1)
 
-    def action_for(self, source: int, deed: int) -> int:
-        """Idling, if the source has no such deed."""
-        return self._actions.get((source, deed), 0)
+    def action_for(self, source: int, code: int) -> int:
+        """The source's action with this code, or idling if it has none."""
+        return self._actions.get((source, code), 0)
 
     def figures(self, source: int, part: np.ndarray) -> tuple[float, float]:
         """The source's QAoI, and the relative excess of its late share."""
@@ -79,7 +80,7 @@ class Cycles:
         return qaoi + self.late_fine * late_excess
 
     def costs(self, cycle: np.ndarray) -> np.ndarray:
-        """Each source's."""
+        """Each source's cost under the cycle."""
         return np.array([self.part_cost(source, self.part_of(cycle, source)) for source in range(len(self.kinds))])
 
     def is_late(self, cycle: np.ndarray) -> bool:

@@ -14,16 +14,16 @@ from qaoi_gym.model.arms import Action
 from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 from qaoi_gym.support.compiling import kernel
 
-WAIT = 0  # a *deed* is what a source is told to do in a slot, as `Arm.deed` numbers it
-_SETTLED = 1e-9  # beside those that the ages need to forget their start
-_MOST_SLOTS = 5000
+WAIT = 0  # the `Arm.action_code` of idling
+_SETTLED = 1e-9  # the change in the ages' law over one cycle at which it counts as repeating
+_MOST_SLOTS = 5000  # that are followed, beside those that the ages need to forget their start
 _WORK_A_CALL = 20_000_000  # a tenth of a second, so that Ctrl-C is heard
-_STEP = np.dtype([("rest", int), ("next_rest", int), ("event", int), ("sampled", int), ("chance", float)])
+_LAW_MOVE = np.dtype([("rest", int), ("next_rest", int), ("event", int), ("sampled", int), ("chance", float)])
 _AGE_MOVE = np.dtype([("age", int), ("next_age", int), ("chance", float)])
 
 
 class _Tables(NamedTuple):
-    steps: np.ndarray  # of the rest, for each deed in turn
+    steps: np.ndarray  # of the rest, for each action code in turn
     first_steps: np.ndarray
     age_moves: np.ndarray  # for each event in turn; a delivery has none, unless the source is tracked
     first_age_moves: np.ndarray
@@ -34,11 +34,13 @@ class _Tables(NamedTuple):
 
 
 class OpenLoop:
+    """Follows the law of one source's ages through a cycle of action codes."""
+
     def __init__(self, source: Source, max_age: int) -> None:
-        link = source.chain("link") or Chain([source.success_prob])
+        link = source.chain("link") or Chain([source.success_prob or 0.0])
         battery = source.chain("battery") or Chain([1])
-        by_deed = {source.arm.action_code(action): action for action in source.arm.actions}
-        steps = [_steps(link, battery, by_deed.get(deed)) for deed in range(1 + 2 * source.arm.levels)]
+        by_code = {source.arm.action_code(action): action for action in source.arm.actions}
+        steps = [_law_moves(link, battery, by_code.get(code)) for code in range(1 + 2 * source.arm.levels)]
         process = source.process_chain(max_age)
         buffer_ages = np.arange(max_age + 1 if source.arm.has_buffer else 1)
         growing = [[(min(age + 1, max_age), 1.0)] for age in range(max_age + 1)]
@@ -47,10 +49,14 @@ class OpenLoop:
             for rows in (process.moves if process else (growing, growing, []))
         ]
         ages = np.array(process.ages) if process else buffer_ages
-        late = np.zeros(len(ages)) if source.late_share is None else (ages > (source.deadline or 0)) / source.query_prob
+        late = (
+            np.zeros(len(ages))
+            if source.late_share is None
+            else np.where(ages > (source.deadline or 0), 1 / source.query_prob, 0.0)
+        )
         chances = np.take(source.arrival_chances, buffer_ages, mode="clip")
         self._tables = _Tables(
-            *_end_to_end(steps, _STEP),
+            *_end_to_end(steps, _LAW_MOVE),
             *_end_to_end(age_moves, _AGE_MOVE),
             not source.arm.has_buffer,
             chances,
@@ -69,8 +75,8 @@ class OpenLoop:
         """About how many multiplications a slot takes."""
         return len(self._tables.steps) * len(self._tables.costs)
 
-    def averages(self, deeds: np.ndarray, asked: np.ndarray, starts_fresh: bool) -> np.ndarray:
-        """The mean QAoI and late share. `asked` is the chance of a query in each slot of the cycle of `deeds`.
+    def averages(self, codes: np.ndarray, asked: np.ndarray, starts_fresh: bool) -> np.ndarray:
+        """The mean QAoI and late share. `asked` is the chance of a query in each slot of the cycle of `codes`.
 
         With `starts_fresh`, periodic arrivals come at the cycle's start, and otherwise at an unknown time.
         """
@@ -78,16 +84,17 @@ class OpenLoop:
         ages = np.outer(self._rests, self._first_ages)
         found = np.zeros(2)
         work = np.empty_like(buffers), np.empty_like(ages), np.empty_like(ages)
-        slots = len(deeds) * (2 + (self.max_age + _MOST_SLOTS) // len(deeds))
+        slots = len(codes) * (2 + (self.max_age + _MOST_SLOTS) // len(codes))
         stretch = max(1, _WORK_A_CALL // self.work)
         for first in range(0, slots, stretch):
             last = min(first + stretch, slots)
-            if _follow(tuple(self._tables), deeds, asked, buffers, ages, work, first, last, found):
+            if _follow(tuple(self._tables), codes, asked, buffers, ages, work, first, last, found):
                 break
-        return found / len(deeds)
+        return found / len(codes)
 
 
-def _steps(link: Chain, battery: Chain, action: Action | None) -> list[tuple[int, int, int, bool, float]]:
+def _law_moves(link: Chain, battery: Chain, action: Action | None) -> list[tuple[int, int, int, bool, float]]:
+    """Every way in which the link and the battery can move under an action, as `_LAW_MOVE` records."""
     assert link.on_new_packet and battery.on_new_packet
     found = []
     for rest, (link_state, charge) in enumerate(np.ndindex(len(link), len(battery))):
@@ -121,11 +128,11 @@ def _end_to_end(parts: list[list], dtype: np.dtype) -> tuple[np.ndarray, np.ndar
 
 @kernel
 def _move(
-    tables: _Tables, deed: int, buffers: np.ndarray, ages: np.ndarray, next_buffers: np.ndarray, next_ages: np.ndarray
+    tables: _Tables, code: int, buffers: np.ndarray, ages: np.ndarray, next_buffers: np.ndarray, next_ages: np.ndarray
 ) -> None:
-    """The action and its outcome. The buffer ages have yet to grow."""
+    """Apply the action and its outcome to the ages' laws. The buffer ages have yet to grow."""
     oldest = buffers.shape[1] - 1
-    for step in tables.steps[tables.first_steps[deed] : tables.first_steps[deed + 1]]:
+    for step in tables.steps[tables.first_steps[code] : tables.first_steps[code + 1]]:
         chance = step.chance
         delivers = step.event == DELIVERED and not tables.is_tracked
         buffer = buffers[step.rest]
@@ -145,6 +152,7 @@ def _move(
 def _arrive(
     tables: _Tables, buffers: np.ndarray, ages: np.ndarray, next_buffers: np.ndarray, next_ages: np.ndarray
 ) -> None:
+    """Let the buffer ages grow, and new packets arrive."""
     oldest = buffers.shape[1] - 1
     for rest in range(len(buffers)):
         total = 0.0
@@ -173,7 +181,7 @@ def _clear(first: np.ndarray, second: np.ndarray) -> None:
 @kernel
 def _follow(
     fields: tuple,
-    deeds: np.ndarray,
+    codes: np.ndarray,
     asked: np.ndarray,
     buffers: np.ndarray,
     ages: np.ndarray,
@@ -188,7 +196,7 @@ def _follow(
     """
     tables = _Tables(*fields)
     moved_buffers, moved_ages, ages_before = work
-    slot = first % len(deeds)
+    slot = first % len(codes)
     for _ in range(first, last):
         if slot == 0:
             totals[0] = 0.0
@@ -201,11 +209,11 @@ def _follow(
                     totals[0] += asked[slot] * ages[rest, age] * tables.costs[age, 0]
                     totals[1] += asked[slot] * ages[rest, age] * tables.costs[age, 1]
         _clear(moved_buffers, moved_ages)
-        _move(tables, deeds[slot], buffers, ages, moved_buffers, moved_ages)
+        _move(tables, codes[slot], buffers, ages, moved_buffers, moved_ages)
         _clear(buffers, ages)
         _arrive(tables, moved_buffers, moved_ages, buffers, ages)
         slot += 1
-        if slot == len(deeds):
+        if slot == len(codes):
             slot = 0
             change = 0.0
             for index in range(ages.size):

@@ -9,7 +9,7 @@ import numpy as np
 from qaoi_gym import Scenario
 from qaoi_gym.compiled.records import NONE
 
-_MOST_CYCLES = 12
+_MOST_CYCLES = 12  # polls that would need more cycles are not timed to
 
 
 class Timing(NamedTuple):
@@ -24,13 +24,16 @@ class Timing(NamedTuple):
 
 
 def timing_of(scenario: Scenario, longest: int) -> Timing:
-    """Polls with a phase come first, and then the heaviest, while the cycles stay few and within `longest` slots."""
+    """Choose the polls to time the cycles to, while the cycles stay few and within `longest` slots.
+
+    Polls with a phase come first, and then those of the heaviest sources.
+    """
     sources = scenario.sources
     timed = []
     polled = [
         index
         for index, source in enumerate(sources)
-        if source.period_of("queries") > 1 and source.weight + (source.late_share is not None)
+        if source.period_of("queries") > 1 and (source.weight > 0 or source.late_share is not None)
     ]
     period = 1
     ways = 1
@@ -41,7 +44,8 @@ def timing_of(scenario: Scenario, longest: int) -> Timing:
         # With no clock to keep to, the cycle can start anywhere, which leaves only the remainder by the shared factor.
         own_ways = 1 if has_phase else own if has_clock else math.gcd(own, period)
         if math.lcm(period, own) <= longest and ways * own_ways <= _MOST_CYCLES:
-            timed.append((index, [sources[index].queries.phase] if has_phase else range(own_ways)))
+            phase = getattr(sources[index].queries, "phase", None)
+            timed.append((index, [phase] if has_phase else range(own_ways)))
             period = math.lcm(period, own)
             ways = ways * own_ways
             has_clock = has_clock or has_phase

@@ -17,22 +17,22 @@ from qaoi_gym.model.hidden_links import on_hidden_link
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import whole_number
 
-LONGEST = 100_000
+LONGEST = 100_000  # the most slots of a cycle
 _SHORT = 12  # every length up to this is tried
 _SENDS_A_SOURCE = 6  # some lengths that are tried give each source this many sends
 _FEW_PERIODS = 4  # and some hold this many of the polls' periods
-_LENGTHS_A_DOUBLING = 3
-_IMPROVED_LENGTHS = 3
-_TRIES_A_CHOICE = 40
-_FEWEST_TRIES = 100
-_MOST_TRIES = 6000
-_MOST_WORK = 5e8
-_FIRST_HEAT = 0.1  # of the cost, over the number of sends
-_LAST_HEAT = 0.001
+_LENGTHS_A_DOUBLING = 3  # how finely the longer lengths are tried
+_IMPROVED_LENGTHS = 3  # the number of lengths whose first cycle is annealed
+_TRIES_A_CHOICE = 40  # the annealing's steps for each place in the cycle and each action
+_FEWEST_TRIES = 100  # whatever the work
+_MOST_TRIES = 6000  # whatever the cycle's size
+_MOST_WORK = 5e8  # multiplications in one annealing, which is about a second
+_FIRST_HEAT = 0.1  # the first temperature, relative to the cost for each send
+_LAST_HEAT = 0.001  # the last one
 _LATE_FINE = 100.0  # times the QAoI of never sending
-_SAME = 1e-7  # of the cost
-_WORTH_A_SEND = 1e-4
-_WORTH_A_LENGTH = 3e-4
+_SAME = 1e-7  # costs this close, relatively, are equal
+_WORTH_A_SEND = 1e-4  # a send that saves a smaller share of its source's cost is dropped
+_WORTH_A_LENGTH = 3e-4  # a longer cycle must save this share of the cost
 _SIGNS = np.array([-1, 1])
 
 
@@ -43,12 +43,22 @@ class _Found(NamedTuple):
 
 
 def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST, slip: int = 0) -> TimerPolicy:
-    """The best fixed cycle of sends that the search finds, within all budgets but the late shares.
+    """Search for the best fixed cycle of sends, within all budgets but the late shares.
 
-    The cycle has at most `longest` slots, and is timed to polls that have a `period`. It is chosen for its long-run
-    QAoI, and on the true link where that is hidden. Late shares are kept where a cycle is found that can, and are
-    otherwise left aside. With `slip`, the QAoI is the mean over a device's clock that is up to so many slots off either
-    way.
+    The cycle is timed to polls that have a `period`. It is chosen for its long-run QAoI, and on the true link where
+    that is hidden. Late shares are kept where a cycle is found that can, and are otherwise left aside.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        longest: The most slots of the cycle.
+        slip: The QAoI is the mean over a device's clock that is up to this many slots off either way.
+
+    Returns:
+        The timer with the best cycle that was found.
+
+    Raises:
+        InputError: If a source is custom.
+        TooLargeError: If `max_age` is too high for the search.
     """
     scenario = Scenario.load(scenario)
     longest = whole_number("longest", longest, high=LONGEST)
@@ -68,7 +78,7 @@ def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST, slip: int = 
 def _best_cycles(
     scenario: Scenario, models: dict[Source, OpenLoop], timing: Timing, longest: int, late_fine: float, slip: int
 ) -> list[_Found]:
-    """One for each row of `timing.poll_slots`, all of the length that is best for the first."""
+    """A cycle for each row of `timing.poll_slots`, all of the length that is best for the first."""
 
     def spread(length: int, poll_slots: np.ndarray) -> _Found:
         cycles = Cycles(scenario, models, length, poll_slots, timing.starts, late_fine, slip)
@@ -104,7 +114,7 @@ def _without_idle_sends(found: _Found) -> _Found:
 
 
 def _lengths(scenario: Scenario, period: int, longest: int) -> list[int]:
-    """The short ones, and in each stretch of longer ones that which leaves least of the budgets unspent."""
+    """The lengths to try: all short ones, and in each range of longer ones that which wastes least of the budgets."""
     sampled = sum(source.arm.can_sample for source in scenario.sources)
     rates = [(scenario.transmission_budget, scenario.num_sources), (scenario.sampling_budget, sampled)]
     rates += [(source.duty_cycle, 1) for source in set(scenario.sources) if source.duty_cycle]
@@ -120,6 +130,7 @@ def _lengths(scenario: Scenario, period: int, longest: int) -> list[int]:
 
 
 def _annealed(first: _Found) -> _Found:
+    """The best cycle that simulated annealing finds from this one."""
     cycles = first.cycles
     cycle = first.cycle
     rng = np.random.default_rng(0)
@@ -157,7 +168,7 @@ def _changed(cycles: Cycles, cycle: np.ndarray, rng: np.random.Generator) -> np.
     layout = cycles.scenario.action_layout
     length, channels = cycle.shape
     kind = rng.random()
-    (sends,) = cycle.ravel().nonzero()
+    sends = np.flatnonzero(cycle)
     place = _one_of(sends, rng) if len(sends) and kind < 0.8 else rng.integers(cycle.size)
     if kind < 0.6:
         distance = _one_of(_SIGNS, rng) * rng.geometric(0.5) if kind < 0.45 else rng.integers(length)

@@ -16,13 +16,15 @@ _SAMPLE_COSTS = (0.25, 1.0, 4.0)  # what a share of the samples is taken to be w
 
 
 class Share(NamedTuple):
+    """A source's numbers of sends and of samples in a cycle, and their level."""
+
     sends: int
     samples: int
     level: int
 
 
 class _Spreader:
-    """Each kind of source's best even part, for each share."""
+    """Finds a source's best evenly spread part for a given share, and remembers it."""
 
     def __init__(self, cycles: Cycles) -> None:
         self.cycles = cycles
@@ -39,32 +41,33 @@ class _Spreader:
         length = self.cycles.length
         poll_slot = self.cycles.poll_slots[source]
         own = self.cycles.scenario.sources[source]
-        deeds = _deeds(own, share.level)
+        codes = _action_codes(own, share.level)
         if share.sends == 0:
             yield np.zeros(length, dtype=np.uint8)
             return
         for bursts in sorted({share.sends, share.samples or share.sends}):
-            yield _in_bursts(length, share, deeds, (1 + np.arange(bursts)) * length // bursts)
+            yield _in_bursts(length, share, codes, (1 + np.arange(bursts)) * length // bursts)
         if poll_slot != NONE:
-            polls = length // (period := own.period_of("queries"))
+            period = own.period_of("queries")
+            polls = length // period
             for bursts in sorted(
-                {min(polls, count) for count in (share.sends, share.samples or 1, -(-share.sends // 2))}
+                {min(polls, count) for count in (share.sends, share.samples or 1, (share.sends + 1) // 2)}
             ):
-                part = _in_bursts(length, share, deeds, (1 + np.arange(bursts)) * polls // bursts * period)
+                part = _in_bursts(length, share, codes, (1 + np.arange(bursts)) * polls // bursts * period)
                 for lead in range(min(period, _LEADS) if own.has_delay else 1):
                     yield np.roll(part, poll_slot - lead - self.cycles.slip)
 
 
-def _deeds(source: Source, level: int) -> tuple[int, int]:
-    """A send and a sample."""
+def _action_codes(source: Source, level: int) -> tuple[int, int]:
+    """The codes of a send and of a sample at this level."""
     return 1 + level, 1 + source.arm.levels + level
 
 
-def _in_bursts(length: int, share: Share, deeds: tuple[int, int], ends: np.ndarray) -> np.ndarray:
-    """Sends in a row up to each of the `ends`. The samples open the bursts as far as they go, and then close them."""
+def _in_bursts(length: int, share: Share, codes: tuple[int, int], ends: np.ndarray) -> np.ndarray:
+    """A part whose sends come in bursts that stop at `ends`. Samples open the bursts, and any more close them."""
     part = np.zeros(length, dtype=np.uint8)
     sizes = _evenly(share.sends, len(ends))
-    send, sample = deeds
+    send, sample = codes
     for end, size, samples in zip(ends, sizes, _evenly(share.samples, len(ends)), strict=True):
         part[np.arange(end - size, end)] = send
         if samples:
@@ -90,14 +93,14 @@ def _shared_out(spreader: _Spreader, sample_cost: float, level: int) -> list[Sha
     cycles = spreader.cycles
     layout = spreader.cycles.scenario.action_layout
     left = cycles.allowed.copy()
-    worth = cycles.is_resource * 1.0
+    worth = cycles.is_resource.astype(float)
     worth[[TRANSMISSIONS, SAMPLES]] = 1, sample_cost
     worth /= np.maximum(left, layout.units)
     shares = [Share(0, 0, min(level, arm.levels - 1)) for arm in layout.arms]
 
     def spending(source: int, share: Share) -> np.ndarray:
-        deeds = _deeds(cycles.scenario.sources[source], share.level)
-        send, sample = (layout.fixed_uses[cycles.action_for(source, deed)] for deed in deeds)
+        codes = _action_codes(cycles.scenario.sources[source], share.level)
+        send, sample = (layout.fixed_uses[cycles.action_for(source, code)] for code in codes)
         return (share.sends - share.samples) * send + share.samples * sample
 
     def offers(source: int) -> Iterator[tuple[float, int, Share, Share]]:
@@ -126,7 +129,7 @@ def _shared_out(spreader: _Spreader, sample_cost: float, level: int) -> list[Sha
 
 
 def _on_channels(cycles: Cycles, parts: list[np.ndarray]) -> np.ndarray:
-    """Turn each part to where it meets the fewest others. A send that still finds no channel goes earlier."""
+    """Shift each part to where it meets the fewest others. A send that still finds no channel goes earlier."""
     scenario = cycles.scenario
     length = cycles.length
     cycle = np.zeros((length, scenario.channels), dtype=np.int64)
@@ -151,7 +154,7 @@ def _on_channels(cycles: Cycles, parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _within_budgets(cycles: Cycles, cycle: np.ndarray) -> np.ndarray:
-    """The counts keep the budgets already. Under a low discount the earliest actions may still have to wait or go."""
+    """Drop the earliest actions while the cycle breaks a budget, as it can under a low discount."""
     uses = cycles.scenario.action_layout.fixed_uses
     while (marked := (uses @ cycles.overspent(cycle))[cycle] > 0).any():
         cycle.flat[marked.argmax()] = 0

@@ -20,15 +20,16 @@ from qaoi_gym.simulation.runs import Plan, play_runs
 _SPACING = 1 / 100.4
 NOISY_SPACING = 0.06
 _WIDE_SPACING = 1 / 10.4
-_PROMISED_SHARED = 5e-3
-_PROMISED_OWN = 1e-2
-_MILD = 100.0
-_MILD_ERROR = 3e-7
-_LEAST_MASS = 1e-3
-_LITTLE = 2e-3  # of the QAoI
-_FIRST_SLOTS = 50_000
-_FEWEST_RUNS = 32
-_CUSTOM_MEMORY = 250  # slots, in place of an age
+
+_PROMISED_SHARED = 5e-3  # the relative excess that a shared budget may end with
+_PROMISED_OWN = 1e-2  # the same for a source's own budget
+_MILD = 100.0  # a problem whose costs and budgets lie within this factor needs no digits in rare states
+_MILD_ERROR = 3e-7  # the error in each slot of its evaluation
+_LEAST_MASS = 1e-3  # and the mass below which its states are not resolved
+_LITTLE = 2e-3  # unspent budgets that are worth a smaller share of the QAoI are left
+_FIRST_SLOTS = 50_000  # of the shortest simulation
+_FEWEST_RUNS = 32  # for an interval
+_CUSTOM_MEMORY = 250  # the slots that a custom source is given to forget its start
 _SEED = 20_230_301  # unlike any that a user would score with
 
 
@@ -73,6 +74,7 @@ class Family:
 
 
 def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
+    """The savings with the late shares' prices taken out, since the policy adds its own."""
     if relaxed.late_savings is None:
         return relaxed.savings
     scenario = relaxed.scenario
@@ -84,7 +86,9 @@ def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:
     return relaxed.savings - by_row * relaxed.late_savings
 
 
-class Exactly:
+class ExactMeasure:
+    """Measures a policy of the family exactly, each time from the last one's warm start."""
+
     def __init__(self, family: Family) -> None:
         self._family = family
         self._model = Model(family.scenario)
@@ -103,8 +107,8 @@ class Exactly:
         return self._family.measured(averages, 0 * averages)
 
 
-class Simulated:
-    """Many runs, each only long enough for the ages to forget their start, on fresh draws unless a seed is given.
+class SimulatedMeasure:
+    """Measures a policy of the family by many short runs, on fresh draws unless a seed is given.
 
     Queries start from their stationary law, so sticky ones need many runs and not long ones. The luck of a run's
     queries shows in its last flags, whose mean is known, and is taken out by regression.

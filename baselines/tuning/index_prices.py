@@ -16,35 +16,45 @@ from baselines.lp.savings import savings_when_busy
 from baselines.lp.solvers import RelaxedSolution, solve_relaxed
 from baselines.mdp.source_tables import distinct_sources
 from baselines.policies.index import IndexPolicy
-from baselines.tuning.index_family import NOISY_SPACING, Exactly, Family, Simulated
+from baselines.tuning.index_family import NOISY_SPACING, ExactMeasure, Family, SimulatedMeasure
 from baselines.tuning.price_search import Measure, Measured, PriceSearch
 from qaoi_gym.model.scenario import ScenarioLike
 
-_ONLY_EXACT_STATES = 250_000
-_LAST_EXACT_STATES = 2_000_000
-_NOISY = 0.015  # the relative half-width of a first, short simulation
-_TILT = 0.015  # of the QAoI
-_EXACT_TOLERANCE = 1e-4
-_TOLERANCE = 1e-3
-_MAX_SOURCE_SLOTS = 130_000_000
-_FEW_PRICES = 4
-_SLOTS_A_STAGE = 20_000_000
-_SETTLING_SLOTS = 2_000_000
-_FINISHING_STRIDE = 1 / 16
-_BUSY_CHANCES = (0.02, 0.12)
-_FEW_SOURCES = 3
-_CROWDED_CHANCE = 0.4
-_CROWDED_PRICES = 0.5
-_NOTABLE = 0.01  # of the QAoI
-_FAR = 0.2
+_ONLY_EXACT_STATES = 250_000  # up to this many joint states, every measurement is exact
+_LAST_EXACT_STATES = 2_000_000  # up to this many, the last ones are
+_NOISY = 0.015  # a first, short simulation with a wider relative interval calls for wide ramps
+_TILT = 0.015  # wide ramps are kept unless they lose this share of the QAoI
+_EXACT_TOLERANCE = 1e-4  # the relative miss of a budget at which an exact search of two prices stops
+_TOLERANCE = 1e-3  # the same for any other search
+_MAX_SOURCE_SLOTS = 130_000_000  # sources × slots in one measurement
+_FEW_PRICES = 4  # up to this many, Newton steps are used
+_SLOTS_A_STAGE = 20_000_000  # the slots spent at each length of measurement, while settling
+_SETTLING_SLOTS = 2_000_000  # from this length of measurement on, a search of many prices settles
+_FINISHING_STRIDE = 1 / 16  # the factor on the strides when measurements turn exact
+_BUSY_CHANCES = (0.02, 0.12)  # the chances of a busy channel that are tried
+_FEW_SOURCES = 3  # up to this many distinct sources, each is also tried as the only one to give way
+_CROWDED_CHANCE = 0.4  # the chance of a busy channel that is tried under a clock
+_CROWDED_PRICES = 0.5  # and the share of the clock's prices that is kept with it
+_NOTABLE = 0.01  # a smaller share of the QAoI is not worth another search
+_FAR = 0.2  # a policy this far above the bound is searched again in any case
 
 
 def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
-    """The index policy of a scenario, or of its relaxed solution.
+    """Build the index policy, with prices at which it meets the budgets.
 
     It keeps the shared budgets within 0.5% and the sources' own within 1%, or warns that it could not. The relaxed
     savings take every later slot to be free. Where the policy ends notably above the bound, savings that expect a busy
     channel are tried as well.
+
+    Args:
+        problem: A scenario, or its relaxed solution, which saves a solve.
+
+    Returns:
+        The policy.
+
+    Raises:
+        TooLargeError: If the scenario passes the relaxed solver's limit.
+        InfeasibleError: If no policy keeps the budgets.
     """
     relaxed = problem if isinstance(problem, RelaxedSolution) else solve_relaxed(problem)
     best = _fitted(relaxed)
@@ -53,7 +63,7 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
         if best.is_within_budgets and best.measured.qaoi <= (1 + _NOTABLE) * relaxed.size:
             break
         savings = savings_when_busy(relaxed.scenario, relaxed.prices, clock_prices, relaxed.size, busy)
-        variant = replace(relaxed, savings=savings.plain, late_savings=savings.late)
+        variant = replace(relaxed, savings=savings.values, late_savings=savings.late)
         # One measurement at the first fit's prices shows whether a search could pay. Where usage moves in big steps
         # it can mislead, so a cheap search is run anyway where there is much to gain.
         family = Family(variant, first.family.share)
@@ -69,6 +79,7 @@ def fitted_policy(relaxed: RelaxedSolution, name: str) -> IndexPolicy:
 
 
 def _as_policy(fit: "_Fit", name: str) -> IndexPolicy:
+    """The policy at the fitted prices, with a warning for each budget that it breaks."""
     family = fit.family
     scenario = fit.family.scenario
     excess = fit.measured.excess
@@ -98,7 +109,7 @@ class _Fit:
 
 
 def _expectations(relaxed: RelaxedSolution) -> list[tuple[np.ndarray, np.ndarray]]:
-    """What else the sources may expect of later slots: each distinct one's chance of a busy channel, and clock prices.
+    """The other expectations of later slots to try: each source's chance of a busy channel, and clock prices.
 
     All expect a busy channel or, among a few, only the one that is to give way. A clock's prices stand for the same
     crowding, so there a much busier channel is also tried in place of part of them.
@@ -116,7 +127,7 @@ def _expectations(relaxed: RelaxedSolution) -> list[tuple[np.ndarray, np.ndarray
 def _fitted(relaxed: RelaxedSolution) -> _Fit:
     family = Family(relaxed)
     if family.states > _LAST_EXACT_STATES and len(family.budgets) == 2:  # more prices have wide ramps already
-        trial = Simulated(family)
+        trial = SimulatedMeasure(family)
         if trial(family.start, trial.fewest_slots).noise.max() > _NOISY:
             wide = _search(Family(relaxed, NOISY_SPACING))
             # A source that waits many slots to send meets the low price first, and one that must catch an arrival does
@@ -130,24 +141,24 @@ def _search(family: Family) -> _Fit:
     search = PriceSearch(family.start, family.promised, family.banned)
     if family.states <= _ONLY_EXACT_STATES:
         tolerance = _EXACT_TOLERANCE if len(family.budgets) == 2 else _TOLERANCE
-        measured = search.follow_signs(Exactly(family), tolerance, 200, careful=True)
+        measured = search.follow_signs(ExactMeasure(family), tolerance, 200, careful=True)
     else:
-        finish = Exactly(family) if family.states <= _LAST_EXACT_STATES else None
-        measured = _search_by_simulation(search, Simulated(family), finish)
+        finish = ExactMeasure(family) if family.states <= _LAST_EXACT_STATES else None
+        measured = _search_by_simulation(search, SimulatedMeasure(family), finish)
     return _Fit(family, search.prices, measured)
 
 
 def _priced(family: Family, steps: np.ndarray) -> float:
-    """QAoI with the overspend at its price: exactly, or always on the same draws."""
+    """The policy's QAoI plus its overspend at the LP's prices, computed exactly or by simulation."""
     if family.states <= _ONLY_EXACT_STATES:
-        measured = Exactly(family)(steps)
+        measured = ExactMeasure(family)(steps)
     else:
-        simulated = Simulated(family)
+        simulated = SimulatedMeasure(family)
         measured = simulated(steps, 8 * simulated.fewest_slots)
     return measured.qaoi + float(measured.excess * family.scale @ family.relaxed.prices)
 
 
-def _search_by_simulation(search: PriceSearch, simulated: Simulated, finish: Measure | None) -> Measured:
+def _search_by_simulation(search: PriceSearch, simulated: SimulatedMeasure, finish: Measure | None) -> Measured:
     slots = simulated.fewest_slots
     rounds = 60
     most_slots = max(slots, _MAX_SOURCE_SLOTS // simulated.sources // (1 if finish is None else 30))
@@ -176,8 +187,8 @@ def _search_by_simulation(search: PriceSearch, simulated: Simulated, finish: Mea
             return measured
 
 
-def _settle(search: PriceSearch, simulated: Simulated, slots: int, most_slots: int) -> Measured:
-    """A measurement is now costly, so end as soon as the promises are kept and little is left unspent."""
+def _settle(search: PriceSearch, simulated: SimulatedMeasure, slots: int, most_slots: int) -> Measured:
+    """Search on with costly measurements, until the promises are kept and little is left unspent."""
 
     def is_enough(measured: Measured) -> bool:
         return search.risk(measured) <= 0 and simulated.family.wastes_little(measured)
@@ -185,7 +196,7 @@ def _settle(search: PriceSearch, simulated: Simulated, slots: int, most_slots: i
     while True:
         is_last = slots == most_slots
         rounds = max(3, _SLOTS_A_STAGE // slots)
-        measured = search.follow_mixes(partial(simulated, slots=slots), is_enough, rounds * (1 + is_last))
+        measured = search.follow_mixes(partial(simulated, slots=slots), is_enough, 2 * rounds if is_last else rounds)
         if is_last or is_enough(measured):
             return measured
         slots = min(4 * slots, most_slots)

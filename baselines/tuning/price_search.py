@@ -14,20 +14,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-_GROWTH = 1.6
-_SHRINKAGE = 0.5
+_GROWTH = 1.6  # of a stride, while its error keeps its sign
+_SHRINKAGE = 0.5  # of a stride, when the sign turns
 _PROBE_CHANGE = (0.03, 0.2)  # how far a probe should move the usage, relative to the budget
-_MAX_PROBES = 5
-_REACH_IN_PROBES = 3.0
-_MIXED = 15  # the second holds the weights' sum to 1
-_SUM_WEIGHT = 1e3
+_MAX_PROBES = 5  # attempts to find a stride that moves the usage as wanted
+_REACH_IN_PROBES = 3.0  # the longest Newton step
+_MIXED = 15  # the number of latest measurements that a mix draws on
+_SUM_WEIGHT = 1e3  # the weight of the row that holds a mix's weights to a sum of 1
 _LEEWAY = 0.2  # of a promise: a mix aims below its budget by as far as the margin for noise exceeds this
-_MARGIN = 1.5  # in half-widths
-_HIGHEST = 1e12
+_MARGIN = 1.5  # the allowance for noise, in half-widths
+_HIGHEST = 1e12  # a cap on every price, in the search's units
 
 
 class Measured(NamedTuple):
-    """Each usage's relative excess over its budget, and the half-width of that."""
+    """A policy's QAoI, each usage's relative excess over its budget, and the half-widths of those."""
 
     qaoi: float
     excess: np.ndarray
@@ -52,7 +52,11 @@ class _Ranked(NamedTuple):
 
 
 class PriceSearch:
-    """`prices` are in any unit in which 1 is a small move. `promised` is the excess that each budget may end with."""
+    """A search for prices that meet the budgets.
+
+    `prices` are in any unit in which 1 is a small move. `promised` is the excess that each budget may end with, and
+    `fixed` marks the prices that stay as they are.
+    """
 
     def __init__(self, prices: np.ndarray, promised: np.ndarray, fixed: np.ndarray) -> None:
         self.prices = prices
@@ -65,16 +69,17 @@ class PriceSearch:
         signs = np.zeros(len(self.prices))
 
         def move(errors: np.ndarray, moving: np.ndarray) -> np.ndarray:
-            turns = np.sign(errors) * moving * signs
+            directions = np.where(moving, np.sign(errors), 0.0)
+            turns = directions * signs
             self.strides *= np.select([turns > 0, turns < 0], [_GROWTH, _SHRINKAGE], 1.0)
             # After a turn the next stride does not grow, so that a bracket closes as in bisection.
             signs[moving] = np.where(turns < 0, 0, np.sign(errors))[moving]
-            return self.strides * np.sign(errors) * moving
+            return self.strides * directions
 
         return self._run(measure, move, tolerance, rounds, careful)
 
     def follow_mixes(self, measure: Measure, is_enough: Callable[[Measured], bool], rounds: int) -> Measured:
-        """End on the first prices that are enough, or else on the safest. Some must have been measured before."""
+        """Try the best mix of earlier prices, until one is enough. If none is, end on the safest."""
         tried = []
         for _ in range(rounds):
             self.prices = self._best_mix()
@@ -89,7 +94,7 @@ class PriceSearch:
         return float((measured.excess + measured.noise - self.promised).max())
 
     def follow_slopes(self, measure: Measure, probe: Measure, tolerance: float, rounds: int, careful: bool) -> Measured:
-        """`probe` must use the same draws every time, so that its differences are exact."""
+        """Take Newton steps. `probe` must use the same draws every time, so that its differences are exact."""
         last: list[np.ndarray] = []  # the prices and the errors of the round before
 
         def move(errors: np.ndarray, moving: np.ndarray) -> np.ndarray:
@@ -120,8 +125,8 @@ class PriceSearch:
         excess = np.array([one.measured.excess for one in self._latest]) / self.promised
         noise = np.array([one.measured.noise for one in self._latest]) / self.promised
         counts = ((self.prices > 0) | (excess > 1).any(axis=0)) & ~self.fixed
-        errors = (excess + np.maximum(0, _MARGIN * noise[-1] - _LEEWAY)) * counts
-        deviations = np.linalg.norm(noise * counts, axis=1) / 2
+        errors = np.where(counts, excess + np.maximum(0, _MARGIN * noise[-1] - _LEEWAY), 0.0)
+        deviations = np.linalg.norm(np.where(counts, noise, 0.0), axis=1) / 2
         system = np.vstack([errors.T, np.diag(deviations), np.full(len(prices), _SUM_WEIGHT)])
         weights, _ = scipy.optimize.nnls(system, np.append(np.zeros(len(system) - 1), _SUM_WEIGHT), maxiter=1000)
         weights /= weights.sum()
@@ -143,9 +148,10 @@ class PriceSearch:
     def _run(
         self, measure: Measure, move: Callable[..., np.ndarray], tolerance: float, rounds: int, careful: bool
     ) -> Measured:
-        """If `careful`, aim low enough that noise cannot break the promise, and end on the best prices that were tried.
+        """Measure and `move` the prices until each budget is met, or the rounds run out.
 
-        It then also goes on for as many rounds again while all of them overspend.
+        If `careful`, aim low enough that noise cannot break the promise, go on for as many rounds again while all
+        prices overspend, and end on the best that were tried.
         """
         tried: list[_Ranked] = []
         errors = np.zeros(0)
@@ -154,7 +160,9 @@ class PriceSearch:
             if tried:
                 self.prices = np.clip(self.prices + move(errors, moving), 0, _HIGHEST)
             measured = self._tried(measure).measured
-            errors = measured.excess + careful * np.maximum(0, _MARGIN * measured.noise - self.promised)
+            errors = measured.excess
+            if careful:
+                errors = errors + np.maximum(0, _MARGIN * measured.noise - self.promised)
             counts = ((errors > 0) | (self.prices > 0)) & ~self.fixed
             moving = counts & (np.abs(errors) > np.maximum(tolerance, measured.noise / 2))
             if not moving.any():

@@ -22,13 +22,16 @@ from qaoi_gym import NotConvergedError, Scenario, Source
 from qaoi_gym.model.budgets import SAMPLES
 from qaoi_gym.model.scenario import ScenarioLike
 
+# The relative distances at which new points are tried, round by round.
 _RADII = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015)
 _LATE_FINE = 1e6  # for a late share exceeded by its own size
-_COST_RANGE = 1e6  # in units of the mix's own QAoI, as the fine is
-_MAX_RESCALINGS = 40
-_MAX_SHRINKS = 200
-SENT = 0  # a point (levels, 2): the chance of any send, and that of a sample where it may also resend
-SAMPLED = 1
+_COST_RANGE = 1e6  # the LP is given no higher cost, in units of the mix's QAoI
+_MAX_RESCALINGS = 40  # of that unit, each by a factor of at least 100
+_MAX_SHRINKS = 200  # attempts to bring the final shares within the budgets
+# A *point* gives one source's chances, as (levels, 2). Its columns are the chance of any send at that level, and the
+# chance of a sample if the source can also resend.
+SEND_CHANCE = 0
+SAMPLE_CHANCE = 1
 
 
 class _Tried:
@@ -49,11 +52,15 @@ class _Tried:
 
     def shares(self, point: np.ndarray) -> np.ndarray:
         """The chance of each of the source's actions."""
-        return np.append(point[:, SENT] - point[:, SAMPLED], point[:, SAMPLED])[: len(self.arm.actions)]
+        return np.append(point[:, SEND_CHANCE] - point[:, SAMPLE_CHANCE], point[:, SAMPLE_CHANCE])[
+            : len(self.arm.actions)
+        ]
 
     def at(self, point: np.ndarray) -> np.ndarray:
-        sent = point[:, SENT] / max(point[:, SENT].sum(), 1.0)
-        point = np.column_stack([sent, np.minimum(point[:, SAMPLED], sent) * self.arm.can_resend])
+        """The averages at a point, which is first made a valid set of chances."""
+        sent = point[:, SEND_CHANCE] / max(point[:, SEND_CHANCE].sum(), 1.0)
+        sampled = np.minimum(point[:, SAMPLE_CHANCE], sent) if self.arm.can_resend else np.zeros_like(sent)
+        point = np.column_stack([sent, sampled])
         if (key := tuple(point.ravel().tolist())) not in self.averages:
             chances = np.append(max(0.0, 1 - sent.sum()), self.shares(point))[: self.model.joint_count]
             occupancy = Occupancy(self.model, np.tile(chances, (*self.model.shape, 1)), self._carry, SEARCH_ERROR)
@@ -62,6 +69,7 @@ class _Tried:
         return self.averages[key]
 
     def try_round(self, point: np.ndarray, radius: float) -> None:
+        """Try points at a relative distance of `radius` around this one."""
         for factor in (1 + radius, 1 / (1 + radius)):
             for change in ([factor, 1], [1, factor], [factor, factor]):
                 self.at(point * change)
@@ -71,7 +79,20 @@ class _Tried:
 
 
 def random_policy(scenario: ScenarioLike) -> RandomPolicy:
-    """The state-blind randomised policy of least QAoI that keeps all budgets but the late shares."""
+    """Find the best policy that takes each action with a fixed probability.
+
+    It keeps all budgets but the late shares. The search is local where the QAoI is not convex in the probabilities.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+
+    Returns:
+        The policy.
+
+    Raises:
+        TooLargeError: If the scenario passes the relaxed solver's limit.
+        NotConvergedError: If no shares within the budgets were found.
+    """
     scenario = Scenario.load(scenario)
     check_relaxed(scenario)
     places = budget_places(scenario)
@@ -119,11 +140,12 @@ def _best_mix(
     for block in blocks:
         costs, usage = np.split(np.array(list(block.averages.values())).T, [1])
         objective += [*np.minimum(block.count * costs[0] / unit, _COST_RANGE), late_fine]
-        with_channels = np.vstack([usage[block.is_shared], block.points[..., SENT].sum(axis=1)])
+        with_channels = np.vstack([usage[block.is_shared], block.points[..., SEND_CHANCE].sum(axis=1)])
         shared.append(np.pad(block.count * with_channels, ((0, 0), (0, 1))))
-        own_places += (places := np.compress(~block.is_shared, block.places).tolist())
+        places = np.compress(~block.is_shared, block.places).tolist()
+        own_places += places
         budgets = [scenario.budget_list[place] for place in places]
-        excess = [-(budget.limit or 1e-3) * budget.is_lateness for budget in budgets]
+        excess = [-(budget.limit or 1e-3) if budget.is_lateness else 0.0 for budget in budgets]
         own.append(np.column_stack([usage[~block.is_shared], excess]))
         sums.append(np.append(np.ones(usage.shape[1]), 0)[None])
     order = [*np.compress(blocks[0].is_shared, blocks[0].places), -1, *own_places]
@@ -146,16 +168,16 @@ def _best_mix(
 
 
 def _within_budgets(blocks: list[_Tried], points: list[np.ndarray], scenario: Scenario) -> list[np.ndarray]:
-    """Behind a battery or a delay, usage is not linear in the chances, so a mix can spend more than the LP saw."""
-    sent = sum(block.count * point[:, SENT].sum() for block, point in zip(blocks, points, strict=True))
+    """Shrink the points until they keep the budgets. Behind a battery or a delay, usage is not linear."""
+    sent = sum(block.count * point[:, SEND_CHANCE].sum() for block, point in zip(blocks, points, strict=True))
     points = [point * min(1.0, scenario.channels / (sent or 1.0)) for point in points]
     limits = np.array([np.inf if budget.is_lateness else budget.limit for budget in scenario.budget_list])
     is_resource = np.array([budget.resource in (scenario.resources or ()) for budget in scenario.budget_list])
-    margin = 1e-4 * (scenario.state_layout.has_masks or not scenario.has_ages)
+    margin = 1e-4 if scenario.state_layout.has_masks or not scenario.has_ages else 0.0
     for _ in range(_MAX_SHRINKS):
         totals = np.zeros(len(limits))
         for block, point in zip(blocks, points, strict=True):
-            point[:, SAMPLED] = point.min(axis=1)
+            point[:, SAMPLE_CHANCE] = point.min(axis=1)
             totals[block.places] += np.where(block.is_shared, block.count, 1) * block.at(point)[1:]
         room = np.minimum(limits, totals + 1e-300) / (totals + 1e-300)
         if not (is_over := (totals > 0) & (room < 1 - 1e-7)).any():
@@ -164,5 +186,6 @@ def _within_budgets(blocks: list[_Tried], points: list[np.ndarray], scenario: Sc
         for block, point in zip(blocks, points, strict=True):
             own = np.where(block.at(point)[1:] > 0, factors[block.places], 1.0)
             for_samples = min(own[SAMPLES], own[is_resource[block.places]].min(initial=1.0))
-            point *= np.delete(own, SAMPLES).min() if block.arm.can_resend else own.min(), for_samples
+            for_sends = np.delete(own, SAMPLES).min() if block.arm.can_resend else own.min()
+            point *= [for_sends, for_samples]
     raise NotConvergedError("the random shares could not be brought within the budgets; use another baseline")

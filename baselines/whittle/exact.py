@@ -14,14 +14,14 @@ import scipy
 from qaoi_gym import NotConvergedError
 from qaoi_gym.support.compiling import vectorised_kernel
 
-_GATHERED = 48
+_GATHERED = 48  # the rank-one updates that make one matrix product
 _MILD = 1e3  # a pivot beyond this or its inverse magnifies rounding errors, so the matrix is then solved for afresh
-_TIE = 1e-9  # of the costs' range
-_NO_WORK = 1e-11
-_MOST_CHANGES_A_STATE = 100
+_TIE = 1e-9  # prices closer than this share of the costs' range are equal
+_NO_WORK = 1e-11  # a smaller slope is rounding error
+_MOST_CHANGES_A_STATE = 100  # an indexable arm has one
 
 
-class Arm(NamedTuple):
+class TwoActionArm(NamedTuple):
     moves: np.ndarray  # (2, states, states)
     costs: np.ndarray  # (2, states)
     can_act: np.ndarray
@@ -29,6 +29,8 @@ class Arm(NamedTuple):
 
 
 class _Path(NamedTuple):
+    """The best policy at the price reached so far, with each state's `gain` and `work` under it."""
+
     signs: np.ndarray  # 1 where the policy acts, -1 where it rests, and 0 where it has no choice
     gain: np.ndarray
     work: np.ndarray
@@ -36,7 +38,7 @@ class _Path(NamedTuple):
     found: np.ndarray  # the price so far, and the longest stretch of prices that a state rested before it acted again
 
 
-def exact_indices(arm: Arm) -> tuple[np.ndarray, bool]:
+def exact_indices(arm: TwoActionArm) -> tuple[np.ndarray, bool]:
     """Each state's highest price at which it acts, or 0 where it cannot, and whether the arm is indexable."""
     size = len(arm.can_act)
     change = arm.discount * (arm.moves[1] - arm.moves[0])
@@ -56,7 +58,7 @@ def exact_indices(arm: Arm) -> tuple[np.ndarray, bool]:
     raise NotConvergedError("rounding hides the order of Whittle's indices; use a discount further from 1")
 
 
-def _start(arm: Arm, change: np.ndarray, path: _Path) -> np.ndarray:
+def _start(arm: TwoActionArm, change: np.ndarray, path: _Path) -> np.ndarray:
     """Set the gains and the work. Return how a cost in each state (a column) adds to that of acting in each (a row)."""
     acts = path.signs > 0
     system = -arm.discount * np.where(acts[:, None], arm.moves[1], arm.moves[0])

@@ -1,8 +1,8 @@
 """Whittle's index of a source's state: the price of a send at which idling there becomes best.
 
 Each source is solved alone at rising prices. What an action gains over idling is piecewise linear in the price. So a
-stretch of prices is halved while some gain changes its sign in it, and the crossing is interpolated in the last one.
-A custom source with two actions has `whittle_exact` in place of that.
+stretch of prices is halved while some gain changes its sign in it, and the crossing is interpolated in the last one. A
+custom source with two actions is left to `exact` instead.
 """
 
 import warnings
@@ -26,14 +26,14 @@ from baselines.mdp.source_tables import (
     source_rows,
     source_table_shape,
 )
-from baselines.whittle.exact import Arm, exact_indices
+from baselines.whittle.exact import TwoActionArm, exact_indices
 from qaoi_gym import Scenario, Source
 from qaoi_gym.model.budgets import SAMPLES
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import number
 
-_COARSE = 1.5  # the ratios of neighbouring prices: everywhere, and round an index
-_FINE = 1.01
+_COARSE = 1.5  # the ratio of neighbouring prices
+_FINE = 1.01  # the same around an index
 _LOWEST = 1e-6  # of the least that a query can cost: indices below it share one stretch
 _DEEPEST = 1e12  # of that cost: no lower price is tried
 _NOISE = 1e-7  # of a price: a smaller gain is a tie
@@ -41,12 +41,15 @@ _NOISE = 1e-7  # of a price: a smaller gain is a tie
 
 @dataclass(frozen=True, eq=False)
 class WhittleIndices:
-    """`by_action` is a table for each distinct source of the price up to which each action beats idling.
+    """The Whittle indices of a scenario's sources.
 
-    That price is below 0 where an action must be paid for. A source that cannot act has the index 0. `not_indexable`
-    lists the sources, from 0, with a state where idling is best at one price and not at a higher one. Such a state has
-    the highest price at which it is served. For a custom source with two actions that test is exact. For any other,
-    only the prices that were tried can show it, so being left out is no proof.
+    Attributes:
+        scenario: The scenario.
+        by_action: For each distinct source, a table of the price up to which each action beats idling. That price is
+            below 0 where an action must be paid for. A source that cannot act has the index 0.
+        not_indexable: The sources, from 0, with a state where idling is best at one price and not at a higher one. Such
+            a state has the highest price at which it is served. For a custom source with two actions this test is
+            exact. For any other, only the prices that were tried can show it, so being left out is no proof.
     """
 
     scenario: Scenario
@@ -62,15 +65,32 @@ class WhittleIndices:
         return as_rows(self.by_action).max(axis=-1)
 
     def of(self, states: np.ndarray) -> np.ndarray:
-        """Each source's index in states (..., sources, columns), as (..., sources)."""
+        """Look up each source's index.
+
+        Args:
+            states: Integers (..., sources, columns).
+
+        Returns:
+            Floats (..., sources).
+        """
         return self.by_state[source_row_numbers(self.scenario, states)]
 
 
 def whittle_indices(scenario: ScenarioLike, *, sample_price: float = 0.0) -> WhittleIndices:
-    """Compute every source's indices, with `sample_price` charged for each sample. Budgets play no part.
+    """Compute every source's Whittle indices. Budgets play no part.
 
-    They are exact for a custom source with two actions, and within 1% for any other.
-    It warns of a source that it finds not to be indexable.
+    They are exact for a custom source with two actions, and within 1% for any other. A source that is found not to be
+    indexable draws a warning.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        sample_price: The charge for each sample.
+
+    Returns:
+        The indices, and the sources that are not indexable.
+
+    Raises:
+        TooLargeError: If a source has too many states.
     """
     scenario = Scenario.load(scenario)
     prices = np.zeros(len(scenario.budgets))
@@ -81,7 +101,7 @@ def whittle_indices(scenario: ScenarioLike, *, sample_price: float = 0.0) -> Whi
 def indices_at(
     scenario: Scenario, prices: Sequence[float] | np.ndarray, ratio: float, signed: bool = False
 ) -> WhittleIndices:
-    """With each budget but the first at its price, and each index bracketed by two prices within `ratio`.
+    """The indices with each budget but the first at its price, each bracketed by two prices within `ratio`.
 
     Unless `signed`, no price below 0 is tried, and an action that loses even when it is free has its loss there.
     """
@@ -96,7 +116,7 @@ def indices_at(
             indices, is_indexable = exact_indices(_priced_arm(alone(source, scenario), own))
             crossings = indices[:, None]
         else:
-            crossings, is_indexable = _Sweep(alone(source, scenario), own[1:], ratio).run(signed)
+            crossings, is_indexable = _PriceScan(alone(source, scenario), own[1:], ratio).run(signed)
         part[:] = crossings.min(axis=1, initial=0.0, keepdims=True)  # so an action that it lacks is never its best
         part[:, : crossings.shape[1]] = crossings
         if not is_indexable:
@@ -116,25 +136,28 @@ def _has_exact_indices(source: Source) -> bool:
     return source.moves is not None and source.moves.actions == 2
 
 
-def _priced_arm(own: Scenario, prices: np.ndarray) -> Arm:
+def _priced_arm(own: Scenario, prices: np.ndarray) -> TwoActionArm:
+    """A custom source as dense arrays, with all its uses but the transmission priced into its costs."""
     (source,) = own.sources
     layout = own.action_layout
-    assert source.arm.tables is not None
+    assert source.arm.tables is not None and source.moves is not None
     costs = source.arm.tables.costs + layout.fixed_uses[:, 1:] @ prices[1:, None]
     costs = costs + sum(prices[use.budget] * use.by_state for use in layout.state_uses[0])
     moves = source.moves.matrix.toarray().reshape(2, source.moves.states, -1)
-    return Arm(moves, costs, source.arm.tables.allowed[1], own.discount)
+    return TwoActionArm(moves, costs, source.arm.tables.allowed[1], own.discount)
 
 
 class _Point(NamedTuple):
-    """`gains` (states, actions but idling) are over idling, after all prices. `pays` is where they are no tie."""
+    """The solution at one price: each action's gain over idling, and where that gain is above a tie."""
 
     price: float
     gains: np.ndarray
     pays: np.ndarray
 
 
-class _Sweep:
+class _PriceScan:
+    """Solves one source at rising prices of a send, and finds where each action stops paying."""
+
     def __init__(self, scenario: Scenario, other_prices: np.ndarray, ratio: float) -> None:
         model = Model(scenario)
         self._priced = PricedProblem(model, keeps_bans=False)

@@ -17,10 +17,20 @@ _RATIO = 1.11  # of the prices between which an index is interpolated
 
 
 def whittle_policy(scenario: ScenarioLike) -> IndexPolicy:
-    """Serve the sources with the highest Whittle indices, as far as those exceed a threshold.
+    """Build the policy that serves the sources with the highest Whittle indices, above a threshold.
 
     Samples and a source's own budgets enter each index at their prices in the relaxed LP. The threshold and those
     prices are then adjusted as for `index_policy`, so it keeps the budgets as closely, or warns.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+
+    Returns:
+        An `IndexPolicy` whose savings are the indices.
+
+    Raises:
+        TooLargeError: If a source has too many states.
+        InfeasibleError: If no policy keeps the budgets.
     """
     scenario = Scenario.load(scenario)
     relaxed = solve_relaxed(scenario, clocked=False)

@@ -1,8 +1,8 @@
-"""What the sweeps over values and over mass share: reading a phase, moving the chains, and handing on the carry.
+"""Helpers for the passes over values and over mass: reading a phase, moving the chains, and handing on the carry.
 
-A sweep works in two arrays: one (cells, phases) about the moment of choosing, and one (cells, landings) about the
-moment after the jump. `tables` is `None` where phases are query flags alone, and the kernels are then compiled
-without them.
+A pass works in two arrays: one (joint ages, phases) for the moment of choosing, and one (joint ages, landings) for the
+moment after the jump. `tables` is `None` where phases are query flags alone, and the kernels are then compiled without
+them.
 """
 
 from typing import Any
@@ -15,10 +15,11 @@ from qaoi_gym.support.compiling import helper, kernel
 
 Tables = PhaseTables | None
 FEEDBACK = 0.25
-"""How much of a pattern's level, or of its missing mass, a sweep takes out. See `pricing` and `occupancy`."""
+"""How much of a pattern's level, or of its missing mass, a pass takes out. See `pricing` and `occupancy`."""
 unsigned: Any = np.uint64  # an unsigned index spares the test for a negative one, and so does `flat`
-FAILED = unsigned(0)  # the outcomes of one channel
-DELIVERED = unsigned(1)
+# The two outcomes of one channel.
+FAILED_OUTCOME = unsigned(0)
+DELIVERED_OUTCOME = unsigned(1)
 
 
 @helper
@@ -37,7 +38,7 @@ def count_outcomes(moves: Moves, tables: Tables) -> int:
 
 @helper
 def first_outcome(moves: Moves, row: int, action: int, outcomes: int) -> Any:
-    """Where an action's outcomes start in a flattened table (cells or phases, actions, outcomes)."""
+    """Where an action's outcomes start in a flattened table (joint ages or phases, actions, outcomes)."""
     return unsigned((row * moves.jumps.shape[1] + action) * outcomes)
 
 
@@ -70,11 +71,11 @@ def is_queried(moves: Moves, tables: Tables, phase: int, source: int) -> float:
 
 
 @helper
-def monitor_age(moves: Moves, tables: Tables, cell: int, phase: int, source: int) -> Any:
+def monitor_age(moves: Moves, tables: Tables, joint_age: int, phase: int, source: int) -> Any:
     sources = count_sources(moves, tables)
     if tables is None:
-        return np.int64(moves.monitors.flat[cell * sources + source])
-    return np.int64(moves.monitors.flat[cell * sources + source] + tables.ages.flat[phase * sources + source])
+        return np.int64(moves.monitors.flat[joint_age * sources + source])
+    return np.int64(moves.monitors.flat[joint_age * sources + source] + tables.ages.flat[phase * sources + source])
 
 
 @helper
@@ -96,18 +97,20 @@ def move_queries(row: Any, start: int, laws: Any, forward: bool) -> None:
 
 
 @helper
-def drift_weight(moves: Moves, cell: int, arrival: int) -> float:
-    row = min(cell, len(moves.drift_probs) - 1)
+def drift_weight(moves: Moves, joint_age: int, arrival: int) -> float:
+    """The probability of a drift, times the discount."""
+    row = min(joint_age, len(moves.drift_probs) - 1)
     return moves.discount * moves.drift_probs.flat[row * moves.drifts.shape[1] + arrival]
 
 
 @helper
-def drift_target(moves: Moves, cell: int, arrival: int) -> int:
-    return moves.drifts.flat[cell * moves.drifts.shape[1] + arrival]
+def drift_target(moves: Moves, joint_age: int, arrival: int) -> int:
+    return moves.drifts.flat[joint_age * moves.drifts.shape[1] + arrival]
 
 
 @helper
 def through_stages(stages: np.ndarray, tables: PhaseTables, given: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """Multiply `given` by each stage's matrix in turn, and write the product into `result`."""
     for stage in range(len(stages)):
         first, rows, width = stages[stage]
         product = result if stage == len(stages) - 1 else tables.scratch[1 + (stage & 1)]
@@ -156,11 +159,11 @@ def exchange_carry(
 ) -> None:
     """Copy `carry` into its places in the two arrays if `store`, and else out of them."""
     start = unsigned(0)
-    for cells, array in ((drifted_up, first), (jumped_up, second)):
+    for joint_ages, array in ((drifted_up, first), (jumped_up, second)):
         width = unsigned(array.shape[1])
         places = array.flat
-        for cell in cells:
-            row = unsigned(cell) * width
+        for joint_age in joint_ages:
+            row = unsigned(joint_age) * width
             for index in range(width):
                 if store:
                     places[row + index] = carry[start + index]

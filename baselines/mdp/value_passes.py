@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from baselines.mdp.model import Moves
-from baselines.mdp.sweep_parts import (
-    DELIVERED,
-    FAILED,
+from baselines.mdp.pass_parts import (
+    DELIVERED_OUTCOME,
+    FAILED_OUTCOME,
     FEEDBACK,
     Tables,
     cost_row,
@@ -29,49 +29,52 @@ from qaoi_gym.support.compiling import helper, kernel, select
 
 
 @helper
-def _look_ahead(moves: Moves, tables: Tables, values: np.ndarray, after: np.ndarray, cell: int) -> None:
-    """Set the cell's values after the jump to the discounted mean of the next slot's values."""
+def _look_ahead(moves: Moves, tables: Tables, values: np.ndarray, after: np.ndarray, joint_age: int) -> None:
+    """Set the joint age's values after the jump to the discounted mean of the next slot's values."""
     phases = count_phases(moves, tables)
     if tables is None:
         means = after.flat
         following = values.flat
         for phase in range(phases):
-            means[cell * phases + phase] = 0.0
+            means[joint_age * phases + phase] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight = drift_weight(moves, cell, arrival)
-            target = drift_target(moves, cell, arrival) * phases
+            weight = drift_weight(moves, joint_age, arrival)
+            target = drift_target(moves, joint_age, arrival) * phases
             for phase in range(phases):
-                means[cell * phases + phase] += weight * following[target + phase]
-        move_queries(means, cell * phases, moves.query_laws, False)
+                means[joint_age * phases + phase] += weight * following[target + phase]
+        move_queries(means, joint_age * phases, moves.query_laws, False)
     else:
         given = tables.scratch[0]
         for phase in range(phases):
             given[phase] = 0.0
         for arrival in range(moves.drifts.shape[1]):
-            weight = drift_weight(moves, cell, arrival)
-            row = values[drift_target(moves, cell, arrival)]
+            weight = drift_weight(moves, joint_age, arrival)
+            row = values[drift_target(moves, joint_age, arrival)]
             if tables.takes_packets:
                 for phase in range(phases):
                     given[phase] += weight * row[tables.renewed[arrival, phase]]
             else:
                 for phase in range(phases):
                     given[phase] += weight * row[phase]
-        through_stages(tables.backward, tables, given, after[cell])
+        through_stages(tables.backward, tables, given, after[joint_age])
 
 
 @helper
 def _after_action(
-    moves: Moves, tables: Tables, after: np.ndarray, cell: int, phase: int, action: int, outcomes: int
+    moves: Moves, tables: Tables, after: np.ndarray, joint_age: int, phase: int, action: int, outcomes: int
 ) -> float:
-    """`outcomes` is the number that an action has. Where that is a constant, the compiler drops the loop over them."""
+    """The mean of the values after the jump, over the action's outcomes.
+
+    `outcomes` is the number that an action has. Where that is a constant, the compiler drops the loop over them.
+    """
     means = after.flat
     jumps = moves.jumps.flat
-    first = first_outcome(moves, cell, action, outcomes)
+    first = first_outcome(moves, joint_age, action, outcomes)
     if tables is None:
         phases = unsigned(count_phases(moves, tables))
         success = moves.success.flat[unsigned(action)]
-        failed = means[jumps[first + FAILED] * phases + unsigned(phase)]
-        delivered = means[jumps[first + DELIVERED] * phases + unsigned(phase)]
+        failed = means[jumps[first + FAILED_OUTCOME] * phases + unsigned(phase)]
+        delivered = means[jumps[first + DELIVERED_OUTCOME] * phases + unsigned(phase)]
         # A send that changes nothing must tie with idling, to the last digit.
         return select(failed == delivered, failed, (1 - success) * failed + success * delivered)
     landings = tables.landings.flat
@@ -97,13 +100,15 @@ def _charge(tables: Tables, charges: np.ndarray, phase: int, action: int) -> flo
 
 
 @helper
-def _follow_actions(moves: Moves, tables: Tables, work: Any, actions: np.ndarray, cell: int, outcomes: int) -> None:
-    """A cell's values before any cost. Most of a solve is spent here, so nothing else is in this loop."""
+def _follow_actions(
+    moves: Moves, tables: Tables, work: Any, actions: np.ndarray, joint_age: int, outcomes: int
+) -> None:
+    """Set one joint age's values, before any cost. Most of a solve is spent in this loop."""
     values, after, gains = work
     phases = count_phases(moves, tables)
     for phase in range(phases):
-        state = cell * phases + phase
-        following = _after_action(moves, tables, after, cell, phase, actions.flat[state], outcomes)
+        state = joint_age * phases + phase
+        following = _after_action(moves, tables, after, joint_age, phase, actions.flat[state], outcomes)
         values.flat[state] = following - gains.flat[pattern_at(moves, tables, phase)]
 
 
@@ -115,31 +120,32 @@ def _choose_actions(
     charges: np.ndarray,
     actions: np.ndarray,
     rows: np.ndarray,
-    cell: int,
+    joint_age: int,
     outcomes: int,
 ) -> None:
-    """Set the cell's best actions. `rows` takes each one's charge with what follows it, and the same for idling."""
+    """Set one joint age's best actions. `rows` takes the value of each, and the value of idling."""
     phases = count_phases(moves, tables)
     lowest = rows[0].flat
     idle = rows[1].flat
     for phase in range(phases):
-        later = _after_action(moves, tables, after, cell, phase, 0, outcomes)
-        lowest[phase] = idle[phase] = later + _charge(tables, charges, phase, 0)
-        actions.flat[cell * phases + phase] = 0
+        later = _after_action(moves, tables, after, joint_age, phase, 0, outcomes)
+        idle[phase] = later + _charge(tables, charges, phase, 0)
+        lowest[phase] = idle[phase]
+        actions.flat[joint_age * phases + phase] = 0
     for action in range(1, charges.shape[1]):
         for phase in range(phases):
-            value = _after_action(moves, tables, after, cell, phase, action, outcomes)
+            value = _after_action(moves, tables, after, joint_age, phase, action, outcomes)
             value += _charge(tables, charges, phase, action)
             if value < lowest[phase] and _is_allowed(tables, phase, action):
                 lowest[phase] = value
-                actions.flat[cell * phases + phase] = action
+                actions.flat[joint_age * phases + phase] = action
 
 
 @helper
-def _add_query_costs(moves: Moves, tables: Tables, age_costs: np.ndarray, cell: int, row: np.ndarray) -> None:
+def _add_query_costs(moves: Moves, tables: Tables, age_costs: np.ndarray, joint_age: int, row: np.ndarray) -> None:
     for source in range(count_sources(moves, tables)):
         for phase in range(count_phases(moves, tables)):
-            cost = age_costs.flat[source * age_costs.shape[1] + monitor_age(moves, tables, cell, phase, source)]
+            cost = age_costs.flat[source * age_costs.shape[1] + monitor_age(moves, tables, joint_age, phase, source)]
             row.flat[phase] += is_queried(moves, tables, phase, source) * cost
 
 
@@ -152,7 +158,7 @@ def _set_gains(pattern_of: np.ndarray, entry: np.ndarray, at_start: np.ndarray, 
 
 
 @kernel
-def sweep_values(
+def value_pass(
     fields: Any,
     tables: Tables,
     work: Any,
@@ -172,42 +178,43 @@ def sweep_values(
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, carry, True)
     _set_gains(moves.pattern_of, entry, values[-1], gains)
     outcomes = count_outcomes(moves, tables)
-    for cell in range(len(values)):
-        _look_ahead(moves, tables, values, after, cell)
+    for joint_age in range(len(values)):
+        _look_ahead(moves, tables, values, after, joint_age)
         if outcomes == 2:
-            _follow_actions(moves, tables, work, actions, cell, 2)
+            _follow_actions(moves, tables, work, actions, joint_age, 2)
         else:
-            _follow_actions(moves, tables, work, actions, cell, outcomes)
+            _follow_actions(moves, tables, work, actions, joint_age, outcomes)
         if busy > 0:
             for phase in range(phases):
-                idle = (
-                    _after_action(moves, tables, after, cell, phase, 0, outcomes)
-                    - gains[pattern_at(moves, tables, phase)]
-                )
-                entries[cell * phases + phase] = (1 - busy) * entries[cell * phases + phase] + busy * idle
+                state = joint_age * phases + phase
+                idle = _after_action(moves, tables, after, joint_age, phase, 0, outcomes)
+                idle -= gains[pattern_at(moves, tables, phase)]
+                entries[state] = (1 - busy) * entries[state] + busy * idle
         if with_costs:
             for phase in range(phases):
-                state = cell * phases + phase
+                state = joint_age * phases + phase
                 entries[state] += (1 - busy) * _charge(tables, charges, phase, chosen[state])
             if busy > 0:
                 for phase in range(phases):
-                    entries[cell * phases + phase] += busy * _charge(tables, charges, phase, 0)
-            _add_query_costs(moves, tables, age_costs, cell, values[cell])
+                    entries[joint_age * phases + phase] += busy * _charge(tables, charges, phase, 0)
+            _add_query_costs(moves, tables, age_costs, joint_age, values[joint_age])
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, image, False)
 
 
 @helper
-def _mean_after(moves: Moves, tables: Tables, after: np.ndarray, chances: np.ndarray, cell: int, phase: int) -> float:
+def _mean_after(
+    moves: Moves, tables: Tables, after: np.ndarray, chances: np.ndarray, joint_age: int, phase: int
+) -> float:
     outcomes = count_outcomes(moves, tables)
     mean = 0.0
     for action in range(len(chances)):
         if chances[action] != 0:
-            mean += chances[action] * _after_action(moves, tables, after, cell, phase, action, outcomes)
+            mean += chances[action] * _after_action(moves, tables, after, joint_age, phase, action, outcomes)
     return mean
 
 
 @kernel
-def sweep_policy(
+def policy_value_pass(
     fields: Any,
     tables: Tables,
     work: Any,
@@ -218,15 +225,15 @@ def sweep_policy(
     carry: np.ndarray,
     image: np.ndarray,
 ) -> None:
-    """`sweep_values` for a table of probabilities, with `weight` times each state's cost, less one gain."""
+    """`value_pass` for a table of probabilities, with `weight` times each state's cost, less one gain."""
     moves = Moves(*fields)
     values, after = work
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, carry, True)
-    for cell in range(len(values)):
-        _look_ahead(moves, tables, values, after, cell)
+    for joint_age in range(len(values)):
+        _look_ahead(moves, tables, values, after, joint_age)
         for phase in range(count_phases(moves, tables)):
-            later = _mean_after(moves, tables, after, policy[cell, phase], cell, phase)
-            values[cell, phase] = weight * costs[cell, phase] - gain + later
+            later = _mean_after(moves, tables, after, policy[joint_age, phase], joint_age, phase)
+            values[joint_age, phase] = weight * costs[joint_age, phase] - gain + later
     exchange_carry(moves.drifted_up, moves.jumped_up, values, after, image, False)
 
 
@@ -246,8 +253,8 @@ def improve(
     The last three of the five `rows` take each phase's least and greatest Bellman residual, and its least value. Each
     of those two residuals is first lowered by its entry of `margins` times the size of the state's value.
 
-    With `in_turn`, it is a sweep from the carry that is in the arrays: each cell takes the value of its best action,
-    and later cells choose under those new values. `rows` then mean nothing.
+    With `in_turn`, it is a pass from the carry that is in the arrays: each state takes the value of its best action,
+    and later ones choose under those new values. `rows` then mean nothing.
     """
     moves = Moves(*fields)
     values, after, gains = work
@@ -266,27 +273,27 @@ def improve(
         least_value[phase] = np.inf
     if in_turn:
         _set_gains(moves.pattern_of, entry, values[-1], gains)
-    # Unless in turn, a first pass over the cells only looks ahead.
-    for step in range(len(values) * in_turn, 2 * len(values)):
-        cell = step if step < len(values) else step - len(values)
+    # Unless in turn, a first pass over the joint ages only looks ahead.
+    for step in range(len(values) if in_turn else 0, 2 * len(values)):
+        joint_age = step if step < len(values) else step - len(values)
         if in_turn or step < len(values):
-            _look_ahead(moves, tables, values, after, cell)
+            _look_ahead(moves, tables, values, after, joint_age)
         if step < len(values):
             continue
         if outcomes == 2:
-            _choose_actions(moves, tables, after, charges, actions, rows, cell, 2)
+            _choose_actions(moves, tables, after, charges, actions, rows, joint_age, 2)
         else:
-            _choose_actions(moves, tables, after, charges, actions, rows, cell, outcomes)
+            _choose_actions(moves, tables, after, charges, actions, rows, joint_age, outcomes)
         if busy > 0:
             for phase in range(phases):
                 backed_up[phase] = (1 - busy) * backed_up[phase] + busy * idle[phase]
-        _add_query_costs(moves, tables, age_costs, cell, backed_up)
+        _add_query_costs(moves, tables, age_costs, joint_age, backed_up)
         if in_turn:
             for phase in range(phases):
-                entries[cell * phases + phase] = backed_up[phase] - gains.flat[pattern_at(moves, tables, phase)]
+                entries[joint_age * phases + phase] = backed_up[phase] - gains.flat[pattern_at(moves, tables, phase)]
         else:
             for phase in range(phases):
-                before = entries[cell * phases + phase]
+                before = entries[joint_age * phases + phase]
                 residual = backed_up[phase] - before
                 size = max(abs(backed_up[phase]), abs(before))
                 least[phase] = min(least[phase], residual - margins[0] * size)
@@ -296,12 +303,12 @@ def improve(
 
 @kernel
 def fill_savings(fields: tuple, tables: Tables, after: np.ndarray, savings: np.ndarray) -> None:
-    """How much each allowed action lowers the priced future against idling: (cells, phases, joint actions)."""
+    """How much each allowed action lowers the priced future against idling: (joint ages, phases, joint actions)."""
     moves = Moves(*fields)
     outcomes = count_outcomes(moves, tables)
-    for cell in range(len(after)):
+    for joint_age in range(len(after)):
         for phase in range(count_phases(moves, tables)):
-            idle = _after_action(moves, tables, after, cell, phase, 0, outcomes)
+            idle = _after_action(moves, tables, after, joint_age, phase, 0, outcomes)
             for action in range(savings.shape[2]):
-                saving = idle - _after_action(moves, tables, after, cell, phase, action, outcomes)
-                savings[cell, phase, action] = saving if _is_allowed(tables, phase, action) else 0.0
+                saving = idle - _after_action(moves, tables, after, joint_age, phase, action, outcomes)
+                savings[joint_age, phase, action] = saving if _is_allowed(tables, phase, action) else 0.0
