@@ -14,18 +14,25 @@ from agents.algorithms.cpo import CPO
 from agents.algorithms.focops import FOCOPS
 from agents.algorithms.ppo_lagrangian import PPOLagrangian
 from agents.algorithms.sac_lagrangian import SACLagrangian
-from agents.algorithms.settings import CPOSettings, FOCOPSSettings, PPOSettings, SACSettings
+from agents.algorithms.settings import CPOSettings, FOCOPSSettings, PPOSettings, SACSettings, Settings
 from agents.envs.adapter import VecEnvAdapter
+from agents.learning.algorithm import ConstrainedAlgorithm
+from agents.learning.experience import Samples
+from agents.learning.replay import Transitions
 
 __all__ = [
     "CPO",
     "FOCOPS",
     "CPOSettings",
+    "ConstrainedAlgorithm",
     "FOCOPSSettings",
     "PPOLagrangian",
     "PPOSettings",
     "SACLagrangian",
     "SACSettings",
+    "Samples",
+    "Settings",
+    "Transitions",
     "VecEnvAdapter",
 ]
 

@@ -30,7 +30,7 @@ from qaoi_gym.support.wrapper_stack import AnyEnv
 _PASS_ENV = (
     "pass env= to evaluate, in the wrappers that it was trained in (for a normaliser, VecNormalize.load(path, venv))"
 )
-_PLAIN = {"observations": "normalized", "discrete_observations": "discrete"}
+_OBSERVATION_KINDS = {"observations": "normalized", "discrete_observations": "discrete"}
 
 
 def is_model(candidate: object) -> bool:
@@ -50,10 +50,10 @@ def from_model(model: Any, scenario: Scenario, env: Any = None) -> Policy | InEn
     env = env if stated else _own_env(model, network, scenario)
     _check_spaces(network, env)
     agent = take_in(_player(model, network, env), scenario, env)
-    if not isinstance(agent, Policy) or agent.inputs not in _PLAIN:
+    if not isinstance(agent, Policy) or agent.inputs not in _OBSERVATION_KINDS:
         return agent
     if not stated:
-        _check_trained_plainly(model, scenario, _PLAIN[agent.inputs])
+        _check_trained_unwrapped(model, scenario, _OBSERVATION_KINDS[agent.inputs])
     if not _predicts_as_usual(model, network):
         return agent
     return _as_arrays(network, scenario, agent.inputs) or agent
@@ -67,7 +67,7 @@ def frozen_policy(model: BaseAlgorithm, scenario: Scenario) -> Policy:
 
 
 def _own_env(model: BaseAlgorithm, network: Any, scenario: Scenario) -> Any:
-    """The env that the model learned in or, if it has none, the plain one that its spaces point to."""
+    """The env that the model learned in or, if it has none, an unwrapped one with its kind of observation."""
     env = model.get_env() if isinstance(model, BaseAlgorithm) else None
     if env is not None and (inside := scenario_inside(env)) is not None:
         _check_spaces(network, QAoIEnv(scenario), observations=False)
@@ -90,27 +90,32 @@ def _check_spaces(network: Any, env: AnyEnv, observations: bool = True) -> None:
         )
 
 
-def _check_trained_plainly(model: Any, scenario: Scenario, observation: str) -> None:
-    """Refuse a model that bears a trace of wrappers that it has lost: a saved model keeps its last observation."""
+def _check_trained_unwrapped(model: Any, scenario: Scenario, observation: str) -> None:
+    """Refuse a model that was trained behind wrappers which it no longer has.
+
+    A saved model keeps its last observation, which shows a trace of them.
+    """
     # These are private, so they are read with no default: if they are renamed, this fails and does not pass.
     last, original = (model._last_obs, model._last_original_obs) if isinstance(model, BaseAlgorithm) else (None, None)
     if scenario.state_layout.observation_kind(model.observation_space) != observation:
-        plain = False
+        is_unwrapped = False
     elif last is None:
         # Only a normaliser makes an on-policy model keep the observation from before it.
         normalised = original is not None and not isinstance(model, OffPolicyAlgorithm)
-        plain = not normalised or model.get_vec_normalize_env() is not None or getattr(model, "plain_inputs", False)
-        plain &= getattr(model, "plain_inputs", None) is not False
+        is_unwrapped = (
+            not normalised or model.get_vec_normalize_env() is not None or getattr(model, "plain_inputs", False)
+        )
+        is_unwrapped &= getattr(model, "plain_inputs", None) is not False
     else:
         try:
             layout = scenario.state_layout
-            plain = np.allclose(
+            is_unwrapped = np.allclose(
                 layout.to_observations(layout.to_states(last), observation), np.asarray(last), atol=1e-6
             )
         except InputError:
-            plain = False
-        plain &= model.get_env() is not None or getattr(model, "plain_inputs", None) is not False
-    if not plain:
+            is_unwrapped = False
+        is_unwrapped &= model.get_env() is not None or getattr(model, "plain_inputs", None) is not False
+    if not is_unwrapped:
         raise InputError(
             "the model was trained on other observations than this scenario's own, as under VecNormalize, a wrapper or "
             f"another max_age; train a model for this scenario, or {_PASS_ENV}"
@@ -128,6 +133,7 @@ def _predicts_as_usual(model: BaseAlgorithm, network: Any) -> bool:
 
 
 def _player(model: BaseAlgorithm, network: Any, env: AnyEnv) -> Player:
+    """The model as a player: a frozen copy that gives probabilities, or else the model's own `predict`."""
     masked = _is_maskable(network) and has_masks(env)
     is_greedy = isinstance(network, DQNPolicy) or hasattr(network, "quantile_net")
     known = is_greedy or _is_maskable(network) or isinstance(network, ActorCriticPolicy | ConstrainedActorCritic)

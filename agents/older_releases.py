@@ -57,7 +57,7 @@ def fixed_reward_size(scenario: Scenario, gamma: float) -> float:
     return scenario.num_sources * sum(source.weight for source in scenario.sources) / (1 - gamma) ** 0.5 or 1.0
 
 
-def true_parameters(scenario: Scenario) -> list[tuple[float, ...]]:
+def true_parameters(scenario: Scenario) -> list[tuple[Any, ...]]:
     """Each source's identity under `IDENTITY_IF_NOT_STORED`."""
     heaviest = max(source.weight for source in scenario.sources) or 1.0
     return [

@@ -26,31 +26,30 @@ from agents.learning.experience import Samples, descend, epochs, value_loss
 from agents.learning.learner import Learner
 from agents.learning.rollout import Rollout
 
-_FISHER_SAMPLES = 1024
-_BACKTRACKING = 0.7
-_MAX_BACKTRACKS = 8
+_FISHER_SAMPLES = 1024  # the Fisher matrix is estimated on this many samples of a rollout
+_BACKTRACKING = 0.7  # the line search shortens the step by this factor
+_MAX_BACKTRACKS = 8  # after which no step is taken
 
 
-class Step(NamedTuple):
-    """The step is `H⁻¹ [g, Bᵀ] weights`. `multipliers` is `None` for a recovery step."""
+class TrustRegionStep(NamedTuple):
+    """The step `H⁻¹ [g, Bᵀ] weights`, and its dual `multipliers`, which are `None` for a recovery step."""
 
     weights: np.ndarray
     multipliers: np.ndarray | None
 
 
-def best_step(products: np.ndarray, excess: np.ndarray, max_kl: float) -> Step:
+def best_step(products: np.ndarray, excess: np.ndarray, max_kl: float) -> TrustRegionStep:
     """Solve the linearised problem, given `[g, Bᵀ]ᵀ H⁻¹ [g, Bᵀ]` and each cost's `excess` over its budget."""
     units = np.sqrt(np.maximum(np.diag(products), 1e-30))
     gram = (products + products.T) / 2 / np.outer(units, units)
     values, vectors = np.linalg.eigh(gram)
-    gram = (
-        vectors * np.maximum(values, 1e-6) @ vectors.T
-    )  # conjugate gradients stop early, which can leave it indefinite
+    # Conjugate gradients stop early, which can leave the matrix indefinite.
+    gram = vectors * np.maximum(values, 1e-6) @ vectors.T
     gaps = np.clip(excess / units[1:] / np.sqrt(2 * max_kl), -1e3, 1e3)  # in radii of the trust region
     root = np.linalg.cholesky(gram[1:, 1:]).T
     nearest = scipy.optimize.nnls(root, np.linalg.solve(root.T, gaps), maxiter=100 * len(gaps))[0]
     if (distance := np.linalg.norm(root @ nearest)) >= 1:
-        return Step(np.append(0, -nearest) / distance * np.sqrt(2 * max_kl) / units, None)
+        return TrustRegionStep(np.append(0, -nearest) / distance * np.sqrt(2 * max_kl) / units, None)
 
     def dual(prices: np.ndarray) -> tuple[float, np.ndarray]:
         weights = np.append(1, -prices)
@@ -59,11 +58,12 @@ def best_step(products: np.ndarray, excess: np.ndarray, max_kl: float) -> Step:
 
     bounds = [(0, None)] * len(gaps)
     options = {"ftol": 1e-13, "gtol": 1e-9}
-    prices = scipy.optimize.minimize(
-        dual, np.zeros(len(gaps)), jac=True, bounds=bounds, method="L-BFGS-B", options=options
-    ).x
+    start = np.zeros(len(gaps))
+    prices = scipy.optimize.minimize(dual, start, jac=True, bounds=bounds, method="L-BFGS-B", options=options).x
     weights = np.append(1, -prices)
-    return Step(weights * np.sqrt(2 * max_kl / (weights @ gram @ weights)) / units, prices * units[0] / units[1:])
+    return TrustRegionStep(
+        weights * np.sqrt(2 * max_kl / (weights @ gram @ weights)) / units, prices * units[0] / units[1:]
+    )
 
 
 def conjugate_gradients(multiply: Callable[[Tensor], Tensor], targets: Tensor, steps: int) -> Tensor:
@@ -84,10 +84,10 @@ def conjugate_gradients(multiply: Callable[[Tensor], Tensor], targets: Tensor, s
 
 
 class CPO(Learner):
-    """Constrained policy optimisation.
+    """Constrained policy optimisation. `ConstrainedAlgorithm` has the arguments, and `CPOSettings` the settings.
 
-    `CPOSettings` lists the settings. The actor takes natural-gradient steps on `surrogates`, with no optimiser, and the
-    critics minimise `loss`. To change the algorithm, override either in a subclass.
+    The actor takes natural-gradient steps on `surrogates`, with no optimiser, and the critics minimise `loss`. To
+    change the algorithm, override either in a subclass.
     """
 
     settings_class: ClassVar = CPOSettings
@@ -145,7 +145,7 @@ class CPO(Learner):
         return torch.cat([part.flatten() for part in parts])
 
     def _fisher_product(self, samples: Samples) -> Callable[[Tensor], Tensor]:
-        """For a softmax, H is Jᵀ (diag(p) - p pᵀ) J, where J is the Jacobian of the logits."""
+        """A function that multiplies by the Fisher matrix Jᵀ (diag(p) - p pᵀ) J, for the logits' Jacobian J."""
         rows = torch.as_tensor(self._rng.permutation(len(samples.actions))[:_FISHER_SAMPLES], device=self.device)
         logits = self.policy.actor(samples.features[rows])
         probs = logits.detach().softmax(1)

@@ -23,7 +23,7 @@ from agents.learning.learner import Learner
 from agents.learning.rollout import Rollout
 from agents.neural.channel_sampling import ActionDistribution
 
-_LOGGED_ROWS = 256
+_LOGGED_ROWS = 256  # the diagnostics are computed on this many samples
 
 
 def projection_loss(
@@ -39,7 +39,8 @@ def projection_loss(
 class FOCOPS(Learner):
     """First-order constrained optimisation in policy space.
 
-    `FOCOPSSettings` lists the settings. To change the algorithm, override `loss` in a subclass.
+    `ConstrainedAlgorithm` has the arguments, and `FOCOPSSettings` the settings. To change the algorithm, override
+    `loss` in a subclass.
     """
 
     settings_class: ClassVar = FOCOPSSettings

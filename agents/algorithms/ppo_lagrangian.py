@@ -24,13 +24,14 @@ from agents.learning.experience import Samples, descend, epochs, value_loss
 from agents.learning.learner import Learner
 from agents.learning.rollout import Rollout
 
-_LOGGED_ROWS = 256
+_LOGGED_ROWS = 256  # the diagnostics are computed on this many samples
 
 
 class PPOLagrangian(Learner):
     """PPO on an objective that Lagrange multipliers price.
 
-    `PPOSettings` lists the settings. To change the algorithm, override `policy_loss` or `loss` in a subclass.
+    `ConstrainedAlgorithm` has the arguments, and `PPOSettings` the settings. To change the algorithm, override
+    `policy_loss` or `loss` in a subclass.
     """
 
     settings_class: ClassVar = PPOSettings

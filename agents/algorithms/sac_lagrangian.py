@@ -27,7 +27,7 @@ from agents.neural.threads import one_torch_thread
 from qaoi_gym import InputError
 from qaoi_gym.support.storage import PathLike, open_archive, read_all, write_archive
 
-_SCALING_SAMPLES = 4096
+_SCALING_SAMPLES = 4096  # the critics' scale follows this many transitions of the replay
 
 
 class _LossTerms(NamedTuple):
@@ -37,20 +37,24 @@ class _LossTerms(NamedTuple):
 
 
 def lower_twin(values: Tensor, prices: Tensor) -> Tensor:
-    """Of (2, batch, actions, signals), the twin's values whose priced sum is lower, for each action."""
+    """For each action, the values of the twin critic whose priced sum is lower.
+
+    `values` is (2, batch, actions, signals).
+    """
     first, second = values
     return torch.where((first @ prices <= second @ prices)[..., None], first, second)
 
 
 def actor_loss(log_probs: Tensor, priced_values: Tensor, temperature: float) -> Tensor:
+    """The paper's policy loss: the mean over states of Σ p (temperature × log p - value)."""
     return (log_probs.clamp(min=-60).exp() * (temperature * log_probs - priced_values)).sum(1).mean()
 
 
 class SACLagrangian(Learner):
     """Discrete soft actor-critic with Lagrange multipliers.
 
-    `SACSettings` lists the settings. To change the algorithm, override `loss` in a subclass. As in
-    stable-baselines3, `save` leaves the replay buffer out, and `save_replay_buffer` stores it.
+    `ConstrainedAlgorithm` has the arguments, and `SACSettings` the settings. To change the algorithm, override `loss`
+    in a subclass. As in stable-baselines3, `save` leaves the replay buffer out, and `save_replay_buffer` stores it.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), TwinActionCritics)
@@ -127,10 +131,13 @@ class SACLagrangian(Learner):
         self.replay = Replay(self.settings.buffer_size)
 
     def _rescale_critics(self, rollout: Rollout, signals: np.ndarray) -> None:
-        """To the replay, which is what they are fitted to. Where episodes end, values are no multiple of the mean."""
+        """Add the rollout to the replay, and scale the critics to that, since they are fitted to it.
+
+        Where episodes terminate, values are no multiple of the mean reward, so the critics are not centred.
+        """
         self.replay.add(Transitions.of(rollout, self.policy))
         kept = self.replay.sample(_SCALING_SAMPLES, self._rng)
-        self.policy.follow(kept.signals.cpu().numpy() - [0, *self.budgets])
+        self.policy.update_scaling(kept.signals.cpu().numpy() - [0, *self.budgets])
         if not kept.goes_on.all():
             self.policy.centre.zero_()
 
@@ -168,13 +175,12 @@ class SACLagrangian(Learner):
         excess = batch.signals - batch.signals.new_tensor([0, *self.budgets])
         # After a termination the value is 0, which in these units is minus the offset.
         after_end = -policy.centre / policy.scale / (1 - self.gamma)
-        return (excess - policy.centre) / policy.scale + self.gamma * torch.where(
-            batch.goes_on[:, None] > 0, following, after_end
-        )
+        later = torch.where(batch.goes_on[:, None] > 0, following, after_end)
+        return (excess - policy.centre) / policy.scale + self.gamma * later
 
     @torch.no_grad()
     def _samples(self, rollout: Rollout, signals: np.ndarray) -> Samples:
-        """For the calibration: the advantages come straight from the critics."""
+        """The rollout's samples for the calibration, with advantages straight from the critics."""
         steps = Transitions.of(rollout, self.policy)
         logits = torch.as_tensor(np.concatenate(rollout.logits), device=self.device)
         values = self.policy.action_values(self.policy.critics, steps.features).mean(0) * self.policy.scale

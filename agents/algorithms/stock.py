@@ -29,14 +29,13 @@ SETTINGS: dict[str, dict[str, Any]] = {
     | {"buffer_size": None, "batch_size": None, "train_freq": None, "gradient_steps": None, "learning_starts": None}
     | {"target_update_interval": None, "exploration_final_eps": 0.01},
 }
-"""`None` follows the length of the run."""
-_REPLAYED_ROLLOUTS = (
-    8  # a replay buffer spans only some updates of the multipliers, so its rewards are never far out of date
-)
+"""The settings of each stock agent. One that is `None` follows the length of the run."""
+# A replay buffer spans only some updates of the multipliers, so its rewards are never far out of date.
+_REPLAYED_ROLLOUTS = 8
 
 
 def _for_run(name: str, settings: dict[str, Any], scenario: Scenario, steps: int) -> dict[str, Any]:
-    """By the rule of our own agents. The multipliers move once in each of its rollouts."""
+    """Fill in the settings that are `None`, by the rule of our own agents."""
     copies = settings["n_envs"]
     ours: Any = PPOSettings(n_steps=settings.get("n_steps")).for_run(copies, steps, clock_period(scenario))
     rollout = ours.n_steps * copies
@@ -56,7 +55,7 @@ def _for_run(name: str, settings: dict[str, Any], scenario: Scenario, steps: int
 
 
 class ScaledRewards(VectorWrapper):
-    """Stock critics do not scale their targets, so the rewards are centred and scaled for them, by running estimates.
+    """Centres and scales rewards by running estimates, since stock critics do not scale their targets.
 
     With `fixed_size` they are only divided by that. Nothing of `info` is passed on, since making a dict for each copy
     would take longer than learning does.
@@ -64,8 +63,8 @@ class ScaledRewards(VectorWrapper):
 
     def __init__(self, env: VectorEnv, fixed_size: float | None) -> None:
         super().__init__(env)
-        self.fixed_size = fixed_size  # steps, mean, mean square deviation
-        self.moments = np.zeros(3)
+        self.fixed_size = fixed_size
+        self.moments = np.zeros(3)  # steps, mean, mean square deviation
 
     def step(self, actions: ArrayLike) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
         observations, rewards, terminated, truncated, _ = self.env.step(actions)
@@ -75,16 +74,12 @@ class ScaledRewards(VectorWrapper):
         mean += (rewards.mean() - mean) * max(1 / (steps + 1), 0.05)
         square += (np.mean((rewards - mean) ** 2) - square) * max(2 / (steps + 2), 0.005)
         self.moments = np.array([steps + 1, mean, square])
-        return (
-            observations,
-            (rewards - mean) / (2 * np.sqrt(square) + 0.2 * abs(mean) + 1e-3),
-            terminated,
-            truncated,
-            {},
-        )
+        scale = 2 * np.sqrt(square) + 0.2 * abs(mean) + 1e-3
+        return observations, (rewards - mean) / scale, terminated, truncated, {}
 
 
 def stock_agent(name: str, scenario: Scenario, settings: dict[str, Any], steps: int, **shared: Any) -> BaseAlgorithm:
+    """Build stable-baselines3's `ppo` or `dqn` on the scenario, under dual ascent, for a run of so many steps."""
     if name == "dqn" and scenario.channels > 1:
         raise InputError(f"dqn cannot play {scenario.channels} channels; use ppo-lagrangian or ppo")
     options = _for_run(name, settings, scenario, steps)

@@ -40,9 +40,8 @@ class Infos(Sequence):
         if isinstance(copy, slice):
             return [self[one] for one in range(len(self))[copy]]
         step = self._step
-        info = _pick(step.info, copy) | {
-            "TimeLimit.truncated": bool(step.truncated[copy] and not step.terminated[copy])
-        }
+        info = _pick(step.info, copy)
+        info["TimeLimit.truncated"] = bool(step.truncated[copy] and not step.terminated[copy])
         if step.terminated[copy] or step.truncated[copy]:
             info |= _pick(step.info.get("final_info", {}), copy)
             info["terminal_observation"] = observation_batches.take(step.last_observations, copy)
@@ -50,11 +49,17 @@ class Infos(Sequence):
 
 
 class VecEnvAdapter(VecEnv):
-    """Gives a Gymnasium vector env, in any autoreset mode, to stable-baselines3.
+    """A Gymnasium vector env, in any autoreset mode, as stable-baselines3's `VecEnv`.
 
-    An ended copy is reset within the same step, as `VecEnv` requires. Gymnasium's wrappers that change the type of
-    arrays or of `info` are refused, and a wrapper with a `reset` of its own must honour the option `reset_mask`.
-    `step_batch` is `step` without the dicts. Where copies share an attribute, it can only be set for all at once.
+    An ended copy is reset within the same step, as `VecEnv` requires. Where copies share an attribute, it can only be
+    set for all at once.
+
+    Args:
+        envs: The vector env. A wrapper with a `reset` of its own must honour the option `reset_mask`.
+
+    Raises:
+        InputError: If `envs` is no vector env, has Tuple observations, or has a wrapper that changes the type of arrays
+            or of `info`.
     """
 
     def __init__(self, envs: VectorEnv) -> None:
@@ -68,6 +73,11 @@ class VecEnvAdapter(VecEnv):
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> Any:
+        """Reset all copies, with the seed and options that were last set.
+
+        Returns:
+            The observations.
+        """
         observations, info = self.envs.reset(seed=self._seeds[0], options=self._options[0] or None)
         self.reset_infos = [_pick(info, copy) for copy in range(self.num_envs)]
         self._reset_seeds()
@@ -75,15 +85,22 @@ class VecEnvAdapter(VecEnv):
         return observations
 
     def step_batch(self, actions: np.ndarray) -> BatchStep:
-        """One step of every copy, with `info` as arrays."""
+        """Step every copy, as `step` does but without building a dict for each.
+
+        Args:
+            actions: One for each copy.
+
+        Returns:
+            A named tuple of `observations`, `rewards`, `terminated`, `truncated`, the `last_observations` from before
+            any reset, and Gymnasium's vector `info`.
+        """
         observations, rewards, terminated, truncated, info = self.envs.step(actions)
         last_observations = observations
         ended = terminated | truncated
         if ended.any():
             if self._resets_itself:
-                last_observations = _with_rows(
-                    observations, ended, observation_batches.stack(list(info["final_obs"][ended]))
-                )
+                final = observation_batches.stack(list(info["final_obs"][ended]))
+                last_observations = _with_rows(observations, ended, final)
             else:
                 # A vector env that does not copy its results writes the reset into the arrays of the step.
                 last_observations = observation_batches.each(np.array, observations)
@@ -95,9 +112,19 @@ class VecEnvAdapter(VecEnv):
         return BatchStep(observations, rewards, terminated, truncated, last_observations, info)
 
     def step_async(self, actions: np.ndarray) -> None:
+        """Keep the actions for `step_wait`.
+
+        Args:
+            actions: One for each copy.
+        """
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        """Step every copy with the actions from `step_async`.
+
+        Returns:
+            The observations, the rewards, whether each episode ended, and an info dict for each copy.
+        """
         step = self.step_batch(self._actions)
         return step.observations, step.rewards.astype(np.float32), step.terminated | step.truncated, list(Infos(step))
 
@@ -105,9 +132,23 @@ class VecEnvAdapter(VecEnv):
         self.envs.close()
 
     def get_images(self) -> Sequence[Any]:
+        """Render every copy.
+
+        Returns:
+            What the env renders for each copy, or `None` for each if it has no `render_mode`.
+        """
         return self.envs.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        """Read an attribute of the env or of its wrappers.
+
+        Args:
+            attr_name: The attribute's name.
+            indices: The copies to ask, by default all.
+
+        Returns:
+            Its value for each of those copies.
+        """
         owner = self._owner(attr_name)
         if self._in_each_copy(owner, attr_name):
             values = owner.call("get_wrapper_attr", attr_name)
@@ -115,6 +156,16 @@ class VecEnvAdapter(VecEnv):
         return [getattr(owner, attr_name)] * len(list(self._get_indices(indices)))
 
     def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
+        """Set an attribute of the env or of its wrappers.
+
+        Args:
+            attr_name: The attribute's name.
+            value: Its new value.
+            indices: The copies to set it on, by default all.
+
+        Raises:
+            InputError: If `indices` names only some copies, and they share the attribute.
+        """
         owner = self._owner(attr_name)
         if hasattr(owner, attr_name) or not hasattr(owner, "set_attr"):
             self._require_all(indices)
@@ -128,6 +179,20 @@ class VecEnvAdapter(VecEnv):
             owner.set_attr(attr_name, [value] * self.num_envs)
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        """Call a method of the env or of its wrappers.
+
+        Args:
+            method_name: The method's name.
+            *args: Its arguments.
+            indices: All copies, which is the default.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            The result for each copy.
+
+        Raises:
+            InputError: If `indices` names only some copies.
+        """
         self._require_all(indices)
         owner = self._owner(method_name)
         if not hasattr(owner, method_name) and hasattr(owner, "call"):
@@ -136,6 +201,15 @@ class VecEnvAdapter(VecEnv):
         return list(result) if method_name == "action_masks" else [result] * self.num_envs
 
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
+        """Answer stable-baselines3's question whether the copies have a single env's wrapper.
+
+        Args:
+            wrapper_class: The wrapper's class.
+            indices: The copies to ask, by default all.
+
+        Returns:
+            False for each, since the adapter does not look inside the copies.
+        """
         return [False for _ in self._get_indices(indices)]
 
     def _owner(self, name: str) -> Any:

@@ -33,7 +33,7 @@ def check_layers(envs: VectorEnv, resets_itself: bool) -> None:
 
 
 def reset_some(layer: Any, chosen: np.ndarray) -> tuple[Any, dict[str, Any]]:
-    """Return observations and info, of which only the chosen copies' rows count."""
+    """Reset the chosen copies. Return observations and info, of which only their rows count."""
     if not isinstance(layer, VectorWrapper) or _has_own_reset(layer):
         return layer.reset(options={"reset_mask": chosen})
     observations, info = reset_some(layer.env, chosen)

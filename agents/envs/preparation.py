@@ -18,7 +18,7 @@ from qaoi_gym.model.variation import Ranges
 from qaoi_gym.support.wrapper_stack import get_each, layers
 
 _STANDARD_WRAPPERS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
-_FEW_SOURCES = 4  # for each channel
+_FEW_SOURCES = 4  # up to this many sources for each channel are no crowd
 
 
 def training_envs(
@@ -59,7 +59,7 @@ def batched(env: Any, copies: int) -> Any:
 
 
 def scenario_of(env: VecEnv) -> Scenario | None:
-    """The scenario, if the env has the spaces of `QAoI-v0` and no normaliser of observations."""
+    """The env's scenario if it has the spaces of `QAoI-v0` and no normaliser of observations, or `None`."""
     scenario = scenario_inside(env)
     normaliser = unwrap_vec_normalize(env)
     if scenario is None or (normaliser is not None and normaliser.norm_obs):
@@ -81,7 +81,7 @@ def clock_period(scenario: Scenario) -> int:
 
 
 def crowding(env: VecEnv) -> float:
-    """How many times longer a source waits for its turn than among a few. What an action changes lasts as long."""
+    """How many times longer a source waits for its turn than among a few, and so how long an action's effect lasts."""
     scenario = scenario_inside(env)
     return 1.0 if scenario is None else max(1.0, scenario.num_sources / scenario.channels / _FEW_SOURCES)
 

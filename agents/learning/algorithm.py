@@ -39,11 +39,25 @@ _BASE_OPTIONS = ("verbose", "tensorboard_log")
 
 
 class ConstrainedAlgorithm(BaseAlgorithm):
-    """Maximise the mean reward of a step while the mean of each cost stays within its budget.
+    """The base class of our agents: maximise the mean reward of a step, with each mean cost in its budget.
 
-    `env` is any Gymnasium env, vector env or `VecEnv` with `Discrete` actions that gives `info["costs"]`. `budgets`
-    defaults to the env's own. `QAoI-v0` has its multipliers set to 0 while the agent learns, so that its reward is the
-    objective, and a plain one is replaced by a batch of its scenario. Keywords override fields of `settings`.
+    `QAoI-v0` has its multipliers set to 0 while the agent learns, so that its reward is the objective. One with no
+    wrappers is replaced by a batch of its scenario.
+
+    Args:
+        policy: `"MlpPolicy"`, `"MultiInputPolicy"`, or a subclass of the agent's policy class.
+        env: Any Gymnasium env, vector env or `VecEnv` with `Discrete` actions that gives `info["costs"]`, or its id.
+        settings: The agent's `Settings`, by default those of the leaderboard.
+        budgets: The allowed mean of each cost, by default the env's own.
+        seed: The seed of the networks, the env and all draws.
+        tensorboard_log: A folder for TensorBoard's logs.
+        verbose: 1 prints the logs.
+        device: torch's device.
+        _init_setup_model: False while stable-baselines3 loads a saved model.
+        **overrides: Values for fields of `settings`.
+
+    Raises:
+        InputError: If a setting is invalid, or the agent cannot learn in this env.
     """
 
     policy_aliases: ClassVar[dict[str, Any]] = dict.fromkeys(("MlpPolicy", "MultiInputPolicy"), ConstrainedActorCritic)
@@ -100,12 +114,23 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         return self._constraints.prices_in(None, self._controller.average)
 
     def multipliers_in(self, scenario: ScenarioLike) -> np.ndarray:
-        """The learned prices in one scenario of the ranges of `vary`."""
+        """Get the learned prices in one scenario, for a model that learned under `vary`.
+
+        Args:
+            scenario: A scenario in the ranges.
+
+        Returns:
+            The price of each cost.
+
+        Raises:
+            InputError: If the model did not learn under `vary`.
+        """
         if "vary" not in self.policy_kwargs:
             raise InputError("the model learned on one scenario, and not under vary; use its multipliers")
         return self._constraints.prices_in(Scenario.load(scenario), self._controller.average)
 
     def dump_logs(self) -> None:
+        """Write the episodes' means, the multipliers and the speed to the logger."""
         seconds = max((time.time_ns() - self.start_time) / 1e9, 1e-9)
         if self.ep_info_buffer:
             self.logger.record("rollout/ep_rew_mean", np.mean([episode["r"] for episode in self.ep_info_buffer]))
@@ -117,20 +142,39 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         self.logger.dump(step=self.num_timesteps)
 
     def learner_state(self) -> dict[str, Any]:
-        """What the algorithm keeps beside its networks and optimiser, as plain values and arrays."""
+        """Save what the algorithm keeps beside its networks and optimiser.
+
+        Returns:
+            Numbers, lists and arrays by name.
+        """
         return {"controller": self._controller.state_dict(), "rng": self._rng.bit_generator.state}
 
     def load_learner_state(self, state: dict[str, Any]) -> None:
+        """Carry on from a saved state.
+
+        Args:
+            state: What `learner_state` returned.
+        """
         self._controller.load_state_dict(state["controller"])
         self._rng.bit_generator.state = state["rng"]
 
     def get_parameters(self) -> dict[str, dict]:
-        """stable-baselines3's parameters, and the state of the multipliers under `multipliers`."""
+        """Get the model's parameters, as in stable-baselines3.
+
+        Returns:
+            The state dicts of the policy and the optimiser, and that of the multipliers under `multipliers`.
+        """
         controller = {name: torch.tensor(values) for name, values in self._controller.state_dict().items()}
         return super().get_parameters() | {"multipliers": controller}
 
     def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: Any = "auto") -> None:
-        """stable-baselines3's `set_parameters`, which here also takes the multipliers where they are given."""
+        """Load parameters as in stable-baselines3, with the multipliers where they are given.
+
+        Args:
+            load_path_or_dict: A saved model's path, or what `get_parameters` returned.
+            exact_match: Whether to refuse parameters that leave any part of the model out.
+            device: torch's device.
+        """
         if isinstance(load_path_or_dict, dict):
             parameters = dict(load_path_or_dict)
             stored = {}
@@ -144,7 +188,13 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         super().set_parameters(parameters, exact_match, device)
 
     def save(self, path: Any, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
-        """stable-baselines3's `save`, written atomically. The multipliers and their controller are part of it."""
+        """Save the model with its multipliers, in stable-baselines3's format and atomically.
+
+        Args:
+            path: A path, which gets the suffix `.zip` if it has none, or an open file.
+            exclude: Attributes to leave out.
+            include: Attributes to save that would otherwise be left out.
+        """
         self._note_inputs()
         self.stored = {
             "format_version": _MODEL_VERSION,
@@ -160,9 +210,21 @@ class ConstrainedAlgorithm(BaseAlgorithm):
 
     @classmethod
     def load(cls, path: Any, env: Any = None, device: torch.device | str = "cpu", *args: Any, **kwargs: Any) -> Self:
-        """stable-baselines3's `load`. It unpickles, so use it on your own files; `load_policy` is safe on any.
+        """Load a saved model. This unpickles, so use it on your own files; `load_policy` is safe on any.
 
-        Keywords and `custom_objects` may set `settings` or its fields, `budgets` and `seed`. `env` goes to `set_env`.
+        Args:
+            path: The saved model.
+            env: An env to go on learning in, as for `set_env`.
+            device: torch's device.
+            *args: stable-baselines3's `custom_objects`, `print_system_info` and `force_reset`.
+            **kwargs: The same by name. These and `custom_objects` may also set `settings` or its fields, `budgets` and
+                `seed`.
+
+        Returns:
+            The model.
+
+        Raises:
+            InputError: If a setting is unknown or is fixed by the saved weights, or the env does not fit.
         """
         options = dict(zip(("custom_objects", "print_system_info", "force_reset"), args, strict=False)) | kwargs
         replaced = dict(options.pop("custom_objects", None) or {})
@@ -191,7 +253,17 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         return model
 
     def set_env(self, env: AnyEnv, force_reset: bool = True) -> None:
-        """Learn on in `env`, with its number of copies, and with its budgets if they are not the last env's."""
+        """Go on learning in another env, with its number of copies.
+
+        The env's budgets take over if they differ from the last env's.
+
+        Args:
+            env: An env with the same spaces.
+            force_reset: Whether the next `learn` resets it.
+
+        Raises:
+            InputError: If its spaces or its `vary` are not the model's.
+        """
         env = self._wrap_env(batched(env, self.n_envs if self.n_envs > 1 else self.settings.n_envs), self.verbose)
         if (env.observation_space, env.action_space) != (self.observation_space, self.action_space):
             raise InputError(
@@ -240,6 +312,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         return np.random.default_rng(None if self.seed is None else [self.seed, 1 + self.num_timesteps])
 
     def _read_env(self, env: AnyEnv, budgets: Sequence[float] | None) -> None:
+        """Set the env, the spaces, the budgets and the policy's arguments."""
         if env is None:
             raise InputError(f"env is None; give an env, or use {type(self).__name__}.load")
         env = self._wrap_env(batched(env, self.settings.n_envs), self.verbose)
@@ -275,6 +348,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         return variation.example, {key: list(ends) for key, ends in variation.ranges.items()}
 
     def _check_copies(self, asked: bool) -> None:
+        """Refuse an `n_envs` that was `asked` for and could not take effect."""
         if asked and self.n_envs != self.settings.n_envs:
             raise InputError(
                 f"n_envs is {self.settings.n_envs}, but only a plain QAoI-v0 can be copied, and this env has "
@@ -355,6 +429,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
                 set_multipliers(self.env, multipliers)
 
     def _note_inputs(self) -> None:
+        """Record whether wrappers changed the observations, which scoring must know after loading."""
         if self.env is not None and self._last_obs is not None and scenario_inside(self.env) is not None:
             self.plain_inputs = shows_own_observations(self.env, self._last_obs)
 

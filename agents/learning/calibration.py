@@ -14,10 +14,10 @@ import numpy as np
 
 from agents import older_releases
 
-_FITTING_SHARE = 0.25  # the fit ends after this share of the steps, or this many
-_ENOUGH_FITTED = 150_000
-_SETTLING_MOVES = 4  # the average leaves out the first, large moves, or this share if it is less
-_SETTLING_SHARE = 0.6
+_FITTING_SHARE = 0.25  # the fit ends after this share of the steps
+_ENOUGH_FITTED = 150_000  # or after this many samples
+_SETTLING_MOVES = 4  # the average leaves out this many first, large moves
+_SETTLING_SHARE = 0.6  # or this share of the steps, if that is less
 _AVERAGED_SHARE = 0.7  # about so many of the steps are in the average
 # The fit says little of rare states, and budgets that pull against each other leave a direction with no linear effect.
 # Ridges and a trust region round the trained policy keep the search from running off along either.
@@ -26,14 +26,14 @@ _RESPONSE_RIDGE = 0.1
 # The region is wide, since a nearly deterministic policy may have to move far to change its usage by one percent.
 _MAX_STEP_KL = 0.005
 _MAX_KL = 0.3
-_MARGIN_IN_ERRORS = 1.5
-_TOLERATED = 0.001
-_MAX_MARGIN = 0.1
-_LEAST_MARGIN = 0.4  # of that, for a budget that is worth much
+_MARGIN_IN_ERRORS = 1.5  # the search aims below a budget by this many standard errors
+_TOLERATED = 0.001  # less this share of the budget
+_MAX_MARGIN = 0.1  # and by at most this share of it
+_LEAST_MARGIN = 0.4  # the share of its margin that a budget keeps even if it is worth much
 
 
 class Calibration:
-    """`extra` is the extra price of each cost, in logits for a unit of advantage."""
+    """The state of the calibration. `extra` is the extra price of each cost, in logits for a unit of advantage."""
 
     def __init__(self, budgets: np.ndarray) -> None:
         self.budgets = budgets
@@ -56,7 +56,7 @@ class Calibration:
         return not self.fitted or (progress < _FITTING_SHARE and self.fitted < _ENOUGH_FITTED)
 
     def fit(self, scores: np.ndarray, advantages: np.ndarray) -> None:
-        """Take in each sample's gradient of its log-probability, and its advantage in each cost."""
+        """Add samples to the fit: the gradient of each one's log-probability, and its advantage in each cost."""
         if not self.fitted:
             self.fisher = np.zeros((scores.shape[1],) * 2)
             self.gradients = np.zeros((scores.shape[1], len(self.budgets)))
@@ -77,19 +77,18 @@ class Calibration:
         if self.copy_sums.shape != costs.shape[1:]:
             self.watched = 0
             self.copy_sums = np.zeros(costs.shape[1:])
-        self.watched = self.watched + len(costs)
+        self.watched += len(costs)
         self.copy_sums = self.copy_sums + costs.sum(axis=0)
         if self.moves >= _SETTLING_MOVES or progress >= _SETTLING_SHARE:
-            self.averaged = self.averaged + 1
+            self.averaged += 1
             self.extra_sum = self.extra_sum + before
             self.usage_sum = self.usage_sum + usage
         directions = self._directions()
         if not self.is_fitting(progress):
             # Usage follows a change only some slots later, and is noisy, so the steps are part steps and shrink.
             share = max(0.15, 0.6 / (1 + self.moves / 6))
-            excess = (
-                usage - self.budgets + self._margins(steps * _AVERAGED_SHARE) * np.maximum(1 - 2 * worth, _LEAST_MARGIN)
-            )
+            margins = self._margins(steps * _AVERAGED_SHARE) * np.maximum(1 - 2 * worth, _LEAST_MARGIN)
+            excess = usage - self.budgets + margins
             self.extra = self._newton_step(directions, share * excess, floor)
             self.moves += 1
         return -directions @ (self.extra - before)
@@ -117,11 +116,12 @@ class Calibration:
         return _within(self.extra + _within(step, response, _MAX_STEP_KL), response, _MAX_KL)
 
     def _directions(self) -> np.ndarray:
+        """Each cost's natural gradient, over the actor's last layer."""
         ridge = _FISHER_RIDGE * np.trace(self.fisher) / len(self.fisher) + 1e-9
         return np.linalg.solve(self.fisher + ridge * np.eye(len(self.fisher)), self.gradients)
 
     def _margins(self, steps: float) -> np.ndarray:
-        """The copies are independent, so their spread tells the standard error of a mean over `steps`."""
+        """How far below each budget to aim, from the standard error of a mean over so many `steps`."""
         if len(self.copy_sums) < 2:
             return np.zeros(len(self.budgets))
         errors = np.sqrt(self.copy_sums.var(axis=0, ddof=1) / self.watched / max(steps, 1))
@@ -129,6 +129,7 @@ class Calibration:
 
 
 def _within(move: np.ndarray, response: np.ndarray, max_kl: float) -> np.ndarray:
+    """The move, shortened if needed to a KL divergence of `max_kl`."""
     return move / max(1.0, np.sqrt(move @ response @ move / (2 * max_kl)))
 
 

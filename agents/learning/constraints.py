@@ -19,15 +19,15 @@ _NODES_A_KEY = {1: 9, 2: 6, 3: 6, 4: 4, 5: 3, 6: 2}  # by the number of keys, fo
 
 
 class Constraints:
-    """One for each budget. Arrays are (..., copies, budgets), and `limits` and multipliers (constraints,)."""
+    """One constraint for each budget. Values are (..., copies, budgets), and multipliers (constraints,)."""
 
     def __init__(self, budgets: np.ndarray) -> None:
         self.budgets = budgets
         self.limits = budgets
         self.shares = np.ones(len(budgets))
 
-    def meet(self, env: VecEnv) -> None:
-        """Take note of the copies in the env, once it has been reset."""
+    def read_copies(self, env: VecEnv) -> None:
+        """Read each copy's budgets from the env, once it has been reset."""
 
     def names(self, cost_names: Sequence[str]) -> Sequence[str]:
         return cost_names
@@ -37,7 +37,7 @@ class Constraints:
         return multipliers.copy()
 
     def by_constraint(self, values: np.ndarray) -> np.ndarray:
-        """Values whose mean over the copies is each constraint's."""
+        """Turn values for each budget into ones whose mean over the copies is each constraint's."""
         return values
 
     def prices(self, multipliers: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ class Constraints:
 
 
 class GridConstraints(Constraints):
-    """One for each node and budget. `shares` is each one's mean weight among the copies."""
+    """One constraint for each node and budget. `shares` is each one's mean weight among the copies."""
 
     def __init__(self, variation: Variation) -> None:
         if (keys := len(variation.ranges)) not in _NODES_A_KEY:
@@ -69,11 +69,11 @@ class GridConstraints(Constraints):
         return self.weights_at(point[None])[0] @ multipliers.reshape(self.nodes, -1)
 
     def weights_at(self, points: np.ndarray) -> np.ndarray:
-        """(points, nodes). Each row sums to 1."""
+        """Each node's weight in the interpolation at each point, as (points, nodes)."""
         distances = np.abs(np.clip(points, 0, 1)[:, None] - self._grid) * self._steps
         return np.maximum(1 - distances, 0).prod(axis=2)
 
-    def meet(self, env: VecEnv) -> None:
+    def read_copies(self, env: VecEnv) -> None:
         points, self.budgets = drawn_values(env)
         self._weights = self.weights_at(points)
         shares = np.maximum(self._weights.mean(axis=0), 0.1 / self.nodes)  # a node with few copies moves slowly

@@ -12,10 +12,21 @@ from agents.learning.rollout import Rollout, advantages
 from agents.neural.actor_critic import ConstrainedActorCritic
 from qaoi_gym.intake import observation_batches
 
-_MANY_COPIES = 16
+_MANY_COPIES = 16  # with fewer, a step's mean over the copies is too noisy to centre by
 
 
 class Samples(NamedTuple):
+    """A batch of an on-policy agent's experience, which its `loss` is given. Each tensor has a row for each sample.
+
+    Attributes:
+        features: The networks' inputs.
+        actions: The actions that were taken, as (samples, channels).
+        logits: The logits of the policy that acted.
+        log_probs: The log-probability that it gave to those actions.
+        advantages: The centred advantage of the objective and of each cost, or one priced advantage for each sample.
+        targets: The critics' targets for the objective and each cost, in their own units.
+    """
+
     features: Tensor
     actions: Tensor  # (samples, channels)
     logits: Tensor  # of the policy that acted
@@ -24,14 +35,36 @@ class Samples(NamedTuple):
     targets: Tensor  # (samples, signals), in the critics' own units
 
     def rows(self, chosen: Tensor) -> "Samples":
+        """Select samples.
+
+        Args:
+            chosen: Their indices.
+
+        Returns:
+            Those samples.
+        """
         return Samples._make(column.index_select(0, chosen) for column in self)
 
     def head(self, count: int) -> "Samples":
-        """The first `count` samples."""
+        """Select the first samples.
+
+        Args:
+            count: How many.
+
+        Returns:
+            Those samples.
+        """
         return Samples._make(column[:count] for column in self)
 
     def priced(self, multipliers: np.ndarray) -> Tensor:
-        """The advantage of the objective less the costs at `multipliers`. A whole rollout takes each copy's too."""
+        """Combine the advantages of the objective and of the costs.
+
+        Args:
+            multipliers: The price of each cost. For a whole rollout there may be a row for each copy.
+
+        Returns:
+            The objective's advantage less the priced costs', for each sample.
+        """
         prices = self.advantages.new_tensor(np.atleast_2d(multipliers))
         costs = (self.advantages[:, 1:].unflatten(0, (-1, len(prices))) * prices).sum(2)
         return self.advantages[:, 0] - costs.flatten()
@@ -46,8 +79,10 @@ def prepare(
     gae_lambda: float,
     in_step: bool = False,
 ) -> Samples:
-    """Where many copies go through a period `in_step`, the critics' error at each time of it is the same for all of
-    them, and can dwarf what an action changes. So each step's advantages are then centred by themselves.
+    """Turn a rollout into samples, with generalised advantage estimates.
+
+    Where many copies go through a period `in_step`, the critics' error at each time of it is the same for all of them,
+    and can dwarf what an action changes. So each step's advantages are then centred by themselves.
     """
     features = torch.cat(rollout.features)
     ended = rollout.stacked("ended")
@@ -73,7 +108,7 @@ def prepare(
 
 
 def batches(samples: Samples, settings: Settings, rng: np.random.Generator) -> Iterator[Samples]:
-    """One epoch."""
+    """The minibatches of one epoch, in random order."""
     order = torch.as_tensor(rng.permutation(len(samples.actions)), device=samples.actions.device)
     size = settings.batch_size or len(order)
     return map(Samples._make, zip(*(column.split(size) for column in samples.rows(order)), strict=True))

@@ -1,5 +1,6 @@
 """The loop that our agents share: play a rollout, learn from it, and at the end calibrate."""
 
+import math
 import warnings
 from abc import abstractmethod
 from typing import Any, Self
@@ -22,12 +23,15 @@ from agents.neural.networks import rows_a_pass
 from qaoi_gym import MultiplierWarning
 from qaoi_gym.support.errors import whole_number
 
-_TOLERATED_OVERSHOOT = 0.05
+_TOLERATED_OVERSHOOT = 0.05  # training that ends further above a budget warns
 _STEP_FROM_ZERO = 0.25  # of a multiplier's whole step
 
 
 class Learner(ConstrainedAlgorithm):
-    """An algorithm gives `_update`. Schedules run over one `learn` call, unless it carries on an interrupted one."""
+    """The training loop. A subclass gives `_update`.
+
+    Schedules run over one `learn` call, unless that carries on an interrupted one.
+    """
 
     run_settings: Any
     """`settings`, with the values that follow the length of the present run."""
@@ -42,12 +46,27 @@ class Learner(ConstrainedAlgorithm):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
     ) -> Self:
-        """Train for about `total_timesteps` steps, as in stable-baselines3."""
+        """Train, and then calibrate the policy to its budgets. The arguments are stable-baselines3's.
+
+        Args:
+            total_timesteps: About how many steps to take, over all copies.
+            callback: One of stable-baselines3's callbacks, or a list of them.
+            log_interval: The rollouts between two writes to the logger.
+            tb_log_name: The run's name in TensorBoard. The default stands for the name of the agent's class.
+            reset_num_timesteps: Whether to count the steps from 0 again.
+            progress_bar: Whether to show one.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            InputError: If the model has no env, or the env gives no costs.
+        """
         steps = whole_number("total_timesteps", total_timesteps, 0)
         name = type(self).__name__ if tb_log_name == "PPOLagrangian" else tb_log_name
         with self._learning():
             total_timesteps, hooks = self._setup_learn(steps, callback, reset_num_timesteps, name, progress_bar)
-            self._constraints.meet(self.env)  # type: ignore[arg-type]
+            self._constraints.read_copies(self.env)  # type: ignore[arg-type]
             hooks.on_training_start(locals(), globals())
             if reset_num_timesteps or self._schedule_start is None:
                 self._schedule_start = self.num_timesteps
@@ -57,7 +76,16 @@ class Learner(ConstrainedAlgorithm):
         return self
 
     def collect_rollout(self, env: VecEnv, callback: BaseCallback, length: int) -> Rollout | None:
-        """Play the current policy in every copy. Returns `None` if the callback stops the training."""
+        """Play the present policy in every copy.
+
+        Args:
+            env: The model's env.
+            callback: Called at each step.
+            length: The steps of each copy.
+
+        Returns:
+            The experience, or `None` if the callback stopped the training.
+        """
         self.policy.set_training_mode(False)
         callback.on_rollout_start()
         rollout = Rollout()
@@ -94,9 +122,10 @@ class Learner(ConstrainedAlgorithm):
 
     @abstractmethod
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
-        """Learn from a rollout, and return diagnostics. `signals` are its objective and each cost's excess over budget.
+        """Learn from a rollout, and return diagnostics.
 
-        It also sets `_temperature`, what a logit is worth in reward.
+        `signals` are the rollout's objective and each cost's excess over its budget. The update also sets
+        `_temperature`, the reward that one unit of a logit is worth.
         """
 
     def _samples(self, rollout: Rollout, signals: np.ndarray) -> Samples:
@@ -115,9 +144,8 @@ class Learner(ConstrainedAlgorithm):
         highest = np.resize((excess + constraints.budgets).max(axis=(0, 1)), len(usage))
         reward_size = float(np.sqrt(np.mean(signals[..., 0] ** 2)))
         pace = self._current_progress_remaining**0.5
-        self._controller.update(
-            usage, reward_size, pace, highest, 1.0 if self.settings.earlier_rules else _STEP_FROM_ZERO
-        )
+        from_zero = 1.0 if self.settings.earlier_rules else _STEP_FROM_ZERO
+        self._controller.update(usage, reward_size, pace, highest, from_zero)
         return constraints.prices(self._controller.multipliers)
 
     def _deviation(self, samples: Samples, multipliers: np.ndarray) -> float:
@@ -149,6 +177,7 @@ class Learner(ConstrainedAlgorithm):
         self._schedule_start = None
 
     def _run(self, start: int, end: int, hooks: BaseCallback, log_interval: int | None) -> None:
+        """Train from step `start` to `end`. The last `calibration_share` of the steps only calibrates."""
         assert self.env is not None
         calibration_steps = (end - start) * self.settings.calibration_share
         training_steps = end - start - calibration_steps
@@ -157,7 +186,7 @@ class Learner(ConstrainedAlgorithm):
         usual_length = self.run_settings.n_steps
         while self.num_timesteps < end:
             done = self.num_timesteps - start
-            left = -(-(end - self.num_timesteps) // self.n_envs)
+            left = math.ceil((end - self.num_timesteps) / self.n_envs)
             length = min(usual_length, left) if done and self.settings.n_steps is None else usual_length
             if (rollout := self.collect_rollout(self.env, hooks, length)) is None:
                 return
@@ -191,7 +220,7 @@ class Learner(ConstrainedAlgorithm):
             self.logger.record(f"constraints/usage_{cost}", used)
 
     def _rescale_critics(self, rollout: Rollout, signals: np.ndarray) -> None:
-        self.policy.follow(self._constraints.centred(signals))
+        self.policy.update_scaling(self._constraints.centred(signals))
 
     def _train(self, rollout: Rollout, signals: np.ndarray) -> None:
         self._rescale_critics(rollout, signals)
@@ -213,10 +242,11 @@ class Learner(ConstrainedAlgorithm):
                 part = samples.rows(rows)
                 scores = actor.last_gradients(part.features, self._log_prob_gradients(part))
                 self._calibration.fit(scores.cpu().numpy(), advantages[rows.cpu().numpy()])
-        # There the extra price cancels the multiplier.
+        # At this floor the extra price cancels the multiplier.
         floor = -self._controller.integral * constraints.shares / self._temperature
         worth = self._controller.average * constraints.limits / (np.abs(signals[..., 0]).mean() or 1.0)
-        worth *= not self.settings.earlier_rules
+        if self.settings.earlier_rules:
+            worth = np.zeros_like(worth)
         costs = constraints.limits + constraints.by_constraint(signals[..., 1:])
         actor.move_last_layer(torch.as_tensor(self._calibration.update(costs, floor, progress, steps, worth)))
 
@@ -228,6 +258,7 @@ class Learner(ConstrainedAlgorithm):
         return torch.autograd.grad(log_probs.sum(), logits)[0]
 
     def _finish(self) -> None:
+        """End the calibration, and warn if a budget is still overspent."""
         self._schedule_start = None
         settled = self._calibration.settle()
         self._calibration.restart()

@@ -12,6 +12,16 @@ from qaoi_gym.intake import observation_batches
 
 
 class Transitions(NamedTuple):
+    """A batch from the replay buffer, which `SACLagrangian.loss` is given. Each tensor has a row for each.
+
+    Attributes:
+        features: The networks' inputs.
+        actions: The actions that were taken.
+        signals: The objective, and then each raw cost.
+        next_features: The inputs after the step.
+        goes_on: 0 after a termination, and else 1.
+    """
+
     features: Tensor
     actions: Tensor
     signals: Tensor  # the objective and the raw costs
@@ -21,6 +31,15 @@ class Transitions(NamedTuple):
     @classmethod
     @torch.no_grad()
     def of(cls, rollout: Rollout, policy: ConstrainedActorCritic) -> "Transitions":
+        """Turn a rollout into transitions.
+
+        Args:
+            rollout: What `collect_rollout` returned.
+            policy: The agent's policy, which makes features of the last observations.
+
+        Returns:
+            A transition for each step of each copy.
+        """
         following = torch.cat([*rollout.features[1:], policy.features(rollout.steps[-1].observations)])
         ended = rollout.stacked("ended").ravel()
         truncated = rollout.stacked("truncated").ravel()

@@ -13,7 +13,9 @@ from qaoi_gym.envs.signals import raw_signals, step_signals
 from qaoi_gym.intake import observation_batches
 
 
-class Step(NamedTuple):
+class EnvStep(NamedTuple):
+    """One step of every copy."""
+
     observations: Any
     rewards: np.ndarray
     signals: np.ndarray  # (copies, 1 + constraints): the raw objective, then the costs
@@ -23,14 +25,14 @@ class Step(NamedTuple):
     infos: Sequence[dict[str, Any]]
 
 
-def take_step(env: VecEnv, actions: np.ndarray, constraints: int) -> Step:
+def take_step(env: VecEnv, actions: np.ndarray, constraints: int) -> EnvStep:
     """Step any `VecEnv`. A `VecEnvAdapter` is stepped without building a dict for each copy."""
     if isinstance(env, VecEnvAdapter):
         step = env.step_batch(actions)
         signals = step_signals(step.rewards, step.info, constraints, np.ones(env.num_envs, dtype=bool))
         ended = step.terminated | step.truncated
         truncated = step.truncated & ~step.terminated
-        return Step(
+        return EnvStep(
             step.observations,
             step.rewards,
             signals,
@@ -43,7 +45,7 @@ def take_step(env: VecEnv, actions: np.ndarray, constraints: int) -> Step:
     signals = np.vstack([raw_signals(reward, info, constraints) for reward, info in zip(rewards, infos, strict=True)])
     truncated = ended & np.array([info.get("TimeLimit.truncated", False) for info in infos])
     cut = [infos[copy]["terminal_observation"] for copy in np.flatnonzero(truncated)]
-    return Step(
+    return EnvStep(
         observations, rewards, signals, ended, truncated, observation_batches.stack(cut) if cut else None, infos
     )
 
@@ -55,16 +57,16 @@ class Rollout:
     features: list[Tensor] = field(default_factory=list)
     logits: list[np.ndarray] = field(default_factory=list)
     actions: list[np.ndarray] = field(default_factory=list)
-    steps: list[Step] = field(default_factory=list)
+    steps: list[EnvStep] = field(default_factory=list)
 
-    def add(self, features: Tensor, logits: np.ndarray, actions: np.ndarray, step: Step) -> None:
+    def add(self, features: Tensor, logits: np.ndarray, actions: np.ndarray, step: EnvStep) -> None:
         self.features.append(features)
         self.logits.append(logits)
         self.actions.append(actions)
         self.steps.append(step)
 
     def stacked(self, name: str) -> np.ndarray:
-        """One field of every `Step`, as (steps, copies, ...)."""
+        """One field of every `EnvStep`, as (steps, copies, ...)."""
         return np.stack([getattr(step, name) for step in self.steps])
 
 
@@ -77,7 +79,7 @@ def advantages(
     truncation. `ended` (steps, copies) stops the estimate from running on into the next episode.
     """
     estimates = signals + gamma * next_values - values
-    carry = gamma * gae_lambda * ~ended[..., None]
+    carry = np.where(ended[..., None], 0.0, gamma * gae_lambda)
     for step in reversed(range(len(estimates) - 1)):
         estimates[step] += carry[step] * estimates[step + 1]
     return estimates

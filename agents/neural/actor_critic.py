@@ -20,9 +20,9 @@ from qaoi_gym import InputError, Scenario
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.model.variation import Ranges
 
-_CENTRE_PACE = 0.5
-_SCALE_PACE = 0.05
-_SCALE_IN_DEVIATIONS = 2.0
+_CENTRE_PACE = 0.5  # the share by which the critics' centre follows each rollout
+_SCALE_PACE = 0.05  # the same for their scale
+_SCALE_IN_DEVIATIONS = 2.0  # the scale is about this many standard deviations of the signal
 
 
 def policy_arguments(
@@ -44,8 +44,9 @@ def policy_arguments(
 
 
 class ConstrainedActorCritic(BasePolicy):
-    """`scenario` is the content of a scenario file if the observations are those of `QAoI-v0`, and otherwise `None`.
+    """One actor, and a critic for each *signal*: the objective and each cost.
 
+    `scenario` is the content of a scenario file if the observations are those of `QAoI-v0`, and otherwise `None`.
     `identity` is how a shared network tells sources apart (see `networks`), and `vary` is the env's.
 
     The critics share their hidden layers. Each predicts its signal's value as `centre / (1 - gamma)` plus `scale` times
@@ -107,7 +108,7 @@ class ConstrainedActorCritic(BasePolicy):
         return [list(network.parameters()) for network in (self.actor, self.critics)]
 
     def move_to(self, scenario: Scenario) -> None:
-        """Belong to another scenario of the same shape, unless the old one's parameters are inputs of the network."""
+        """Adopt another scenario of the same shape, unless the old one's parameters are inputs."""
         if (self.arguments["network"], self.arguments["identity"]) != ("shared", older_releases.IDENTITY_IF_NOT_STORED):
             self.arguments["scenario"] = scenario.to_dict()
 
@@ -142,7 +143,7 @@ class ConstrainedActorCritic(BasePolicy):
         outputs = torch.cat([self.critics(rows) for rows in features.split(rows_a_pass(features))]).cpu().numpy()
         return self.centre.cpu().numpy().astype(float) / (1 - gamma) + self.scale.cpu().numpy() * outputs
 
-    def follow(self, signals: np.ndarray) -> None:
+    def update_scaling(self, signals: np.ndarray) -> None:
         """Move `centre` and `scale` towards those of a batch of signals."""
         flat = torch.as_tensor(signals.reshape(-1, signals.shape[-1]), dtype=torch.float32, device=self.device)
         mean = flat.mean(0)
@@ -184,7 +185,7 @@ class TwinActionCritics(ConstrainedActorCritic):
         self.targets.load_state_dict(self.critics.state_dict())
 
     def action_values(self, twins: nn.ModuleList, features: Tensor) -> Tensor:
-        """(twins, batch, actions, signals), in the critics' own units."""
+        """The twins' values as (twins, batch, actions, signals), in the critics' own units."""
         outputs = torch.stack([twin(features) for twin in twins]).unflatten(2, (-1, len(self.scale)))
         return outputs[:, :, :1] + nn.functional.pad(outputs[:, :, 1:], (0, 0, 1, 0))
 

@@ -68,13 +68,16 @@ class ActionDistribution(NamedTuple):
 
 @dataclass(frozen=True)
 class Picker:
-    """`served` is each action's source."""
+    """Draws actions from logits, channel by channel. `served` is each action's source."""
 
     channels: int
     served: np.ndarray
 
     def draw(self, logits: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
-        """With no `rng`, each channel takes the likeliest. The order of logits with Gumbel noise is a draw in turn."""
+        """Draw each channel's action, or with no `rng` take the likeliest.
+
+        Sorting logits with Gumbel noise is the same as drawing from them in turn.
+        """
         if self.channels == 1 and rng is not None:
             cumulative = np.exp(logits - logits.max(axis=1, keepdims=True)).cumsum(axis=1)
             return (cumulative > rng.random((len(logits), 1)) * cumulative[:, -1:]).argmax(axis=1)[:, None]
@@ -84,7 +87,7 @@ class Picker:
         for channel in range(1, self.channels):
             last = actions[:, channel - 1]
             scores = np.where((self.served == self.served[last, None]) & (self.served >= 0), -np.inf, scores)
-            actions[:, channel] = scores.argmax(axis=1) * (last > 0)
+            actions[:, channel] = np.where(last > 0, scores.argmax(axis=1), 0)
         return actions
 
     def distribution(self, logits: Tensor, actions: Tensor) -> ActionDistribution:

@@ -15,7 +15,7 @@ from agents.neural.compiled_layers import (
     weighted_pick,
     with_bias,
 )
-from agents.neural.networks import Actor, SharedActor, deeds_of
+from agents.neural.networks import Actor, SharedActor, source_outputs
 from qaoi_gym import Scenario
 from qaoi_gym.compiled.lookups import is_allowed
 from qaoi_gym.compiled.tables import Basics, LawTables
@@ -29,20 +29,23 @@ class _Tables(NamedTuple):
     first: FirstLayer
     second: np.ndarray
     context: np.ndarray
-    last: np.ndarray  # (deeds, width + 1)
+    last: np.ndarray  # (a source's outputs, width + 1)
     idle: np.ndarray
-    deeds: np.ndarray
+    outputs: np.ndarray
     shift: np.ndarray
     scratch: np.ndarray  # (sources + 3, width)
     weights: np.ndarray  # (actions,)
 
 
 def shared_rule(scenario: Scenario, features: nn.Module, actor: Actor) -> Rule | None:
+    """The compiled rule of a shared actor, or `None` for another network or too large a table."""
     body = actor.body
     if not isinstance(body, SharedActor):
         return None
     width = body.last.in_features
-    if (first := first_layer(scenario, lambda observations: body.entering(features(observations)), width)) is None:
+    if (
+        first := first_layer(scenario, lambda observations: body.first_preactivations(features(observations)), width)
+    ) is None:
         return None
     layers = (
         with_bias(body.second),
@@ -51,12 +54,15 @@ def shared_rule(scenario: Scenario, features: nn.Module, actor: Actor) -> Rule |
         with_bias(body.idle)[:, 0].copy(),
     )
     scratch = np.zeros((scenario.num_sources + 3, width), dtype=np.float32)
-    tables = _Tables(first, *layers, deeds_of(scenario), actor.shift.numpy(), scratch, np.zeros(scenario.num_actions))
-    return Rule(
-        _KERNELS.play,
-        tables,
-        lambda own: own._replace(scratch=np.zeros_like(scratch), weights=np.zeros(len(own.weights) + 16)),
+    tables = _Tables(
+        first, *layers, source_outputs(scenario), actor.shift.numpy(), scratch, np.zeros(scenario.num_actions)
     )
+    return Rule(_KERNELS.play, tables, _for_thread)
+
+
+def _for_thread(tables: _Tables) -> _Tables:
+    """A copy with its own scratch space, padded so that no two threads share a cache line."""
+    return tables._replace(scratch=np.zeros_like(tables.scratch), weights=np.zeros(len(tables.weights) + 16))
 
 
 @vectorised_kernel
@@ -90,7 +96,7 @@ def _fill_logits(tables: _Tables, basics: Basics, law_tables: LawTables | None, 
             hidden[unit] = context[unit]
         add_layer(tables.second, tables.scratch[source], hidden)
         for action in range(basics.sources[source].first_action, basics.sources[source].last_action + 1):
-            logit = _activated_dot(tables.last[tables.deeds[action]], hidden) + tables.shift[action]
+            logit = _activated_dot(tables.last[tables.outputs[action]], hidden) + tables.shift[action]
             logits[action] = logit if is_allowed(law_tables, state, basics.actions[action]) else -np.inf
 
 
@@ -104,7 +110,7 @@ def _choose(
     picks: Picks,
     stream: Stream,
 ) -> Stream:
-    """The picks in turn of `channel_sampling.Picker`."""
+    """Draw each channel's action in turn, as `channel_sampling.Picker` does."""
     _fill_logits(tables, basics, law_tables, state)
     weights = tables.weights[: len(basics.actions)]
     highest = -np.inf

@@ -25,7 +25,10 @@ class FirstLayer(NamedTuple):
 
 @torch.no_grad()
 def first_layer(scenario: Scenario, shares: Callable[[Tensor], Tensor], width: int) -> FirstLayer | None:
-    """`shares` turns observations into (batch, sources, width). Returns `None` if no table of this form fits."""
+    """Tabulate the first layer, or return `None` if no table of this form fits.
+
+    `shares` turns observations into each source's part of the layer, as (batch, sources, width).
+    """
     layout = scenario.state_layout
     sizes = layout.largest.max(axis=0)[BUFFER_AGE:] + 1
     mask_has_two_columns = layout.has_delays and "battery" in layout.chains
@@ -45,12 +48,13 @@ def first_layer(scenario: Scenario, shares: Callable[[Tensor], Tensor], width: i
 
 @torch.no_grad()
 def with_bias(layer: nn.Linear) -> np.ndarray:
-    """A row for each input, and the bias as the last row."""
+    """A layer's weights with a row for each input, and the bias as the last row."""
     return torch.cat([layer.weight.T, layer.bias[None]]).numpy().copy()
 
 
 @helper
 def add_source(layer: FirstLayer, state: np.ndarray, source: int, outputs: np.ndarray) -> None:
+    """Add one source's part of the first layer to `outputs`."""
     rows = layer.rows[source, state[source, QUERY]]
     for column in range(BUFFER_AGE, state.shape[1]):
         row = rows[layer.first_values[column] + state[source, column]]
@@ -60,7 +64,7 @@ def add_source(layer: FirstLayer, state: np.ndarray, source: int, outputs: np.nd
 
 @helper
 def add_layer(matrix: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> None:
-    """`matrix` is from `with_bias`."""
+    """Add a layer's outputs to `outputs`. `matrix` is from `with_bias`."""
     width = len(inputs)
     for row in range(0, width - 3, 4):  # four inputs a pass spare three quarters of the stores
         a = matrix[row]

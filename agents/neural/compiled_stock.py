@@ -36,7 +36,7 @@ class _Tables(NamedTuple):
 
 
 def stock_rule(scenario: Scenario, features: nn.Module, network: nn.Module, is_greedy: bool) -> Rule | None:
-    """`features` gives those of all sources in one row. Returns `None` for a network of another shape."""
+    """The compiled rule of a stock network, or `None` for one of another shape."""
     match list(network.children()):
         case [nn.Linear() as first, nn.ReLU(), nn.Linear() as second, nn.ReLU(), nn.Linear() as last]:
             pass
@@ -48,12 +48,12 @@ def stock_rule(scenario: Scenario, features: nn.Module, network: nn.Module, is_g
         inputs, weights = (part.unflatten(1, (sources, -1)) for part in (features(observations), first.weight))
         return torch.einsum("bsf,wsf->bsw", inputs, weights) + first.bias / sources
 
-    if (entering := first_layer(scenario, shares, first.out_features)) is None:
+    if (first_preactivations := first_layer(scenario, shares, first.out_features)) is None:
         return None
 
     def own_tables(_: object = None) -> _Tables:
         return _Tables(
-            first=entering,
+            first=first_preactivations,
             second=with_bias(second),
             last=with_bias(last),
             is_greedy=is_greedy,

@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from agents import older_releases
 from qaoi_gym import Scenario
 
-_AGE_FEATURES = 7
-_MOST_MARKS = 24  # a custom source's neighbouring states need not be alike
-_MOST_CUSTOM_MARKS = 512
+_AGE_FEATURES = 7  # those that `forward` makes of the query flag and the two ages
+_MOST_MARKS = 24  # the most one-hot features for a law's state
+_MOST_CUSTOM_MARKS = 512  # the same for a custom source, whose neighbouring states need not be alike
 
 
 def varied_features(point: Any) -> Any:
+    """A point of `vary` as features of about unit size."""
     return 4 * point - 2
 
 
@@ -65,7 +66,12 @@ class SourceFeatures(nn.Module):
         self.own_masks = int(scenario.action_layout.sizes.max()) if scenario.action_layout.own_masks else 0
         if self.own_masks:
             self._tabulate_own_masks(scenario)
-        self.count = varied + _AGE_FEATURES + sum(1 + marks for marks in self.marks) + self.own_masks + self.has_masks
+        self.count = varied + _AGE_FEATURES + sum(1 + marks for marks in self.marks) + self.mask_count
+
+    @property
+    def mask_count(self) -> int:
+        """The number of a source's last features that are masks."""
+        return self.own_masks + 1 if self.has_masks else self.own_masks
 
     def _tabulate_own_masks(self, scenario: Scenario) -> None:
         actions = scenario.action_layout

@@ -32,7 +32,7 @@ class NetworkPolicy(StationaryPolicy):
     For our agents a layout is `{"network": "mlp" | "shared", "width": n, "identity": ...}`. For stable-baselines3's own
     networks it is `{"network": "stock", "widths": [...], "activation": "Tanh" | "ReLU", "greedy": bool}`, with
     `"features": true` if they were given our features. An actor that learned under `vary` has those ranges in its
-    layout, and is told the values of `scenario`.
+    layout, and is conditioned on the values of `scenario`.
     """
 
     inputs = "observations"
@@ -61,10 +61,14 @@ class NetworkPolicy(StationaryPolicy):
 
     def check_fits(self, scenario: Scenario) -> None:
         super().check_fits(scenario)
-        if self._variation and (self._variation.point_of(scenario) != self._variation.point_of(self.scenario)).any():
+        if self._variation is None:
+            return
+        own = self._variation.point_of(self.scenario)
+        asked = self._variation.point_of(scenario)
+        if (own != asked).any():
             raise InputError(
-                f"the policy is told another {' or '.join(self._variation.ranges)} than this scenario's; "
-                "use policy.for_scenario(scenario)"
+                f"this policy is conditioned on {self._variation.values_of(self.scenario)}, but the scenario has "
+                f"{self._variation.values_of(scenario)}; use policy.for_scenario(scenario)"
             )
 
     def for_scenario(self, scenario: Scenario) -> Policy:
@@ -108,18 +112,16 @@ class NetworkPolicy(StationaryPolicy):
     def _logits(self, states: np.ndarray) -> np.ndarray:
         if len(states) > ROWS_A_PASS:
             return np.concatenate([self._logits(rows) for rows in np.array_split(states, 2)])
-        return self._network(
-            self._features(torch.from_numpy(self.scenario.state_layout.to_observations(states)))
-        ).numpy()
+        observations = torch.from_numpy(self.scenario.state_layout.to_observations(states))
+        return self._network(self._features(observations)).numpy()
 
 
 def _build(scenario: Scenario, layout: dict[str, Any], varied: int = 0) -> tuple[nn.Module, nn.Module]:
     features = SourceFeatures(scenario, "normalized")
     if layout["network"] in ("mlp", "shared"):
         width = whole_number("width", layout["width"], high=_MAX_WIDTH)
-        return features, source_actor(
-            scenario, layout["network"], width, layout.get("identity", older_releases.IDENTITY_IF_NOT_STORED), varied
-        )
+        identity = layout.get("identity", older_releases.IDENTITY_IF_NOT_STORED)
+        return features, source_actor(scenario, layout["network"], width, identity, varied)
     if layout["network"] != "stock":
         raise unknown("network", layout["network"], ("mlp", "shared", "stock"))
     widths = [whole_number("width", width, high=_MAX_WIDTH) for width in layout["widths"][:16]]
@@ -127,9 +129,8 @@ def _build(scenario: Scenario, layout: dict[str, Any], varied: int = 0) -> tuple
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise([each * scenario.num_sources, *widths, scenario.channels * scenario.num_actions]):
         layers += [nn.Linear(inputs, outputs), ACTIVATIONS[layout["activation"]]()]
-    return nn.Sequential(features, nn.Flatten()) if layout.get("features") else nn.Identity(), nn.Sequential(
-        *layers[:-1]
-    )
+    extractor = nn.Sequential(features, nn.Flatten()) if layout.get("features") else nn.Identity()
+    return extractor, nn.Sequential(*layers[:-1])
 
 
 def weight_shapes(scenario: Scenario, layout: dict[str, Any]) -> dict[str, tuple[int, ...]]:

@@ -14,7 +14,7 @@ BLOCKED = -1e4  # the logit of an action that cannot be taken; an infinite one w
 
 
 def rows_a_pass(features: Tensor) -> int:
-    """A shared layer has a row of its own for each source."""
+    """How many samples to put through a network at once. A shared layer has a row for each source of each."""
     return max(64, 2 * ROWS_A_PASS // features.shape[1]) if features.ndim == 3 else ROWS_A_PASS
 
 
@@ -49,13 +49,13 @@ class Mlp(nn.Module):
         return [slopes[:, :, None] * self.hidden(features)[:, None]]
 
 
-def count_deeds(scenario: Scenario) -> int:
-    """A shared layer has an output for a send and for a sample at each level, whichever of them a source has."""
+def count_source_outputs(scenario: Scenario) -> int:
+    """The outputs of a shared layer for each source: a send and a sample at each level."""
     return 2 * max(arm.levels for arm in scenario.action_layout.arms)
 
 
-def deeds_of(scenario: Scenario) -> np.ndarray:
-    """Each action's output."""
+def source_outputs(scenario: Scenario) -> np.ndarray:
+    """For each action, the index of its output among its source's."""
     return np.array([2 * action.level + action.samples for action in scenario.action_layout.actions])
 
 
@@ -78,8 +78,8 @@ class _SharedLayers(nn.Module):
         table = torch.tensor(rows, dtype=torch.float32)
         layout = scenario.action_layout
         self.register_buffer("parameters_of_sources", 2 * (table - table.mean(0)), persistent=False)
-        self.deeds = count_deeds(scenario)
-        order = self.deeds * layout.served + deeds_of(scenario)
+        self.deeds = count_source_outputs(scenario)  # stored networks have this count under this name
+        order = self.deeds * layout.served + source_outputs(scenario)
         self.register_buffer("order", torch.as_tensor(order[1:]), persistent=False)
         self.embedding = nn.Parameter(torch.zeros(len(rows), width)) if is_learned else None
         self.first = _layer(SourceFeatures(scenario, "normalized", varied).count, width)
@@ -91,7 +91,7 @@ class _SharedLayers(nn.Module):
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(older_releases.shared_layers_state(state))
 
-    def entering(self, features: Tensor) -> Tensor:
+    def first_preactivations(self, features: Tensor) -> Tensor:
         """Each source's first layer, before its activation."""
         identities = self.identity(self.parameters_of_sources)
         if self.embedding is not None:
@@ -101,7 +101,7 @@ class _SharedLayers(nn.Module):
 
     def hidden(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Each source's last hidden layer, and the summary of all."""
-        own = self.entering(features).relu_()
+        own = self.first_preactivations(features).relu_()
         summary = own.sum(1) / own.shape[1]
         shared = self.context(summary) + self.second.bias
         return nn.functional.linear(own, self.second.weight).add_(shared[:, None]).relu_(), summary
@@ -111,7 +111,7 @@ class SharedActor(_SharedLayers):
     """Action logits: each source's from the shared layers, and idling's from the summary."""
 
     def __init__(self, scenario: Scenario, width: int, identity: str = "learned", varied: int = 0) -> None:
-        super().__init__(scenario, width, identity, count_deeds(scenario), 0.01, varied)
+        super().__init__(scenario, width, identity, count_source_outputs(scenario), 0.01, varied)
         self.idle = _layer(width, 1, 0.01)
 
     def forward(self, features: Tensor) -> Tensor:
@@ -128,7 +128,7 @@ class SharedActor(_SharedLayers):
 
 
 class SharedCritic(_SharedLayers):
-    """Each value as a sum of the sources' shares."""
+    """Values as sums of the sources' parts."""
 
     def forward(self, features: Tensor) -> Tensor:
         return self.last(self.hidden(features)[0].sum(1) / features.shape[1]) * features.shape[1] ** 0.5
@@ -138,7 +138,7 @@ class SharedActionCritic(_SharedLayers):
     """(batch, actions × signals): idling's values as in `SharedCritic`, then what each other action adds to them."""
 
     def __init__(self, scenario: Scenario, width: int, identity: str, signals: int) -> None:
-        super().__init__(scenario, width, identity, (1 + count_deeds(scenario)) * signals, 0.1)
+        super().__init__(scenario, width, identity, (1 + count_source_outputs(scenario)) * signals, 0.1)
 
     def forward(self, features: Tensor) -> Tensor:
         scores = self.last(self.hidden(features)[0]).unflatten(2, (1 + self.deeds, -1)) / features.shape[1] ** 0.5
@@ -162,7 +162,10 @@ class Actor(nn.Module):
         masked_sources: np.ndarray | None = None,
         own_masks: np.ndarray | None = None,
     ) -> None:
-        """For each action but idling: the source whose last feature masks it, and its own mask among all features."""
+        """For each action but idling, `masked_sources` is the source whose last feature masks it.
+
+        `own_masks` is the index of the action's own mask among all features.
+        """
         super().__init__()
         self.body = body
         self.is_masked = masked_sources is not None
@@ -193,6 +196,7 @@ class Actor(nn.Module):
 
 
 def source_actor(scenario: Scenario, network: str, width: int, identity: str, varied: int = 0) -> Actor:
+    """The actor of a scenario, with the masks that its features hold."""
     features = SourceFeatures(scenario, "normalized", varied)
     count = scenario.num_actions
     body = (
@@ -201,7 +205,7 @@ def source_actor(scenario: Scenario, network: str, width: int, identity: str, va
         else Mlp(features.count * features.sources, width, count, 0.01)
     )
     served = scenario.action_layout.served[1:]
-    first_masks = (served + 1) * features.count - features.has_masks - features.own_masks
+    first_masks = (served + 1) * features.count - features.mask_count
     own_masks = first_masks + np.arange(1, count) - scenario.action_layout.first[served]
     return Actor(body, count, served if features.has_masks else None, own_masks if features.own_masks else None)
 

@@ -42,7 +42,7 @@ def make_agent(
     vary: Ranges | None = None,
     steps: int = 500_000,
 ) -> BaseAlgorithm:
-    """A stock agent is built for a run of so many `steps`. Ours learn of its length when they start."""
+    """Build an agent by name, with its env. A stock agent needs to know the run's `steps` now."""
     settings = default_settings(name) if settings is None else settings
     shared: dict[str, Any] = {"seed": seed, "tensorboard_log": tensorboard_log, "device": "cpu"}
     if name not in LEARNERS:
@@ -58,6 +58,7 @@ def make_agent(
 
 
 def layer_of(model: BaseAlgorithm, kind: type[Layer]) -> Layer | None:
+    """The outermost layer of the model's env that is of this class, or `None`."""
     env = model.get_env()
     return next((layer for layer in (() if env is None else layers(env)) if isinstance(layer, kind)), None)
 
