@@ -7,7 +7,7 @@ import numpy as np
 from qaoi_gym.compiled.records import CHAIN_STATE, MOVE, NONE
 from qaoi_gym.model.chain import EVENTS, Chain
 from qaoi_gym.model.scenario import Scenario
-from qaoi_gym.model.source import CHAIN_COLUMNS, Source
+from qaoi_gym.model.source import CHAIN_COLUMNS, Source, moves_of
 from qaoi_gym.model.states import MAX_LAW_TABLE, MONITOR_AGE
 from qaoi_gym.support.errors import whole_number
 
@@ -41,14 +41,14 @@ def place_chains(scenario: Scenario, laws: np.ndarray) -> list[Chain | Source]:
 
 
 def _count_rows(owner: Chain | Source) -> int:
-    return len(owner) if isinstance(owner, Chain) else int(owner.moves.matrix.shape[0])
+    return len(owner) if isinstance(owner, Chain) else int(moves_of(owner).matrix.shape[0])
 
 
 def _width(owner: Chain | Source) -> int:
     """The most next states that any row has."""
     if isinstance(owner, Chain):
         return max(len(row) for rows in owner.moves for row in rows)
-    return int(np.diff(owner.moves.matrix.indptr).max())
+    return int(np.diff(moves_of(owner).matrix.indptr).max())
 
 
 def chain_tables(owners: list[Chain | Source]) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +91,7 @@ def _fill_chain(states: np.ndarray, moves: np.ndarray, chain: Chain) -> None:
 
 def _fill_custom(states: np.ndarray, moves: np.ndarray, source: Source) -> None:
     """Fill in a custom source's rows: one for each action and state, with the same moves for every event."""
-    matrix = source.moves.matrix
+    matrix = moves_of(source).matrix
     tables = source.arm.tables
     assert tables is not None
     states["chance"] = tables.allowed.ravel()

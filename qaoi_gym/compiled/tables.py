@@ -170,6 +170,7 @@ def _place_curves(scenario: Scenario, laws: np.ndarray, curves: _Curves) -> None
 def _curve(source: Source, name: str, max_age: int) -> np.ndarray:
     if name == "arrivals":
         return np.array(source.arrival_chances)
+    assert source.penalty is not None
     return source.penalty_at(np.arange(min(max_age, source.penalty.flat_from) + 1))
 
 

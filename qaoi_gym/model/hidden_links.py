@@ -23,16 +23,19 @@ _TOLD_BELOW = 0.01  # the state is revealed once its effect on the present one h
 _LONGEST_DELAY = 64  # in slots; the revealing chain has two states for each
 
 
+def hidden_link(source: Source) -> Fading | None:
+    """The source's link if it is seen only through acknowledgements."""
+    return source.link if isinstance(source.link, Fading) and source.link.seen == "acks" else None
+
+
 def is_hidden(source: Source) -> bool:
-    return isinstance(source.link, Fading) and source.link.seen == "acks"
+    return hidden_link(source) is not None
 
 
 def forgotten_shares(scenario: Scenario) -> list[float]:
     """For each source, the share of an outcome's effect that is left when the model forgets it."""
-    return [
-        abs(source.link.persistence) ** (source.link.remembered() + 1) if is_hidden(source) else 0.0
-        for source in scenario.sources
-    ]
+    links = map(hidden_link, scenario.sources)
+    return [0.0 if link is None else abs(link.persistence) ** (link.remembered() + 1) for link in links]
 
 
 def with_true_links(scenario: Scenario) -> Scenario:
@@ -45,9 +48,9 @@ def with_true_links(scenario: Scenario) -> Scenario:
 
 def on_hidden_link(source: Source) -> Source:
     """The source with the true link alone, for a policy that looks at no link's state."""
-    if not is_hidden(source):
+    if (link := hidden_link(source)) is None:
         return source
-    return source.replace(link=Fading(source.link.stay_good, source.link.stay_bad, "state").chain())
+    return source.replace(link=Fading(link.stay_good, link.stay_bad, "state").chain())
 
 
 def as_seen(states: np.ndarray, scenario: Scenario) -> np.ndarray:
@@ -67,9 +70,8 @@ def with_told_links(scenario: Scenario) -> Scenario:
 
 
 def _with_links(scenario: Scenario, chain_of: Callable[[Fading], Chain]) -> Scenario:
-    changed = {
-        source: source.replace(link=chain_of(source.link)) for source in set(scenario.sources) if is_hidden(source)
-    }
+    links = {source: hidden_link(source) for source in set(scenario.sources)}
+    changed = {source: source.replace(link=chain_of(link)) for source, link in links.items() if link is not None}
     if not changed:
         raise InputError('hidden_link is set, but no link has seen = "acks", so none is hidden; leave it out')
     return dataclasses.replace(scenario, sources=[changed.get(source, source) for source in scenario.sources])

@@ -43,7 +43,7 @@ def play_slot(source: Source, max_age: int, state: State, sends: bool, samples: 
     if source.moves is not None:
         return _custom_slot(source, state, 1 + level if sends else 0)
     chosen_level = source.levels[level] if source.levels else Level()
-    link = source.chain("link") or Chain([source.success_prob])
+    link = source.chain("link") or Chain([source.success_prob or 0.0])
     battery = source.chain("battery") or Chain([1])
     qaoi = source.weight * state.query * source.penalty_at(np.array(state.monitor_age))
     is_late = source.deadline is not None and state.query and state.monitor_age > source.deadline

@@ -236,14 +236,14 @@ class Source:
         """The table of its actions."""
         if self.kind == CUSTOM:
             return custom_arm(self._state_tables(), self.action_names)
-        link = self.chain("link") or self.success_prob
+        link = self.chain("link") or self.success_prob or 0.0
         return arm_with_ages(self.kind, self.levels or (Level(),), link, self.sample_uses)
 
     def _state_tables(self) -> StateTables:
         costs = self.weight * np.array(self.costs)
         uses = {name: np.array(values) for name, values in (self.uses or {}).items()}
         allowed = np.ones(costs.shape, dtype=bool) if self.allowed is None else np.array(self.allowed, dtype=bool)
-        start = np.array(self.start) if isinstance(self.start, tuple) else np.eye(1, costs.shape[1], self.start)[0]
+        start = np.eye(1, costs.shape[1], self.start)[0] if isinstance(self.start, int) else np.array(self.start)
         return StateTables(costs, uses, allowed, start)
 
     @property
@@ -285,8 +285,9 @@ class Source:
     @property
     def clock_period(self) -> int | None:
         """The period of its polls if they follow a clock, with a `phase` and a period above 1, or `None`."""
-        has_phase = isinstance(self.queries, Events) and self.queries.phase is not None
-        return self.queries.period if has_phase and self.queries.period != 1 else None
+        if not isinstance(self.queries, Events) or self.queries.phase is None or self.queries.period == 1:
+            return None
+        return self.queries.period
 
     @property
     def is_base_model(self) -> bool:
@@ -316,9 +317,10 @@ class Source:
         """The chance of a query after none and after one, for queries that need no state beside the flag."""
         if self.moves is not None:
             return 1.0, 1.0
-        if self.queries is None:
-            return 1 - self.query_stay_off, self.query_stay_on
-        return self.queries.by_gap[-1], self.queries.by_gap[0]
+        if isinstance(self.queries, Events):
+            return self.queries.by_gap[-1], self.queries.by_gap[0]
+        assert self.query_stay_on is not None and self.query_stay_off is not None  # a chain of queries has no flag
+        return 1 - self.query_stay_off, self.query_stay_on
 
     @property
     def arrival_chances(self) -> tuple[float, ...]:
@@ -431,3 +433,9 @@ class Source:
                 for name in (law, *names):
                     del values[name]
         return type(self)(**values | given)
+
+
+def moves_of(source: Source) -> custom.Moves:
+    """The transition probabilities of a source that is known to be custom."""
+    assert source.moves is not None
+    return source.moves

@@ -66,6 +66,10 @@ class Variation:
         values = [_value(scenario, self.corners[0], key) for key in self.ranges]
         return (np.array(values) - self._low) / (self._high - self._low)
 
+    def values_of(self, scenario: Scenario) -> str:
+        """The scenario's value of each key, in words."""
+        return _listed({key: _value(scenario, self.corners[0], key) for key in self.ranges})
+
     def outside(self, scenario: Scenario) -> list[str]:
         """The keys whose ranges the scenario is not in."""
         return [key for key, at in zip(self.ranges, self.point_of(scenario), strict=True) if not -1e-9 < at < 1 + 1e-9]

@@ -39,7 +39,7 @@ def by_elimination(scenario, table):
         scipy.sparse.diags_array(own) @ matrix for own, matrix in zip(rows.T, transition_matrices(model), strict=True)
     )
     start = np.zeros(model.shape)
-    start[model.start_cell] = (1 - scenario.discount) * model.phases.start
+    start[model.start_joint_age] = (1 - scenario.discount) * model.phases.start
     balance = (scipy.sparse.eye_array(len(rows)) - scenario.discount * moves.T).tocsc()
     factors = scipy.sparse.linalg.splu(balance, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return np.einsum("kas,sa,s->k", state_action_costs(model), rows, factors.solve(start.ravel()))

@@ -78,7 +78,7 @@ def test_sampled_transitions_follow_the_model(scenario):
     envs, costs = gym.make_vec("QAoI-v0", 20_000, scenario=scenario), matrices(scenario).costs.T
     states = scenario.state_layout.to_states(envs.reset(seed=0)[0])
     rows = rows_of(states, scenario)
-    starts = np.bincount(rows, minlength=state_count(scenario)).reshape(model.shape)[model.start_cell]
+    starts = np.bincount(rows, minlength=state_count(scenario)).reshape(model.shape)[model.start_joint_age]
     assert starts / 20_000 == pytest.approx(model.phases.start, abs=0.015)
     for _ in range(15):
         actions = layout.examples((len(rows),), rng)
@@ -107,6 +107,6 @@ def test_occupancy_equals_a_direct_solve(scenario):
         table.reshape(size, -1)[:, [action]] * m.toarray() for action, m in enumerate(transition_matrices(model))
     )
     start = np.zeros(model.shape)
-    start[model.start_cell] = model.phases.start * (1 - scenario.discount)
+    start[model.start_joint_age] = model.phases.start * (1 - scenario.discount)
     direct = np.linalg.solve(np.eye(size) - scenario.discount * moves.T, start.ravel())
     assert np.abs(Occupancy(model, table).visits.ravel() - direct).sum() < 1e-8

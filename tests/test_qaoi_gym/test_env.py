@@ -125,7 +125,7 @@ from numba.core import event
 with event.install_recorder("numba:compile") as compiles, contextlib.suppress(SystemExit):
     import qaoi_gym, baselines, qaoi_bench.cli
     qaoi_bench.cli.main(["--help"])
-modules = "qaoi_gym.envs.stepping", "baselines.mdp.mass_sweeps", "baselines.mdp.value_sweeps"
+modules = "qaoi_gym.envs.stepping", "baselines.mdp.mass_passes", "baselines.mdp.value_passes"
 kernels = [k for name in modules for k in vars(sys.modules[name]).values()]
 assert not compiles.buffer and not any(getattr(kernel, "signatures", None) for kernel in kernels)
 assert not {"torch", "matplotlib", "pyarrow", "scipy.optimize"} & set(sys.modules)
