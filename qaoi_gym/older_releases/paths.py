@@ -74,7 +74,8 @@ _GONE: dict[str, dict[str, object]] = {
     "moved": {"_PredictorPolicy": _PredictorPolicy, "_DrawingFunction": _DrawingFunction},
     "policies.functions": {"FunctionPolicy": FunctionPolicy, "_show_states": views.STATES.show},
     "envs.rig": {"Rig": ScoringEnv},
-    "envs.views": {"_Puppet": views._ScriptedSystem, "_Stage": _Stage},
+    "envs.views": {"_Puppet": views._ScriptedSystem, "_Stage": _Stage, "_show_plainly": views._show_unwrapped},
+    "intake.views": {"_show_plainly": views._show_unwrapped},
 }
 
 
