@@ -13,7 +13,7 @@ def prism_model(scenario: Scenario) -> str:
     for i, (source, first) in enumerate(zip(scenario.sources, scenario.action_layout.first, strict=True)):
         lines += [f"module query{i}", f"q{i} : [0..1] init 0;"]
         for label in labels:
-            for flag, on in enumerate((1 - source.query_stay_off, source.query_stay_on)):
+            for flag, on in enumerate(source.flag_chances):
                 lines.append(f"[{label}] q{i}={flag} -> {on:.9f}:(q{i}'=1) + {1 - on:.9f}:(q{i}'=0);")
         lines += ["endmodule", f"module ages{i}", f"b{i} : [0..N] init 0;", f"m{i} : [0..N] init 0;"]
         for action, label in enumerate(labels):

@@ -6,7 +6,7 @@ check_not_hidden("baselines")
 
 from qaoi_bench import older_releases
 from qaoi_bench.datasets.collecting import collect
-from qaoi_bench.device.export import export
+from qaoi_bench.device.export import Export, export
 from qaoi_bench.files.policy_files import load_policy, save_policy
 from qaoi_bench.files.policy_tables import write_policy_csv
 from qaoi_bench.letter import reproduce
@@ -17,13 +17,22 @@ from qaoi_bench.scoring.comparison import compare
 from qaoi_bench.scoring.policies import as_policy
 from qaoi_bench.scoring.scores import Score, evaluate
 from qaoi_bench.scoring.truth import exact_values
-from qaoi_bench.suite.benchmark import benchmark
+from qaoi_bench.suite.benchmark import Benchmark, benchmark
+from qaoi_bench.suite.statistics import Interval, Standing
+from qaoi_bench.sweeps.running import Results
 from qaoi_bench.sweeps.sweep import sweep
-from qaoi_bench.training.curves import gap_callback
-from qaoi_bench.training.runs import train
+from qaoi_bench.training.curves import CurvePoint, gap_callback
+from qaoi_bench.training.runs import Run, train
 
 __all__ = [
+    "Benchmark",
+    "CurvePoint",
+    "Export",
+    "Interval",
+    "Results",
+    "Run",
     "Score",
+    "Standing",
     "as_policy",
     "benchmark",
     "collect",

@@ -55,7 +55,24 @@ def reproduce(
     redo_stale: bool = False,
     plot_format: str = "png",
 ) -> Results:
-    """Write each figure as CSV, PDF and `plot_format`, and `claims.csv`, to `out`. A low `max_age` previews."""
+    """Make the letter's three result figures, and `claims.csv` with the figures behind its claims.
+
+    Args:
+        out: The folder. Each figure is written as CSV, as PDF and in `plot_format`.
+        figures: Any of `budget`, `reliability` and `sources`.
+        max_age: A lower cap on ages than the letter's, for a quick preview.
+        workers: The number of local processes; by default one for each core.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead.
+        redo_stale: Run kept cells again if they came from other versions or agent settings. Otherwise those give a
+            warning.
+        plot_format: `png`, `pdf` or `svg`.
+
+    Returns:
+        A row for each point of each line.
+
+    Raises:
+        InputError: If a figure is unknown, or another command holds the folder.
+    """
     checked_format(plot_format)
     folder = Path(out)
     cells = []

@@ -3,8 +3,21 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import NamedTuple
 
-Listener = Callable[[str, float | None], None]  # what is being done, and the share that is done if it is known
+
+class Report(NamedTuple):
+    """What is being done, the share of it that is done if that is known, and a detail that changes as it goes on."""
+
+    activity: str
+    share: float | None = None
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.activity}: {self.detail}" if self.detail else self.activity
+
+
+Listener = Callable[[Report], None]
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
@@ -18,13 +31,13 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 def listen(listener: Listener) -> None:
-    """From now on, in this thread."""
+    """Send this thread's reports to `listener` from now on."""
     _listener.set(listener)
 
 
-def report(activity: str, share: float | None = None) -> None:
+def report(activity: str, share: float | None = None, detail: str = "") -> None:
     if (listener := _listener.get()) is not None:
-        listener(activity, share)
+        listener(Report(activity, share, detail))
 
 
 def report_slots(played: int, total: int) -> None:

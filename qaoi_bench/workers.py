@@ -12,8 +12,8 @@ from typing import Any
 
 from qaoi_bench import progress
 
-_OBJECTS_A_COLLECTION = 50_000
-_SECONDS_A_LOOK = 0.25
+_OBJECTS_A_COLLECTION = 50_000  # new objects between two runs of the garbage collector
+_SECONDS_A_LOOK = 0.25  # between two checks that the parent lives
 
 
 def new_worker(threads: int, reports: Connection | None = None) -> Any:
@@ -36,12 +36,12 @@ def collect_garbage_rarely() -> None:
 def _set_up(parent: int, reports: Connection | None) -> None:
     collect_garbage_rarely()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    latest: dict[str, tuple[str, float | None]] = {}
-    progress.listen(lambda activity, share: latest.update(report=(activity, share)))
+    latest: dict[str, progress.Report] = {}
+    progress.listen(lambda report: latest.update(report=report))
     threading.Thread(target=_keep_in_touch, args=(parent, reports, latest), daemon=True).start()
 
 
-def _keep_in_touch(parent_id: int, reports: Connection | None, latest: dict[str, tuple[str, float | None]]) -> None:
+def _keep_in_touch(parent_id: int, reports: Connection | None, latest: dict[str, progress.Report]) -> None:
     """Pass on the latest report while the parent lives. Then end this process, and any that a user's code started."""
     import psutil
 

@@ -10,13 +10,13 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from qaoi_bench.files.plain_text import without_controls
-from qaoi_bench.progress import listening
+from qaoi_bench.progress import Report, listening
 from qaoi_gym.support.compiling import watching_compiler
 
-_FIRST_SECONDS = 1.5
-_SECONDS_A_LINE = 5.0
-_SECONDS_A_LOOK = 0.25
-_COMPILING = "compiling, which is needed only once"
+_FIRST_SECONDS = 1.5  # before the first line about an activity, where there is no terminal
+_SECONDS_A_LINE = 5.0  # between further lines about it
+_SECONDS_A_LOOK = 0.25  # between two updates of the bar
+_COMPILING = Report("compiling, which is needed only once")
 _displays: list["_Display"] = []
 
 
@@ -30,13 +30,13 @@ class _Display:
         columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
         self.bar = Progress(*columns, console=self.console, transient=True, redirect_stdout=False, auto_refresh=False)
         self.tasks = {known: self.bar.add_task("", total=1 if known else None) for known in (True, False)}
-        self.doing: tuple[str, float | None] = ("working", None)
+        self.doing = Report("working")
         self.compilations = 0
         self.said = ""
         self.said_at = time.monotonic()
 
-    def hear(self, activity: str, share: float | None) -> None:
-        self.doing = without_controls(activity), share
+    def hear(self, report: Report) -> None:
+        self.doing = report
 
     def compilation_starts(self) -> None:
         self.compilations += 1
@@ -47,25 +47,27 @@ class _Display:
     def run(self) -> None:
         while not self.stopped.wait(_SECONDS_A_LOOK):
             with self.lock:
-                self._show(*((_COMPILING, None) if self.compilations else self.doing))
+                self._show(_COMPILING if self.compilations else self.doing)
 
     def clear(self) -> None:
         self.said_at = time.monotonic()
         if self.bar.live.is_started:
             self.bar.stop()
 
-    def _show(self, activity: str, share: float | None) -> None:
-        kind = activity.partition(":")[0]
+    def _show(self, report: Report) -> None:
+        text = without_controls(str(report))
+        share = report.share
+        pause = _SECONDS_A_LINE if report.activity == self.said else _FIRST_SECONDS
         waited = time.monotonic() - self.said_at
         if self.console.is_terminal and waited >= _SECONDS_A_LOOK:
             for known, task in self.tasks.items():
-                self.bar.update(task, description=activity, completed=share or 0, visible=known == (share is not None))
+                self.bar.update(task, description=text, completed=share or 0, visible=known == (share is not None))
             self.bar.start()
             self.bar.refresh()
-        elif not self.console.is_terminal and waited >= (_SECONDS_A_LINE if kind == self.said else _FIRST_SECONDS):
-            line = activity if share is None else f"{activity} [{'#' * round(20 * share):.<20}] {share:.0%}"
+        elif not self.console.is_terminal and waited >= pause:
+            line = text if share is None else f"{text} [{'#' * round(20 * share):.<20}] {share:.0%}"
             print(line, file=sys.stderr, flush=True)
-            self.said = kind
+            self.said = report.activity
             self.said_at = time.monotonic()
 
 
@@ -86,7 +88,7 @@ def showing_progress() -> Iterator[None]:
 
 @contextmanager
 def progress_aside() -> Iterator[None]:
-    """While something else is printed."""
+    """Take the progress bar away while something else is printed."""
     if not _displays:
         yield
         return

@@ -92,15 +92,16 @@ def _what_acks_buy(result: Export, scenario: Scenario) -> str:
         text += "\nIt is timed to no polls, so a slip of the device's clock costs nothing."
     if result.index is None or result.timer is None:
         return text
-    acks = f"{1000 * result.index.transmissions:,.1f} acks in 1,000 slots (set slot_seconds for acks a day)"
-    acks = (
-        acks
-        if result.acks_a_day is None
-        else f"{result.acks_a_day:,.{0 if result.acks_a_day >= 10 else 1}f} acks a day"
-    )
+    if result.acks_a_day is None:
+        acks = f"{1000 * result.index.transmissions:,.1f} acks in 1,000 slots (set slot_seconds for acks a day)"
+    else:
+        decimals = 0 if result.acks_a_day >= 10 else 1
+        acks = f"{result.acks_a_day:,.{decimals}f} acks a day"
     change = scoring.guard_cost(result.timer, result.index)
     difference = f"{abs(change):.1%} {'higher' if change >= 0 else 'lower'}"
-    seen = ["the queries"] * bool(result.untimed) + ["the arrivals"] * any(one.has_arrivals for one in scenario.sources)
+    seen = ["the queries"] if result.untimed else []
+    if any(source.has_arrivals for source in scenario.sources):
+        seen.append("the arrivals")
     other_causes = f" Part of that is not the acks: the index policy also sees {' and '.join(seen)}." if seen else ""
     return f"{text}\nThe index policy needs {acks}. The timer needs none, and its QAoI is {difference}.{other_causes}"
 

@@ -33,7 +33,7 @@ def check_latex(arguments: Namespace) -> None:
 
 
 def show_latex(tables: Sequence[Lines], arguments: Namespace) -> bool:
-    """Return whether that took standard output."""
+    """Print or write the tables as LaTeX, if that was asked for, and return whether they took standard output."""
     text = "\n\n".join(map(_tabular, tables))
     if arguments.latex == _PRINTED:
         say(text)
@@ -44,7 +44,7 @@ def show_latex(tables: Sequence[Lines], arguments: Namespace) -> bool:
 
 
 def _tabular(lines: Lines) -> str:
-    """It needs no package."""
+    """A `tabular` that needs no LaTeX package."""
     header, *rows = (" & ".join(map(for_latex, line)) + r" \\" for line in lines)
     start = rf"\begin{{tabular}}{{l{'r' * (len(lines[0]) - 1)}}}"
     return "\n".join([start, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])

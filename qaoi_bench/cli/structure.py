@@ -23,7 +23,8 @@ def shown_thresholds(solution: baselines.Solution | baselines.PricedSolution) ->
     for one in found:
         age = "never" if one.age is None else str(one.age) if one.is_threshold else f"no threshold; first at {one.age}"
         state = [str(one.state.get(name, "")) for name in columns]
-        lines.append([str(one.source + 1), *state, age, f"{one.chance:.4f}" * bool(one.chance), ", ".join(one.actions)])
+        chance = f"{one.chance:.4f}" if one.chance else ""
+        lines.append([str(one.source + 1), *state, age, chance, ", ".join(one.actions)])
     others = sum(not one.is_threshold for one in found)
     verdict = f"is not a threshold in {others} of these rows" if others else "is a threshold on the monitor age"
     return [asdict(one) for one in found], f"{table(lines)}\n\nOn the states that it visits, the policy {verdict}."

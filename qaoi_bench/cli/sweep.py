@@ -103,6 +103,7 @@ def reproduce(arguments: Namespace) -> int:
 
 
 def close(results: Results, folder: str) -> int:
+    """Print the cells' warnings and errors, and return the command's exit code."""
     noted = [row for row in results.rows if row["message"]]
     warned = [row for row in noted if row["status"] == "done"]
     for row in [*warned[:_MOST_WARNINGS], *(row for row in noted if row["status"] != "done")]:

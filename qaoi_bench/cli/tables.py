@@ -13,7 +13,7 @@ from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Scenario, SourceReport
 from qaoi_gym.simulation.reports import CAP_MATTERS
 
-_MOST_OWN_COLUMNS = 3
+_MOST_OWN_COLUMNS = 3  # with more budgets beside the two shared ones, a table shows only the fullest
 _QUANTILES = (0.5, 0.95, 0.99)
 _SECONDS_A_DAY = 86_400
 
@@ -67,7 +67,7 @@ def in_real_units(scenario: Scenario) -> str:
     a_day = _SECONDS_A_DAY / scenario.slot_seconds
     sends, samples = (budget * a_day for budget in scenario.budgets[:2])
     resources = "".join(f", and {limit * a_day:,.6g} of {name}" for name, limit in (scenario.resources or {}).items())
-    caution = " A share of slots is not time on air: state a limit on that as a resource." * (not scenario.resources)
+    caution = "" if scenario.resources else " A share of slots is not time on air: state a limit on that as a resource."
     return (
         f"\nA slot is {scenario.slot_seconds:g} s. The budgets allow {scenario.transmission_budget:.3g} sends a slot, "
         f"or {sends:,.6g} messages and {samples:,.6g} samples a day{resources}.{caution}"
@@ -75,7 +75,7 @@ def in_real_units(scenario: Scenario) -> str:
 
 
 def shown_age(slots: float | None, scenario: Scenario) -> str:
-    """In seconds, if the scenario knows its slot's length."""
+    """An age as text: in seconds if the scenario knows its slot's length, and else in slots."""
     if slots is None:
         return ""
     return f"{slots:.4g}" if scenario.slot_seconds is None else f"{float(f'{slots * scenario.slot_seconds:.4g}'):g} s"
@@ -123,7 +123,7 @@ def source_lines(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenar
 
 
 def reference_reports(scenario: Scenario, against: str | None = None) -> dict[str, Sequence[SourceReport]]:
-    """Where no policy was named, the cap's warning is about the best one. The table marks the others."""
+    """The reference's reports on each source, for the warning about the age cap when no policy was named."""
     return {"the best policy": solutions.reference(scenario, against).sources}
 
 

@@ -16,7 +16,11 @@ def _never_draws(policy: Policy) -> bool:
 
 
 class Behaviour(Policy):
-    """A random action is a uniform draw from the joint actions or, where those are too many, one for each channel."""
+    """A policy that acts at random in the share `noise` of the steps.
+
+    A random action is a uniform draw from the joint actions or, where those are too many to list, one draw for each
+    channel.
+    """
 
     def __init__(self, policy: Policy, scenario: Scenario, noise: float) -> None:
         super().__init__(scenario)
@@ -32,7 +36,7 @@ class Behaviour(Policy):
 
     @property
     def as_played(self) -> Policy:
-        """The form that is quickest to score."""
+        """The policy to score: with no noise the wrapped one, which may have a compiled form."""
         return self if self._noise else self._policy
 
     def initial_memory(self, batch: int) -> np.ndarray:
@@ -56,7 +60,7 @@ class Behaviour(Policy):
             return actions, np.full(count, 1.0 if self._never_draws and not self._noise else np.nan)
         wanted = layout.joint_index(own)
         taken = np.where(is_random, rng.integers(layout.joint_count, size=count), wanted)
-        chances = (1 - self._noise) * (taken == wanted) + self._noise / layout.joint_count
+        chances = np.where(taken == wanted, 1 - self._noise, 0.0) + self._noise / layout.joint_count
         return layout.joint[taken], chances if self._never_draws or self._noise == 1 else np.full(count, np.nan)
 
 

@@ -1,5 +1,6 @@
 """Play behaviour policies in the env, and keep every step."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -37,17 +38,31 @@ def collect(
     takes: str | None = None,
     gives: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """`steps` steps of anything that `as_policy` takes, with its keywords, as whole episodes end to end.
+    """Collect a data set for offline RL, as whole episodes end to end.
 
-    The arrays have the keys of DSRL: `observations`, `next_observations`, `actions`, `rewards`, `costs`, `terminals`
-    and `timeouts`. A reward is minus the QAoI, and `costs` has a column for each budget. `action_probs` is the chance
-    with which each action was taken, or NaN if the agent does not tell it.
+    Args:
+        agent: Anything that `as_policy` takes, or a list of such for a mix.
+        scenario: By default that of `env`, or a `Policy`'s own.
+        steps: The number of steps in all.
+        seed: The seed of all draws.
+        noise: The share of the steps in which the action is drawn uniformly.
+        episode_steps: The length of each episode.
+        shares: Each agent's share of the episodes of a mix; by default equal ones.
+        out: An `.npz` file to write, which also holds the scenario and the behaviour's score.
+        minari: The id of a Minari data set to write, such as `qaoi/small-v0`.
+        env: The wrapped env that the agent was trained in, as in `evaluate`.
+        takes: A function's input, as in `evaluate`.
+        gives: A function's output, as in `evaluate`.
 
-    - `noise`: the share of the steps in which the action is drawn uniformly.
-    - A list of agents is a mix. Each plays its `shares` of the episodes, by default equal ones, and the further array
-      `policies` says whose each step is.
-    - `out`: an `.npz` file to write, which also holds the scenario and the behaviour's score.
-    - `minari`: the id of a Minari data set to write, such as `qaoi/small-v0`.
+    Returns:
+        Arrays with the keys of DSRL: `observations`, `next_observations`, `actions`, `rewards`, `costs`, `terminals`
+        and `timeouts`. A reward is minus the QAoI, and `costs` has a column for each budget. `action_probs` is the
+        chance with which each action was taken, or NaN if the agent does not give it. For a mix, `policies` says whose
+        each step is.
+
+    Raises:
+        InputError: If an argument is out of range, or `out` or `minari` cannot be written.
+        TooLargeError: If the steps would take over half of the memory.
     """
     agents = list(agent) if isinstance(agent, list | tuple) else [agent]
     scenario = scenario_for(agents[0] if agents else None, scenario, env)
@@ -55,8 +70,8 @@ def collect(
     length = whole_number("episode_steps", episode_steps)
     noise = number("noise", noise, high=1)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    _check_size(scenario, steps + length * (steps > length))
-    episodes = _shared_out(-(-steps // length), shares, len(agents))
+    _check_size(scenario, steps + length if steps > length else steps)  # the last episode is played whole
+    episodes = _shared_out(math.ceil(steps / length), shares, len(agents))
     if out is not None:
         if Path(out).suffix != ".npz":
             raise InputError(f"out is {out}; end the file's name in .npz")
@@ -82,6 +97,7 @@ def collect(
 
 
 def _shared_out(episodes: int, shares: Sequence[float] | None, count: int) -> np.ndarray:
+    """The number of episodes that each of `count` agents plays."""
     given = np.ones(count) if shares is None else numbers("shares", shares)
     if len(given) != count or not given.any():
         raise InputError(f"shares is {shares!r}, for {count} agent(s); give at least one agent, and a share for each")
@@ -100,7 +116,7 @@ def _check_size(scenario: Scenario, steps: int) -> None:
 def _played(
     behaviours: Sequence[Behaviour], players: np.ndarray, length: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """An episode of `length` steps for each entry of `players`, many of them side by side."""
+    """Play an episode of `length` steps for each entry of `players`, many of them side by side."""
     scenario = behaviours[0].scenario
     done = 0
     data: dict[str, np.ndarray] = {}

@@ -26,11 +26,7 @@ def write_npz(
     shares: np.ndarray,
     made_with: Mapping[str, Any],
 ) -> None:
-    """NumPy opens it without pickle. The `scenario` is JSON text.
-
-    `behaviour_score` is the QAoI and each cost, and `behaviour_method` says whether that is exact. A mix also has each
-    policy's score and share.
-    """
+    """^ Write a data set that NumPy opens without pickle. The `scenario` is JSON text."""
     scenario = behaviours[0].scenario
     averages = [_averages(behaviour) for behaviour in behaviours]
     scores = np.array([[one.qaoi, *one.usage] for one in averages])
@@ -70,7 +66,7 @@ def check_minari(dataset_id: str) -> None:
 
 
 def write_minari(dataset_id: str, data: Mapping[str, np.ndarray], scenario: Scenario, episode_steps: int) -> None:
-    """As in any Minari data set, `infos` start with the reset's entry, which here is 0."""
+    """Write a data set to Minari's store. As in any such set, `infos` start with the reset's entry, here 0."""
     import minari
     from minari.data_collector import EpisodeBuffer
 

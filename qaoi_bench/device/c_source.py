@@ -14,12 +14,12 @@ from qaoi_gym import InputError, Scenario
 from qaoi_gym.support.storage import FORMAT_VERSION
 
 _TEMPLATES = ("schedule.h.in", "flash.c.in", "index.h.in", "index.c.in", "timer.h.in", "timer.c.in")
-_SEND_BYTES = 12  # a compiler may keep so many copies of a slot's action on the stack
-_ACTION_COPIES = 4
+_SEND_BYTES = 12  # of one channel's action
+_ACTION_COPIES = 4  # a compiler may keep so many copies of a slot's action on the stack
 
 
 class Code(NamedTuple):
-    """`flash_bytes` and `ram_bytes` hold allowances, which `make test-devices` checks on real compilers."""
+    """A schedule's C text and sizes. `flash_bytes` and `ram_bytes` hold allowances that `make test-devices` checks."""
 
     source: str
     header: str
@@ -32,6 +32,8 @@ class Code(NamedTuple):
 
 @dataclass(frozen=True)
 class Names:
+    """The names that a user chose for an export: its title, its header's file name, and the prefix of C names."""
+
     title: str
     header: str
     prefix: str
@@ -49,7 +51,7 @@ class Names:
 
 
 def as_comment(text: str) -> str:
-    """Only characters that can neither end a comment, start another, nor make a trigraph or join two lines."""
+    """Make text safe in a C comment: it can neither end it, start another, make a trigraph nor join two lines."""
     return re.sub(r"[^A-Za-z0-9 .,:_+()=-]", "_", text)[:80]
 
 
@@ -58,12 +60,12 @@ def comment_lines(lines: Iterable[str]) -> str:
 
 
 def bytes_for(largest: int) -> int:
-    """Of an unsigned type whose own largest value stays free to mean none."""
+    """The size of an unsigned type that holds `largest`, and keeps its own largest value free to mean none."""
     return 2 if largest < (1 << 16) - 1 else 4
 
 
 def count_bytes(scenario: Scenario) -> int:
-    """Of `qaoi_count`, which holds an age or a law's state."""
+    """The size of the C type `qaoi_count`, which holds an age or a law's state."""
     sizes = (max(digit_sizes(source, scenario.max_age)) for source in set(scenario.sources))
     return bytes_for(max(scenario.max_age + 1, *sizes) - 1)
 
@@ -79,7 +81,7 @@ def seen_and_action_bytes(scenario: Scenario) -> int:
 
 
 def filled(kind: str, scenario: Scenario, names: Names, values: Mapping[str, Any]) -> tuple[str, str]:
-    """The source and the header of the schedule `index` or `timer`."""
+    """Fill in the templates of the schedule `index` or `timer`, and return its source and its header."""
 
     def fill(name: str, **parts: str) -> str:
         return Template(names.prefixed(_template(name))).substitute({**shared, **values}, **parts)

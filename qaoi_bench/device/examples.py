@@ -23,27 +23,30 @@ from baselines.policies.index import HIGH, HIGH_CHANCE, LOW, IndexPolicy
 from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
 from qaoi_gym.model.budgets import TRANSMISSIONS
 
-_MONITOR_AGE = 1  # among the features
-_PROCESS = 3
-_SOURCES_A_STEP = 4096
+_MONITOR_AGE = 1  # the column of the features that holds it
+_PROCESS = 3  # the column that holds the process's state
+_SOURCES_A_STEP = 4096  # copies × sources, in the simulation that finds which states are met
 _FEWEST_COPIES = 32
-_KEPT_STEPS = 200
+_KEPT_STEPS = 200  # of that simulation
 _DRAWN_SITUATIONS = 4096
-_SITUATIONS = 192
-_MOST_STATES = 20_000
+_SITUATIONS = 192  # of those drawn, spread evenly over their prices
+_MOST_STATES = 20_000  # met by one source; the commonest are kept
 _MOST_ANSWERS = 256
-_UNMET_STATES = 2000  # an outage or lost acks can lead to any state
-_UNMET_SHARE = 0.002
+_UNMET_STATES = 2000  # drawn at random, since an outage or lost acks can lead to any state
+_UNMET_SHARE = 0.002  # of all the loss that is at stake, which those states are given
 # Near its price a choice costs nothing, but many such choices in one direction would miss a budget.
 # That holds for a slack budget too, whose price is 0, so all of a budget is also taken to be worth a share of the QAoI.
 _SPENDING_LOSS = 0.05
 _BUDGETS_WORTH = 0.2
-_LEAST_LATE = 0.01
+_LEAST_LATE = 0.01  # a smaller late share is valued as if it were this
 _ROUNDING = 1e-9  # of the QAoI: a smaller gain is no cause to send
 
 
 class Examples(NamedTuple):
-    """One distinct source's. `losses` (states, answers) is in QAoI a slot, and `answers` are rows of the savings."""
+    """The training data of one distinct source's decision tree.
+
+    `losses` (states, answers) is in QAoI a slot, and `answers` are rows of the savings.
+    """
 
     features: np.ndarray
     losses: np.ndarray
@@ -51,27 +54,27 @@ class Examples(NamedTuple):
 
 
 class _Situations(NamedTuple):
-    """What a source is up against in a slot. Each field has an entry for each slot."""
+    """The prices that a source faces, with an entry for each of some slots."""
 
     to_beat: np.ndarray  # the price of a send, or the claim that would otherwise get the last channel
     prices: np.ndarray  # of the budgets that it has alone
 
 
 def features_of(source: Source, scenario: Scenario, rows: np.ndarray) -> np.ndarray:
-    """For rows of the source's own table: the buffer age, the monitor age, their difference, and each law's state."""
+    """The tree's inputs for rows of a source's table: buffer age, monitor age, their difference, each law's state."""
     max_age = scenario.max_age
     if source in scenario.stand_ins:  # whose process is the monitor age, which the device follows by itself
         features = features_of(scenario.stand_ins[source], scenario, rows)
         features[:, [_MONITOR_AGE, _PROCESS]] = features[:, [_PROCESS, _MONITOR_AGE]]
         return features
     pair, phase = np.divmod(rows, own_shape(source, max_age)[1])
-    buffer_age, monitor_age = (ages[pair] for ages in pairs(max_age * source.arm.has_buffer))
+    buffer_age, monitor_age = (ages[pair] for ages in pairs(max_age if source.arm.has_buffer else 0))
     digits = np.unravel_index(phase, digit_sizes(source, max_age))
     return np.column_stack([buffer_age, monitor_age, monitor_age - buffer_age, *digits])
 
 
 def examples_of(policy: IndexPolicy, burst: np.ndarray, qaoi: float) -> list[Examples]:
-    """For each distinct source, from slots played under the guard. `qaoi` is the policy's, and sets the scale."""
+    """Each distinct source's examples, from slots played under the guard. The policy's `qaoi` sets the scale."""
     scenario = policy.scenario
     rng = np.random.default_rng(0)
     states = _met_states(Guard(policy, burst.tolist()), rng)
@@ -91,9 +94,8 @@ def examples_of(policy: IndexPolicy, burst: np.ndarray, qaoi: float) -> list[Exa
         own = shares[firsts[place] : firsts[place + 1]]
         met = np.argsort(-own, kind="stable")[: min(_MOST_STATES, np.count_nonzero(own))]
         chosen = np.concatenate([met, rng.choice(len(own), min(len(own), _UNMET_STATES), replace=False)])
-        gains = _gains(policy, source, firsts[place] + chosen, situations, uses) - _ROUNDING * qaoi * np.arange(
-            len(uses)
-        )
+        gains = _gains(policy, source, firsts[place] + chosen, situations, uses)
+        gains = gains - _ROUNDING * qaoi * np.arange(len(uses))
         spending = (situations.prices + _worth(scenario, qaoi)[places[first]]) @ uses.T
         spending = spending + _lateness(policy, source, firsts[place] + chosen, qaoi)
         losses, answers = _losses(gains, own[chosen], spending)
@@ -106,6 +108,7 @@ def examples_of(policy: IndexPolicy, burst: np.ndarray, qaoi: float) -> list[Exa
 
 
 def _met_states(guard: Guard, rng: np.random.Generator) -> np.ndarray:
+    """A sample of the states that the guarded policy meets."""
     scenario = guard.scenario
     copies = max(_FEWEST_COPIES, _SOURCES_A_STEP // scenario.num_sources)
     envs = QAoIVectorEnv(copies, scenario, observation="discrete", max_episode_steps=None)
@@ -120,14 +123,15 @@ def _met_states(guard: Guard, rng: np.random.Generator) -> np.ndarray:
         actions = guard.act(states, memory, rng)
         guard.remember(memory, actions)
         observations = envs.step(actions)[0]
-        kept += [states] if is_kept[step] else []
+        if is_kept[step]:
+            kept.append(states)
     return np.concatenate(kept)
 
 
 def _situations(
     policy: IndexPolicy, rows: np.ndarray, masks: np.ndarray, who: np.ndarray, rng: np.random.Generator
 ) -> _Situations:
-    """A few that span those of the source `who` in the slots of `rows` (slots, sources)."""
+    """A few situations that span those of the source `who` in the slots of `rows` (slots, sources)."""
     scenario = policy.scenario
     draws = policy.price_draws
     slots = np.arange(len(rows))
@@ -161,7 +165,7 @@ def _gains(
 
 
 def _worth(scenario: Scenario, qaoi: float) -> np.ndarray:
-    """Of a unit of each budget, beside its price. A source's duty cycle has none."""
+    """The value given to a unit of each budget, on top of its price. A source's duty cycle has none."""
     worth = _BUDGETS_WORTH * qaoi / np.where(scenario.budgets, scenario.budgets, scenario.action_layout.units)
     worth[2 + len(scenario.resources or ()) :] = 0
     return worth

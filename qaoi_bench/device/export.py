@@ -33,14 +33,26 @@ _NO_BURST = "burst is missing; say by how many actions a window may exceed its b
 
 @dataclass(frozen=True)
 class Export:
-    """`policy` decides as the C does, the index policy's guard included, so it can be scored and replayed.
+    """A schedule that was written as C, with its size and its measured averages on the true links.
 
-    `cost` is the share of QAoI that the small tables add under the same guard, and `cost_ci` its 95% half-width.
-    `flash_bytes` is the tables and an allowance for the code. `ram_bytes` is the schedule's state, and
-    `total_ram_bytes` adds what the device reports and an allowance for the stack. `needs` lists what it must report.
-
-    The averages are measured on the true links. `index` or `timer` is the exported schedule's, and the other its
-    rival's; `index` is `None` if the scenario has no index policy.
+    Attributes:
+        source: The C file.
+        header: Its header.
+        policy: A policy that decides as the C does, the index policy's guard included, so it can be scored and
+            replayed.
+        cost: The share of QAoI that the small tables add, against the full index policy under the same guard.
+        cost_ci: The 95% half-width of `cost`.
+        table_bytes: The size of the tables.
+        flash_bytes: The tables, and an allowance for the code.
+        ram_bytes: The state that is kept through sleep.
+        needs: What the device must report in each slot.
+        total_ram_bytes: `ram_bytes`, the device's reports, and an allowance for the stack.
+        index: The averages of the index policy, whether it is the export or its rival; `None` if the scenario has none.
+        timer: The averages of the timer.
+        with_lost_acks: The index policy's averages, if `ack_loss` was given.
+        acks_a_day: The acks that the index policy asks for, if the scenario has `slot_seconds`.
+        slipped: The export's averages by how many slots the device's clock is late, if it is timed to any polls.
+        untimed: The queries that the timer is not timed to, and why.
     """
 
     source: Path
@@ -56,13 +68,9 @@ class Export:
     index: Averages | None = field(default=None, kw_only=True)
     timer: Averages | None = field(default=None, kw_only=True)
     with_lost_acks: Averages | None = field(default=None, kw_only=True)
-    """The index policy's, if `ack_loss` was given."""
     acks_a_day: float | None = field(default=None, kw_only=True)
-    """What the index policy asks for, if the scenario has `slot_seconds`."""
     slipped: dict[int, Averages] | None = field(default=None, kw_only=True)
-    """The exported schedule's, by how many slots the device's clock is late, if it is timed to any polls."""
     untimed: tuple[str, ...] = field(default=(), kw_only=True)
-    """The queries that the timer is not timed to, and why."""
 
 
 class _Schedule(NamedTuple):
@@ -89,16 +97,28 @@ def export(
     ack_loss: float | None = None,
     slip: int = 0,
 ) -> Export:
-    """Write the index policy or the timer as C99 to `out`, with a header beside it. `name` goes in their comments.
+    """Write the index policy or the timer as C99.
 
-    - `burst`: the index policy's guard holds every window to budget × length + `burst`. A timer needs no guard, and is
-      refused if its cycle does not keep to a `burst` that is given.
-    - `prefix` starts every name in the header, so that several schedules can share a firmware.
-    - `max_flash`: write the best schedule of at most so many bytes. That is the timer if no index policy that fits is
-      better, and a warning then says so.
-    - `ack_loss`: also measure the index policy when each ack is lost with this chance.
-    - `slip`: the timer's cycle is the best when the device's clock may be so many slots off either way. The exported
-      schedule is measured that far off, and by one slot if it is 0.
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        out: The `.c` file. Its header is written beside it.
+        burst: The index policy's guard holds every window to budget × length + `burst`. A timer needs no guard, and is
+            refused if its cycle does not keep to a `burst` that is given.
+        policy: `index`, `whittle`, `timer`, or such a policy or its file.
+        name: A title for the files' comments.
+        prefix: The start of every name in the header, so that several schedules can share a firmware.
+        max_flash: Write the best schedule of at most so many bytes. That is the timer if no index policy that fits is
+            better, and a warning then says so.
+        ack_loss: Also measure the index policy when each ack is lost with this chance.
+        slip: Choose the timer's cycle for a clock that may be so many slots off either way. The export is measured that
+            far off, and by one slot if this is 0.
+
+    Returns:
+        The files, their sizes, and the averages of the schedule and of its rival.
+
+    Raises:
+        InputError: If the policy or the scenario has no form for devices, or an argument would have no effect.
+        TooLargeError: If no schedule fits in `max_flash`.
     """
     source = Path(out)
     if not re.fullmatch(r"\w[\w.+-]*\.c", source.name, re.ASCII):
@@ -153,7 +173,7 @@ def _chosen_policy(given: object, scenario: Scenario, burst: figures.Burst) -> I
 def _timer_schedule(
     timer: TimerPolicy, names: Names, burst: figures.Burst, max_flash: int | None, slip: int | None
 ) -> _Schedule:
-    """With the `slip` that it was searched for, the timer may give way to a shorter one."""
+    """The timer and its code. If it was searched for, with `slip`, a shorter cycle replaces one that is too large."""
     while max_flash is not None and (size := timer_code(timer, names).flash_bytes) > max_flash:
         if slip is None or timer.cycles.shape[1] == 1:
             raise TooLargeError(f"max_flash is {max_flash:,}, but the timer takes {size:,} bytes; allow at least that")
@@ -165,6 +185,7 @@ def _timer_schedule(
 
 
 def _index_schedule(policy: IndexPolicy, names: Names, guard: Guard, max_flash: int | None, slip: int) -> _Schedule:
+    """The index policy as the smallest tables that cost next to nothing, or the best schedule in `max_flash`."""
     shrinker = Shrinker(policy, guard.burst)
     burst = guard.burst.tolist()
     if max_flash is None:
@@ -199,6 +220,7 @@ def _described(
     ack_loss: float | None,
     slip: int,
 ) -> Export:
+    """Measure the schedule and its rival, and gather the figures."""
     written = schedule.policy
     code = schedule.code
     scenario = schedule.policy.scenario
@@ -240,9 +262,9 @@ def _described(
 def _untimed(timer: TimerPolicy, warns: bool) -> tuple[str, ...]:
     found = []
     for reason, sources in clocks.why_untimed(timer).items():
-        listed = ", ".join(str(source + 1) for source in sources[:_SOURCES_LISTED]) + ", ..." * (
-            len(sources) > _SOURCES_LISTED
-        )
+        listed = ", ".join(str(source + 1) for source in sources[:_SOURCES_LISTED])
+        if len(sources) > _SOURCES_LISTED:
+            listed += ", ..."
         found.append(f"the timer is not timed to the queries of source {listed}: {reason}")
         if warns and clocks.looks_polled(timer.scenario.sources[sources[0]]):
             warnings.warn(found[-1], stacklevel=4)

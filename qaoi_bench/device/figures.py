@@ -16,13 +16,14 @@ from qaoi_gym.simulation.estimates import half_widths
 
 Burst = float | Sequence[float] | None
 _MAX_MORE_LATE = 0.01  # of a late share
-_SEEDS = 8  # for each seed; for one figure
-_SOURCE_SLOTS = 8_000_000
-_MOST_SOURCE_SLOTS = 100_000_000
+_SEEDS = 8  # of a comparison between two schedules
+_SOURCE_SLOTS = 8_000_000  # sources × slots, for each of those seeds
+_MOST_SOURCE_SLOTS = 100_000_000  # sources × slots, for a reported figure
 _SECONDS_A_DAY = 86_400
 
 
 def on_device(policy: IndexPolicy | TimerPolicy, burst: Burst = None, ack_loss: float = 0.0) -> Policy:
+    """The policy as a device runs it: on the true links, with acks lost, and under a guard if `burst` is given."""
     played: Policy = policy
     if ack_loss or any(map(is_hidden, policy.scenario.sources)):
         if isinstance(policy, TimerPolicy):
@@ -38,8 +39,10 @@ def measured(policy: Policy, share: float = 1.0) -> Averages:
 
 
 class Cost(NamedTuple):
-    """Against the unrounded policy: the share of QAoI that is added, its 95% half-width, and whether the late shares,
-    which no guard holds, are kept as well.
+    """What rounded tables cost against the full policy.
+
+    `share` is the added QAoI, and `half_width` its 95% interval. `is_in_time` says whether the late shares, which no
+    guard holds, are kept as well.
     """
 
     share: float
@@ -48,7 +51,7 @@ class Cost(NamedTuple):
 
 
 class Comparison:
-    """Two policies given one seed meet the same events, so their difference is sharp."""
+    """Measures policies against the unrounded one, on the same random events so that the difference is sharp."""
 
     def __init__(self, unrounded: IndexPolicy, burst: Burst, effort: int = 1) -> None:
         self.burst = burst
@@ -80,7 +83,7 @@ class Comparison:
 
 
 def acks_a_day(averages: Averages, scenario: Scenario) -> float | None:
-    """Each of the index policy's sends asks for one."""
+    """The acks that the index policy needs, one for each send, or `None` if the slot's length is unknown."""
     return None if scenario.slot_seconds is None else averages.transmissions * _SECONDS_A_DAY / scenario.slot_seconds
 
 

@@ -1,5 +1,6 @@
 """The index policy and its guard as C."""
 
+import math
 from fractions import Fraction
 from typing import Any
 
@@ -16,13 +17,14 @@ from qaoi_gym.model.laws import Events
 from qaoi_gym.model.source import CHAIN_COLUMNS
 from qaoi_gym.policies.guard import guarded_budgets
 
-_CODE_BYTES = 8192
+_CODE_BYTES = 8192  # an allowance, as is the stack's
 _STACK_BYTES = 384
-NO_LAW = "NO_LAW"
-FLAG = "FLAG"
-GAP = "GAP"
-FOLLOWED = "FOLLOWED"
-REPORTED = "REPORTED"
+# How the device knows a law's state. These are names in the C template.
+NO_LAW = "NO_LAW"  # the source has no such law
+FLAG = "FLAG"  # the state is whether the source is queried
+GAP = "GAP"  # the device counts the slots since the last query
+FOLLOWED = "FOLLOWED"  # it follows the link's state from the acks
+REPORTED = "REPORTED"  # the firmware reports the state in each call
 _NONE = "NONE"
 _LEAF = "LEAF"
 _COUNTS_A_SOURCE = 7
@@ -73,7 +75,9 @@ def _meanings(scenario: Scenario) -> list[str]:
 
 def _chain_states(chain: Chain, law: str) -> str:
     what = {"process": "ages", "queries": "queries", "link": "chances of success", "battery": "abilities to send"}[law]
-    listed = ", ".join(f"{value:g}" for value in (chain.ages or chain.chances)[:12]) + ", ..." * (len(chain) > 12)
+    listed = ", ".join(f"{value:g}" for value in (chain.ages or chain.chances)[:12])
+    if len(chain) > 12:
+        listed += ", ..."
     return f"the number of its Chain's state, from 0 to {len(chain) - 1}, whose {what} are {listed}"
 
 
@@ -106,7 +110,7 @@ def index_code(tables: Rounded, guard: Guard, names: Names) -> Code:
         "savings": c_source.rows(savings.tolist()),
     }
     table_bytes = entry_bytes * len(entries) + 4 * savings.size + 8 * (tables.prices.size + uses.size + buckets.size)
-    state_bytes = 8 * len(buckets) + 8 + -(-_COUNTS_A_SOURCE * count_bytes * len(sources) // 8) * 8
+    state_bytes = 8 * len(buckets) + 8 + 8 * math.ceil(_COUNTS_A_SOURCE * count_bytes * len(sources) / 8)
     ram_bytes = state_bytes + c_source.seen_and_action_bytes(scenario) + _STACK_BYTES + 8 * scenario.channels
     source, header = c_source.filled("index", scenario, names, values)
     return Code(source, header, table_bytes, table_bytes + _CODE_BYTES, state_bytes, ram_bytes, tuple(needs(scenario)))
@@ -132,8 +136,8 @@ def _action_tables(tables: Rounded, guard: Guard) -> tuple[list[list[int]], np.n
     layout = tables.scenario.action_layout
     guarded = guarded_budgets(tables.scenario)
     buckets = guard.buckets
-    actions = []  # C has no empty array
-    uses = [[0] * 5]
+    actions = []
+    uses = [[0] * 5]  # C has no empty array
     for number, (action, further) in enumerate(zip(layout.actions, layout.further_uses, strict=True)):
         draws = buckets.draws[buckets.ends[number] : buckets.ends[number + 1]]
         tokens = dict(zip(draws["bucket"].tolist(), buckets.tokens[draws["first"]], strict=True))
@@ -145,7 +149,7 @@ def _action_tables(tables: Rounded, guard: Guard) -> tuple[list[list[int]], np.n
             charges = (min(round(price * share), _MOST_CHARGED // len(further)) for price in (low, high))
             uses.append([*charges, chance, bucket, int(tokens[bucket])])
         source = max(int(layout.served[number]), 0)
-        least_charge = action.charge * (action.charge > 1)
+        least_charge = action.charge if action.charge > 1 else 0
         fallback = int(layout.fallbacks[number])
         actions.append([source, int(action.samples), action.level, least_charge, fallback, first, len(uses)])
     return actions, np.array(uses, dtype=np.int64)

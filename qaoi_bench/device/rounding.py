@@ -15,15 +15,18 @@ CHANCE_STEPS = 1 << 16
 PRICE_STEPS = 1 << 12  # in one step of a saving
 _SAVING_STEPS = 1 << 28  # up to the largest
 _LATE_PRICE_STEPS = 1 << 10
-_HIGHEST_PRICE = 2.0**59  # which keep every sum inside an int64
+# These two caps keep every sum inside an int64.
+_HIGHEST_PRICE = 2.0**59
 _HIGHEST_LATE_PRICE = 2.0**30
 
 
 @dataclass(frozen=True)
 class Rounded:
-    """There is a tree for each distinct source. `answers` lists in order those that their leaves give, and `savings`
-    and `late_savings` have a row for each. `prices` has (low, high, chance of high in `CHANCE_STEPS`) for each budget.
-    It is the price of the most that one action uses.
+    """The index policy as a decision tree for each distinct source, with whole numbers.
+
+    `answers` lists in order the answers that the leaves give, and `savings` and `late_savings` have a row for each.
+    `prices` has (low, high, chance of high in `CHANCE_STEPS`) for each budget, and is the price of the most that one
+    action uses.
     """
 
     scenario: Scenario
@@ -58,7 +61,8 @@ def rounded(policy: IndexPolicy, trees: Sequence[Tree]) -> Rounded:
         late, late_step = _in_steps(policy.late_savings, answers, 0.0)
         # Where only a late share is at stake, the plain savings are all but 0, and its price must set their step.
         is_late = [budget.is_lateness for budget in policy.scenario.budget_list]
-        least_step = late_step * policy.price_draws[is_late, :HIGH_CHANCE].max() * late.any() / _LATE_PRICE_STEPS
+        if late.any():
+            least_step = late_step * policy.price_draws[is_late, :HIGH_CHANCE].max() / _LATE_PRICE_STEPS
     savings, step = _in_steps(policy.savings, answers, least_step)
     prices = np.empty(policy.price_draws.shape, dtype=np.int64)
     budgets = policy.scenario.budget_list

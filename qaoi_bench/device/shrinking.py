@@ -27,6 +27,8 @@ class Shrunk(NamedTuple):
 
 
 class Shrinker:
+    """Grows the index policy's decision trees once, and then searches over how far to prune them."""
+
     def __init__(self, policy: IndexPolicy, burst: np.ndarray) -> None:
         report("measuring the index policy")
         self.policy = policy

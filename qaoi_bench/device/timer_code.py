@@ -8,9 +8,10 @@ from baselines.policies.timer import TimerPolicy
 from qaoi_bench.device import c_source
 from qaoi_bench.device.c_source import Code, Names
 
+# Allowances, which `make test-devices` checks on real compilers.
 _CODE_BYTES = 1728  # with one source, the compiler drops the loops over channels and cycles
-_CROWD_CODE_BYTES = 2304
-_CLOCK_BYTES = 224
+_CROWD_CODE_BYTES = 2304  # with several
+_CLOCK_BYTES = 224  # for `qaoi_set_time`
 _STACK_BYTES = 192
 _STATE_BYTES = 12
 
@@ -30,7 +31,7 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
     polls = [[source, periods[source], *timer.poll_slots[:, source]] for source in periods]
     listed = ", ".join(map(str, drifting))
     clock = _clock(timer)
-    unless = ", unless the time is set" * (clock["slot_ms"] > 0 and len(timer.cycles) == 1)
+    unless = ", unless the time is set" if clock["slot_ms"] > 0 and len(timer.cycles) == 1 else ""
     needs = (f"queried and query_state, in the first call only{unless}: source {listed}",) if drifting else ()
     timing = [
         f"source {source} is polled every {period} slots, from slot {' or '.join(map(str, slots))}"
@@ -54,7 +55,8 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
     ram_bytes = _STATE_BYTES + c_source.seen_and_action_bytes(scenario) + _STACK_BYTES
     source, header = c_source.filled("timer", scenario, names, values)
     flash_bytes = table_bytes + (_CODE_BYTES if scenario.num_sources == scenario.channels == 1 else _CROWD_CODE_BYTES)
-    flash_bytes += _CLOCK_BYTES * (clock["slot_ms"] > 0)
+    if clock["slot_ms"] > 0:
+        flash_bytes += _CLOCK_BYTES
     return Code(source, header, table_bytes, flash_bytes, _STATE_BYTES, ram_bytes, needs)
 
 
@@ -64,4 +66,6 @@ def _clock(timer: TimerPolicy) -> dict[str, int]:
     cycle_ms = round(slot_ms) * timer.cycles.shape[1]
     round_seconds = cycle_ms // math.gcd(cycle_ms, 1000)  # the shortest time that is whole cycles and whole seconds
     is_usable = math.isclose(slot_ms, round(slot_ms), rel_tol=1e-12) and 1000 * round_seconds < 1 << 30
-    return {"slot_ms": round(slot_ms) * is_usable, "round_seconds": round_seconds * is_usable}
+    if not is_usable:
+        return {"slot_ms": 0, "round_seconds": 0}
+    return {"slot_ms": round(slot_ms), "round_seconds": round_seconds}

@@ -32,14 +32,14 @@ class Tree(NamedTuple):
         return found
 
     def in_order(self) -> list["Tree"]:
-        """Each node before those below it, and those before the ones above."""
+        """All nodes in preorder: each node, then its `below` branch, then its `above` branch."""
         if self.below is None or self.above is None:
             return [self]
         return [self, *self.below.in_order(), *self.above.in_order()]
 
 
 def grown(examples: Examples, negligible: float, depth: int = 0) -> Tree:
-    """A node's `loss` is here the one that it would have as a leaf. A loss under `negligible` is not split further."""
+    """Grow a tree until a node's loss is under `negligible`. Each node's `loss` is the one it would have as a leaf."""
     features, losses, answers = examples
     totals = losses.sum(axis=0)
     leaf = Tree(int(answers[totals.argmin()]), float(totals.min()))

@@ -1,4 +1,4 @@
-"""A user's text, such as a name or a path, so that whatever shows it takes it for text and nothing else."""
+"""Escape a user's text, such as a name or a path, so that no terminal, spreadsheet or typesetter interprets it."""
 
 import re
 import unicodedata
@@ -11,7 +11,7 @@ _IN_LATEX |= {"≤": r"$\le$", "±": r"$\pm$", "×": r"$\times$"}
 
 
 def without_controls(text: str) -> str:
-    """On one line, and with nothing that a terminal would obey."""
+    """The text on one line, with its control characters written as escapes."""
     return "".join(ascii(sign)[1:-1] if unicodedata.category(sign) in _NOT_TEXT else sign for sign in text)
 
 
@@ -22,13 +22,13 @@ def for_markdown(text: str) -> str:
 
 
 def for_spreadsheet(text: str) -> str:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before text that starts like a formula, so that a spreadsheet does not run it."""
     cell = "\n".join(map(without_controls, text.replace("\r", " ").split("\n")))
     return f"'{cell}" if text.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def for_plot(text: object) -> str:
-    """In matplotlib, `$` would start a formula, and a leading `_` hide a label."""
+    """Escape text for matplotlib, where `$` would start a formula, and a leading `_` hide a label."""
     escaped = without_controls(str(text)).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 

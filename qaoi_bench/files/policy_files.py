@@ -33,12 +33,32 @@ _KINDS: dict[str, Any] = {
 
 
 def save_policy(policy: Policy, path: PathLike) -> None:
-    """Store a built-in policy, a trained network or a guard around one. Any other stationary policy is tabulated."""
+    """Store a policy as arrays and JSON.
+
+    Args:
+        policy: A built-in policy, a trained network, or a guard around one. Any other stationary policy is stored as a
+            table.
+        path: The file, which is replaced atomically.
+
+    Raises:
+        InputError: If the policy has memory of its own, or the file cannot be written.
+    """
     write_archive(path, "policy", _content(policy))
 
 
 def load_policy(path: PathLike, scenario: ScenarioLike | None = None) -> Policy:
-    """Open a policy file, or the policy of a finished training run. If `scenario` is given, the policy must fit it."""
+    """Open a stored policy. This runs no code from the file.
+
+    Args:
+        path: A policy file, or the folder of a finished training run.
+        scenario: If given, the policy must fit it.
+
+    Returns:
+        The policy.
+
+    Raises:
+        InputError: If the file is missing, damaged or from a newer release, or does not fit the scenario.
+    """
     wanted = None if scenario is None else Scenario.load(scenario)
     if Path(path).is_dir():
         if not (Path(path) / POLICY_FILE).exists():
@@ -67,7 +87,7 @@ def _content(policy: Policy) -> dict[str, Any]:
 
 
 def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
-    """Every array is read only after its declared shape has been checked against the scenario."""
+    """Make the policy of an open archive. An array is read only once its declared shape fits the scenario."""
     scenario = Scenario.from_dict(content["scenario"])
     kind = content["kind"]
     if wanted is not None:
@@ -86,8 +106,8 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
 
         shapes = weight_shapes(scenario, content["layout"])
         weights = {name: content["weights"][name].read(name, shape) for name, shape in shapes.items()}
-        is_told = wanted is not None and "vary" in content["layout"]
-        return NetworkPolicy(wanted if is_told else scenario, content["layout"], weights)  # type: ignore[arg-type]
+        is_conditioned = wanted is not None and "vary" in content["layout"]
+        return NetworkPolicy(wanted if is_conditioned else scenario, content["layout"], weights)  # type: ignore[arg-type]
     cls = _KINDS[kind]
     arrays = []
     for name, shape in cls.array_shapes(scenario).items():

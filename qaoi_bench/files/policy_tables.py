@@ -18,10 +18,14 @@ _PRICE_PARTS = ("low", "high", "high_chance")
 
 
 def write_policy_csv(policy: StationaryPolicy, path: PathLike) -> None:
-    """Write one row for each joint state, with each joint action's probability.
+    """Write a policy as a table, with one row for each joint state and each joint action's probability.
 
     The truncated and the index policy have one row for each source and state of that source instead, since that is all
     they hold however many sources there are.
+
+    Args:
+        policy: A stationary policy.
+        path: The CSV file, which is replaced atomically.
     """
     import pyarrow as pa
     from pyarrow import csv

@@ -1,5 +1,6 @@
 """The distribution of each source's age at its queries."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,9 +18,20 @@ _RAREST = 1e-4
 
 
 def plot_ages(policies: Mapping[str, Any], scenario: ScenarioLike, path: PathLike) -> dict[str, Score]:
-    """Draw the share of queries that meet more than each age, with a line for each named policy. Return the scores.
+    """Draw the share of queries that meet more than each age, with a line for each policy.
 
     Identical sources share a panel, and the first 12 distinct ones are shown. Dots mark the 50%, 95% and 99% quantiles.
+
+    Args:
+        policies: A mapping from a label to anything that `evaluate` takes.
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        path: A `.png`, `.pdf` or `.svg` file. The plotted numbers are written beside it as CSV.
+
+    Returns:
+        The score of each policy, by its label.
+
+    Raises:
+        InputError: If there is no policy, or the scenario has no ages or too many.
     """
     scenario = Scenario.load(scenario)
     if not policies:
@@ -34,7 +46,7 @@ def plot_ages(policies: Mapping[str, Any], scenario: ScenarioLike, path: PathLik
         for source in list(dict.fromkeys(scenario.sources))[:_MAX_PANELS]
     ]
     columns = min(len(groups), 3)
-    figure, axes = panels(-(-len(groups) // columns), columns, size=(3.4, 2.7), sharey=True)
+    figure, axes = panels(math.ceil(len(groups) / columns), columns, size=(3.4, 2.7), sharey=True)
     unit = scenario.slot_seconds or 1
     numbers = []
     for panel, group in zip(axes.flat, groups, strict=False):

@@ -1,5 +1,6 @@
 """An agent's learning curve and usage, against the optimum and the budgets."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,7 +33,7 @@ def plot_learning(points: Sequence[CurvePoint], best: Solution, label: str, path
         targets.append((fullest.tolist(), "fullest own budget (share used)", 1.0, "budget"))
     else:
         targets += zip(own.tolist(), scenario.cost_names[2:], scenario.budgets[2:], ["budget"] * len(own), strict=True)
-    figure, axes = panels(-(-len(targets) // 3), 3, size=(3.4, 2.6))
+    figure, axes = panels(math.ceil(len(targets) / 3), 3, size=(3.4, 2.6))
     for panel, (values, name, target, target_name) in zip(axes.flat, targets, strict=False):
         panel.plot(steps, values, label=label, **series("ppo-lagrangian"))
         panel.axhline(target, label=f"{target_name} {target:.4g}", **series("bound"))

@@ -24,6 +24,8 @@ _VISIBLE = 0.05  # of an action's probability
 
 
 class Axis(NamedTuple):
+    """An axis of a map: the entry `column` of one source's state, and its values."""
+
     source: int
     column: str
     values: range
@@ -67,7 +69,7 @@ class Slices:
         )
 
     def _title(self, queries: tuple[int, ...]) -> str:
-        """With where in its law of queries each source is."""
+        """A map's title: who is queried, and the state of each source's law of queries."""
         lines = [_QUERIES[len(queries)][queries]]
         for number, (source, state) in enumerate(
             zip(self.scenario.sources, self._query_states(queries), strict=True), 1
@@ -88,7 +90,7 @@ class Slices:
         layout = self.scenario.state_layout
         entries: dict[str, Sequence[int]] = {}
         if any(source.arm.has_buffer for source in scenario.sources):
-            entries["buffer_age"] = [scenario.max_age * source.arm.can_resend for source in scenario.sources]
+            entries["buffer_age"] = [scenario.max_age if source.arm.can_resend else 0 for source in scenario.sources]
         if "queries" in layout.chains:
             entries["query_state"] = [_query_state(chain, 0) for chain in layout.chains["queries"]]
         for law in ("link", "battery"):
@@ -104,7 +106,7 @@ class Slices:
         return Axis(index, "monitor_age", range(int(source.arm.has_buffer), self.oldest + 1))
 
     def _other_axis(self, given: Mapping[str, Sequence[int]]) -> Axis:
-        """For a single source: the first entry of its state that it has, and that the caller did not fix."""
+        """A single source's upright axis: the first entry of its state that the caller did not fix."""
         columns = self.scenario.columns
         free = {*self.held, "query", "query_state"} - set(given)
         column = next(name for name in _UPRIGHT_CHOICES if name in free and name in columns)
@@ -137,10 +139,9 @@ class Slices:
             states[..., place] = entries.get(name, 0)
         for axis, shape in ((self.across, (1, -1)), (self.upright, (-1, 1))):
             states[..., axis.source, scenario.columns.index(axis.column)] = np.reshape(axis.values, shape)
-        # A buffer is never older than its monitor.
-        is_impossible = (states[..., 0, BUFFER_AGE] > states[..., 0, MONITOR_AGE]) & (
-            self.upright.column == "buffer_age"
-        )
+        is_impossible = np.zeros(states.shape[:2], dtype=bool)
+        if self.upright.column == "buffer_age":  # a buffer is never older than its monitor
+            is_impossible = states[..., 0, BUFFER_AGE] > states[..., 0, MONITOR_AGE]
         states[..., BUFFER_AGE] = np.minimum(states[..., BUFFER_AGE], states[..., MONITOR_AGE])
         flat = scenario.state_layout.fill_in(scenario.state_layout.checked(states.reshape(-1, *states.shape[2:])))
         taken = np.eye(layout.count)[layout.joint].max(axis=1)

@@ -20,7 +20,7 @@ _NO_SUCH_STATE = 0.85  # grey
 
 
 class _Default(int):
-    """Told apart from the same number given."""
+    """A default value that can be told apart from the same number given by the caller."""
 
 
 FAR_ENOUGH = _Default(12)
@@ -35,16 +35,24 @@ def plot_policies(
     up_to: int = FAR_ENOUGH,
     law_states: Mapping[str, Sequence[int]] | None = None,
 ) -> None:
-    """Draw one row of maps for each named policy, and one column for each case of the query flags.
+    """Draw one row of action maps for each policy, and one column for each case of the query flags.
 
-    A map blends the actions' colours by their probabilities. It shows monitor ages up to `up_to`: by default 12, or
-    as far as it takes to see the policies act. Two sources have an
-    axis each. A single source's second axis is the first that it has of `query_state`, `battery`, `link_state` and
-    `buffer_age`, unless that is fixed. A process of your own is shown by its states.
+    A map blends the actions' colours by their probabilities. Two sources have an axis each. A single source's second
+    axis is the first that it has of `query_state`, `battery`, `link_state` and `buffer_age`, unless that is fixed. A
+    process of your own is shown by its states.
 
-    `buffer_ages` fixes each buffer age. By default a random-arrival source has a fresh packet, and an at-will source
-    holds the sample that the monitor has. `law_states` fixes each `link_state` or `battery`, by default as at the
-    start unless all idle there, and each `query_state` while not queried, by default the likeliest to lead to a query.
+    Args:
+        policies: A mapping from a label to anything that `as_policy` makes a stationary policy of.
+        scenario: A scenario of one or two sources, a preset's name or a path.
+        path: A `.png`, `.pdf` or `.svg` file. The plotted numbers are written beside it as CSV.
+        buffer_ages: Each source's buffer age. By default a random-arrival source has a fresh packet, and an at-will
+            source holds the sample that the monitor has.
+        up_to: The oldest monitor age shown; by default 12, or as far as it takes to see the policies act.
+        law_states: Each source's `link_state` or `battery`, by default as at the start unless all idle there; and its
+            `query_state` while not queried, by default the likeliest to lead to a query.
+
+    Raises:
+        InputError: If there is no policy, one is not stationary, or the scenario has over two sources.
     """
     from matplotlib.patches import Patch
     from matplotlib.ticker import MaxNLocator
@@ -89,14 +97,15 @@ def plot_policies(
 
 
 def _colours(scenario: Scenario) -> np.ndarray:
-    """Of each action. Later levels are darker."""
+    """The RGB colour of each action. Later levels are darker."""
     from matplotlib.colors import to_rgb
 
     colours = [np.array(to_rgb(_COLOURS[0]))]
     for source, arm in enumerate(scenario.action_layout.arms):
         for action in arm.actions:
             shade = 1 - 0.65 * action.level / arm.levels
-            colours.append(shade * np.array(to_rgb(_COLOURS[1 + 2 * source + (action.fallback > 0)])))
+            send, sample = _COLOURS[1 + 2 * source : 3 + 2 * source]
+            colours.append(shade * np.array(to_rgb(sample if action.fallback > 0 else send)))
     return np.array(colours)
 
 

@@ -1,5 +1,6 @@
 """Plots of a sweep's rows."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +26,7 @@ def grouped(rows: Sequence[Row], *keys: str) -> dict[tuple, list[Row]]:
 
 
 def objective_of(rows: Sequence[Row]) -> str:
-    """What to call their `qaoi`. A row names its objective only if that is no QAoI."""
+    """The label for the rows' `qaoi`. A row names its objective only if that is no QAoI."""
     return next((row["objective"] for row in rows if "objective" in row), "QAoI")
 
 
@@ -86,7 +87,7 @@ def _facets(rows: Sequence[Row], keys: Sequence[str], draw: Callable[["Axes", Se
     groups = list(grouped(rows, "scenario", *keys).items())
     shown = groups[:_MAX_PANELS]
     columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    figure, axes = panels(-(-len(shown) // columns), columns, size=(4.2, 2.8))
+    figure, axes = panels(math.ceil(len(shown) / columns), columns, size=(4.2, 2.8))
     for panel, ((scenario, *values), group) in zip(axes.flat, shown, strict=False):
         draw(panel, group)
         settings = [

@@ -15,19 +15,24 @@ from qaoi_gym.support.storage import PathLike
 
 
 def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8, policy: object = None) -> None:
-    """Vary each shared budget and resource over `points` values, the others fixed.
+    """Draw the best QAoI against each shared budget and resource, with the others fixed.
 
-    Too large an LP is drawn as its bound. Budgets too small for a late share are left out. `policy` is an agent
-    that learned under `vary`, or its folder. It is drawn at the budget that it is told, and at what it really uses. The
-    budgets that it has a range for are then shown, over those ranges.
+    Where the exact LP is too large, its bound is drawn. Budgets too small for a late share are left out.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        path: A `.png`, `.pdf` or `.svg` file. The plotted numbers are written beside it as CSV.
+        points: The number of values of each budget.
+        policy: An agent that learned under `vary`, or its folder. It is drawn at the budget that it is conditioned on,
+            and at what it really uses. Only the budgets that it has a range for are then shown, over those ranges.
     """
     scenario = Scenario.load(scenario)
     points = whole_number("points", points, 2, 200)
     check_picture_path(path)
     own = solutions.reference(scenario)
     label = "optimum" if own.method == "exact" else "lower bound"
-    told = None if policy is None else as_policy(policy, scenario)
-    spans = _whole_spans(scenario, points) if told is None else _learned_spans(told, scenario)
+    agent = None if policy is None else as_policy(policy, scenario)
+    spans = _whole_spans(scenario, points) if agent is None else _learned_spans(agent, scenario)
     figure, axes = panels(1, len(spans), size=(3.8, 3.0))
     numbers: list[dict[str, object]] = []
     for panel, (cost, (low, high)) in zip(axes[0], spans.items(), strict=True):
@@ -45,8 +50,8 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8, po
             {"budget": name, "value": value, "qaoi": one.qaoi, "price": one.prices[cost], "kind": label}
             for value, one in zip(values, solved, strict=True)
         ]
-        if told is not None:
-            scores = [evaluate(told, one.scenario) for one in solved]
+        if agent is not None:
+            scores = [evaluate(agent, one.scenario) for one in solved]
             used = [score.usage[cost] for score in scores]
             qaoi = [score.qaoi for score in scores]
             panel.plot(values, qaoi, "s", color="#009e73", markersize=4, zorder=3, label="the agent")
@@ -76,5 +81,7 @@ def _learned_spans(policy: Policy, scenario: Scenario) -> dict[int, tuple[float,
     ranges = getattr(policy, "layout", {}).get("vary", {})
     spans = {cost: ranges[one.setting] for cost, one in enumerate(scenario.budget_list) if one.setting in ranges}
     if not spans:
-        raise InputError("the policy is told no budget; train one with vary (--vary transmission_budget=0.2:0.8)")
+        raise InputError(
+            "the policy is not conditioned on any budget; train one with vary (--vary transmission_budget=0.2:0.8)"
+        )
     return spans

@@ -13,7 +13,7 @@ from qaoi_bench.scoring import solutions
 from qaoi_gym import PRESETS, InfeasibleError, NotConvergedError, Policy, Scenario, SourceReport, TooLargeError
 from qaoi_gym.intake.known_wrappers import played_wrappers
 from qaoi_gym.intake.played_in_env import InEnv
-from qaoi_gym.model.hidden_links import forgotten_shares
+from qaoi_gym.model.hidden_links import forgotten_shares, hidden_link
 from qaoi_gym.simulation.reports import CAP_MATTERS, hidden_share
 
 _MEMORY_MATTERS = 0.02  # of an outcome's effect; the default memory leaves under half of this
@@ -25,7 +25,7 @@ def cap_matters(reports: Sequence[SourceReport]) -> bool:
 
 
 def cap_warning(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenario) -> str:
-    """What to say if, under any of the named policies, the age cap hides part of the QAoI; or else ""."""
+    """A warning if the age cap hides part of the QAoI under any of the named policies, or else ""."""
     found = []
     for name, own in reports.items():
         if cap_matters(own):
@@ -42,14 +42,16 @@ def cap_warning(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenari
 
 @lru_cache(maxsize=4)
 def discount_warning(scenario: Scenario) -> str:
-    """What to say if the optimum is not the long-run average that papers report; or else ""."""
+    """A warning if the optimum differs from the long-run average that papers report, or else ""."""
     report("estimating the long-run average")
     try:
         bias = baselines.discount_bias(scenario if baselines.fits_exactly(scenario) else solutions.relaxed(scenario))
     except InfeasibleError:
         return f"the budgets can be kept at discount {scenario.discount}, but not in the long run"
-    except (NotConvergedError, TooLargeError) as error:
-        return f"how far discount {scenario.discount} is from the long run is not known: {str(error).partition(';')[0]}"
+    except NotConvergedError:
+        return f"how far discount {scenario.discount} is from the long run is not known: the estimate did not converge"
+    except TooLargeError:
+        return f"how far discount {scenario.discount} is from the long run is not known: the problem is too large"
     if abs(bias.share) <= BIAS_MATTERS:
         return ""
     return (
@@ -65,8 +67,10 @@ def warn_of_memory(scenario: Scenario) -> None:
     if max(shares) <= _MEMORY_MATTERS or any(Scenario.load(name).sources == scenario.sources for name in PRESETS):
         return
     index = shares.index(max(shares))
+    link = hidden_link(scenario.sources[index])
+    assert link is not None
     warnings.warn(
-        f"source {index + 1}'s link.memory of {scenario.sources[index].link.memory} forgets an outcome while "
+        f"source {index + 1}'s link.memory of {link.memory} forgets an outcome while "
         f"{shares[index]:.0%} of its effect is left, so the model's link is not the one that stay_good and stay_bad "
         "describe; raise memory or leave it out, or score on that link with --hidden-link (hidden_link=True)",
         stacklevel=1,  # from one place, so that it is shown once

@@ -30,13 +30,15 @@ GUARDED = ", guarded"
 
 
 class Compared(NamedTuple):
-    """`guarded` is the score under a guard, if one was asked for."""
+    """A policy's score with no guard, and under a guard if one was asked for."""
 
     free: Score
     guarded: Score | None
 
 
 class _Measured(NamedTuple):
+    """A policy's averages before they are scored, with any warnings that a worker caught."""
+
     inputs: str
     free: Averages
     guarded: Averages | None
@@ -55,11 +57,22 @@ def compare(
     against: str | None = None,
     hidden_link: bool = False,
 ) -> dict[str, Score]:
-    """Score several policies on one scenario, as `qaoi compare` does. `evaluate` documents the keywords.
+    """Score several policies on one scenario, as `qaoi compare` does.
 
-    `policies` are names and paths, or a mapping from a label to anything that `as_policy` takes. By default they are
-    the built-in ones but `whittle` and `timer`. With a `burst`, each is followed by its score under the guard, as
-    "label, guarded".
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        policies: Names and paths, or a mapping from a label to anything that `as_policy` takes. By default all built-in
+            policies but `whittle` and `timer`.
+        simulate: Simulate even where an exact score is possible.
+        deterministic: Take each policy's likeliest action in place of a draw.
+        burst: Also score each policy under a `Guard` with this burst, under the key "label, guarded".
+        seed: The seed of a simulation.
+        slots: About how many slots a simulation plays.
+        against: `optimum` or `bound`, as in `evaluate`.
+        hidden_link: Score on the true good-or-bad links, as in `evaluate`.
+
+    Returns:
+        The score of each policy, by its label.
     """
     scenario = Scenario.load(scenario)
     scoring = Scoring(scenario, simulate, deterministic, burst, seed, slots, against, hidden_link)
@@ -155,4 +168,4 @@ def _worker_claiming(unclaimed: dict[str, bool], scoring: Scoring) -> Iterator[d
 
 
 def _start() -> None:
-    """To call this, a worker has to import the product."""
+    """Do nothing. A worker that has run this has imported the product, and is ready."""

@@ -1,4 +1,4 @@
-"""Whatever a user calls a policy, as a `qaoi_gym.Policy`."""
+"""Turn a name, a path, a model or a function into a `qaoi_gym.Policy`."""
 
 import os
 from collections.abc import Callable
@@ -46,15 +46,23 @@ def as_policy(
     takes: str | None = None,
     gives: str | None = None,
 ) -> Policy:
-    """Make a policy for `scenario` from any of these:
+    """Make a `Policy` from a name, a file, a trained model or a function.
 
-    - a `Policy`, or the name of a built-in one;
-    - the path of a policy file or of a finished training run;
-    - a stable-baselines3 model, or any other object with its `predict` or a plain `predict(x)`;
-    - a function or a torch module.
+    Args:
+        candidate: A `Policy` or the name of a built-in one; the path of a policy file or of a finished training run; a
+            stable-baselines3 model, or any other object with its `predict` or a plain `predict(x)`; or a function or a
+            torch module.
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        env: The wrapped env that the agent was trained in, as in `evaluate`.
+        takes: A function's input, as in `evaluate`.
+        gives: A function's output, as in `evaluate`.
 
-    `evaluate` documents the keywords. An agent whose model or wrappers have memory is no `Policy`, and only `evaluate`
-    takes it.
+    Returns:
+        A policy for the scenario.
+
+    Raises:
+        InputError: If the candidate does not fit the scenario, or if its model or wrappers have memory. Only `evaluate`
+            takes an agent with memory.
     """
     agent = as_agent(candidate, Scenario.load(scenario), env, takes, gives)
     if isinstance(agent, InEnv):
@@ -68,6 +76,7 @@ def as_policy(
 def as_agent(
     candidate: Any, scenario: Scenario, env: AnyEnv | None = None, takes: str | None = None, gives: str | None = None
 ) -> Policy | InEnv:
+    """Like `as_policy`, but an agent with memory comes back as an `InEnv`, which is played in its own env."""
     if env is not None:
         _check_env(env, scenario)
     is_model = False
@@ -89,7 +98,7 @@ def as_agent(
 
 
 def scenario_for(candidate: object, scenario: ScenarioLike | None, env: AnyEnv | None) -> Scenario:
-    """The one given, or else that of `env`, or else a `Policy`'s own."""
+    """The scenario that was given, or else that of `env`, or else a `Policy`'s own."""
     if scenario is not None:
         return Scenario.load(scenario)
     if env is not None:
@@ -111,6 +120,7 @@ def usual_policies(scenario: Scenario) -> list[str]:
 
 
 def is_quick(scenario: Scenario) -> bool:
+    """Whether a table over all joint states is filled and evaluated in about a second."""
     return baselines.fits_exactly(scenario) and baselines.state_count(scenario) <= _QUICK_STATES
 
 

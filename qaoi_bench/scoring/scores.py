@@ -25,33 +25,37 @@ from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, planned_le
 from qaoi_gym.simulation.runs import compiled_form
 from qaoi_gym.support.wrapper_stack import AnyEnv
 
-_EXACT_MARGIN = 1e-6
+_EXACT_MARGIN = 1e-6  # relative; how far rounding may put an exact score below the bound
 _INTERVALS = 4  # 95% half-widths, since runs are few and their totals skewed
 _UNSEEN_QUERIES = 20  # of the cheapest kind, which a simulation may miss by chance
 
 
 @dataclass(frozen=True, kw_only=True)
 class Score(Averages):
-    """A policy's averages, set against the best possible.
+    """A policy's `Averages`, set against the best that any policy can do.
 
-    `method` is `exact`, `simulated`, or `extrapolated` from runs that were cut short. `reference` is the `optimum`, or
-    the `relaxed bound` where the exact problem is too large, or a `bound on the hidden link`; `reference_kind` says
-    which. At a reference of 0, `gap` and `regret` are absolute.
+    Attributes:
+        method: `exact`, `simulated`, or `extrapolated` from runs that were cut short.
+        reference: The QAoI that the policy is compared with. If it is 0, `gap` and `regret` are absolute.
+        reference_kind: `optimum`, `relaxed bound` where the exact problem is too large, or `bound on the hidden link`.
+        gap: `(qaoi - reference) / abs(reference)`.
+        overshoot: The largest relative excess over a budget, or 0. At a budget of 0 it is absolute.
+        regret: The gap of `qaoi + prices · (usage - budgets)`, which overspending cannot make negative.
+        budgets: The scenario's budgets, in the order of `usage`.
+        prices: The reference's price of each budget.
+        inputs: What the agent was given: one of the forms of `takes`, or `env` for the observations of an env's
+            wrappers.
     """
 
     method: str
     reference: float
     reference_kind: str
     gap: float
-    """`(qaoi - reference) / abs(reference)`."""
     overshoot: float
-    """The largest relative excess over a budget, or 0. At a budget of 0 it is absolute."""
     regret: float
-    """The gap of qaoi + prices · (usage - budgets), which overspending cannot make negative."""
     budgets: tuple[float, ...]
     prices: tuple[float, ...]
     inputs: str = field(default="states", compare=False)
-    """What the agent was given: one of the forms of `takes`, or `env` for what an env's wrappers showed."""
 
 
 def evaluate(
@@ -70,21 +74,34 @@ def evaluate(
     hidden_link: bool = False,
     horizon: int | None = None,
 ) -> Score:
-    """Score anything that `as_policy` takes: exactly if it is stationary and the states fit, and else by simulation.
+    """Score a policy against the optimum: exactly if it is stationary and the states fit, and else by simulation.
 
-    - `scenario`: by default that of `env`, or a `Policy`'s own.
-    - `env`: `QAoI-v0` in the wrappers or the vector env that the agent was trained in; by default a model's own. Its
-      time limit is lifted and its normalisers are frozen for the score, and it is left as it was.
-    - `takes`: a function's input, `states`, `observations` or `discrete_observations`; or one at a time, without the s.
-    - `gives`: a function's output, `actions`, `probabilities`, `logits`, or `values` of which the largest is taken.
-    - `deterministic` takes the likeliest action in place of a draw. `burst` puts the policy under a `Guard`.
-    - `against`: `optimum` or `bound`. By default the optimum if `baselines.fits_exactly`, on any machine.
-    - `hidden_link` scores on the true good-or-bad links, where the model's forget after their `memory`. The reference
-      is then a lower bound for any policy on them.
-    - `simulate` also plays the wrappers that an exact score would skip. `seed`, `slots` and `horizon` go to
-      `qaoi_gym.simulate`. With a `horizon` the score is always `extrapolated`, from short runs.
+    Args:
+        policy: Anything that `as_policy` takes, or an agent with memory together with its `env`.
+        scenario: A `Scenario`, a preset's name or a path; by default that of `env`, or a `Policy`'s own.
+        simulate: Simulate even where an exact score is possible. This also plays the wrappers that an exact score would
+            skip.
+        deterministic: Take the likeliest action in place of a draw.
+        burst: Put the policy under a `Guard` with this burst.
+        seed: The seed of a simulation.
+        slots: About how many slots a simulation plays.
+        env: `QAoI-v0` in the wrappers or the vector env that the agent was trained in; by default a model's own. Its
+            time limit is lifted and its normalisers are frozen for the score, and it is left as it was.
+        takes: A function's input: a batch of `states`, `observations` or `discrete_observations`, or one at a time,
+            without the s.
+        gives: A function's output: `actions`, `probabilities`, `logits`, or `values` of which the largest is taken.
+        against: `optimum` or `bound`. By default the optimum if `baselines.fits_exactly`, on any machine.
+        hidden_link: Score on the true good-or-bad links, which do not forget after their `memory`. The reference is
+            then a lower bound for any policy on them.
+        horizon: Cut each simulated run after so many slots. The score is then `extrapolated`.
 
-    Raises `NotConvergedError` if the score lies clearly below the reference, and overspending does not explain it.
+    Returns:
+        The policy's averages, gap, overshoot and regret.
+
+    Raises:
+        InputError: If the policy does not fit the scenario, or the keywords contradict each other.
+        TooLargeError: If the scenario is too large to have a reference.
+        NotConvergedError: If the score lies clearly below the reference, and overspending does not explain it.
     """
     scenario = scenario_for(policy, scenario, env)
     scoring = Scoring(scenario, simulate, deterministic, burst, seed, slots, against, hidden_link, horizon)
@@ -98,7 +115,7 @@ def evaluate(
 
 @dataclass(frozen=True)
 class Scoring:
-    """`evaluate`'s two steps under its keywords: finding a policy's averages, and setting them against the best."""
+    """The keywords of `evaluate`, and its two steps: find a policy's averages, and compare them with the reference."""
 
     scenario: Scenario
     simulate: bool = False
@@ -117,6 +134,7 @@ class Scoring:
             warn_of_memory(self.scenario)
 
     def averages(self, agent: Policy | InEnv) -> Averages:
+        """Evaluate the agent exactly where that is possible and allowed, and otherwise simulate it."""
         if isinstance(agent, InEnv):
             return self._played_in_env(agent)
         policy = likeliest(agent, self.scenario) if self.deterministic else agent
@@ -175,12 +193,13 @@ class Scoring:
 
 
 def likeliest(policy: Policy, scenario: Scenario) -> Policy:
-    is_listed = scenario.channels == 1 or baselines.fits_exactly(scenario)  # its joint actions
-    return LikeliestAction(policy) if is_stationary(policy) and is_listed else _NoDraws(policy)
+    """The policy that takes `policy`'s likeliest action in place of a draw."""
+    can_list_actions = scenario.channels == 1 or baselines.fits_exactly(scenario)
+    return LikeliestAction(policy) if is_stationary(policy) and can_list_actions else _NoDraws(policy)
 
 
 def _check_against(best: baselines.Solution, averages: Averages) -> None:
-    """With its overspend charged at the prices, no policy scores below the reference unless a number is wrong."""
+    """Raise if a score is below the certified bound after its overspend is priced, since one of them is then wrong."""
     charged = averages.qaoi + np.maximum(np.subtract(averages.usage, best.scenario.budgets), 0) @ best.prices
     margin = _EXACT_MARGIN * max(best.size, abs(best.qaoi))
     cause = "one of the two is wrong, so please report this scenario"
@@ -194,12 +213,13 @@ def _check_against(best: baselines.Solution, averages: Averages) -> None:
         )
     if charged < best.lower_bound - margin:
         raise NotConvergedError(
-            f"the policy scores {averages.qaoi:.6g} without overspending to match, but none can score below "
-            f"{best.lower_bound:.6g}; {cause}"
+            f"{best.scenario.objective_name} {averages.qaoi:.6g} is below the certified bound {best.lower_bound:.6g}, "
+            f"even after pricing its overspend; {cause}"
         )
 
 
 def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states") -> Score:
+    """Compare averages with the reference solution `best`."""
     scenario = best.scenario
     excess = np.subtract(averages.usage, scenario.budgets)
     unit = abs(best.qaoi) or 1.0
@@ -218,7 +238,7 @@ def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states
 
 
 def relative_excess(usage: np.ndarray, budgets: Sequence[float]) -> np.ndarray:
-    """At a budget of 0 it is absolute."""
+    """How far usage is above each budget, as a share of the budget. At a budget of 0 it is absolute."""
     limits = np.array(budgets)
     return (usage - limits) / np.where(limits > 0, limits, 1.0)
 
@@ -228,7 +248,7 @@ def overshoot(averages: Averages, scenario: Scenario) -> float:
 
 
 def record(averages: Averages, by_source: bool = False) -> dict[str, Any]:
-    """Its fields for JSON. The reports on each source are long, and are left out unless asked for."""
+    """The fields of a score, for JSON. The reports on each source are long, and are left out unless asked for."""
     values = {one.name: getattr(averages, one.name) for one in fields(averages) if one.name != "sources"}
     return values | ({"sources": [vars(report) for report in averages.sources]} if by_source else {})
 

@@ -53,7 +53,7 @@ def timer(scenario: Scenario, slip: int = 0) -> TimerPolicy:
 
 
 def reference(scenario: Scenario, against: str | None = None) -> baselines.Solution:
-    """The exact solution, or the relaxed one: `against` the `bound`, or if the exact problem is too large."""
+    """The solution to score against: the relaxed one if `against` is `bound` or the exact problem is too large."""
     return exact(scenario) if _is_exact(scenario, against) else relaxed(scenario)
 
 
@@ -86,4 +86,4 @@ def with_max_age(scenario: Scenario, max_age: int | str | None, changes: dict[st
 def _solve(solver: Callable[..., Solved], scenario: Scenario, method: str) -> Solved:
     activity = f"solving the {method} LP"
     report(activity)
-    return solver(scenario, progress=lambda rounds, gap: report(f"{activity}: round {rounds}, gap {gap:.1e}"))
+    return solver(scenario, progress=lambda rounds, gap: report(activity, detail=f"round {rounds}, gap {gap:.1e}"))

@@ -1,4 +1,4 @@
-"""The exact values of whatever can be scored exactly. They are for looking at an agent, and never for training one."""
+"""Exact state and action values of an agent. They are for inspecting an agent, and never for training one."""
 
 from typing import Any
 
@@ -22,9 +22,23 @@ def exact_values(
     takes: str | None = None,
     gives: str | None = None,
 ) -> ExactValues:
-    """The state values, action values and occupancy of an agent that `evaluate` scores exactly, with its keywords.
+    """Compute the state values, action values and occupancy measure of a stationary agent.
 
-    `discount` is by default the scenario's. A critic usually has a shorter one.
+    Args:
+        agent: Anything that `evaluate` scores exactly.
+        scenario: By default that of `env`, or a `Policy`'s own.
+        discount: By default the scenario's. A critic usually has a shorter one.
+        deterministic: Take the likeliest action in place of a draw.
+        env: The wrapped env that the agent was trained in, as in `evaluate`.
+        takes: A function's input, as in `evaluate`.
+        gives: A function's output, as in `evaluate`.
+
+    Returns:
+        The values of the QAoI and of each cost, for every joint state.
+
+    Raises:
+        InputError: If the agent has memory, or does not give its probabilities.
+        TooLargeError: If the joint states pass the exact solver's limit.
     """
     scenario = scenario_for(agent, scenario, env)
     check_exact(scenario)

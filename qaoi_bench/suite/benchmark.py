@@ -1,4 +1,4 @@
-"""The benchmark's one call."""
+"""`benchmark`: run algorithms on a suite, and rank them beside the published runs."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,12 @@ from qaoi_gym.support.storage import PathLike
 
 @dataclass(frozen=True)
 class Benchmark(Results):
-    """`rows` are this call's runs. `standings` add the folder's other runs of its tasks and track, and ours."""
+    """The `Results` of one call of `benchmark`, with a ranking.
+
+    Attributes:
+        standings: The ranking of these runs, of the folder's other runs on the same tasks and track, and of the
+            published ones.
+    """
 
     standings: tuple[Standing, ...] = ()
 
@@ -46,22 +51,39 @@ def benchmark(
     agent_args: Mapping[str, Any] | None = None,
     plot_format: str = "png",
 ) -> Benchmark:
-    """Train on each task of a suite with each seed, score the results, and write tables and plots to the folder `out`.
+    """Train on each task of a suite with each seed, score the results, and write tables and plots.
 
-    `train(env, budgets, seed, steps)` returns anything that `evaluate` takes, or that and a dict of its keywords `env`,
-    `takes`, `gives` and `deterministic`. It may be given as `module:function` or `file.py:function`, or be the name of
-    one of our agents or references, or a list of these. `env` is a `QAoI-v0` whose reward is `-qaoi`; with `num_envs`
-    it is a vector env whose episodes never end. A run may finish its last rollout, up to 5%
-    past `steps`. Going further fails it, and so does a step in another process or on another scenario.
+    The runs are cells of a sweep, so a stopped call resumes. A kept run is done again once a file of yours that it
+    imported or read has changed. The folder's tables keep the entries of earlier calls.
 
-    `knows` says what your function knows of a task beside its own steps: `nothing` (the default), the `structure`,
-    which is all of the scenario but its chances, or the whole `model`. The tables show it.
+    Args:
+        train: A function `train(env, budgets, seed, steps)`, given as itself, as `module:function` or as
+            `file.py:function`; the name of one of our agents or references; or a list of these. Its `env` is a
+            `QAoI-v0` whose reward is `-qaoi`. It returns anything that `evaluate` takes, or that and a dict of the
+            keywords `env`, `takes`, `gives` and `deterministic`. If it has a parameter `hand_in`, each call
+            `hand_in(agent, **keywords)` adds a point to its exact learning curve.
+        out: The folder for the runs, tables and plots.
+        suite: The name of a published list of tasks.
+        track: The step limit: `100k`, `1M` or `10M`. A run may go 5% past it to finish a rollout. Going further fails
+            the run, and so does a step in another process or on another scenario.
+        tasks: Some of the suite's tasks; by default all.
+        seeds: The seeds to train with on each task.
+        name: The entry's name in the tables; by default that of its function or file.
+        num_envs: Hand the function a vector env of so many copies, whose episodes never end.
+        workers: The number of local processes; by default one for each core.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead.
+        redo_stale: Run kept cells again if they came from other versions or agent settings. Otherwise those give a
+            warning.
+        knows: What your function knows of a task beside its own steps: `nothing` (the default), the `structure`, which
+            is all of the scenario but its chances, or the whole `model`. The tables show it.
+        agent_args: Keywords for your function, or settings that replace those of one of our agents.
+        plot_format: `png`, `pdf` or `svg`.
 
-    `agent_args` go to the function as keywords, or replace settings of one of our agents. A function with a parameter
-    `hand_in` may call `hand_in(agent, **keywords)` at any time, which adds a point to its exact learning curve.
+    Returns:
+        A row for each run, and the ranking.
 
-    The runs are cells of a sweep, so they resume and can use `workers` or a Dask `scheduler`. A kept run is done again
-    once a file of yours that it imported or read has changed. The folder's tables keep the entries of earlier calls.
+    Raises:
+        InputError: If a name is unknown, the function cannot be called so, or another command holds the folder.
     """
     checked_format(plot_format)
     if suite not in SUITES:

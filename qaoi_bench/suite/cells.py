@@ -30,11 +30,11 @@ from qaoi_gym.policies.base import is_stationary
 from qaoi_gym.simulation.runs import compiled_form
 
 FINAL_FIGURES = ("gap", "overshoot", "regret")
-_BINS = 25
+_BINS = 25  # points of the sampled learning curve
 _CROWD_SLOTS = 5_000_000  # simulated for a score. A slot of many sources takes longer, and its mean varies less.
 _LAST_ROLLOUT = 0.05  # of the limit: how far a learner that works in whole rollouts may go past it
 _HORIZON = 10_000  # of the runs that score an agent which is asked in each slot
-_COPIES = 512
+_COPIES = 512  # the number of those runs
 _ASSUMPTION = (
     f"the score is an estimate from runs of {_HORIZON:,} slots, which assumes that the agent's memory has settled "
     f"after {_HORIZON // 10:,} and does nothing new later"
@@ -43,7 +43,7 @@ _ASSUMPTION = (
 
 @dataclass(frozen=True, kw_only=True)
 class BenchmarkCell(Cell):
-    """`policy` is the entrant's name, and `steps` the limit."""
+    """One run of the benchmark. `policy` is the entrant's name, and `steps` the limit."""
 
     entrant: Entrant
 
@@ -77,7 +77,7 @@ class BenchmarkCell(Cell):
         return record | {"format_version": CELL_VERSION, "knows": self.labels.get("knows"), "made_from": made_from}
 
     def kept_in(self, store: Path) -> dict[str, Any] | None:
-        """It notes a changed declaration of what the entry knows, for the tables of later commands."""
+        """The cell's record, if it has one. A changed declaration of what the entry knows is written to it."""
         record = read_cell(path := store / f"{self.key}.json")
         if not isinstance(self.entrant, UsersAgent):
             return record
@@ -142,7 +142,9 @@ class BenchmarkCell(Cell):
         figures = flat_figures(score, self.scenario) | {"steps": counter.steps, "train_seconds": seconds}
         figures |= learning | earlier | package_versions(self.is_ours)
         figures |= {"commit": commit(), "settings": self.settings() or {}}
-        messages = [str(warning.message) for warning in caught] + [_ASSUMPTION] * (score.method == "extrapolated")
+        messages = [str(warning.message) for warning in caught]
+        if score.method == "extrapolated":
+            messages.append(_ASSUMPTION)
         return Outcome("done", figures, "; ".join(dict.fromkeys(messages)), policy_file, self.settings(), files)
 
     def _score(self, agent: object, deterministic: bool = False, **how: Any) -> Score:
@@ -202,7 +204,10 @@ class BenchmarkCell(Cell):
 
 
 class _ExactCurve:
-    """Scores what is handed in at once, since a function may change as its network learns. No score goes back."""
+    """A run's exact learning curve. No score goes back to the agent.
+
+    An agent is scored as soon as it is handed in, since a function may change as its network learns.
+    """
 
     def __init__(self, scenario: Scenario, counter: StepCounter, warns: bool) -> None:
         self._scenario = scenario

@@ -31,7 +31,7 @@ _STEPS_A_COPY = 2000  # of a reference that learns
 
 @dataclass(frozen=True)
 class OurAgent:
-    """`arguments` take the place of some of the `agent`'s defaults."""
+    """One of our agents as an entry. `arguments` take the place of some of its default settings."""
 
     name: str
     agent: str
@@ -112,7 +112,7 @@ Entrant = OurAgent | Reference | UsersAgent
 def entrant(
     given: object, name: str | None, num_envs: int | None, arguments: Mapping[str, Any] | None = None
 ) -> Entrant:
-    """From the name of one of our agents or references, a function, `module:function` or `file.py:function`."""
+    """Make an entry from the name of one of ours, a function, `module:function` or `file.py:function`."""
     ours = (*AGENTS, *VARIANTS, *REFERENCES)
     settings = _as_json(arguments)
     if isinstance(given, str) and ":" not in given:
@@ -147,7 +147,7 @@ def _our_agent(name: str, given: str, arguments: dict[str, Any]) -> OurAgent:
 
 
 def _as_json(arguments: Mapping[str, Any] | None) -> dict[str, Any]:
-    """They are a part of what a run is known by, and are recorded with it."""
+    """Check that an entry's arguments are JSON, since they are part of a run's identity and record."""
     try:
         json.dumps(settings := dict(arguments or {}), allow_nan=False, sort_keys=True)
     except (TypeError, ValueError):

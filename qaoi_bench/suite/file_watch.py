@@ -27,6 +27,7 @@ _watches: list["_Watch"] = []
 
 
 def is_users(path: Path) -> bool:
+    """Whether a file is the user's own, and not part of Python, the system or an installed package."""
     is_installed = any(part.endswith(_INSTALLED) for part in path.parts) or path.suffix in (".nbi", ".nbc")
     return not is_installed and not any(path.is_relative_to(folder) for folder in _other_folders())
 
@@ -39,7 +40,7 @@ def _other_folders() -> list[Path]:
 
 
 def users_modules() -> dict[str, Path]:
-    """Those that are loaded, with their files."""
+    """The user's modules that are loaded, with their files."""
     files = {name: getattr(module, "__dict__", {}).get("__file__") for name, module in list(sys.modules.items())}
     own = {name: file for name, file in files.items() if isinstance(file, str) and _may_be_users(file)}
     paths = {name: Path(file).resolve() for name, file in own.items()}
@@ -48,7 +49,7 @@ def users_modules() -> dict[str, Path]:
 
 @cache
 def _may_be_users(file: str) -> bool:
-    """Thousands of modules are loaded, and are looked through several times in each run."""
+    """A quick, cached form of `is_users`, since thousands of modules are looked through several times a run."""
     return os.sep in file and (not Path(file).is_absolute() or is_users(Path(file).resolve()))
 
 
@@ -67,7 +68,7 @@ def digest_of_bytes(content: bytes) -> str:
 
 
 def name_of(path: Path, home: Path) -> str:
-    """Relative to the entry's own folder where that makes sense, so that a project can be moved or copied."""
+    """A file's name in a record: relative to the entry's folder if possible, so that a project can be moved."""
     return Path(os.path.relpath(path, home)).as_posix() if path.parts[:2] == home.parts[:2] else str(path)
 
 
@@ -84,7 +85,11 @@ def first_edited(digests: Mapping[str, str | None], home: Path, working_folder: 
 
 @contextlib.contextmanager
 def watching_files(home: Path) -> Iterator[Digests]:
-    """On leaving, the digests are those of the files as they were first read, but for what the run wrote itself."""
+    """Note the user's files that are read in this block.
+
+    On leaving, the yielded dict has the digest of each as it was first read. Files that the run wrote itself are left
+    out.
+    """
     _install_hook()
     digests: Digests = {}
     _watches.append(watch := _Watch(home))
@@ -125,7 +130,7 @@ class _Watch:
 
 @cache
 def _install_hook() -> None:
-    """A hook cannot be removed, so there is one for all watches."""
+    """Install one audit hook for all watches, since a hook cannot be removed."""
     inside = threading.local()
 
     def hear(event: str, arguments: tuple[Any, ...]) -> None:

@@ -19,7 +19,7 @@ _NOT_BEHAVIOUR = ("__dict__", "__weakref__", "__doc__", "__firstlineno__", "__sl
 
 
 def held_values(function: Callable[..., Any]) -> dict[str, str]:
-    """By the name of each part, so that a message can say which has changed."""
+    """The digests of a function's code and of each value that it refers to, by name."""
     digests = _Digests()
     return {name: digests.of(part) for name, part in _named_parts(function).items()}
 
@@ -46,7 +46,7 @@ def _globals_in(code: CodeType) -> Iterator[str]:
 
 
 def _is_importable(value: Any) -> bool:
-    """Such a function or class reaches a worker by its name, and its file is watched there."""
+    """Whether a function or class reaches a worker by its name. Its file is then watched there."""
     found: Any = None if value.__module__ == "__main__" else sys.modules.get(value.__module__)
     for name in value.__qualname__.split("."):
         found = getattr(found, name, None)

@@ -48,7 +48,7 @@ def rows_in(folder: Path, cells: Sequence[Cell], rows: Sequence[Row]) -> list[di
 
 
 def _edit_since(record: dict[str, Any], cells: Sequence[Cell]) -> str:
-    """Another run of one of this command's entries is held to that entry as it is now."""
+    """A description of any edit that makes a kept run stale, or else ""."""
     entry = _text(_entry(record["cell"]))
     if same := next((cell for cell in cells if _text(_entry(cell.definition)) == entry), None):
         return same.edit_since(record)
@@ -68,7 +68,7 @@ def _label(entry: dict[str, Any], entries: list[dict[str, Any]], is_stale: bool)
     """The name, with whatever sets the entry apart from others of that name."""
     namesakes = [other["parts"] for other in entries if other["name"] == entry["name"]]
     own = {name: value for name, value in entry["parts"].items() if any(one.get(name) != value for one in namesakes)}
-    notes = ", ".join(filter(None, [in_words(own), "stale" * is_stale]))
+    notes = ", ".join(filter(None, [in_words(own), "stale" if is_stale else ""]))
     return f"{entry['name']} ({notes})" if notes else entry["name"]
 
 

@@ -90,7 +90,7 @@ def write_runs(rows: Sequence[Row], table: Sequence[Standing], head: dict[str, A
 
 
 def write_leaderboard(rows: Sequence[Row], table: Sequence[Standing], folder: Path, plot_format: str = "png") -> None:
-    """`rows` are all runs in `table`, ours and the failed ones included."""
+    """Write `leaderboard.md` and its plots. `rows` are all runs in `table`, published and failed ones too."""
     done = [row for row in rows if row.get("status", "done") == "done"]
     failed = grouped([row for row in rows if row.get("status") == "failed"], "policy")
     parts = [markdown(standings_table(table)), f"{footnote(table)}\n"]

@@ -12,13 +12,19 @@ import scipy
 from qaoi_bench.plots.results import Row, grouped
 from qaoi_bench.suite.tasks import SEEDS
 
-WITHIN = 0.01
+WITHIN = 0.01  # a run whose miss is at most this counts as having reached the optimum
 FEWEST_SEEDS = 3  # for an interval
 _RESAMPLES = 5000
 
 
 class Interval(NamedTuple):
-    """An estimate and its 95% interval, whose ends are `None` with too few seeds."""
+    """An estimate and its 95% interval.
+
+    Attributes:
+        value: The estimate.
+        low: The lower end, or `None` with too few seeds.
+        high: The upper end, or `None` with too few seeds.
+    """
 
     value: float
     low: float | None
@@ -30,7 +36,25 @@ _NOT_RECORDED = Interval(math.nan, None, None)  # in a standing that release 0.2
 
 @dataclass(frozen=True)
 class Standing:
-    """One agent over its finished runs. `gap`, `overshoot`, `regret` and `overspend` are interquartile means."""
+    """One agent's line of a leaderboard.
+
+    Attributes:
+        agent: Its name.
+        runs: The number of its finished runs.
+        gap: The interquartile mean over those runs.
+        overshoot: The interquartile mean.
+        regret: The interquartile mean.
+        overspend: The interquartile mean of what training spent above its worst budget, as a share of all that the
+            budget allowed.
+        within: The share of runs that miss by at most 1%.
+        complete: Whether no run failed, and every task has equally many runs, at least five. If not, the agent has no
+            rank.
+        miss: The mean over tasks of a run's `max(gap, regret) + overshoot`. Agents are ranked by it.
+        improvement: For each other agent, the chance that a run of this one misses by less, on a task drawn from those
+            of both.
+        knows: What the agent knows of a task beside its own steps: `nothing`, the `structure` or the `model`.
+        estimated: Whether some score is extrapolated from short runs, as that of an agent with memory is.
+    """
 
     agent: str
     runs: int
@@ -38,19 +62,12 @@ class Standing:
     overshoot: Interval
     regret: Interval
     overspend: Interval
-    """What training spent above its worst budget, as a share of all that the budget allowed."""
     within: Interval
-    """The share of runs that miss by at most 1%."""
     complete: bool
-    """Whether no run failed, and every task has equally many, at least the suite's five. If not, it has no rank."""
     miss: Interval = field(default=_NOT_RECORDED, kw_only=True)
-    """What it is ranked by: the mean over tasks of a run's `max(gap, regret) + overshoot`."""
     improvement: dict[str, float] | None = field(default=None, kw_only=True)
-    """For each other agent, the chance that a run of this one misses by less, on a task drawn from those of both."""
     knows: str = field(default="nothing", kw_only=True)
-    """What it knows of a task beside its own steps: `nothing`, the `structure` or the `model`."""
     estimated: bool = field(default=False, kw_only=True)
-    """Whether some score is extrapolated from short runs, as that of an agent with memory is."""
 
 
 def miss(row: Row) -> float:
@@ -73,9 +90,10 @@ def interquartile_mean(values: np.ndarray) -> np.ndarray:
 
 
 def stratified(by_task: Sequence[np.ndarray], statistic: Callable[[np.ndarray], np.ndarray]) -> Interval:
-    """The bootstrap draws each task's runs apart, since the tasks are fixed and only the seeds are a sample.
+    """A statistic of all runs, with a bootstrap interval that resamples each task's runs apart.
 
-    With few seeds its spread is too small, and is itself uncertain. So its quantiles are moved out, as Student's are.
+    The tasks are fixed, and only the seeds are a sample. With few seeds the bootstrap's spread is too small, and is
+    itself uncertain. So its quantiles are moved out, as Student's are.
     """
     value = float(statistic(np.concatenate(by_task)))
     fewest = min(map(len, by_task))
@@ -90,7 +108,7 @@ def stratified(by_task: Sequence[np.ndarray], statistic: Callable[[np.ndarray], 
 
 
 def mean_over_tasks(by_task: Sequence[np.ndarray]) -> Interval:
-    """With Welch's interval, since one hard task often holds most of the spread."""
+    """The mean of the tasks' means, with Welch's interval, since one hard task often holds most of the spread."""
     value = float(np.mean([runs.mean() for runs in by_task]))
     counts = np.array([len(runs) for runs in by_task])
     if counts.min() < FEWEST_SEEDS:
@@ -104,7 +122,7 @@ def mean_over_tasks(by_task: Sequence[np.ndarray]) -> Interval:
 
 
 def standings(rows: Sequence[Row]) -> tuple[Standing, ...]:
-    """The complete entries first, by their miss. A row whose `status` is not done makes its agent incomplete."""
+    """Rank the agents by their miss, complete ones first. A row that is not `done` makes its agent incomplete."""
     finished = [row for row in rows if row.get("status", "done") == "done"]
     by_agent = {agent: grouped(own, "scenario") for (agent,), own in grouped(finished, "policy").items()}
     misses = {agent: _by_task(own, miss) for agent, own in by_agent.items()}
@@ -139,6 +157,6 @@ def _by_task(rows_by_task: Mapping[tuple, Sequence[Row]], figure: Callable[[Row]
 
 
 def _chance_of_less(own: dict[tuple, np.ndarray], other: dict[tuple, np.ndarray]) -> float:
-    """A tie counts half."""
+    """The chance that a run of `own` misses by less than one of `other` on the same task. A tie counts half."""
     signs = [np.sign(other[task] - runs[:, None]).mean() for task, runs in own.items() if task in other]
     return float(1 + np.mean(signs)) / 2

@@ -13,11 +13,7 @@ _FOR_MAKE_VEC = ("num_envs", "vectorization_mode", "max_episode_steps", "random_
 
 
 def task_env(scenario: Scenario, num_envs: int | None, **vector_options: Any) -> Any:
-    """Its reward is `-qaoi`. Its spec is JSON, from which `gym.make` and `gym.make_vec` both rebuild the task.
-
-    At the suites' discount the vector env's episodes never end, so a learner is right whichever autoreset mode it was
-    written for. At a shorter one the start matters, and episodes end at the discount's rate.
-    """
+    """^ Make a task's env, whose reward is `-qaoi`. From its JSON spec, `gym.make` and `gym.make_vec` rebuild it."""
     preset = next((name for name in PRESETS if Scenario.load(name) == scenario), None)
     task_id = "QAoI-v0" if preset is None else env_id(preset)
     options: dict[str, Any] = {"scenario": preset or scenario.to_dict(), "multipliers": [0.0] * len(scenario.budgets)}
@@ -29,5 +25,5 @@ def task_env(scenario: Scenario, num_envs: int | None, **vector_options: Any) ->
 
 
 def one_copy(**options: Any) -> QAoIEnv:
-    """`gym.make` on the vector env's spec gives the single env of the same task."""
+    """Make the single env of a task, when `gym.make` is called on the vector env's spec."""
     return QAoIEnv(**{name: value for name, value in options.items() if name not in _FOR_MAKE_VEC})

@@ -15,7 +15,7 @@ class Snapshot(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """`how` has the keywords of `evaluate` that go with `agent`."""
+    """The result of an entry's training. `how` has the keywords of `evaluate` that go with `agent`."""
 
     agent: Any
     how: dict[str, Any]

@@ -31,7 +31,7 @@ class Script(importlib.abc.SourceLoader):
         return self.source
 
     def load(self) -> ModuleType:
-        """With its folder first on the path."""
+        """Run the file as a module, with its folder first on the path."""
         folder = str(Path(self.path).parent)
         name = f"entry_{Path(self.path).stem}"
         sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]

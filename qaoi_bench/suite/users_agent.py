@@ -26,9 +26,9 @@ _HAND_IN = "hand_in"
 
 @dataclass(frozen=True)
 class UsersAgent:
-    """`function` is in `script` under `function_name`, if there is a script. On its way to a worker it is pickled.
+    """A user's training function: `function` itself, or `function_name` in `script`.
 
-    `home` is the folder of its file, and `values` are the digests of what no watched file stands for.
+    `home` is the folder of its file. `values` are the digests of what it refers to that is in no watched file.
     """
 
     name: str
@@ -61,14 +61,14 @@ class UsersAgent:
         return cls(name or function_name, function_name, num_envs, arguments, home, held_values(given), given)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The worker unpickles the function only once it watches what that imports."""
+        """Pickle the function apart, so that a worker unpickles it only while it watches the imports."""
         import cloudpickle
 
         return vars(self) | ({"function": cloudpickle.dumps(self.function)} if callable(self.function) else {})
 
     @property
     def fingerprint(self) -> str:
-        """What release 0.3 knew its runs by."""
+        """The digest by which format version 1 knew this entry's runs."""
         return older_releases.fingerprint(self.script, self.function_name, self.function, _file_of(self.function))
 
     def imported_files(self) -> Digests:
@@ -90,7 +90,7 @@ class UsersAgent:
 
     @contextlib.contextmanager
     def at_work(self) -> Iterator[Digests]:
-        """For the training and the scoring. On leaving, the digests are those of the files that went into them."""
+        """Wrap the training and the scoring. On leaving, the digests are those of the files that they read."""
         with modules_apart(self.script), watching_files(self.home) as files:
             yield files
         if self.script is not None:
@@ -148,7 +148,7 @@ def _inner(function: Any) -> Any:
 
 
 def _file_of(function: Any) -> Path | None:
-    """A function that was typed at a prompt has none."""
+    """The file that a function is in, or `None` for one that was typed at a prompt."""
     with contextlib.suppress(TypeError):
         path = Path(inspect.getfile(_inner(function))).resolve()
         return path if path.is_file() else None

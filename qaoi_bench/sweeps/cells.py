@@ -19,7 +19,7 @@ from qaoi_bench.scoring import solutions
 from qaoi_bench.scoring.caveats import cap_warning, discount_warning
 from qaoi_bench.scoring.scores import Score, evaluate, record
 from qaoi_bench.training.runs import AGENTS, train, unplayable
-from qaoi_gym import InfeasibleError, InputError, Scenario
+from qaoi_gym import InfeasibleError, InputError, Scenario, TooLargeError
 
 # stable-baselines3 draws from generators that all threads of a Dask worker share.
 ONE_AGENT_AT_A_TIME = threading.Lock()
@@ -27,7 +27,10 @@ ONE_AGENT_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True)
 class Cell:
-    """`labels` say where the cell stands in its sweep. The other fields decide its result."""
+    """One experiment: a policy or an agent, on a scenario, with a seed.
+
+    `labels` say where the cell stands in its sweep. The other fields decide its result.
+    """
 
     labels: dict[str, Any]
     scenario: Scenario
@@ -63,15 +66,16 @@ class Cell:
         return key_of(self.definition)
 
     def record(self, outcome: "Outcome") -> dict[str, Any]:
-        """What a folder keeps of it."""
+        """The JSON record that a folder keeps of the finished cell."""
         kept = {"figures": outcome.figures, "message": outcome.message, "settings": outcome.settings}
         return {"cell": self.definition, **kept}
 
     def kept_in(self, store: Path) -> dict[str, Any] | None:
+        """The cell's record in the folder `store`, or `None` if it has none."""
         return read_json(store / f"{self.key}.json", ("figures", "message"))
 
     def edit_since(self, kept: dict[str, Any]) -> str:
-        """What the user has changed since, so that the kept result is not this cell's; or else ""."""
+        """A description of any edit by the user that makes the kept record stale, or else ""."""
         return ""
 
 
@@ -81,7 +85,7 @@ def key_of(definition: dict[str, Any]) -> str:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`status` is `done`, `skipped` or `failed`. A trained policy comes back as the bytes of its file."""
+    """^ The result of running a cell. `status` is `done`, `skipped` or `failed`, and `policy_file` a trained policy."""
 
     status: str
     figures: dict[str, Any]
@@ -94,7 +98,8 @@ class Outcome:
     @classmethod
     def of_error(cls, error: BaseException) -> "Outcome":
         figures = {} if isinstance(error, InputError) else {"traceback": "".join(traceback.format_exception(error))}
-        return cls("failed", figures, " ".join(f"{type(error).__name__}: {error}".split()))
+        kind = TooLargeError if isinstance(error, TooLargeError) else type(error)  # its subclasses are not public
+        return cls("failed", figures, " ".join(f"{kind.__name__}: {error}".split()))
 
 
 def run_cells(cells: Sequence[Cell]) -> list[Outcome]:
@@ -161,10 +166,10 @@ def flat_figures(score: Score, scenario: Scenario) -> dict[str, Any]:
     figures |= {
         name.replace(" ", "_"): used for name, used in zip(scenario.cost_names[2:], score.own_usage, strict=True)
     }
-    figures |= _by_budget("budget", figures.pop("budgets"), scenario) | _by_budget(
-        "price", figures.pop("prices"), scenario
-    )
-    figures |= {} if scenario.has_ages else {"objective": scenario.objective_name}
+    figures |= _by_budget("budget", figures.pop("budgets"), scenario)
+    figures |= _by_budget("price", figures.pop("prices"), scenario)
+    if not scenario.has_ages:
+        figures["objective"] = scenario.objective_name
     return figures | {"capped_share": max((report.capped_share for report in score.sources), default=None)}
 
 

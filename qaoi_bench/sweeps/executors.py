@@ -1,4 +1,4 @@
-"""Where a sweep's tasks run. Each is yielded with its outcomes as it ends, and a dead worker costs no other."""
+"""Run a sweep's tasks on local processes or on Dask. A worker that dies takes only its own task with it."""
 
 import multiprocessing
 from collections.abc import Generator, Sequence
@@ -19,6 +19,7 @@ _SECONDS_A_LOOK = 0.25
 
 
 def run_tasks(tasks: Sequence[Task], workers: int | None, scheduler: str | None, hear: Listener) -> Finished:
+    """Yield each task with its outcomes, as it ends."""
     if scheduler is not None:
         return _on_dask(tasks, scheduler)
     if not multiprocessing.current_process().daemon:
@@ -32,9 +33,9 @@ def run_tasks(tasks: Sequence[Task], workers: int | None, scheduler: str | None,
 
 
 def _on_workers(tasks: Sequence[Task], workers: int, hear: Listener) -> Finished:
-    """Each worker is a pool of its own, so that a worker that dies takes only its own task with it.
+    """Run tasks on local processes, and tell `hear` what they are doing.
 
-    `hear` is told what the workers are doing.
+    Each worker is a pool of its own, so that one that dies does not break the others.
     """
     reports, sender = multiprocessing.Pipe(duplex=False)
     start = partial(new_worker, max(1, threads() // min(workers, len(tasks))), sender)
@@ -49,7 +50,7 @@ def _on_workers(tasks: Sequence[Task], workers: int, hear: Listener) -> Finished
                     running[pools[place].submit(run_cells, task)] = task, place
             ended = wait(running, _SECONDS_A_LOOK, FIRST_COMPLETED).done
             while reports.poll():
-                hear(*reports.recv())
+                hear(reports.recv())
             for future in ended:
                 task, place = running.pop(future)
                 if future.exception() is not None:
@@ -64,7 +65,7 @@ def _on_workers(tasks: Sequence[Task], workers: int, hear: Listener) -> Finished
 
 
 def _on_dask(tasks: Sequence[Task], scheduler: str) -> Finished:
-    """Dask itself hands a dead worker's tasks to another worker."""
+    """Run tasks on a cluster. Dask itself hands a dead worker's tasks to another worker."""
     try:
         from distributed import Client, as_completed
     except ModuleNotFoundError:

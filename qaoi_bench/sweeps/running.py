@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from qaoi_bench.files.records import write_json
-from qaoi_bench.progress import report
+from qaoi_bench.progress import Report, report
 from qaoi_bench.sweeps.cells import Cell, Outcome, changes_since
 from qaoi_bench.sweeps.executors import run_tasks
 from qaoi_gym.support.errors import whole_number
@@ -18,10 +18,13 @@ from qaoi_gym.support.storage import atomic_file, check_writable
 
 @dataclass(frozen=True)
 class Results:
-    """One row for each cell, as in `results.csv`, and how many cells this call had to run.
+    """The results of a sweep, in which a cell is one policy on one scenario with one seed.
 
-    `kept` has the `cell` of each row that an earlier call made. `stale` says which of those came from other versions or
-    other settings of their agent.
+    Attributes:
+        rows: One row for each cell, as in `results.csv`.
+        computed: How many cells this call had to run.
+        stale: Messages about kept cells that came from other versions, or from other settings of their agent.
+        kept: The `cell` of each row that an earlier call made.
     """
 
     rows: tuple[dict[str, Any], ...]
@@ -31,19 +34,21 @@ class Results:
 
     @property
     def done(self) -> list[dict[str, Any]]:
+        """The rows of the cells that have a score."""
         return [row for row in self.rows if row["status"] == "done"]
 
     @property
     def failed(self) -> list[dict[str, Any]]:
+        """The rows of the cells that ended in an error."""
         return [row for row in self.rows if row["status"] == "failed"]
 
 
 def complete(
     cells: Sequence[Cell], folder: Path, workers: int | None, scheduler: str | None, redo_stale: bool
 ) -> Results:
-    """A cell is known by its content, so a changed scenario file is run anew. Only finished cells are kept.
+    """Run the cells that the folder does not hold yet, and return the results of all. The caller holds the folder.
 
-    The caller holds the folder.
+    A cell is known by its content, so a changed scenario file is run anew. Only finished cells are kept.
     """
     workers = None if workers is None else whole_number("workers", workers)
     store = folder / "cells"
@@ -53,9 +58,11 @@ def complete(
     kept = tuple(outcomes)
     missing = [cell for key, cell in unique.items() if key not in outcomes]
 
-    def tell(activity: str = "", share: float | None = None) -> None:
-        doing = "" if not activity else f"; {activity}" if share is None else f"; {activity} {share:.0%}"
-        report(f"sweeping: {len(outcomes)} of {len(unique)} cells{doing}", len(outcomes) / len(unique))
+    def tell(from_worker: Report | None = None) -> None:
+        detail = f"{len(outcomes)} of {len(unique)} cells"
+        if from_worker is not None:
+            detail += f"; {from_worker}" if from_worker.share is None else f"; {from_worker} {from_worker.share:.0%}"
+        report("sweeping", len(outcomes) / len(unique), detail)
 
     if tasks := _tasks(missing):
         tell()
@@ -71,7 +78,7 @@ def complete(
 
 
 def _kept_outcomes(cells: dict[str, Cell], store: Path, redo_stale: bool) -> tuple[dict[str, Outcome], tuple[str, ...]]:
-    """Those that stand, and what is stale about them."""
+    """The stored outcomes that need no new run, and messages about the stale ones among them."""
     outcomes = {}
     edits = Counter[str]()
     changes = Counter[str]()
@@ -89,8 +96,9 @@ def _kept_outcomes(cells: dict[str, Cell], store: Path, redo_stale: bool) -> tup
     stale = tuple(f"{count} kept cell(s) came from {change}" for change, count in changes.items())
     for message in stale:
         warnings.warn(f"{message}; run them again with --redo-stale (redo_stale=True)", stacklevel=4)
-    for edit, count in () if redo_stale else edits.items():
-        warnings.warn(f"{count} kept cell(s) {edit}; they are run again", stacklevel=4)
+    if not redo_stale:
+        for edit, count in edits.items():
+            warnings.warn(f"{count} kept cell(s) {edit}; they are run again", stacklevel=4)
     return outcomes, stale
 
 

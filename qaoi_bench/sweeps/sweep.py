@@ -43,13 +43,30 @@ def sweep(
     max_age: int | str | None = None,
     plot_format: str = "png",
 ) -> Results:
-    """Score scenarios × parameter values × policies or agents × seeds, and write the results to the folder `out`.
+    """Score scenarios × parameter values × policies or agents × seeds, and write the results to a folder.
 
-    `scenarios` are presets and paths, or a mapping from name to scenario. `parameters` maps any key of
-    `Scenario.replace` to its values, which may be laws. `max_age` is a cap for all, or "auto" for each setting's own.
-    Cells run on `workers` local processes, or on the Dask `scheduler` at an address.
-    Cells that the folder holds already are not run again, and a failed cell is a row with its message. Kept cells
-    from other versions or agent settings give a warning, or with `redo_stale` are run again.
+    Each combination is a cell. Cells that the folder holds already are not run again, and a failed cell is a row with
+    its message.
+
+    Args:
+        scenarios: Presets and paths, or a mapping from a name to a scenario.
+        out: The folder for the cells, tables and plots.
+        policies: The names of built-in policies and of agents.
+        parameters: The values, which may be laws, of any keys of `Scenario.replace`.
+        seeds: The seeds of each agent's training and of each simulation.
+        steps: Each agent's env steps; by default as in `train`.
+        workers: The number of local processes; by default one for each core.
+        scheduler: The address of a Dask scheduler, to run on its cluster instead.
+        redo_stale: Run kept cells again if they came from other versions or agent settings. Otherwise those give a
+            warning.
+        max_age: A cap on ages for all scenarios, or "auto" to find one for each setting.
+        plot_format: `png`, `pdf` or `svg`.
+
+    Returns:
+        A row for each cell.
+
+    Raises:
+        InputError: If a list is empty, a name is unknown, or another command holds the folder.
     """
     parameters = dict(parameters or {})
     plot_format = checked_format(plot_format)
@@ -83,7 +100,7 @@ def sweep(
 
 
 def _by_label(key: str, values: Sequence[Any]) -> dict[Any, Any]:
-    """The distinct values under what a row shows of them. Where one is a law, all are shown as text."""
+    """A parameter's distinct values, each under its label in the results. If one is a law, all labels are text."""
     if all(isinstance(value, Real) for value in values):
         return {value: value for value in values}
     labels = {_as_label(value): value for value in values}

@@ -21,14 +21,26 @@ from qaoi_gym.simulation.runs import Plan, play_runs
 from qaoi_gym.support.errors import whole_number
 from qaoi_gym.support.package_names import check_not_hidden
 
-_EXACT_STATES = 1_000_000
+_EXACT_STATES = 1_000_000  # above this, a point comes from a rough simulation
 _ROUGH_RUNS = 64
-_ROUGH_SLOTS = 1000
+_ROUGH_SLOTS = 1000  # of each such run
 
 
 @dataclass(frozen=True)
 class CurvePoint:
-    """The policy after `steps` steps. `exact` is false where its averages come from a short simulation."""
+    """A point of a learning curve. The figures mean what they do in a `Score`.
+
+    Attributes:
+        steps: The env steps that the agent had taken.
+        qaoi: The QAoI of its policy then.
+        transmissions: Its transmissions a slot.
+        samples: Its samples a slot.
+        gap: Its gap to the reference.
+        overshoot: Its largest relative excess over a budget.
+        regret: Its gap once its overspend is priced.
+        exact: False if the figures come from a short simulation.
+        own_usage: Its usage of each further budget.
+    """
 
     steps: int
     qaoi: float
@@ -115,9 +127,17 @@ class Curve:
 
 
 def gap_callback(scenario: ScenarioLike, every: int = 500_000) -> Any:
-    """A stable-baselines3 callback whose list `points` gains the model's exact gap, overshoot and regret as it learns.
+    """Make a stable-baselines3 callback that records the model's exact gap as it learns.
 
-    Above a million states, the points come from a short simulation. The training runs as it would without the callback.
+    Above a million states, the figures come from a short simulation. The training runs as it would without the
+    callback.
+
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        every: The env steps between two points.
+
+    Returns:
+        The callback. Its list `points` gains a `CurvePoint` each time.
     """
     check_not_hidden("agents")
     from agents.training.callbacks import BetweenRollouts

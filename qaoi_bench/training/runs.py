@@ -53,7 +53,18 @@ _VARIED_VERSION = 2  # of `run.json`
 
 @dataclass(frozen=True)
 class Run:
-    """What `run.json` holds. `steps_taken`, `seconds` and `multipliers` are filled in when the run has finished."""
+    """A training run, as its `run.json` records it.
+
+    Attributes:
+        scenario: The scenario that was given.
+        agent: The agent's name, such as `ppo-lagrangian`.
+        seed: The seed of the run.
+        steps: The env steps that were asked for.
+        steps_taken: The steps really taken, or `None` until the run has finished.
+        seconds: The time spent training, or `None` until then.
+        multipliers: The learned Lagrange multipliers, or `None` until then.
+        vary: The range of each key that was varied, if any was.
+    """
 
     scenario: Scenario
     agent: str
@@ -66,14 +77,20 @@ class Run:
 
     @property
     def scored_on(self) -> Scenario:
-        """That of the learning curve: `scenario`, or the middle of the ranges of `vary` if it lies outside them."""
+        """The scenario of the learning curve: `scenario`, or the middle of `vary` if it lies outside the ranges."""
         return self.scenario if self.vary is None else Variation(self.scenario, self.vary).example
 
     @property
     def finished(self) -> bool:
+        """Whether the run has taken all its steps, and stored its policy."""
         return self.steps_taken is not None
 
     def write(self, folder: Path) -> None:
+        """Write the record.
+
+        Args:
+            folder: The run's folder.
+        """
         content = vars(self) | {"scenario": self.scenario.to_dict(), "versions": versions(True)}
         if self.vary is None:
             del content["vary"]
@@ -81,7 +98,14 @@ class Run:
 
     @classmethod
     def read(cls, folder: Path) -> "Run | None":
-        """The run in `folder`, or `None` if there is none or its record is damaged."""
+        """Read a run's record.
+
+        Args:
+            folder: The run's folder.
+
+        Returns:
+            The run, or `None` if there is none or its record is damaged.
+        """
         content = read_json(folder / RUN_FILE, list(cls.__annotations__.keys() - {"vary"}), _VARIED_VERSION)
         if content is None:
             return None
@@ -91,7 +115,9 @@ class Run:
 
 
 def default_steps(agent: str, is_varied: bool = False) -> int:
-    return 500_000 if agent in ("ppo", "dqn") else 10_000_000 if is_varied else 5_000_000
+    if agent in ("ppo", "dqn"):
+        return 500_000
+    return 10_000_000 if is_varied else 5_000_000
 
 
 def unplayable(agent: str, scenario: Scenario) -> str:
@@ -114,11 +140,25 @@ def train(
     plot_format: str = "png",
     vary: Ranges | None = None,
 ) -> Run:
-    """Train an agent (by default `ppo-lagrangian`, with seed 0) and leave its policy in the folder `out`.
+    """Train an agent, and leave its policy, model and learning curve in a folder.
 
-    A run that is there already is continued with `resume`, replaced with `overwrite`, and otherwise left alone. With
-    `curve`, the learning curve is recorded, and plotted as `png`, `pdf` or `svg`; the training is the same either way.
-    With `vary`, as the vector env takes it, one agent learns a whole range of scenarios.
+    Args:
+        scenario: A `Scenario`, a preset's name or the path of a TOML file.
+        out: The folder. A run that is there already is left alone, unless `resume` or `overwrite` is set.
+        agent: `ppo-lagrangian` (the default), `cpo`, `focops`, `sac-lagrangian`, `ppo` or `dqn`.
+        seed: The seed of the run; by default 0.
+        steps: The env steps; by default 5 million, 10 million with `vary`, or 500,000 for `ppo` and `dqn`.
+        resume: Carry on from the folder's checkpoint, to the same end as an unbroken run.
+        overwrite: Replace the folder's run.
+        curve: Record and plot the learning curve. The training is the same either way.
+        plot_format: `png`, `pdf` or `svg`.
+        vary: Ranges of scenario keys, as the vector env takes them, so that one agent learns them all.
+
+    Returns:
+        The record of the finished run.
+
+    Raises:
+        InputError: If the agent cannot play the scenario, or the folder holds another run.
     """
     check_not_hidden("agents")
     scenario = Scenario.load(scenario)
@@ -167,7 +207,10 @@ def _carry_out(run: Run, folder: Path, overwrite: bool, curve: bool) -> Run:
 
 
 def _check_ranges(agent: str, variation: Variation) -> None:
-    """Idling keeps every budget that only actions spend. Any other is hardest to keep at some corner."""
+    """Refuse ranges that hold an infeasible scenario.
+
+    Idling keeps every budget that only actions spend. Any other budget is hardest to keep at some corner of the ranges.
+    """
     if agent != "ppo-lagrangian":
         raise InputError(f"{agent} cannot learn under vary; use ppo-lagrangian")
     for point, corner in zip(variation.corner_points, variation.corners, strict=True):
@@ -179,6 +222,7 @@ def _check_ranges(agent: str, variation: Variation) -> None:
 
 
 def _plan(scenario: Scenario, folder: Path, asked: dict[str, Any], resume: bool, overwrite: bool) -> Run:
+    """The run to carry out: a new one, or the folder's own if it is resumed."""
     if resume and overwrite:
         raise InputError("resume and overwrite are both set; choose one")
     if (agent := asked["agent"] or "ppo-lagrangian") not in AGENTS:
@@ -195,9 +239,8 @@ def _plan(scenario: Scenario, folder: Path, asked: dict[str, Any], resume: bool,
             f"{folder} holds a run whose {RUN_FILE} is missing or damaged; use another --out, or --overwrite"
         )
     if not resume:
-        state, fix = (
-            ("a finished", "use another --out") if found.finished else ("an unfinished", "continue with --resume")
-        )
+        state = "a finished" if found.finished else "an unfinished"
+        fix = "use another --out" if found.finished else "continue with --resume"
         raise InputError(f"{folder} holds {state} run; {fix}, or replace it with --overwrite")
     if scenario != found.scenario:
         raise InputError(f"{folder} holds a run on another scenario; resume it with the one in its {RUN_FILE}")
@@ -236,7 +279,8 @@ class _Trainer:
         else:
             self.settings = default_settings(run.agent) | ({"n_envs": _VARIED_COPIES} if run.vary else {})
             self.model = make(self.settings)
-        self.looked_at = self.saved_at = time.monotonic()
+        self.saved_at = time.monotonic()
+        self.looked_at = self.saved_at
 
     def finish(self) -> Run:
         from agents.training.callbacks import BetweenRollouts

@@ -16,14 +16,14 @@ from qaoi_gym.envs.multipliers import MultiplierController
 
 _ROUNDS = 20
 _GAMMA = 0.95
-_INTEGRAL_GAIN = 0.03  # with more of the second, a small budget's price flips at every move
-_PROPORTIONAL_GAIN = 0.015
+_INTEGRAL_GAIN = 0.03
+_PROPORTIONAL_GAIN = 0.015  # with more, a small budget's price flips at every move
 _EXPLORED_SHARE = 0.3
-_UNSEEN = 1e-12
+_UNSEEN = 1e-12  # the weight of a state that the planned policy never reaches
 _CAUTION = 0.7  # mean rewards that an action tried once is marked down by, since the luckiest would otherwise win
 _PRICE_MOVES = 20
 _LAST_PRICE_MOVES = 300
-_SWEEPS_A_MOVE = 2
+_PASSES_A_MOVE = 2  # of value iteration, between two moves of the multipliers
 _FIRST_TEMPERATURE = 0.1  # in mean rewards
 _LAST_TEMPERATURE = 0.03
 
@@ -50,12 +50,12 @@ class _Counts:
 
     @property
     def tries(self) -> np.ndarray:
-        """(states, actions)."""
+        """How often each action was taken in each state, as (states, actions)."""
         return self.followers.sum(axis=1).reshape(-1, self.actions)
 
 
 class _Planner:
-    """Keeps its values and multipliers from one round to the next."""
+    """Soft value iteration on the counted model. It keeps its values and multipliers from round to round."""
 
     def __init__(self, budgets: Sequence[float]) -> None:
         self.controller = MultiplierController(budgets, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN)
@@ -77,15 +77,15 @@ class _Planner:
         taken = np.zeros(tries.shape)
         for move in range(price_moves):
             rewards = signals[:, 0] - signals[:, 1:] @ self.controller.multipliers
-            for _ in range(_SWEEPS_A_MOVE):
+            for _ in range(_PASSES_A_MOVE):
                 action_values = (rewards + _GAMMA * (moves @ self.values)).reshape(tries.shape) - doubts
                 best = action_values.max(axis=0)
                 self.values = np.where(has_acted, best - shares @ best, 0.0)
             policy = scipy.special.softmax(action_values / softness, axis=0)
             flows = np.zeros(tries.shape)
-            for _ in range(_SWEEPS_A_MOVE):
+            for _ in range(_PASSES_A_MOVE):
                 flow = policy * shares
-                flows += flow / _SWEEPS_A_MOVE
+                flows += flow / _PASSES_A_MOVE
                 # Half of the mass stays, so that a periodic chain settles too.
                 shares = shares + moves.T @ flow.ravel()
                 shares /= shares.sum()
@@ -100,9 +100,9 @@ class _Planner:
 def train(
     envs: VectorEnv, budgets: Sequence[float], seed: int, steps: int
 ) -> tuple[Callable[[np.ndarray], np.ndarray], dict[str, Any]]:
-    """`envs` resets an ended copy in the same step, and has one channel."""
-    rng = np.random.default_rng([seed, 1])  # type: ignore[attr-defined]
-    actions = int(envs.single_action_space.n)
+    """Learn by counting. `envs` must reset an ended copy in the same step, and have one channel."""
+    rng = np.random.default_rng([seed, 1])
+    actions = int(envs.single_action_space.n)  # type: ignore[attr-defined]
     counts = _Counts(actions, 1 + len(budgets))
     planner = _Planner(budgets)
     # The last row of a policy is for the states that it does not know.

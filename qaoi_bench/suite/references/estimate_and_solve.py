@@ -33,7 +33,7 @@ class _Move(NamedTuple):
 
 
 def train(envs: VectorEnv, budgets: Sequence[float], seed: int, steps: int) -> tuple[Policy, dict[str, Any]]:
-    """`envs` resets an ended copy in the same step."""
+    """Estimate the scenario, and solve the estimate. `envs` must reset an ended copy in the same step."""
     guess = estimated_scenario(envs, seed, steps)
     if baselines.fits_exactly(guess):
         return baselines.solve_exact(guess).policy, {}
@@ -51,21 +51,22 @@ def estimated_scenario(envs: VectorEnv, seed: int, steps: int) -> Scenario:
 
 
 def _counted_moves(envs: VectorEnv, scenario: Scenario, seed: int, steps: int) -> dict[Source, Counter[_Move]]:
-    """Each channel takes a random action, as often as the transmission budget allows."""
+    """Count each distinct source's moves, under random actions that use up the transmission budget."""
     rng = np.random.default_rng([seed, 1])
     layout = scenario.action_layout
     columns = scenario.columns
     shape = (envs.num_envs, scenario.channels)
     to_states = scenario.state_layout.to_states
-    sizes = [*(sizes := scenario.state_layout.largest.max(axis=0) + 1), 1 + layout.sizes.max(), *sizes]
+    state_sizes = scenario.state_layout.largest.max(axis=0) + 1
+    sizes = [*state_sizes, 1 + layout.sizes.max(), *state_sizes]  # a move is one number with these digits
     states = to_states(envs.reset(seed=seed)[0])
     codes = []
     for _ in range(steps // envs.num_envs):
         is_used = rng.random(shape) < scenario.transmission_budget / scenario.channels
-        actions = layout.carried_out(states, rng.integers(1, layout.count, shape) * is_used)
+        actions = layout.carried_out(states, np.where(is_used, rng.integers(1, layout.count, shape), 0))
         observations, _, _, truncated, _ = envs.step(layout.shaped(actions))
         is_served = layout.served[actions][:, :, None] == np.arange(scenario.num_sources)
-        taken = (is_served * (actions[:, :, None] - layout.first + 1)).sum(axis=1)
+        taken = np.where(is_served, actions[:, :, None] - layout.first + 1, 0).sum(axis=1)
         following = to_states(observations)
         digits = [*states.T, taken.T, *following.T]
         codes.append(np.ravel_multi_index(digits, sizes)[:, ~truncated])
@@ -96,7 +97,7 @@ def _without_chances(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _filled(blank: Any, chances: list[float]) -> Any:
-    """Takes from the end of `chances`."""
+    """A blanked table with its chances filled in, which are popped from the end of `chances`."""
     if isinstance(blank, Mapping):
         return {key: _filled(value, chances) for key, value in blank.items()}
     if isinstance(blank, list):
@@ -111,6 +112,8 @@ def _count_blanks(blank: Any) -> int:
 
 
 def _likeliest(blank: dict[str, Any], moves: Counter[_Move], max_age: int) -> Source:
+    """The source of this structure with the maximum-likelihood chances."""
+
     def chances_of(listed: Sequence[_Move], guess: np.ndarray) -> np.ndarray:
         source = Source(**_filled(blank, guess.tolist()))
         slots = {
