@@ -42,7 +42,7 @@ def test_a_guarded_policy():
 def test_an_unfinished_run(tmp_path):
     shutil.copytree(V1 / "run", tmp_path / "run")
     shares = []
-    with listening(lambda activity, share: shares.append(share)):
+    with listening(lambda report: shares.append(report.share)):
         run = train(SCENARIO, tmp_path / "run", resume=True, curve=False)
     assert shares[0] == pytest.approx(1 / 3)
     assert run.steps_taken == 49_152

@@ -137,6 +137,8 @@ def test_a_shared_network_is_not_told_the_probabilities():
     assert torch.equal(first.policy(observations), second.policy(observations))
 
 
+# Before 1.4, Gymnasium's own RecordEpisodeStatistics miscounts episodes that are reset in the same step.
+COUNTS_SAME_STEP = tuple(map(int, gym.__version__.split(".")[:2])) >= (1, 4)
 WRAPPERS = {
     "RecordEpisodeStatistics": {},
     "NormalizeObservation": {},
@@ -183,11 +185,12 @@ def test_the_adapter_works_through_each_vector_wrapper(name, mode):
                 ).all()
         if name == "NormalizeReward":
             assert wrapped.accumulated_reward == pytest.approx(discounted, rel=1e-5)
-        for copy in np.flatnonzero(ended):
+        for copy in np.flatnonzero(ended) if COUNTS_SAME_STEP or mode != AutoresetMode.SAME_STEP else ():
             assert (infos[copy]["outer"]["l"], infos[copy]["outer"]["r"]) == pytest.approx(
                 (lengths[copy], returns[copy]), rel=1e-5
             )
-        lengths[ended] = returns[ended] = 0
+        lengths[ended] = 0
+        returns[ended] = 0
 
 
 @pytest.mark.parametrize("name", ["DictInfoToList", "NumpyToTorch"])

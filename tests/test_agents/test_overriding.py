@@ -86,6 +86,7 @@ def test_a_gradient_hook_can_freeze_a_parameter(agent):
     assert not torch.equal(free, free_before)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="Adam has no decoupled_weight_decay yet")
 def test_adams_options_are_honoured():
     decoupled = trained_with(PPOLagrangian, partial(torch.optim.Adam, weight_decay=0.1, decoupled_weight_decay=True))
     coupled = trained_with(PPOLagrangian, partial(torch.optim.Adam, weight_decay=0.1))

@@ -1,4 +1,4 @@
-"""KnownFormat optima. Other programs found them: HiGHS on the whole LP up to max_age 5, and column generation above."""
+"""Known optima. Other programs found them: HiGHS on the whole LP up to max_age 5, and column generation above."""
 
 import numpy as np
 import pytest

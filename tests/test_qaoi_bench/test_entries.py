@@ -289,7 +289,7 @@ def test_an_entry_with_memory_is_estimated_on_many_short_runs_and_says_so():
         env.step(0)
         return agent
 
-    with listening(lambda activity, share: activity == "simulating" and shares.append(share)):
+    with listening(lambda report: report.activity == "simulating" and shares.append(report.share)):
         result = outcome(train, scenario=scenario)
     assert result.figures["qaoi"] == pytest.approx(4 + 2.5, rel=1e-4)  # one age at its cap, and the other 1 to 4
     assert (agent.calls < 10_100, agent.widest, len(shares) > 30) == (True, 512, True)

@@ -1,14 +1,15 @@
 import csv
 import json
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
 from cases import SHORT_SIGHTED, SMALL
+from folders import FORMATS
 
 from qaoi_bench import as_policy, evaluate, load_policy, save_policy, write_policy_csv
 from qaoi_gym import Guard, InputError
+from qaoi_gym.support import storage
 from qaoi_gym.support.storage import atomic_file, write_archive
 
 
@@ -94,23 +95,19 @@ def test_the_index_csv_is_enough_to_play_the_policy(tmp_path):
 
 @pytest.mark.parametrize("sample", ["optimal", "index", "guard", "mlp", "header", "layout"])
 def test_declared_sizes_are_checked_before_anything_is_allocated(sample, tmp_path):
-    entries = dict(
-        np.load(
-            Path(__file__).parents[1]
-            / "formats"
-            / "v1"
-            / f"{sample.replace('header', 'mlp').replace('layout', 'mlp')}.npz"
-        )
-    )
+    stored = FORMATS / "v1" / ("mlp.npz" if sample in ("header", "layout") else f"{sample}.npz")
+    entries = dict(np.load(stored))
     if sample == "layout":
         header = json.loads(entries["header"].tobytes())
         header["content"]["layout"]["width"] = 4096
         header["content"]["scenario"]["sources"][0]["count"] = 9000
         entries["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    elif sample == "header":
+        entries["header"] = np.zeros(storage._MAX_HEADER_BYTES + 1, np.uint8)
     else:
-        entries["header" if sample == "header" else "array_0"] = np.zeros(30_000_000, np.uint8)
+        entries["array_0"] = np.zeros(30_000_000, np.uint8)
     np.savez_compressed(tmp_path / "p.npz", **entries)
-    load_policy(Path(__file__).parents[1] / "formats" / "v1" / "mlp.npz")  # so that importing torch is not counted
+    load_policy(FORMATS / "v1" / "mlp.npz")  # so that importing torch is not counted
     tracemalloc.start()
     with pytest.raises(InputError, match=r"must have shape|header has"):
         load_policy(tmp_path / "p.npz")

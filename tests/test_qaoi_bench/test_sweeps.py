@@ -78,9 +78,9 @@ def test_a_dask_cluster_gives_the_same_results_when_a_worker_is_killed(local, tm
             with Client(address, set_as_default=False) as client:
                 client.wait_for_workers(2, timeout=120)
 
-                def kill_a_busy_worker(activity, share):
+                def kill_a_busy_worker(report):
                     busy = [at for at, tasks in client.processing().items() if tasks]
-                    if share and busy and not killed:
+                    if report.share and busy and not killed:
                         killed.append(client.scheduler_info()["workers"][busy[0]]["name"])
                         workers[killed[0]].kill()
 

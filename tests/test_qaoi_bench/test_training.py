@@ -22,8 +22,8 @@ def assert_same_policy(first, second):
 
 
 def stop_at(share):
-    def listener(activity, done):
-        if activity.startswith("training") and done >= share:
+    def listener(report):
+        if report.activity.startswith("training") and report.share >= share:
             raise KeyboardInterrupt
 
     return listening(listener)
@@ -46,11 +46,11 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
     def stop_soon_after_a_checkpoint(share):
         lead = 0.2  # more than a rollout
 
-        def listener(activity, done):
-            if activity.startswith("training"):
-                if done >= share and training._CHECKPOINT_SECONDS == 0:
+        def listener(report):
+            if report.activity.startswith("training"):
+                if report.share >= share and training._CHECKPOINT_SECONDS == 0:
                     raise KeyboardInterrupt
-                monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0 if done >= share - lead else 1000)
+                monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 0 if report.share >= share - lead else 1000)
 
         monkeypatch.setattr(training, "_CHECKPOINT_SECONDS", 1000)
         return listening(listener)
