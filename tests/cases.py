@@ -72,7 +72,7 @@ def harq(*attempts):
     return Chain(attempts, on_lost=lost, on_delivered=[0] * count, on_new_packet=[0] * count)
 
 
-def wide_scenario(seed, most_states=700):
+def laws_scenario(seed, most_states=700):
     """A small scenario with any mix of laws, own budgets and channels, leaning on their awkward ends."""
     rng = np.random.default_rng([seed, 1])
     while True:
@@ -80,7 +80,7 @@ def wide_scenario(seed, most_states=700):
         max_age, channels = int(rng.integers(1, {1: 8, 2: 3, 3: 1}[count] + 1)), int(rng.choice([1, 1, min(count, 3)]))
         period = int(rng.integers(1, 5))
         scenario = Scenario(
-            [_wide_source(rng, max_age, period) for _ in range(count)],
+            [_laws_source(rng, max_age, period) for _ in range(count)],
             max_age=max_age,
             discount=float(rng.choice([0.5, 0.9, 0.999, 0.99999])),
             transmission_budget=channels * _pick(rng, 0, 1, 1, 0.5),
@@ -95,7 +95,7 @@ def _pick(rng, *values):
     return float(rng.choice([*values, *rng.uniform(0.05, 0.95, 2).round(3)]))
 
 
-def _wide_source(rng, max_age, period):
+def _laws_source(rng, max_age, period):
     def chance():
         return _pick(rng, 0, 1)
 
@@ -124,17 +124,17 @@ def _wide_source(rng, max_age, period):
     return Source(kind, weight=one_of(1, 1, 0, 2.5), **chosen)
 
 
-def further_scenario(seed, most_states=400):
-    """A `wide_scenario` in which each source is tracked, has a delay, or is polled with a phase, or two of those."""
+def processes_scenario(seed, most_states=400):
+    """A `laws_scenario` in which each source is tracked, has a delay, or is polled with a phase, or two of those."""
     rng = np.random.default_rng([seed, 3])
     while True:
-        base = wide_scenario(int(rng.integers(1 << 30)), most_states)
-        scenario = base.replace(sources=[_further_source(rng, source, base.max_age) for source in base.sources])
+        base = laws_scenario(int(rng.integers(1 << 30)), most_states)
+        scenario = base.replace(sources=[_processes_source(rng, source, base.max_age) for source in base.sources])
         if state_count(scenario) <= most_states:
             return scenario
 
 
-def _further_source(rng, source, max_age):
+def _processes_source(rng, source, max_age):
     def chance():
         return _pick(rng, 0, 1, 1e-6)
 
@@ -213,7 +213,7 @@ def extreme_scenario(seed, most_states=2500):
 
 def levels_scenario(seed, most_states=300):
     """Any laws, with levels whose uses lie up to a million apart, and budgets down to 0."""
-    rng, base = np.random.default_rng([seed, 5]), (wide_scenario, further_scenario)[seed % 2](seed, most_states)
+    rng, base = np.random.default_rng([seed, 5]), (laws_scenario, processes_scenario)[seed % 2](seed, most_states)
     scales = {"energy": float(rng.choice([1, 1e-3, 1e6])), "airtime": 1.0}
 
     def uses():
@@ -267,7 +267,7 @@ def custom_scenario(seed, most_states=300):
     rng = np.random.default_rng([seed, 6])
     while True:
         sources = [custom_source(rng) for _ in range(rng.integers(1, 3))]
-        sources += [[], [], sources[:1], [_wide_source(rng, 2, 2)]][rng.integers(4)]
+        sources += [[], [], sources[:1], [_laws_source(rng, 2, 2)]][rng.integers(4)]
         channels = int(rng.integers(1, len(sources) + 1))
         budgets = channels * _pick(rng, 0, 1, 1), channels * _pick(rng, 0, 1, 1)
         discount, resources = float(rng.choice([0.5, 0.9, 0.999, 0.99999])), {"energy": _pick(rng, 0, 1, 3)}

@@ -1,17 +1,17 @@
 """The docs' examples for other RL libraries, each score held against that library's own way of acting."""
 
 import re
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from folders import ROOT
 
 import qaoi_bench
 import qaoi_gym
 
-PAGE = (Path(__file__).parents[2] / "docs" / "your-agent.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "your-agent.md").read_text("utf-8")
 SCENARIO = qaoi_gym.Scenario.load("small").replace(discount=0.99)
 
 
