@@ -8,13 +8,16 @@ import argparse
 import dataclasses
 import importlib
 import inspect
+import json
+import pickle
 import subprocess
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from folders import FORMATS
+from gymnasium.envs.registration import EnvSpec
 
-from qaoi_bench import export
+from qaoi_bench import evaluate, export
 from qaoi_gym import Logs
 
 PACKAGES = ("qaoi_gym", "baselines", "agents", "qaoi_bench")
@@ -144,7 +147,7 @@ def trajectory(name):
 
 def firmware_output(folder, policy):
     """What `formats/0.3/firmware.c` prints when it is built on the export of a stored policy."""
-    stored = Path(__file__).parent / "formats" / "0.3"
+    stored = FORMATS / "0.3"
     burst = None if policy == "timer" else 5
     export(PROCESSES_AND_CLOCKS, folder / "schedule.c", policy=stored / "policies" / f"{policy}.npz", burst=burst)
     build = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-I.", stored / "firmware.c", "schedule.c"]
@@ -201,3 +204,36 @@ def flags(parser, command="qaoi"):
 TUNED_THEN = {"n_envs": 512, "n_epochs": 2, "integral_gain": 0.05, "proportional_gain": 0.25, "calibration_share": 0.12}
 TUNED_THEN |= {"ent_decay": 3.0, "barrier_coef": 0.03, "earlier_rules": True}
 """PPO-Lagrangian's defaults that have been tuned since. They change how well it learns, and no call's meaning."""
+
+
+class Release:
+    """The folder of what one release stored, and the scenario that its policies are for."""
+
+    def __init__(self, name, scenario=None):
+        self.folder = FORMATS / name
+        self.scenario = scenario
+
+    def json(self, name):
+        return json.loads((self.folder / f"{name}.json").read_text())
+
+    def unpickled(self):
+        return pickle.loads((self.folder / "objects.pickle").read_bytes())
+
+    def figures(self, policy, scenario=None):
+        score = evaluate(policy, scenario or self.scenario, slots=20_000)
+        return [score.qaoi, *score.usage]
+
+    def assert_same_trajectory(self, name):
+        self._assert_recorded(trajectory(name), "trajectories.npz", name)
+
+    def assert_carries_on(self, env, name):
+        self._assert_recorded(play(env), "continuations.npz", name)
+
+    def assert_spec_makes_the_same_env(self):
+        env = gym.make(EnvSpec.from_json((self.folder / "env_spec.json").read_text()))
+        env.reset(seed=7)
+        self.assert_carries_on(env, "env_spec")
+
+    def _assert_recorded(self, rows, file, name):
+        with np.load(self.folder / file) as recorded:
+            np.testing.assert_allclose(rows, recorded[name], rtol=1e-12, atol=1e-12)

@@ -1,27 +1,23 @@
 """What commit 0fa8129 stored must open whole. Never regenerate `formats/0.2`."""
 
-import json
-import pickle
 import shutil
 
 import gymnasium as gym
-import numpy as np
 import pytest
 import released
 import stable_baselines3
-from folders import FORMATS
-from gymnasium.envs.registration import EnvSpec
 
 import agents
 import baselines
 import qaoi_gym
-from qaoi_bench import benchmark, evaluate, load_policy, train
+from qaoi_bench import benchmark, load_policy, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended", "ignore:.*kept cell")
 
-FOLDER = FORMATS / "0.2"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 SCENARIO = qaoi_gym.Scenario.from_dict(released.OWN_CHAIN)
+RELEASE = released.Release("0.2", SCENARIO)
+FOLDER = RELEASE.folder
+EXPECTED = RELEASE.json("expected")
 STORED = ("optimal", "index", "truncated", "greedy", "max-weight", "round-robin", "random", "guard")
 AGENTS = {
     "ppo-lagrangian": agents.PPOLagrangian,
@@ -33,24 +29,14 @@ AGENTS = {
 }
 
 
-def figures(policy):
-    score = evaluate(policy, SCENARIO, slots=20_000)
-    return [score.qaoi, *score.usage]
-
-
-def assert_recorded(rows, file, name):
-    with np.load(FOLDER / file) as recorded:
-        np.testing.assert_allclose(rows, recorded[name], rtol=1e-12, atol=1e-12)
-
-
 @pytest.fixture
 def pickled():
-    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+    return RELEASE.unpickled()
 
 
 @pytest.mark.parametrize("name", released.LAW_ENVS)
 def test_seeded_trajectories(name):
-    assert_recorded(released.trajectory(name), "trajectories.npz", name)
+    RELEASE.assert_same_trajectory(name)
 
 
 def test_a_scenario_with_a_chain():
@@ -58,31 +44,31 @@ def test_a_scenario_with_a_chain():
 
 
 def test_an_env_spec_with_a_wrapper():
-    env = gym.make(EnvSpec.from_json((FOLDER / "env_spec.json").read_text()))
-    env.reset(seed=7)
-    assert_recorded(released.play(env), "continuations.npz", "env_spec")
+    RELEASE.assert_spec_makes_the_same_env()
 
 
 @pytest.mark.parametrize("name", ["dual-ascent", "vector", "safety", "logs"])
 def test_an_env_pickled_in_mid_episode_carries_on(name, pickled):
-    assert_recorded(released.play(pickled[f"env {name}"]), "continuations.npz", f"env {name}")
+    RELEASE.assert_carries_on(pickled[f"env {name}"], f"env {name}")
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_policy_file(name):
-    assert figures(load_policy(FOLDER / "policies" / f"{name}.npz")) == pytest.approx(EXPECTED[f"policy {name}"])
+    assert RELEASE.figures(load_policy(FOLDER / "policies" / f"{name}.npz")) == pytest.approx(
+        EXPECTED[f"policy {name}"]
+    )
 
 
 @pytest.mark.parametrize("name", [*STORED, "function", "observation", "predictor", "network", "stock"])
 def test_a_pickled_policy(name, pickled):
-    assert figures(pickled[f"policy {name}"]) == pytest.approx(EXPECTED[f"policy {name}"], abs=2e-6)
+    assert RELEASE.figures(pickled[f"policy {name}"]) == pytest.approx(EXPECTED[f"policy {name}"], abs=2e-6)
 
 
 def test_pickled_values_are_whole(pickled):
     assert (pickled["scenario"], hash(pickled["scenario"])) == (SCENARIO, hash(SCENARIO))
     assert pickled["presets"] == [qaoi_gym.Scenario.load(name) for name in released.WITH_LAWS]
     assert [pickled[name].qaoi for name in ("exact", "plain")] == pytest.approx([EXPECTED["optimum"]] * 2)
-    assert figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]
+    assert RELEASE.figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]
     assert pickled["score"].sources[1].quantile(1) == 3
     assert pickled["fit"].scenario == qaoi_gym.fit(pickled["logs"], "small").scenario
     then = released.TUNED_THEN
@@ -102,21 +88,26 @@ def test_pickled_values_are_whole(pickled):
 def test_a_finished_run_and_its_model(agent):
     folder, expected = FOLDER / "runs" / agent, pytest.approx(EXPECTED[f"run {agent}"], abs=1e-5)
     model = AGENTS[agent].load(folder / "model.zip")
-    assert figures(folder) == expected
-    assert figures(model) == expected
+    assert RELEASE.figures(folder) == expected
+    assert RELEASE.figures(model) == expected
     if hasattr(model, "multipliers"):
         assert model.multipliers == pytest.approx(EXPECTED[f"multipliers {agent}"])
         model.set_env(gym.make("QAoI-v0", scenario=SCENARIO))
-        assert figures(model.learn(2048)) != expected
+        assert RELEASE.figures(model.learn(2048)) != expected
 
 
 @pytest.mark.parametrize("agent", AGENTS)
 def test_an_unfinished_run_ends_where_it_would_have(agent, tmp_path):
+    if (
+        agent == "ppo"
+        and stable_baselines3.__version__ != RELEASE.json("runs/ppo/run")["versions"]["stable-baselines3"]
+    ):
+        pytest.skip("stock PPO draws other numbers in another version of its library")
     shutil.copytree(FOLDER / "unfinished" / agent, tmp_path / "run")
     run = train(SCENARIO, tmp_path / "run", resume=True, curve=False)
     # Another processor rounds differently, and learning magnifies that.
     assert run.multipliers == pytest.approx(EXPECTED[f"multipliers {agent}"], rel=0.05, abs=0.02)
-    assert figures(tmp_path / "run") == pytest.approx(EXPECTED[f"run {agent}"], rel=0.05, abs=0.02)
+    assert RELEASE.figures(tmp_path / "run") == pytest.approx(EXPECTED[f"run {agent}"], rel=0.05, abs=0.02)
 
 
 def test_a_benchmarks_folder(pickled, tmp_path):

@@ -1,46 +1,32 @@
 """What commit b0e06aa stored must open whole. Never regenerate `formats/0.3`."""
 
-import json
-import pickle
 import shutil
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import released
-from folders import FORMATS
-from gymnasium.envs.registration import EnvSpec
 
 import baselines
 import qaoi_gym
-from qaoi_bench import benchmark, evaluate, load_policy
+from qaoi_bench import benchmark, load_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*kept cell", "ignore:under the guard")
 
-FOLDER = FORMATS / "0.3"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 SCENARIO = qaoi_gym.Scenario.from_dict(released.PROCESSES_AND_CLOCKS)
+RELEASE = released.Release("0.3", SCENARIO)
+FOLDER = RELEASE.folder
+EXPECTED = RELEASE.json("expected")
 STORED = ("timer", "whittle", "index", "optimal", "truncated", "max-weight")
-
-
-def figures(policy):
-    score = evaluate(policy, SCENARIO, slots=20_000)
-    return [score.qaoi, *score.usage]
-
-
-def assert_recorded(rows, file, name):
-    with np.load(FOLDER / file) as recorded:
-        np.testing.assert_allclose(rows, recorded[name], rtol=1e-12, atol=1e-12)
 
 
 @pytest.fixture
 def pickled():
-    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+    return RELEASE.unpickled()
 
 
 @pytest.mark.parametrize("name", released.NEWER_ENVS)
 def test_seeded_trajectories(name):
-    assert_recorded(released.trajectory(name), "trajectories.npz", name)
+    RELEASE.assert_same_trajectory(name)
 
 
 def test_a_scenario_with_a_process_a_clock_and_a_delay():
@@ -48,29 +34,27 @@ def test_a_scenario_with_a_process_a_clock_and_a_delay():
 
 
 def test_the_spec_of_a_presets_env():
-    env = gym.make(EnvSpec.from_json((FOLDER / "env_spec.json").read_text()))
-    env.reset(seed=7)
-    assert_recorded(released.play(env), "continuations.npz", "env_spec")
+    RELEASE.assert_spec_makes_the_same_env()
 
 
 @pytest.mark.parametrize("name", ["env single", "env vector"])
 def test_an_env_pickled_in_mid_episode_carries_on(name, pickled):
     assert pickled[name].unwrapped.scenario == SCENARIO
-    assert_recorded(released.play(pickled[name]), "continuations.npz", name)
+    RELEASE.assert_carries_on(pickled[name], name)
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_policy_as_a_file_and_as_a_pickle(name, pickled):
     expected = pytest.approx(EXPECTED[f"policy {name}"])
-    assert figures(load_policy(FOLDER / "policies" / f"{name}.npz")) == expected
-    assert figures(pickled[f"policy {name}"]) == expected
+    assert RELEASE.figures(load_policy(FOLDER / "policies" / f"{name}.npz")) == expected
+    assert RELEASE.figures(pickled[f"policy {name}"]) == expected
 
 
 def test_pickled_values_are_whole(pickled):
     assert (pickled["scenario"], hash(pickled["scenario"])) == (SCENARIO, hash(SCENARIO))
     assert pickled["presets"] == [qaoi_gym.Scenario.load(name) for name in released.NEWER_PRESETS]
     assert (pickled["exact"].qaoi, pickled["relaxed"].qaoi) == (EXPECTED["optimum"], EXPECTED["bound"])
-    assert figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]
+    assert RELEASE.figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]
     assert pickled["indices"].of(np.array(EXPECTED["index states"])).tolist() == EXPECTED["indices"]
     assert pickled["score"].qaoi == pytest.approx(EXPECTED["policy index"][0])
     assert all(repr(value) for value in pickled.values())

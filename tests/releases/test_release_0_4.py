@@ -1,50 +1,38 @@
 """What commit 2a90268 stored must open whole. Never regenerate `formats/0.4`."""
 
 import json
-import pickle
 import shutil
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import released
-from folders import FORMATS
-from gymnasium.envs.registration import EnvSpec
 
 import agents
 import baselines
 import qaoi_gym
 from agents.training import LEARNERS
-from qaoi_bench import collect, evaluate, load_policy, train
+from qaoi_bench import collect, load_policy, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended", "ignore:under the guard")
 
-FOLDER = FORMATS / "0.4"
-EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 SCENARIO = qaoi_gym.Scenario.from_dict(released.LEVELS_AND_CUSTOM)
+RELEASE = released.Release("0.4", SCENARIO)
+FOLDER = RELEASE.folder
+EXPECTED = RELEASE.json("expected")
 SMALL = qaoi_gym.Scenario.load("small")
 STORED = ("optimal", "index", "truncated", "random", "round-robin", "whittle", "guard")
 AGENTS = ("ppo-lagrangian", "cpo", "focops", "sac-lagrangian")
 
 
-def figures(policy, scenario=SCENARIO):
-    score = evaluate(policy, scenario, slots=20_000)
-    return [score.qaoi, *score.usage]
-
-
-def assert_recorded(rows, file, name):
-    with np.load(FOLDER / file) as recorded:
-        np.testing.assert_allclose(rows, recorded[name], rtol=1e-12, atol=1e-12)
-
-
 @pytest.fixture
 def pickled():
-    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+    return RELEASE.unpickled()
 
 
 @pytest.mark.parametrize("name", released.ARM_ENVS)
 def test_seeded_trajectories(name):
-    assert_recorded(released.trajectory(name), "trajectories.npz", name)
+    RELEASE.assert_same_trajectory(name)
 
 
 def test_a_scenario_with_levels_and_a_custom_source():
@@ -52,21 +40,19 @@ def test_a_scenario_with_levels_and_a_custom_source():
 
 
 def test_an_env_spec():
-    env = gym.make(EnvSpec.from_json((FOLDER / "env_spec.json").read_text()))
-    env.reset(seed=7)
-    assert_recorded(released.play(env), "continuations.npz", "env_spec")
+    RELEASE.assert_spec_makes_the_same_env()
 
 
 @pytest.mark.parametrize("name", ["env single", "env varied"])
 def test_an_env_pickled_in_mid_episode_carries_on(name, pickled):
-    assert_recorded(released.play(pickled[name]), "continuations.npz", name)
+    RELEASE.assert_carries_on(pickled[name], name)
 
 
 @pytest.mark.parametrize("name", STORED)
 def test_a_policy_as_a_file_and_as_a_pickle(name, pickled):
     expected = pytest.approx(EXPECTED[f"policy {name}"])
-    assert figures(load_policy(FOLDER / "policies" / f"{name}.npz")) == expected
-    assert figures(pickled[f"policy {name}"]) == expected
+    assert RELEASE.figures(load_policy(FOLDER / "policies" / f"{name}.npz")) == expected
+    assert RELEASE.figures(pickled[f"policy {name}"]) == expected
 
 
 def test_pickled_values_are_whole(pickled):
@@ -79,7 +65,7 @@ def test_pickled_values_are_whole(pickled):
     assert pickled["score"].qaoi == pytest.approx(EXPECTED["optimum"])
     assert pickled["indices"].of(pickled["matrices"].states[::17]).tolist() == EXPECTED["indices"]
     assert pickled["thresholds"] == baselines.thresholds(SMALL)
-    assert figures(pickled["policy network"]) == pytest.approx(EXPECTED["policy network"], abs=1e-5)
+    assert RELEASE.figures(pickled["policy network"]) == pytest.approx(EXPECTED["policy network"], abs=1e-5)
     assert all(repr(value) for value in pickled.values())
 
 
@@ -98,10 +84,10 @@ def test_a_finished_run_and_its_model(agent):
     folder = FOLDER / "runs" / agent
     expected = pytest.approx(EXPECTED[f"run {agent}"], abs=1e-5)
     model = LEARNERS[agent].load(folder / "model.zip", gym.make("QAoI-v0", scenario=SCENARIO))
-    assert figures(folder) == expected
-    assert figures(model) == expected
+    assert RELEASE.figures(folder) == expected
+    assert RELEASE.figures(model) == expected
     assert model.multipliers == pytest.approx(EXPECTED[f"multipliers {agent}"])
-    assert figures(model.learn(2048)) != expected
+    assert RELEASE.figures(model.learn(2048)) != expected
 
 
 def test_an_agent_that_learned_under_vary():
@@ -110,11 +96,11 @@ def test_an_agent_that_learned_under_vary():
     expected = pytest.approx(EXPECTED["run varied elsewhere"], abs=1e-5)
     envs = gym.make_vec("QAoI-v0", 64, scenario=SMALL, vary=released.RANGES)
     model = agents.PPOLagrangian.load(folder / "model.zip", envs)
-    assert figures(folder, SMALL) == pytest.approx(EXPECTED["run varied"], abs=1e-5)
-    assert figures(folder, other) == expected
-    assert figures(model, other) == expected
+    assert RELEASE.figures(folder, SMALL) == pytest.approx(EXPECTED["run varied"], abs=1e-5)
+    assert RELEASE.figures(folder, other) == expected
+    assert RELEASE.figures(model, other) == expected
     assert model.multipliers_in(other) == pytest.approx(EXPECTED["multipliers varied elsewhere"])
-    assert figures(model.learn(2048), other) != expected
+    assert RELEASE.figures(model.learn(2048), other) != expected
 
 
 @pytest.mark.parametrize("name", [*AGENTS, "varied"])
@@ -124,7 +110,7 @@ def test_an_unfinished_run_ends_where_it_would_have(name, tmp_path):
     run = train(scenario, tmp_path / "run", resume=True, curve=False)
     # Another processor rounds differently, and learning magnifies that.
     assert run.multipliers == pytest.approx(EXPECTED[f"multipliers {name}"], rel=0.05, abs=0.02)
-    assert figures(tmp_path / "run", scenario) == pytest.approx(EXPECTED[f"run {name}"], rel=0.05, abs=0.02)
+    assert RELEASE.figures(tmp_path / "run", scenario) == pytest.approx(EXPECTED[f"run {name}"], rel=0.05, abs=0.02)
 
 
 def test_a_data_set_is_made_again_from_its_seed(tmp_path):
