@@ -77,7 +77,8 @@ def laws_scenario(seed, most_states=700):
     rng = np.random.default_rng([seed, 1])
     while True:
         count = int(rng.choice([1, 1, 2, 2, 2, 3]))
-        max_age, channels = int(rng.integers(1, {1: 8, 2: 3, 3: 1}[count] + 1)), int(rng.choice([1, 1, min(count, 3)]))
+        max_age = int(rng.integers(1, {1: 8, 2: 3, 3: 1}[count] + 1))
+        channels = int(rng.choice([1, 1, min(count, 3)]))
         period = int(rng.integers(1, 5))
         scenario = Scenario(
             [_laws_source(rng, max_age, period) for _ in range(count)],
@@ -145,7 +146,8 @@ def _processes_source(rng, source, max_age):
     process = one_of({"new_version": chance()}, {"values": one_of(2, 3, 1000), "stay": chance()}, own_process)
     delay = [*(chance() for _ in range(rng.integers(3))), _pick(rng, 1, 1e-3)]
     period = int(rng.integers(1, 5))
-    tracked, delayed = {"kind": "tracked", "process": process}, {"kind": "at_will", "link": {"delay": delay}}
+    tracked = {"kind": "tracked", "process": process}
+    delayed = {"kind": "at_will", "link": {"delay": delay}}
     polled = {"queries": {"period": period, "phase": int(rng.integers(period))}}
     laws = one_of(tracked, delayed, polled, tracked | polled, delayed | polled)
     kept = ("queries", "link", "battery", "penalty", "duty_cycle", "deadline", "late_share", "weight")
@@ -155,7 +157,8 @@ def _processes_source(rng, source, max_age):
 def periodic_pair(seed):
     """Periodic arrivals beside polls with a phase. Each offset between the two clocks is a closed class of states."""
     rng = np.random.default_rng([seed, 4])
-    period, polls = int(rng.integers(2, 5)), int(rng.integers(2, 5))
+    period = int(rng.integers(2, 5))
+    polls = int(rng.integers(2, 5))
     polled = {"queries": {"period": polls, "phase": int(rng.integers(polls))}}
     sources = [
         Source("random_arrival", arrivals={"period": period}, weight=rng.choice([1, 5, 1e6])),
@@ -213,7 +216,8 @@ def extreme_scenario(seed, most_states=2500):
 
 def levels_scenario(seed, most_states=300):
     """Any laws, with levels whose uses lie up to a million apart, and budgets down to 0."""
-    rng, base = np.random.default_rng([seed, 5]), (laws_scenario, processes_scenario)[seed % 2](seed, most_states)
+    rng = np.random.default_rng([seed, 5])
+    base = (laws_scenario, processes_scenario)[seed % 2](seed, most_states)
     scales = {"energy": float(rng.choice([1, 1e-3, 1e6])), "airtime": 1.0}
 
     def uses():
@@ -239,7 +243,8 @@ def levels_scenario(seed, most_states=300):
 
 def custom_source(rng):
     """With one state or several recurrent classes, periodic or not, and with costs of both signs and any size."""
-    states, actions = int(rng.choice([1, 2, 3, 4, 6])), int(rng.choice([1, 2, 2, 2, 3]))
+    states = int(rng.choice([1, 2, 3, 4, 6]))
+    actions = int(rng.choice([1, 2, 2, 2, 3]))
 
     def matrix():
         forms = np.eye(states), np.roll(np.eye(states), 1, 1), np.eye(states)[rng.integers(states, size=states)]
@@ -270,7 +275,8 @@ def custom_scenario(seed, most_states=300):
         sources += [[], [], sources[:1], [_laws_source(rng, 2, 2)]][rng.integers(4)]
         channels = int(rng.integers(1, len(sources) + 1))
         budgets = channels * _pick(rng, 0, 1, 1), channels * _pick(rng, 0, 1, 1)
-        discount, resources = float(rng.choice([0.5, 0.9, 0.999, 0.99999])), {"energy": _pick(rng, 0, 1, 3)}
+        discount = float(rng.choice([0.5, 0.9, 0.999, 0.99999]))
+        resources = {"energy": _pick(rng, 0, 1, 3)}
         scenario = Scenario(sources[::-1], 2, discount, *budgets, channels, resources=resources)
         if state_count(scenario) <= most_states:
             return scenario

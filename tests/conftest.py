@@ -54,7 +54,8 @@ def figures(monkeypatch):
     """The figures that are saved meanwhile, so that a test can read what they show."""
     from matplotlib.figure import Figure
 
-    saved, save = [], Figure.savefig
+    saved = []
+    save = Figure.savefig
     monkeypatch.setattr(
         Figure, "savefig", lambda figure, *rest, **keys: (saved.append(figure), save(figure, *rest, **keys))
     )

@@ -126,7 +126,8 @@ class OwnPredictor:
 
 def play(env, steps=60):
     """A row for each step: the observation, the reward, the end of the episode and the info."""
-    count, rows = env.unwrapped.scenario.num_actions, []
+    count = env.unwrapped.scenario.num_actions
+    rows = []
     copies = getattr(env, "num_envs", None)
     for action in np.random.default_rng(0).integers(count, size=(steps, *env.action_space.shape)):
         observation, reward, _, truncated, info = env.step(action)
@@ -170,7 +171,8 @@ def signatures():
     for package in PACKAGES:
         module = importlib.import_module(package)
         for name in module.__all__:
-            value, path = getattr(module, name), f"{package}.{name}"
+            value = getattr(module, name)
+            path = f"{package}.{name}"
             is_error = inspect.isclass(value) and issubclass(value, Exception)
             found[path] = _parameters(value) if callable(value) and not is_error else []
             if not inspect.isclass(value):

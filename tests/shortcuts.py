@@ -11,7 +11,8 @@ from qaoi_bench.device import figures
 from qaoi_bench.scoring import solutions
 
 kept_optimum = cache(solutions.exact.__wrapped__)
-_rough_index, _rough_timer = cache(solutions.index.__wrapped__), cache(solutions.timer.__wrapped__)
+_rough_index = cache(solutions.index.__wrapped__)
+_rough_timer = cache(solutions.timer.__wrapped__)
 
 
 @contextmanager

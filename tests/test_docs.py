@@ -29,7 +29,8 @@ def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatc
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(figures, "_SOURCE_SLOTS", 1_000_000)  # nor need the cost of rounding be sharp here
-    text, names = page.read_text("utf-8"), {}
+    text = page.read_text("utf-8")
+    names = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)

@@ -32,7 +32,8 @@ def example(tmp_path, monkeypatch):
 def assert_plays_so(score, act):
     """`act(observations, first slot)` is played in 500 copies, for long enough that the rest weighs under 0.1%."""
     envs = gym.make_vec("QAoI-v0", 500, scenario=SCENARIO)
-    (observations, _), totals = envs.reset(seed=0), np.zeros((500, 3))
+    observations, _ = envs.reset(seed=0)
+    totals = np.zeros((500, 3))
     for slot in range(700):
         observations, _, _, _, info = envs.step(np.asarray(act(observations, slot == 0)))
         totals += 0.01 * 0.99**slot * np.column_stack([info["qaoi"], info["costs"]])
@@ -42,7 +43,8 @@ def assert_plays_so(score, act):
 
 
 def test_sb3_contrib(example, tmp_path):
-    names, state = example("sb3-contrib"), None
+    names = example("sb3-contrib")
+    state = None
     masked, recurrent = names["scores"]
     assert (masked.method, masked.inputs, recurrent.method) == ("exact", "env", "simulated")
     masks = np.tile([True, True, False, True], (500, 1))

@@ -86,7 +86,8 @@ def test_pickled_values_are_whole(pickled):
 
 @pytest.mark.parametrize("agent", AGENTS)
 def test_a_finished_run_and_its_model(agent):
-    folder, expected = FOLDER / "runs" / agent, pytest.approx(EXPECTED[f"run {agent}"], abs=1e-5)
+    folder = FOLDER / "runs" / agent
+    expected = pytest.approx(EXPECTED[f"run {agent}"], abs=1e-5)
     model = AGENTS[agent].load(folder / "model.zip")
     assert RELEASE.figures(folder) == expected
     assert RELEASE.figures(model) == expected

@@ -44,11 +44,14 @@ def minimised(loss, size):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_cpo_step_solves_its_quadratic_programme(seed):
     rng = np.random.default_rng(seed)
-    root, gradients, excess = rng.normal(size=(9, 6)), rng.normal(size=(4, 6)), 0.08 * rng.normal(size=3)
+    root = rng.normal(size=(9, 6))
+    gradients = rng.normal(size=(4, 6))
+    excess = 0.08 * rng.normal(size=3)
     fisher = root.T @ root
     natural = conjugate_gradients(lambda rows: rows @ torch.tensor(fisher), torch.tensor(gradients), 12).numpy()
     found = best_step(gradients @ natural.T, excess, 0.02)
-    step, met = found.weights @ natural, {"type": "ineq", "fun": lambda x: -excess - gradients[1:] @ x}
+    step = found.weights @ natural
+    met = {"type": "ineq", "fun": lambda x: -excess - gradients[1:] @ x}
     options = {"method": "SLSQP", "tol": 1e-14}
     nearest = scipy.optimize.minimize(lambda x: x @ fisher @ x / 2, np.zeros(6), constraints=met, **options)
     assert (found.multipliers is None) == (nearest.fun > 0.02)
@@ -61,8 +64,10 @@ def test_the_cpo_step_solves_its_quadratic_programme(seed):
 
 
 def test_the_focops_loss_is_least_at_the_last_policy_reweighted_by_its_advantages():
-    last_logits, advantages = torch.tensor([2.0, 1, 1]).log().double(), torch.tensor([0.1, -0.3, 0.2]).double()
-    picker, actions = Picker(1, np.arange(3)), torch.tensor([[0], [0], [1], [2]])  # in the last policy's proportions
+    last_logits = torch.tensor([2.0, 1, 1]).log().double()
+    advantages = torch.tensor([0.1, -0.3, 0.2]).double()
+    picker = Picker(1, np.arange(3))  # in the last policy's proportions
+    actions = torch.tensor([[0], [0], [1], [2]])
 
     def loss(logits, max_kl=1.0):
         new, last = (picker.distribution(one.expand(4, 3), actions) for one in (logits, last_logits))
@@ -86,7 +91,8 @@ def test_the_sac_replay_keeps_raw_costs_and_its_targets_follow_the_bellman_equat
     model = SACLagrangian("MlpPolicy", Menu(), budgets=(0.3, 0.2, 0.1), seed=0, gamma=0.5, n_steps=64).learn(128)
     batch = model.replay.sample(50, np.random.default_rng(0))
     assert batch.signals[:, 1:].tolist() == np.eye(4)[batch.actions, :3].tolist()
-    policy, model._temperature = model.policy, 0.0
+    policy = model.policy
+    model._temperature = 0.0
     for twin in policy.targets:
         twin.last.weight.zero_(), twin.last.bias.zero_()
     steps = Transitions(*(column[:2] for column in batch[:4]), torch.tensor([1.0, 0]))
@@ -97,7 +103,8 @@ def test_the_sac_replay_keeps_raw_costs_and_its_targets_follow_the_bellman_equat
 
 def test_the_barrier_keeps_every_allowed_action_in_play():
     """At the optimum, a chance is nearly `weight / (allowed actions) / (best value + weight - its value)`."""
-    picker, values = Picker(1, np.arange(4)), torch.tensor([1.0, 0, -1, 5]).double()
+    picker = Picker(1, np.arange(4))
+    values = torch.tensor([1.0, 0, -1, 5]).double()
 
     def turns(logits):
         return picker.distribution(
@@ -116,7 +123,8 @@ def test_the_barrier_keeps_every_allowed_action_in_play():
 
 def test_the_bonuses_for_exploring_follow_their_schedules():
     settings = {"ent_coef": 0.09, "final_ent_coef": 0.01, "barrier_coef": 0.32, "ent_decay": 2}
-    model, weights = PPOLagrangian("MlpPolicy", Menu(), budgets=(0.3, 0.2, 0.1), **settings), []
+    model = PPOLagrangian("MlpPolicy", Menu(), budgets=(0.3, 0.2, 0.1), **settings)
+    weights = []
     for model._current_progress_remaining in (1, 0.5, 0):
         weights += [model._ent_coef(), model._barrier_coef()]
     assert weights == pytest.approx([0.09, 0.32, 0.03, 0.02, 0.01, 0])
@@ -126,7 +134,9 @@ def test_the_bonuses_for_exploring_follow_their_schedules():
 def test_the_calibration_steers_costs_that_no_shift_of_the_logits_can(shares):
     """Every state takes action 1 half of the time, and has its own cost, which allows it a share of its slots."""
     count = len(shares)
-    rng, weights, calibration = np.random.default_rng(0), np.zeros(count), Calibration(np.array(shares) / count)
+    rng = np.random.default_rng(0)
+    weights = np.zeros(count)
+    calibration = Calibration(np.array(shares) / count)
     for progress in np.linspace(0, 1, 100):
         states = np.eye(count)[rng.integers(count, size=4000)]
         chances = 1 / (1 + np.exp(-states @ weights))
@@ -142,7 +152,8 @@ def test_the_calibration_steers_costs_that_no_shift_of_the_logits_can(shares):
 @pytest.mark.parametrize("algorithm", NEW)
 @pytest.mark.slow
 def test_each_agent_solves_another_env_with_three_budgets(algorithm):
-    envs, budgets = gym.vector.SyncVectorEnv([Menu] * 32), (0.3, 0.2, 0.1)
+    envs = gym.vector.SyncVectorEnv([Menu] * 32)
+    budgets = (0.3, 0.2, 0.1)
     # This env is linear in the policy, so FOCOPS's plain dual ascent circles the optimum unless it is damped.
     settings = {"width": 16, "n_steps": 16, "batch_size": 256} | (
         {"proportional_gain": 0.25} if algorithm is FOCOPS else {}
@@ -178,12 +189,15 @@ def test_the_network_its_picks_and_its_compiled_rule_are_one_policy(scenario):
     )
     for parameter in model.policy.actor.parameters():
         torch.nn.init.normal_(parameter, std=0.4)
-    policy, layout = qaoi_bench.as_policy(model, scenario), scenario.action_layout
-    exact, compiled = qaoi_bench.evaluate(policy), simulate(policy, slots=1_000_000)
+    policy = qaoi_bench.as_policy(model, scenario)
+    layout = scenario.action_layout
+    exact = qaoi_bench.evaluate(policy)
+    compiled = simulate(policy, slots=1_000_000)
     assert policy.compiled_rule() is not None
     assert (compiled.qaoi, *compiled.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.01, abs=0.002)
     states = np.repeat(all_states(scenario)[[-30]], 20_000, axis=0)
-    chances, observations = policy.probabilities(states[:1])[0], scenario.state_layout.to_observations(states)
+    chances = policy.probabilities(states[:1])[0]
+    observations = scenario.state_layout.to_observations(states)
     for actions in (model.predict(observations)[0], policy.act(states, None, np.random.default_rng(0))):
         actions = layout.checked(actions, len(states))
         assert (layout.carried_out(states, actions) == actions).all()
@@ -212,7 +226,8 @@ def test_a_stock_network_and_its_compiled_rule_are_one_policy(agent, scenario):
     for parameter in model.policy.parameters():
         torch.nn.init.normal_(parameter, std=0.2)
     policy = frozen_policy(model, scenario)
-    exact, compiled = qaoi_bench.evaluate(policy), simulate(policy, slots=1_000_000)
+    exact = qaoi_bench.evaluate(policy)
+    compiled = simulate(policy, slots=1_000_000)
     assert policy.compiled_rule() is not None
     assert (compiled.qaoi, *compiled.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.01, abs=0.002)
 
@@ -233,10 +248,8 @@ def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
     from stable_baselines3 import PPO
 
     model = PPO.load(tmp_path / "model.zip")
-    exact, drawn = (
-        qaoi_bench.evaluate(model, CHANNELS),
-        qaoi_bench.evaluate(lambda seen: model.predict(seen)[0], CHANNELS, takes="observations", slots=100_000),
-    )
+    exact = qaoi_bench.evaluate(model, CHANNELS)
+    drawn = qaoi_bench.evaluate(lambda seen: model.predict(seen)[0], CHANNELS, takes="observations", slots=100_000)
     assert (exact, drawn.method) == (qaoi_bench.evaluate(tmp_path, CHANNELS), "simulated")
     assert (drawn.qaoi, *drawn.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.02)
     with pytest.raises(InputError, match="dqn cannot play 2 channels"):

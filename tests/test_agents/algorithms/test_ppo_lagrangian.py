@@ -34,7 +34,8 @@ def weights(model):
 
 def test_advantages_reduce_to_one_step_errors_and_to_returns():
     signals, values, next_values = np.random.default_rng(0).random((3, 3, 1, 2))
-    next_values[0], ended = values[1], np.array([[False], [True], [False]])
+    next_values[0] = values[1]
+    ended = np.array([[False], [True], [False]])
     errors = signals + 0.5 * next_values - values
     assert advantages(signals, values, next_values, ended, 0.5, 0) == pytest.approx(errors)
     whole = advantages(signals, values, next_values, ended, 0.5, 1)
@@ -45,7 +46,8 @@ def test_advantages_reduce_to_one_step_errors_and_to_returns():
 class Corridor(gym.Env):
     """Starts in room 0 and stays in room 1, where each step pays 1 and costs 2."""
 
-    observation_space, action_space = gym.spaces.Discrete(2), gym.spaces.Discrete(2, start=5)
+    observation_space = gym.spaces.Discrete(2)
+    action_space = gym.spaces.Discrete(2, start=5)
 
     def __init__(self, terminates):
         self.terminates = terminates
@@ -56,7 +58,8 @@ class Corridor(gym.Env):
 
     def step(self, action):
         assert action in self.action_space
-        paid, self.room = float(self.room), 1
+        paid = float(self.room)
+        self.room = 1
         return 1, paid, self.terminates and paid > 0, not self.terminates and paid > 0, {"cost": 2 * paid}
 
 
@@ -92,7 +95,8 @@ def test_watching_the_gap_does_not_change_the_training():
 
 
 def test_the_fast_path_builds_no_dict_for_each_copy(monkeypatch):
-    model, picks = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0"), seed=0, n_envs=64).learn(1), []
+    model = PPOLagrangian("MlpPolicy", gym.make("QAoI-v0"), seed=0, n_envs=64).learn(1)
+    picks = []
     monkeypatch.setattr(adapter, "_pick", lambda info, copy: picks.append(copy) or {})
     model.learn(4096, reset_num_timesteps=False)
     assert model.num_timesteps == 512 + 4096
@@ -100,7 +104,8 @@ def test_the_fast_path_builds_no_dict_for_each_copy(monkeypatch):
 
 
 def test_save_and_load_keep_the_multipliers_the_settings_and_the_policy(tmp_path):
-    model, buffer = small_model(gae_lambda=0.7).learn(512), io.BytesIO()
+    model = small_model(gae_lambda=0.7).learn(512)
+    buffer = io.BytesIO()
     model.save(tmp_path / "model")
     model.save(buffer)
     for loaded in (
@@ -166,7 +171,8 @@ def test_learning_takes_one_thread_and_gives_the_others_back():
     def threads():
         return {torch.get_num_threads(), *(pool["num_threads"] for pool in threadpool_info())}
 
-    seen, before = set(), torch.get_num_threads()
+    seen = set()
+    before = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
         with threadpool_limits(2, "blas"):

@@ -43,7 +43,8 @@ def test_many_epochs_on_one_rollout_stop_near_the_clip_range():
 def test_the_line_search_takes_the_largest_share_that_does_no_harm(reward, cost, excess, max_kl, shares):
     """The step raises action 0's logit by 1, and so its chance from 0.25 to 0.48."""
     model = CPO("MlpPolicy", Menu(), budgets=BUDGETS, seed=0, ent_coef=0, final_ent_coef=0)
-    actor, actions = model.policy.actor, torch.arange(4)[:, None]
+    actor = model.policy.actor
+    actions = torch.arange(4)[:, None]
     features = model.policy.features(np.zeros((4, 1), np.float32))
     logits = actor(features).detach()
     advantages = (actions == 0) * torch.tensor([reward, cost, 0.0, 0.0])

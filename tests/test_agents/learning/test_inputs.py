@@ -85,7 +85,8 @@ def test_a_reward_wrapper_is_the_objective_and_sees_no_penalty():
     def squared(multipliers=(5, 7)):
         return TransformReward(make(multipliers=multipliers), lambda reward: -(reward**2))
 
-    env, steps = squared(), []
+    env = squared()
+    steps = []
     model = PPOLagrangian("MlpPolicy", env, seed=0, n_steps=32)
     model.learn(32, lambda names, _: steps.append((names["signals"][0, 0], names["infos"][0]["qaoi"])) or True)
     assert [objective for objective, _ in steps] == [-(qaoi**2) for _, qaoi in steps]
@@ -121,7 +122,8 @@ def test_dict_observations_train_and_are_scored(vectorise):
 
 def test_safety_cost_gives_one_budget_and_keeps_the_other_in_the_reward():
     env = SafetyCost(make(multipliers=(2, 9)), "sampling", six_values=False)
-    model, steps = PPOLagrangian("MlpPolicy", env, seed=0, n_steps=16), []
+    model = PPOLagrangian("MlpPolicy", env, seed=0, n_steps=16)
+    steps = []
     model.learn(16, lambda names, _: steps.append((names["signals"][0], names["infos"][0])) or True)
     assert model.budgets == [0.3]
     for signals, info in steps:
@@ -163,15 +165,22 @@ def test_the_adapter_works_through_each_vector_wrapper(name, mode):
         wrapped = getattr(wrappers, name)(carts(), **WRAPPERS[name])
     except (ValueError, AssertionError):
         pytest.skip("Gymnasium itself refuses this pair")
-    ours, bare = VecEnvAdapter(wrappers.RecordEpisodeStatistics(wrapped, stats_key="outer")), VecEnvAdapter(carts())
-    rng, lengths, returns, discounted = np.random.default_rng(0), np.zeros(4), np.zeros(4), np.zeros(4)
+    ours = VecEnvAdapter(wrappers.RecordEpisodeStatistics(wrapped, stats_key="outer"))
+    bare = VecEnvAdapter(carts())
+    rng = np.random.default_rng(0)
+    lengths = np.zeros(4)
+    returns = np.zeros(4)
+    discounted = np.zeros(4)
     for envs in (ours, bare):
         envs.seed(0)
         envs.reset()
     for step in range(1, 121):
         actions = rng.integers(2, size=4)
-        (seen, rewards, ended, infos), (raw, _, raw_ended, raw_infos) = ours.step(actions), bare.step(actions)
-        lengths, returns, discounted = lengths + 1, returns + rewards, (0.99 * discounted + 1) * ~ended
+        seen, rewards, ended, infos = ours.step(actions)
+        raw, _, raw_ended, raw_infos = bare.step(actions)
+        lengths = lengths + 1
+        returns = returns + rewards
+        discounted = (0.99 * discounted + 1) * ~ended
         assert (ended == raw_ended).all()
         if name == "NormalizeObservation":
             assert wrapped.obs_rms.count == pytest.approx(4 * (step + 1), abs=0.01)

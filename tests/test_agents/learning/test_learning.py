@@ -35,19 +35,19 @@ def test_the_shared_network_treats_identical_sources_alike():
     import torch
 
     scenario = Scenario([Source("at_will"), Source("random_arrival"), Source("at_will")])
-    observations, actor, features = (
-        torch.rand(5, 3, 3),
-        SharedActor(scenario, 8),
-        SourceFeatures(scenario, "normalized"),
-    )
-    logits, swapped = actor(features(observations)), actor(features(observations[:, [2, 1, 0]]))
+    observations = torch.rand(5, 3, 3)
+    actor = SharedActor(scenario, 8)
+    features = SourceFeatures(scenario, "normalized")
+    logits = actor(features(observations))
+    swapped = actor(features(observations[:, [2, 1, 0]]))
     assert torch.allclose(logits[:, [0, 4, 5, 3, 1, 2]], swapped, atol=1e-6)
     assert not torch.allclose(logits, swapped, atol=1e-6)
 
 
 @pytest.mark.slow
 def test_it_solves_another_env_with_three_budgets():
-    envs, budgets = gym.vector.SyncVectorEnv([Menu] * 32), (0.3, 0.2, 0.1)
+    envs = gym.vector.SyncVectorEnv([Menu] * 32)
+    budgets = (0.3, 0.2, 0.1)
     model = PPOLagrangian("MlpPolicy", envs, budgets=budgets, seed=0, width=16, n_steps=32).learn(150_000)
     shares = np.bincount(model.predict(np.zeros((40_000, 1), np.float32))[0], minlength=4) / 40_000
     assert shares[:3] == pytest.approx(budgets, abs=0.015)

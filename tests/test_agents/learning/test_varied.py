@@ -29,7 +29,8 @@ def test_the_policy_for_one_scenario_is_the_network_told_its_values(network, tmp
     for parameter in model.policy.actor.parameters():
         torch.nn.init.normal_(parameter, std=0.4)
     qaoi_bench.save_policy(qaoi_bench.as_policy(model, MIXED.replace(sampling_budget=0.3)), tmp_path / "p.npz")
-    there, states = MIXED.replace(transmission_budget=0.35, sampling_budget=0.4), all_states(MIXED)[::50]
+    there = MIXED.replace(transmission_budget=0.35, sampling_budget=0.4)
+    states = all_states(MIXED)[::50]
     observations = np.pad(MIXED.state_layout.to_observations(states), ((0, 0), (0, 2)))
     observations[:, -2:] = 0.25, 1
     wanted = model.policy(observations).softmax(1).detach().numpy()
@@ -44,7 +45,8 @@ def test_the_policy_for_one_scenario_is_the_network_told_its_values(network, tmp
 def test_it_is_saved_loaded_and_learns_on_with_other_copies():
     model = PPOLagrangian("MlpPolicy", varied(), seed=0, width=8).learn(2048)
     model.save(file := io.BytesIO())
-    loaded, corner = PPOLagrangian.load(file, varied(copies=16)), SMALL.replace(sampling_budget=0.05)
+    loaded = PPOLagrangian.load(file, varied(copies=16))
+    corner = SMALL.replace(sampling_budget=0.05)
     assert loaded.multipliers_in(corner).tolist() == model.multipliers_in(corner).tolist() != model.multipliers.tolist()
     assert loaded.learn(1024).multipliers_in(corner).tolist() != model.multipliers_in(corner).tolist()
     with pytest.raises(InputError, match="give the same"):

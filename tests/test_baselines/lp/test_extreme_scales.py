@@ -34,7 +34,8 @@ def plants(count, max_age, success=0.9, budget=0.2, base=1.44, table=None):
 
 def by_elimination(scenario, table):
     """A policy's averages. Without row swaps, each entry of the occupancy is right to its own size."""
-    model, rows = Model(scenario), table.reshape(-1, table.shape[2])
+    model = Model(scenario)
+    rows = table.reshape(-1, table.shape[2])
     moves = sum(
         scipy.sparse.diags_array(own) @ matrix for own, matrix in zip(rows.T, transition_matrices(model), strict=True)
     )
@@ -172,7 +173,8 @@ def test_the_bound_allows_for_its_own_rounding(discount):
     """With no shrinking to hide it, rounding alone would lift the bound above the true value in some of these."""
     for max_age in range(2, 14):
         priced = PricedProblem(Model(Scenario([Source("at_will", **ALWAYS)], max_age, discount, 0, 0)))
-        priced._shrink, priced._shrunk_fields = 0.0, priced.model.fields
+        priced._shrink = 0.0
+        priced._shrunk_fields = priced.model.fields
         true = sum(Fraction(discount) ** age for age in range(1, max_age + 1))
         assert true * (1 - 1e-9) < priced.solve(np.array([1.0, 0, 0]), 1e-12)[0] < true * (1 - Fraction(2, 10**15))
 

@@ -57,7 +57,8 @@ def test_the_penalties_of_tripathi_and_modiano(first, second, optimum):
 @pytest.mark.parametrize("relaxed", [False, True])
 @pytest.mark.sampled(7)
 def test_any_mix_of_laws_against_the_plain_lp(draw, seed, relaxed):
-    scenario, solve = draw(seed, 400), solve_relaxed if relaxed else solve_exact
+    scenario = draw(seed, 400)
+    solve = solve_relaxed if relaxed else solve_exact
     try:
         solution = solve(scenario)
     except InfeasibleError as error:

@@ -34,7 +34,8 @@ def test_known_optima(name):
 @pytest.mark.parametrize(("draw", "seed"), DRAWS)
 @pytest.mark.sampled(7)
 def test_against_the_plain_lp(draw, seed, relaxed):
-    scenario, solve = draw(seed, 120), baselines.solve_relaxed if relaxed else baselines.solve_exact
+    scenario = draw(seed, 120)
+    solve = baselines.solve_relaxed if relaxed else baselines.solve_exact
     try:
         solution = solve(scenario)
     except InfeasibleError:
@@ -79,7 +80,8 @@ def test_one_level_with_no_uses_is_no_level():
 
 def test_the_power_preset_uses_every_level():
     policy = baselines.solve_exact(scenario := Scenario.load("power").replace(max_age=8)).policy
-    states, truth = all_states(scenario), baselines.ExactValues.of(policy, scenario)
+    states = all_states(scenario)
+    truth = baselines.ExactValues.of(policy, scenario)
     shares = dict(zip(scenario.action_names, truth.occupancy(states) @ truth.probabilities(states), strict=True))
     assert all(shares[f"{name} at level {level}"] > 0.01 for name in ("sample 1", "send 2") for level in (1, 2))
 
@@ -88,7 +90,8 @@ def test_the_power_preset_uses_every_level():
 @pytest.mark.sampled(3)
 def test_the_index_policy_is_near_the_optimum(name):
     scenario = case(name)
-    found, best = baselines.evaluate_exact(baselines.index_policy(scenario)), CASES[name]["exact"]
+    found = baselines.evaluate_exact(baselines.index_policy(scenario))
+    best = CASES[name]["exact"]
     assert (found.qaoi - best) / abs(best) < (0.015 if scenario.has_ages else 0.02)
     assert (np.array(found.usage) <= 1.01 * np.array(scenario.budgets)).all()
 
@@ -98,7 +101,8 @@ def test_the_index_policy_is_near_the_optimum(name):
 @pytest.mark.filterwarnings("ignore:the guard does not hold")
 def test_the_usual_policies_keep_what_actions_spend_and_a_guard_holds_it_in_every_window(draw, seed):
     scenario = draw(seed, 120).replace(discount=0.9)
-    layout, budgets = scenario.action_layout, np.array(scenario.budgets)
+    layout = scenario.action_layout
+    budgets = np.array(scenario.budgets)
     policies = [baselines.RoundRobinPolicy(scenario)]
     if scenario.has_ages:
         policies += [baselines.MaxWeightPolicy(scenario), baselines.timer_policy(scenario, longest=6)]
@@ -107,8 +111,11 @@ def test_the_usual_policies_keep_what_actions_spend_and_a_guard_holds_it_in_ever
         noise = 3 * np.array([averages.transmissions_ci, averages.samples_ci, *(averages.own_usage_ci or ())])
         assert (averages.usage <= 1.01 * budgets + noise)[layout.is_spent].all()
     table = np.random.default_rng(seed).dirichlet(np.ones(layout.joint_count), table_shape(scenario))
-    guard, env = Guard(TablePolicy(scenario, table), 1.5), QAoIEnv(scenario)
-    observation, memory, debt = env.reset(seed=seed)[0], None, np.zeros(len(budgets))
+    guard = Guard(TablePolicy(scenario, table), 1.5)
+    env = QAoIEnv(scenario)
+    observation = env.reset(seed=seed)[0]
+    memory = None
+    debt = np.zeros(len(budgets))
     for _ in range(200):
         action, memory = guard.predict(observation, memory)
         observation, *_, info = env.step(action)
@@ -122,7 +129,8 @@ def test_the_compiled_rules_are_the_policies_that_are_scored_exactly(name):
     scenario = case(name).replace(discount=0.95)
     relaxed = baselines.solve_relaxed(scenario)
     for policy in (relaxed.policy, baselines.index_policy(relaxed), random := baselines.random_policy(scenario)):
-        exact, played = baselines.evaluate_exact(policy), simulate(policy, slots=400_000, by_source=True)
+        exact = baselines.evaluate_exact(policy)
+        played = simulate(policy, slots=400_000, by_source=True)
         assert abs(played.qaoi - exact.qaoi) < 3 * played.qaoi_ci
         assert played.usage == pytest.approx(exact.usage, abs=0.02)
         assert [one.qaoi for one in played.sources] == pytest.approx([one.qaoi for one in exact.sources], rel=0.03)
@@ -145,7 +153,9 @@ def test_what_needs_ages_refuses_a_custom_source(call):
 
 def gains_at(price, moves, costs, discount):
     """What acting saves in each state under the best policy at the price, by policy iteration."""
-    charged, states, acts = costs + np.array([[0], [price]]), np.arange(len(costs[0])), np.zeros(len(costs[0]), int)
+    charged = costs + np.array([[0], [price]])
+    states = np.arange(len(costs[0]))
+    acts = np.zeros(len(costs[0]), int)
     for _ in range(50):
         values = np.linalg.solve(np.eye(len(states)) - discount * moves[acts, states], charged[acts, states])
         resting, acting = charged + discount * moves @ (values - values[0])
@@ -160,9 +170,11 @@ def test_a_custom_source_acts_just_below_its_whittle_index_and_not_above(seed):
     rng = np.random.default_rng(seed)
     while (source := custom_source(rng)).moves.actions != 2:
         pass
-    moves, costs = source.moves.matrix.toarray().reshape(2, source.moves.states, -1), np.array(source.costs)
+    moves = source.moves.matrix.toarray().reshape(2, source.moves.states, -1)
+    costs = np.array(source.costs)
     if seed % 10 == 0:  # more changes than are gathered at once
-        moves, costs = rng.dirichlet(np.full(70, 0.1), (2, 70)), rng.normal(size=(2, 70))
+        moves = rng.dirichlet(np.full(70, 0.1), (2, 70))
+        costs = rng.normal(size=(2, 70))
     discount = (0.5, 0.99, 0.9999)[seed % 3]
     found = baselines.whittle_indices(Scenario([Source("custom", moves=moves, costs=costs)], discount=discount))
     for state, index in enumerate(found.by_state):
@@ -231,7 +243,8 @@ def test_pooling_many_small_sources_changes_no_answer(seed, monkeypatch):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_rough_search_of_a_large_custom_source_ends_on_the_same_optimum(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    moves, costs = rng.dirichlet(np.full(40, 0.02), (3, 40)), rng.normal(size=(3, 40)) * 10 ** rng.uniform(-6, 6)
+    moves = rng.dirichlet(np.full(40, 0.02), (3, 40))
+    costs = rng.normal(size=(3, 40)) * 10 ** rng.uniform(-6, 6)
     scenario = Scenario([Source("custom", moves=moves, costs=costs)], transmission_budget=rng.uniform(0, 0.5))
     direct = baselines.solve_exact(scenario)
     monkeypatch.setattr("baselines.lp.solvers._GUESSED_STATES", 0)

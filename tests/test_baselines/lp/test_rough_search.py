@@ -36,7 +36,8 @@ def test_the_optimum_is_the_same_with_and_without_it(draw, seed, monkeypatch):
 
 @pytest.mark.parametrize("factor", [0.5, 2.0])
 def test_wrong_estimates_cost_only_time(factor, monkeypatch):
-    scenario, true_step = Scenario.load("tight").replace(max_age=7), pricing.PricedProblem.step_roughly
+    scenario = Scenario.load("tight").replace(max_age=7)
+    true_step = pricing.PricedProblem.step_roughly
     truth = baselines.solve_exact(scenario).qaoi
     search_roughly(monkeypatch)
 
@@ -51,7 +52,8 @@ def test_wrong_estimates_cost_only_time(factor, monkeypatch):
 @pytest.mark.parametrize("name", ["default", "polled", "harvest"])
 def test_rough_values_and_a_rough_occupancy_give_a_fine_average(name):
     model = Model(Scenario.load(name).replace(max_age=6))
-    priced, prices = pricing.PricedProblem(model), np.array([1.0, 3.0, 1.0])
+    priced = pricing.PricedProblem(model)
+    prices = np.array([1.0, 3.0, 1.0])
     priced.solve(np.array([1.0, 2.0, 2.0]), 1e-3)
     actions = priced.actions.copy()
     truth = prices @ Occupancy(model, actions).averages()

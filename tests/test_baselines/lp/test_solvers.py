@@ -16,7 +16,9 @@ from qaoi_gym import NotConvergedError, Scenario, Source, TooLargeError
 @pytest.mark.sampled(5)
 def test_awkward_scenarios_against_the_plain_lp(seed):
     scenario = awkward_scenario(seed)
-    exact, relaxed, budgets = solve_exact(scenario), solve_relaxed(scenario), np.array(scenario.budgets)
+    exact = solve_exact(scenario)
+    relaxed = solve_relaxed(scenario)
+    budgets = np.array(scenario.budgets)
     assert exact.qaoi == pytest.approx(solve_plain_lp(scenario).qaoi, rel=1e-6, abs=1e-9)
     assert relaxed.qaoi == pytest.approx(solve_plain_lp(scenario, relaxed=True).qaoi, rel=1e-6, abs=1e-9)
     assert relaxed.lower_bound <= exact.qaoi + 1e-9
@@ -114,7 +116,8 @@ def test_the_master_agrees_with_highs(seed):
 
 
 def test_gmres_solves_a_long_cycle_on_which_iteration_stalls():
-    matrix, source = 0.99999 * np.roll(np.eye(200), 1, axis=0), np.eye(200)[0]
+    matrix = 0.99999 * np.roll(np.eye(200), 1, axis=0)
+    source = np.eye(200)[0]
     solution, _ = fixed_point(
         lambda x, affine: matrix @ x + affine * source, np.zeros(200), lambda sizes: 1e-14 * sizes + 1e-12
     )

@@ -47,15 +47,19 @@ def test_the_numbering_of_states_is_one_to_one(scenario):
 
 @pytest.mark.parametrize("scenario", [LETTER[0], *(laws_scenario(seed, 300) for seed in range(40)), *OTHER_KINDS])
 def test_the_model_is_the_plain_slot(scenario):
-    model, layout, states = Model(scenario), scenario.action_layout, all_states(scenario)
+    model = Model(scenario)
+    layout = scenario.action_layout
+    states = all_states(scenario)
     named = [
         tuple(State(**dict(zip(scenario.columns, own, strict=True))) for own in state.tolist()) for state in states
     ]
-    rows, costs = {state: row for row, state in enumerate(named)}, matrices(scenario).costs.T
+    rows = {state: row for row, state in enumerate(named)}
+    costs = matrices(scenario).costs.T
     resources = scenario.resources or ()
     slot_of = cache(lambda index, *how: play_slot(scenario.sources[index], scenario.max_age, *how))
     for action, (matrix, actions) in enumerate(zip(transition_matrices(model), layout.joint, strict=True)):
-        expected, expected_costs = np.zeros((len(states), len(states))), np.zeros((len(states), len(costs)))
+        expected = np.zeros((len(states), len(states)))
+        expected_costs = np.zeros((len(states), len(costs)))
         deeds = {layout.served[one]: (True, layout.actions[one].samples, layout.actions[one].level) for one in actions}
         for row, state in enumerate(named):
             slots = [slot_of(index, own, *deeds.get(index, (False, False))) for index, own in enumerate(state)]
@@ -76,8 +80,12 @@ def test_the_model_is_the_plain_slot(scenario):
 )
 @pytest.mark.sampled(3)
 def test_sampled_transitions_follow_the_model(scenario):
-    model, rng, steps, layout = Model(scenario), np.random.default_rng(0), [], scenario.action_layout
-    envs, costs = gym.make_vec("QAoI-v0", 20_000, scenario=scenario), matrices(scenario).costs.T
+    model = Model(scenario)
+    rng = np.random.default_rng(0)
+    steps = []
+    layout = scenario.action_layout
+    envs = gym.make_vec("QAoI-v0", 20_000, scenario=scenario)
+    costs = matrices(scenario).costs.T
     states = scenario.state_layout.to_states(envs.reset(seed=0)[0])
     rows = rows_of(states, scenario)
     starts = np.bincount(rows, minlength=state_count(scenario)).reshape(model.shape)[model.start_joint_age]
@@ -103,7 +111,9 @@ def test_sampled_transitions_follow_the_model(scenario):
 
 @pytest.mark.parametrize("scenario", [*map(awkward_scenario, range(15)), *map(laws_scenario, range(25)), *OTHER_KINDS])
 def test_occupancy_equals_a_direct_solve(scenario):
-    model, size, actions = Model(scenario), state_count(scenario), scenario.action_layout.joint_count
+    model = Model(scenario)
+    size = state_count(scenario)
+    actions = scenario.action_layout.joint_count
     table = np.random.default_rng(0).dirichlet(np.full(actions, 0.1), table_shape(scenario))
     moves = sum(
         table.reshape(size, -1)[:, [action]] * m.toarray() for action, m in enumerate(transition_matrices(model))

@@ -23,7 +23,8 @@ def identical(count, success, channels=1):
 
 @pytest.mark.parametrize(("count", "success", "channels"), [(3, 1, 1), (4, 0.6, 1), (6, 0.8, 2)])
 def test_round_robin_has_the_age_of_a_fixed_cycle(count, success, channels):
-    result, cycle = simulate(RoundRobinPolicy(identical(count, success, channels)), slots=1), count / channels
+    result = simulate(RoundRobinPolicy(identical(count, success, channels)), slots=1)
+    cycle = count / channels
     assert result.qaoi / count == pytest.approx(cycle * (2 - success) / (2 * success) + 0.5, rel=3e-3)
 
 
@@ -33,9 +34,11 @@ def test_max_weight_is_optimal_for_identical_sources():
 
 @pytest.mark.parametrize("channels", [1, 2])
 def test_the_best_random_shares_go_as_the_square_root_of_weight_over_success(channels):
-    weights, successes = np.array([1, 4, 2.0]), np.array([0.9, 0.7, 0.5])
+    weights = np.array([1, 4, 2.0])
+    successes = np.array([0.9, 0.7, 0.5])
     sources = [Source("at_will", success_prob=p, weight=w, **ALWAYS) for w, p in zip(weights, successes, strict=True)]
-    budget, roots = 0.9 * channels, np.sqrt(weights / successes)
+    budget = 0.9 * channels
+    roots = np.sqrt(weights / successes)
     policy = random_policy(Scenario(sources, 70, 0.99999, budget, budget, channels))
     assert policy.shares[1::2] == pytest.approx(budget * roots / roots.sum(), rel=0.02)
     assert simulate(policy, slots=1).qaoi == pytest.approx(roots.sum() ** 2 / budget, rel=5e-3)
@@ -91,16 +94,16 @@ def test_the_compiled_rule_the_steps_in_the_env_and_the_exact_score_agree(name, 
     qaoi_bench.save_policy(qaoi_bench.as_policy(name, scenario), tmp_path / "p")
     policy = qaoi_bench.load_policy(tmp_path / "p", scenario)
     policy.seed(0)
-    envs, totals, memory = gym.make_vec("QAoI-v0", 300, scenario=scenario), 0, None
+    envs = gym.make_vec("QAoI-v0", 300, scenario=scenario)
+    totals = 0
+    memory = None
     observations, _ = envs.reset(seed=0)
     for slot in range(700):
         actions, memory = policy.predict(observations, memory)
         observations, _, _, _, info = envs.step(actions)
         totals += 0.01 * 0.99**slot * np.column_stack([info["qaoi"], info["costs"]])
-    score, simulated = (
-        qaoi_bench.evaluate(policy, slots=400_000),
-        simulate(policy, slots=3_000_000, seed=1, by_source=True),
-    )
+    score = qaoi_bench.evaluate(policy, slots=400_000)
+    simulated = simulate(policy, slots=3_000_000, seed=1, by_source=True)
     scored = np.array([score.qaoi, *score.usage])
     assert (np.abs(totals.mean(axis=0) - scored) <= 5 * totals.std(axis=0) / 300**0.5 + 0.004 * scored + 1e-9).all()
     assert (simulated.qaoi, *simulated.usage) == pytest.approx(scored, rel=0.02, abs=1e-3)

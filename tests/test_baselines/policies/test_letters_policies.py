@@ -38,7 +38,8 @@ def test_the_index_policy_keeps_awkward_budgets(seed):
 
 def test_truncation_serves_the_most_urgent_wish_and_the_first_among_equals():
     wishes = np.zeros((2, 42, 2))
-    wishes[0, :, 0], wishes[1] = 0.5, [0.2, 0.4]
+    wishes[0, :, 0] = 0.5
+    wishes[1] = [0.2, 0.4]
     states = np.array([[[1, 0, 3], [1, 1, 3]], [[1, 1, 3], [1, 1, 3]]])
     expected = np.array([[0.2, 0.5, 0.1, 0.2], [0.2, 0.2, 0.2, 0.4]])
     assert TruncatedPolicy(SMALL, wishes).probabilities(states) == pytest.approx(expected)
@@ -46,8 +47,10 @@ def test_truncation_serves_the_most_urgent_wish_and_the_first_among_equals():
 
 @pytest.mark.parametrize("scenario", [SHORT_SIGHTED, THREE.replace(discount=0.97)])
 def test_greedy_follows_the_letters_rule(scenario):
-    env, policy = gym.make("QAoI-v0", scenario=scenario, observation="discrete"), GreedyPolicy(scenario)
-    (observation, info), state = env.reset(seed=0), None
+    env = gym.make("QAoI-v0", scenario=scenario, observation="discrete")
+    policy = GreedyPolicy(scenario)
+    observation, info = env.reset(seed=0)
+    state = None
     for _ in range(150):
         pairs = zip(scenario.sources, observation.reshape(-1, 3), strict=True)
         served = int(

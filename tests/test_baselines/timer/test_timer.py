@@ -16,7 +16,9 @@ ALWAYS = {"query_stay_on": 1, "query_stay_off": 0}
 
 def slow_averages(source, max_age, deeds, first):
     """The long-run QAoI and late share by `play_slot`, from the law `first` of the whole state."""
-    states, slots, before = dict(first), {}, None
+    states = dict(first)
+    slots = {}
+    before = None
     for _ in range(3000):
         totals = np.zeros(2)
         for deed in deeds:
@@ -74,7 +76,8 @@ def test_a_parts_cost_is_that_of_the_specification(source):
 @pytest.mark.sampled(4)
 def test_no_cycle_of_six_slots_is_better(sources, budgets):
     scenario = Scenario(sources, 8, 0.99999, *budgets)
-    layout, models = scenario.action_layout, [OpenLoop(source, 8) for source in sources]
+    layout = scenario.action_layout
+    models = [OpenLoop(source, 8) for source in sources]
 
     def qaoi(cycle):
         total = 0.0

@@ -6,8 +6,10 @@ from baselines.tuning.price_search import Measured, PriceSearch
 
 @pytest.mark.parametrize("seed", range(10))
 def test_mixes_settle_noisy_prices_that_pull_on_each_other(seed):
-    rng, count = np.random.default_rng(seed), 6
-    right, slopes = rng.uniform(5, 15, count), 0.3 * (np.full((count, count), 0.85 / count) - np.eye(count))
+    rng = np.random.default_rng(seed)
+    count = 6
+    right = rng.uniform(5, 15, count)
+    slopes = 0.3 * (np.full((count, count), 0.85 / count) - np.eye(count))
 
     def with_noise(half_width):
         def measure(prices):

@@ -23,8 +23,10 @@ def test_an_at_will_source_has_the_closed_form(success, weight):
 def gains_over_idling(scenario, price, sample_price):
     """By value iteration on the full matrices."""
     model = Model(scenario)
-    moves, costs = [matrix.toarray() for matrix in transition_matrices(model)], state_action_costs(model)
-    priced, values = costs[0] + price * costs[1] + sample_price * costs[2], np.zeros(len(moves[0]))
+    moves = [matrix.toarray() for matrix in transition_matrices(model)]
+    costs = state_action_costs(model)
+    priced = costs[0] + price * costs[1] + sample_price * costs[2]
+    values = np.zeros(len(moves[0]))
     for _ in range(300):
         by_action = priced + scenario.discount * (moves @ values)
         values = by_action.min(axis=0)

@@ -76,7 +76,8 @@ def test_tables_of_version_1_lose_the_rows_of_a_flag_that_is_always_on(tmp_path)
 
 @pytest.mark.parametrize("scenario", [draw(seed) for draw in (levels_scenario, custom_scenario) for seed in range(5)])
 def test_a_network_takes_no_masked_action(scenario):
-    states, layout = scenario.state_layout.examples(64), scenario.action_layout
+    states = scenario.state_layout.examples(64)
+    layout = scenario.action_layout
     features = SourceFeatures(scenario, "normalized")(torch.from_numpy(scenario.state_layout.to_observations(states)))
     for network in ("mlp", "shared"):
         assert ((source_actor(scenario, network, 8, "learned")(features) > -1e3).numpy() == layout.masks(states)).all()

@@ -39,10 +39,8 @@ def test_the_file_has_the_exact_score_of_what_was_played(scenario, tmp_path):
 @pytest.mark.parametrize("behaviour", ["truncated", "greedy"])
 def test_importance_sampling_with_the_action_probs_finds_another_policys_score(behaviour):
     scenario = SHORT_SIGHTED.replace(discount=0.5)
-    data, target = (
-        collect(behaviour, scenario, steps=400_000, episode_steps=10, noise=0.6),
-        as_policy("random", scenario),
-    )
+    data = collect(behaviour, scenario, steps=400_000, episode_steps=10, noise=0.6)
+    target = as_policy("random", scenario)
     chances = target.probabilities(scenario.state_layout.to_states(data["observations"]))
     ratios = (chances[np.arange(len(chances)), data["actions"]] / data["action_probs"]).reshape(-1, 10)
     totals = (ratios.cumprod(axis=1) * -data["rewards"].reshape(-1, 10)) @ 0.5 ** np.arange(1, 11)

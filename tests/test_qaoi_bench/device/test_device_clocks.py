@@ -134,7 +134,8 @@ def test_a_source_that_never_resends_is_solved_as_well_without_its_buffer_age(sc
     assert small.savings.size < whole.savings.size
     assert small.qaoi == pytest.approx(whole.qaoi, rel=2e-7)
     qaoi_bench.save_policy(small.policy, tmp_path / "p.npz")
-    policy, states = qaoi_bench.load_policy(tmp_path / "p.npz"), all_states(scenario)
+    policy = qaoi_bench.load_policy(tmp_path / "p.npz")
+    states = all_states(scenario)
     assert not policy.probabilities(states)[:, 1].any()
     if scenario.num_sources == 1:
         assert simulate(policy, slots=4_000_000).qaoi == pytest.approx(whole.qaoi, rel=0.01)

@@ -119,9 +119,11 @@ def what_is_seen(scenario, state, acked, is_first):
 
 def acks(scenario, before, actions, after):
     """The env shows a delivery by the monitor age, or by the link's state where the ages would be the same."""
-    layout, found = scenario.action_layout, [0] * scenario.num_sources
+    layout = scenario.action_layout
+    found = [0] * scenario.num_sources
     for action in actions[actions > 0]:
-        index, link = layout.served[action], scenario.sources[layout.served[action]].chain("link")
+        index = layout.served[action]
+        link = scenario.sources[layout.served[action]].chain("link")
         found[index] = int(
             after[index, 2] == min(before[index, 1] * (1 - layout.samples[action]) + 1, scenario.max_age)
         )
@@ -144,16 +146,21 @@ def exported(request, tmp_path_factory):
 @pytest.mark.xdist_group("export")
 def test_the_compiled_code_plays_the_env_as_the_measured_policy_does(exported):
     _, result = exported
-    folder, scenario, twin = result.source.parent, result.policy.scenario, result.policy.policy
+    folder = result.source.parent
+    scenario = result.policy.scenario
+    twin = result.policy.policy
     levels = ", ".join(str(action.level) for action in scenario.action_layout.actions)
     (folder / "driver.c").write_text(f"const int LEVEL_OF[] = {{{levels}}};{DRIVER}")
     sanitisers = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     subprocess.run(
         [COMPILER, *STRICT, *sanitisers, "-O1", "driver.c", "schedule.c", "-o", "play"], cwd=folder, check=True
     )
-    env, drawn, spent = QAoIEnv(scenario, observation="discrete"), draws(), []
+    env = QAoIEnv(scenario, observation="discrete")
+    drawn = draws()
+    spent = []
     state = env.reset(seed=0)[0].reshape(scenario.num_sources, -1)
-    tokens, acked = result.policy.initial_memory(1), [0] * scenario.num_sources
+    tokens = result.policy.initial_memory(1)
+    acked = [0] * scenario.num_sources
     pipes = {
         "stdin": subprocess.PIPE,
         "stdout": subprocess.PIPE,
@@ -171,7 +178,8 @@ def test_the_compiled_code_plays_the_env_as_the_measured_policy_does(exported):
             assert slot >= asleep_until or not actions.any()
             followed = [not source.is_tracked for source in scenario.sources]
             assert ages.reshape(-1, 2)[followed].tolist() == state[followed, 1:3].tolist()
-            prices, (send, sample, own) = twin.price_draws.copy(), (next(drawn), next(drawn), next(drawn))
+            prices = twin.price_draws.copy()
+            send, sample, own = (next(drawn), next(drawn), next(drawn))
             prices[:, 2] = np.array([send, sample, *[own] * (len(prices) - 2)]) < prices[:, 2]
             guard = Guard(twin.at_prices(prices), result.policy.burst)
             expected = guard.act(state[None], tokens, None)
@@ -179,7 +187,8 @@ def test_the_compiled_code_plays_the_env_as_the_measured_policy_does(exported):
             guard.remember(tokens, expected)
             observation, _, _, _, info = env.step(expected[0])
             spent.append(info["costs"])
-            before, state = state, observation.reshape(state.shape)
+            before = state
+            state = observation.reshape(state.shape)
             acked = acks(scenario, before, actions, state)
     assert device.returncode == 0
     held = [index for index, budget in enumerate(scenario.budget_list) if budget.key != "late_share"]
@@ -241,7 +250,8 @@ def test_the_command_reports_flash_and_ram(tmp_path, capsys):
 def test_tables_that_answer_more_queries_late_are_passed_over(tmp_path, monkeypatch):
     """Source 2 adds nothing to the QAoI, so only its late share can show that the first tables neglect it."""
     sources = [Source("at_will"), Source("at_will", weight=0, deadline=3, late_share=0.2)]
-    scenario, tried = Scenario(sources, 8, 0.99, 0.6, 0.6), []
+    scenario = Scenario(sources, 8, 0.99, 0.6, 0.6)
+    tried = []
     measured = shrinking.Shrinker._measured
 
     def neglectful_at_first(shrinker, tables):

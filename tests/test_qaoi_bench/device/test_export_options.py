@@ -69,7 +69,9 @@ def test_the_timers_code_and_its_parts_play_as_the_policy_does(since, tmp_path):
         }}
     }}"""
     idle, parts, *channels = np.loadtxt(output_of(tmp_path, main, "s.c").splitlines(), dtype=int).T
-    memory, states, expected = timer.initial_memory(1), np.zeros((1, *POLLED.state_layout.shape), dtype=int), []
+    memory = timer.initial_memory(1)
+    states = np.zeros((1, *POLLED.state_layout.shape), dtype=int)
+    expected = []
     for slot in range(300):
         states[0, :2, 3] = (since[0] + slot) % 4, (since[1] + slot) % 6
         expected.append(timer.act(POLLED.state_layout.fill_in(states), memory, None)[0].tolist())
@@ -130,7 +132,8 @@ def test_with_no_ack_lost_a_device_decides_as_its_policy_does():
         Source("tracked", process={"new_version": 0.4}),
     ]
     policy = solutions.index(Scenario(sources, 3, 0.99, 0.6, 0.4))
-    exact, played = qaoi_bench.evaluate(policy), simulate(IndexOnDevice(policy), slots=2_000_000)
+    exact = qaoi_bench.evaluate(policy)
+    played = simulate(IndexOnDevice(policy), slots=2_000_000)
     assert (played.qaoi, *played.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.005)
     with pytest.raises(InputError, match="source 2 is tracked or has a delay"):
         IndexOnDevice(policy, 0.1)

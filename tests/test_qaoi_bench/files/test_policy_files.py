@@ -24,9 +24,11 @@ def test_a_stored_policy_plays_as_before(name, tmp_path):
 
 
 def test_damage_anywhere_gives_a_clear_error_or_the_same_policy(tmp_path):
-    policy, path = as_policy("optimal", SMALL), tmp_path / "p.npz"
+    policy = as_policy("optimal", SMALL)
+    path = tmp_path / "p.npz"
     save_policy(policy, path)
-    whole, refused = path.read_bytes(), 0
+    whole = path.read_bytes()
+    refused = 0
     for place in range(0, len(whole), 7):
         for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 0xFF]) + whole[place + 1 :]):
             path.write_bytes(damaged)

@@ -100,7 +100,8 @@ def plain_crowd(count, **changes):
 def test_the_discounts_bias_against_a_known_long_run_optimum(discount):
     """With no losses, each source is served once in `count` slots, and its age runs from 1 to `count`."""
     count = 40
-    scenario, long_run = plain_crowd(count, discount=discount), count * (count + 1) / 2
+    scenario = plain_crowd(count, discount=discount)
+    long_run = count * (count + 1) / 2
     bias = baselines.discount_bias(scenario)
     assert bias.share == pytest.approx(baselines.solve_relaxed(scenario).qaoi / long_run - 1, abs=2e-5)
     assert abs(baselines.solve_relaxed(scenario.replace(discount=bias.enough_discount)).qaoi / long_run - 1) < 1e-3

@@ -28,8 +28,10 @@ def any_policy(scenario):
 @pytest.mark.parametrize("scenario", DRAWS)
 @pytest.mark.parametrize("discount", [0, 0.99, 0.99999])
 def test_values_and_occupancy_solve_the_bellman_equations(scenario, discount):
-    policy, mdp = any_policy(scenario), baselines.matrices(scenario)
-    truth, chances = qaoi_bench.exact_values(policy, discount=discount), policy.probabilities(mdp.states)
+    policy = any_policy(scenario)
+    mdp = baselines.matrices(scenario)
+    truth = qaoi_bench.exact_values(policy, discount=discount)
+    chances = policy.probabilities(mdp.states)
     moves = np.array([matrix.toarray() for matrix in mdp.moves])
     system = np.eye(len(chances)) - discount * np.einsum("sa,ast->st", chances, moves)
     values = np.linalg.solve(system, np.einsum("sa,sak->sk", chances, mdp.costs))
@@ -50,9 +52,14 @@ def test_differences_between_actions_stay_accurate_near_a_discount_of_one():
 
 
 def test_an_action_value_is_what_the_env_pays_from_that_state_on():
-    scenario, copies = MIXED.replace(discount=0.8), 20_000
-    policy, state, rng = any_policy(scenario), scenario.state_layout.examples(2)[1], np.random.default_rng(0)
-    envs, actions, totals = QAoIVectorEnv(copies, scenario), np.full(copies, 2), 0
+    scenario = MIXED.replace(discount=0.8)
+    copies = 20_000
+    policy = any_policy(scenario)
+    state = scenario.state_layout.examples(2)[1]
+    rng = np.random.default_rng(0)
+    envs = QAoIVectorEnv(copies, scenario)
+    actions = np.full(copies, 2)
+    totals = 0
     envs.reset(seed=0, options={"state": state})
     for slot in range(60):
         observations, _, _, _, info = envs.step(actions)
@@ -64,7 +71,8 @@ def test_an_action_value_is_what_the_env_pays_from_that_state_on():
 
 @pytest.mark.parametrize("scenario", [MIXED.replace(max_age=3), CHANNELS.replace(max_age=1)])
 def test_a_plain_lp_on_the_matrices_finds_our_optimum(scenario):
-    mdp, discount = baselines.matrices(scenario), scenario.discount
+    mdp = baselines.matrices(scenario)
+    discount = scenario.discount
     balance = scipy.sparse.hstack([scipy.sparse.eye_array(len(mdp.start)) - discount * moves.T for moves in mdp.moves])
     qaoi, *costs = mdp.costs.T.reshape(1 + len(scenario.budgets), -1)
     found = scipy.optimize.linprog(qaoi, costs, scenario.budgets, balance, (1 - discount) * mdp.start)
@@ -87,7 +95,8 @@ def test_what_has_no_exact_answer_is_refused():
 def test_no_policy_beats_the_priced_optimum_and_its_own_reaches_it(scenario):
     prices = np.random.default_rng(0).choice([0, 1e-6, 0.7, 3, 1e6], len(scenario.budgets))
     best = baselines.solve_priced(scenario, prices)
-    own, other = baselines.evaluate_exact(best.policy), baselines.evaluate_exact(any_policy(scenario))
+    own = baselines.evaluate_exact(best.policy)
+    other = baselines.evaluate_exact(any_policy(scenario))
     assert [best.value, best.lower_bound] == pytest.approx([own.qaoi + prices @ own.usage] * 2, rel=1e-7)
     assert best.lower_bound <= (other.qaoi + prices @ other.usage) * (1 + 1e-9)
 

@@ -67,7 +67,8 @@ def test_a_stated_input_is_given_and_reported(takes, function):
 
 
 def test_a_guess_that_could_be_wrong_is_refused():
-    network, rng = scrambled(torch.nn.Linear(6, 4)), np.random.default_rng(0)
+    network = scrambled(torch.nn.Linear(6, 4))
+    rng = np.random.default_rng(0)
 
     def logits(inputs):
         return 3 * network(torch.tensor(np.reshape(inputs, (-1, 6)), dtype=torch.float32)).detach().numpy()
@@ -155,7 +156,8 @@ def test_a_normaliser_is_used_and_its_loss_is_refused(algorithm):
     env = VecNormalize(DummyVecEnv([plain] * 2))
     model = algorithm("MlpPolicy", env, seed=0).learn(200)
     scrambled(model.policy)
-    live, count = evaluate(model, SCENARIO, deterministic=True), env.obs_rms.count
+    live = evaluate(model, SCENARIO, deterministic=True)
+    count = env.obs_rms.count
     played = evaluate(
         lambda s: model.predict(env.normalize_obs(observed(s)), deterministic=True)[0], SCENARIO, takes="states"
     )
@@ -181,7 +183,8 @@ class TwoQueries(Policy):
         return np.zeros((batch, 1))
 
     def act(self, states, memory, rng):
-        actions, memory[:, 0] = 3 * states[:, 1, 0] * memory[:, 0].astype(int), states[:, 1, 0]
+        actions = 3 * states[:, 1, 0] * memory[:, 0].astype(int)
+        memory[:, 0] = states[:, 1, 0]
         return actions
 
 
@@ -190,11 +193,14 @@ def stacked():
 
 
 def with_closure():
-    env, last = plain(), [0]
+    env = plain()
+    last = [0]
 
     def frames(_):
-        slot, query = env.unwrapped._batch.slot(0), env.unwrapped._batch.observe()[0, 3]
-        shown, last[0] = np.outer([last[0] * (slot > 0), query], np.ones(6)), query
+        slot = env.unwrapped._batch.slot(0)
+        query = env.unwrapped._batch.observe()[0, 3]
+        shown = np.outer([last[0] * (slot > 0), query], np.ones(6))
+        last[0] = query
         return shown
 
     return wrappers.TransformObservation(env, frames, gym.spaces.Box(0, 1, (2, 6)))

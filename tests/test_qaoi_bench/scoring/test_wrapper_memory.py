@@ -128,7 +128,8 @@ def test_simulate_plays_even_a_declared_wrapper():
 
 def test_in_other_processes_a_librarys_wrappers_are_told_from_their_namesakes():
     options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
-    usual, own = make_vec_env(plain, **options), make_vec_env(plain, wrapper_class=Namesake, **options)
+    usual = make_vec_env(plain, **options)
+    own = make_vec_env(plain, wrapper_class=Namesake, **options)
     try:
         assert evaluate(A2C("MlpPolicy", VecNormalize(usual)), SCENARIO).method == "exact"
         with pytest.raises(InputError, match="may have memory"):

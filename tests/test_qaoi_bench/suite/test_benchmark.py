@@ -235,7 +235,8 @@ def test_the_qaoi_that_overspending_buys_does_not_lower_the_miss():
         )
         return score, miss(vars(score))
 
-    (keeping, kept_miss), (spending, spent_miss) = blurred_miss(0.295), blurred_miss(0.302)
+    keeping, kept_miss = blurred_miss(0.295)
+    spending, spent_miss = blurred_miss(0.302)
     assert keeping.overshoot < 1e-9 < spending.overshoot
     assert spending.gap < keeping.gap <= kept_miss < spent_miss == spending.regret + spending.overshoot
 

@@ -187,7 +187,9 @@ def test_a_scripts_function_is_the_same_in_every_process_until_a_part_of_it_chan
         command = [sys.executable, "-c", head + HOLDER.format(rate=rate)]
         return json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": hash_seed}))
 
-    first, moved, edited = digests("1", 0.1), digests("2", 0.1, "\n\n"), digests("1", 0.2)
+    first = digests("1", 0.1)
+    moved = digests("2", 0.1, "\n\n")
+    edited = digests("1", 0.2)
     assert first == moved
     assert {name for name in first if first[name] != edited[name]} == {"CONFIG", "train"}
 
@@ -254,7 +256,8 @@ def test_only_an_entry_that_knows_the_model_may_take_no_steps():
 
 def test_what_is_handed_in_is_scored_as_it_was_then_and_costs_no_step():
     def train(env, budgets, seed, steps, hand_in):
-        wrapped, row = gym.wrappers.TransformObservation(env, np.sqrt, env.observation_space), np.zeros(4)
+        wrapped = gym.wrappers.TransformObservation(env, np.sqrt, env.observation_space)
+        row = np.zeros(4)
 
         def policy(observations):
             return np.tile(row, (len(observations), 1))
@@ -273,16 +276,19 @@ def test_what_is_handed_in_is_scored_as_it_was_then_and_costs_no_step():
 class InTurns:
     """A recurrent agent, which samples the second source in every fourth slot."""
 
-    calls = widest = 0
+    calls = 0
+    widest = 0
 
     def predict(self, observation, state=None, episode_start=None, deterministic=False):
-        self.calls, self.widest = self.calls + 1, max(self.widest, len(observation))
+        self.calls = self.calls + 1
+        self.widest = max(self.widest, len(observation))
         turn = np.zeros(len(observation), dtype=int) if state is None else state + 1
         return np.array([3, 0, 0, 0])[turn % 4], turn
 
 
 def test_an_entry_with_memory_is_estimated_on_many_short_runs_and_says_so():
-    agent, shares = InTurns(), []
+    agent = InTurns()
+    shares = []
     scenario = SHORT_SIGHTED.replace(discount=0.99999, success_prob=1, query_stay_on=1, query_stay_off=0)
 
     def train(env, budgets, seed, steps):

@@ -65,7 +65,8 @@ def test_the_exact_curve_changes_nothing_and_passes_through_the_uncalibrated_pol
     from agents.training.catalogue import make_agent
 
     result = outcome("ppo-lagrangian", 32_768)
-    figures, curve = result.figures, result.figures["exact_curve"]
+    figures = result.figures
+    curve = result.figures["exact_curve"]
     with one_thread():
         unwatched = make_agent("ppo-lagrangian", SHORT_SIGHTED, 0).learn(32_768)
     assert figures["qaoi"] == qaoi_bench.evaluate(unwatched, SHORT_SIGHTED).qaoi

@@ -58,7 +58,8 @@ def test_a_dask_cluster_gives_the_same_results_when_a_worker_is_killed(local, tm
     from distributed import Client, LocalCluster
 
     with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, protocol="tcp") as cluster:
-        address, killed = cluster.scheduler_address, []
+        address = cluster.scheduler_address
+        killed = []
         worker = [
             sys.executable,
             "-m",

@@ -40,7 +40,8 @@ def stop_at(share):
 )
 @pytest.mark.slow
 def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeypatch):
-    scenario, options = SMALL.replace(discount=0.99), {"agent": agent, "steps": steps, "seed": 3, "curve": False}
+    scenario = SMALL.replace(discount=0.99)
+    options = {"agent": agent, "steps": steps, "seed": 3, "curve": False}
     whole = train(scenario, tmp_path / "whole", **options)
 
     def stop_soon_after_a_checkpoint(share):
@@ -66,7 +67,9 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
 
 @pytest.mark.slow
 def test_the_command_survives_ctrl_c_and_a_kill(tmp_path):
-    folder, checkpoint, seen = tmp_path / "run", tmp_path / "run" / "checkpoint.npz", None
+    folder = tmp_path / "run"
+    checkpoint = tmp_path / "run" / "checkpoint.npz"
+    seen = None
     code = (
         "import sys, qaoi_bench.cli as c, qaoi_bench.training.runs as t; t._CHECKPOINT_SECONDS = 0; sys.exit(c.main())"
     )
@@ -91,7 +94,8 @@ def test_the_command_survives_ctrl_c_and_a_kill(tmp_path):
 
 def test_the_learning_curve_ends_at_the_policys_score_beside_the_optimum_and_the_budgets(tmp_path, figures):
     train(SMALL, tmp_path, steps=1)
-    score, (figure,) = evaluate(tmp_path, SMALL), figures
+    score = evaluate(tmp_path, SMALL)
+    (figure,) = figures
     drawn = [line.get_ydata()[-1] for panel in figure.axes for line in panel.lines]
     assert drawn == pytest.approx([score.qaoi, score.reference, score.transmissions, 0.5, score.samples, 0.3])
     assert (tmp_path / "learning_curve.png").read_bytes().startswith(b"\x89PNG")

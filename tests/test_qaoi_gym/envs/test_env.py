@@ -60,7 +60,8 @@ def test_it_truncates_after_1000_slots_and_never_terminates():
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_continues_identically(clone):
-    env, actions = gym.make("QAoI-v0", scenario=THREE), np.random.default_rng(0).integers(6, size=60)
+    env = gym.make("QAoI-v0", scenario=THREE)
+    actions = np.random.default_rng(0).integers(6, size=60)
     env.reset(seed=1)
     play(env, actions)
     twin = clone(env)

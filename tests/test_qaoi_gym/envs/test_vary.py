@@ -25,10 +25,12 @@ CASES = [
 @pytest.mark.parametrize(("scenario", "vary"), CASES)
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_each_copy_plays_as_a_plain_env_of_its_own_scenario(scenario, vary, mode):
-    options, seeds = {"max_episode_steps": 25, "random_horizon": True, "autoreset_mode": mode}, [5, 6, 7]
+    options = {"max_episode_steps": 25, "random_horizon": True, "autoreset_mode": mode}
+    seeds = [5, 6, 7]
     envs = gym.make_vec("QAoI-v0", 3, scenario=scenario, vary=vary, **options)
     first, _ = envs.reset(seed=seeds)
-    points, own = first[:, -len(vary) :], envs.get_attr("scenario")
+    points = first[:, -len(vary) :]
+    own = envs.get_attr("scenario")
     assert len(set(own)) == 3
     assert envs.budgets.tolist() == [list(one.budgets) for one in own]
     plain = [QAoIVectorEnv(1, one, **options) for one in own]
@@ -54,7 +56,8 @@ def test_the_values_come_from_the_seed_and_follow_the_observation_and_survive_a_
     assert [one.sources[1].success_prob for one in envs.get_attr("scenario")] == pytest.approx(0.4 + 0.5 * points[:, 1])
     assert points.mean(axis=0) == pytest.approx([0.5, 0.5], abs=0.06)
     assert (envs.reset()[0][:, -2:] == points).all()
-    twin, actions = pickle.loads(pickle.dumps(envs)), np.ones(200, dtype=int)
+    twin = pickle.loads(pickle.dumps(envs))
+    actions = np.ones(200, dtype=int)
     assert (twin.step(actions)[1] == envs.step(actions)[1]).all()
     assert (twin.reset(seed=2)[0][:, -2:] != points).all()
     assert (twin.budgets != envs.budgets)[:, 0].all()

@@ -34,10 +34,12 @@ def test_it_equals_gymnasiums_own_vectorisation_of_the_single_env(mode):
     sync = gym.make_vec("QAoI-v0", vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode}, **shared)
     assert isinstance(native, QAoIVectorEnv)
     assert native.metadata["autoreset_mode"] is mode
-    rng, truncations = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    truncations = 0
 
     def both(call):
-        (*ours, our_info), (*theirs, their_info) = call(native), call(sync)
+        *ours, our_info = call(native)
+        *theirs, their_info = call(sync)
         for left, right in zip(ours, theirs, strict=True):
             np.testing.assert_allclose(left, right, atol=1e-12)
         assert_same_info(our_info, their_info)
@@ -55,7 +57,8 @@ def test_it_equals_gymnasiums_own_vectorisation_of_the_single_env(mode):
 
 
 def test_it_truncates_itself_and_reset_clears_every_counter():
-    envs, ones = gym.make_vec("QAoI-v0", 2), np.ones(2, dtype=int)
+    envs = gym.make_vec("QAoI-v0", 2)
+    ones = np.ones(2, dtype=int)
     for _ in range(2):
         envs.reset(seed=0)
         assert [envs.step(ones)[3].all() for _ in range(1000)] == [False] * 999 + [True]

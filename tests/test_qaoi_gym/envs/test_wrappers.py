@@ -8,8 +8,11 @@ from qaoi_gym import DualAscent, InputError, MultiplierWarning, SafetyCost, Vect
 
 
 def test_dual_ascent_finds_the_prices_at_which_a_selfish_learner_keeps_the_budgets():
-    budgets, rewards = np.array([0.3, 0.2, 0.1]), np.array([1, 2, 3, 0]) / 3
-    env, rng, actions = DualAscent(Menu(), budgets, interval=100), np.random.default_rng(0), []
+    budgets = np.array([0.3, 0.2, 0.1])
+    rewards = np.array([1, 2, 3, 0]) / 3
+    env = DualAscent(Menu(), budgets, interval=100)
+    rng = np.random.default_rng(0)
+    actions = []
     env.reset(seed=0)
     for _ in range(20_000):
         actions.append(np.argmax(rewards - np.append(env.multipliers, 0) + 0.3 * rng.gumbel(size=4)))

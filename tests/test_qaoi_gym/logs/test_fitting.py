@@ -16,11 +16,9 @@ def chain(rng, stay_on, stay_off, runs=2000):
 
 
 def test_on_the_models_own_logs_intervals_cover_and_warnings_are_rare():
-    truth, covered, warned = (
-        {"success_prob": 0.8, "arrival_rate": 0.1, "query_stay_on": 0.9, "query_stay_off": 0.6},
-        [],
-        0,
-    )
+    truth = {"success_prob": 0.8, "arrival_rate": 0.1, "query_stay_on": 0.9, "query_stay_off": 0.6}
+    covered = []
+    warned = 0
     for seed in range(150):
         rng = np.random.default_rng(seed)
         result = fit(Logs(rng.random(3000) < 0.8, rng.random(5000) < 0.1, chain(rng, 0.9, 0.6)))
@@ -97,7 +95,10 @@ def test_the_short_keys_stay_where_they_are_true():
 
 
 def test_chances_are_found_again():
-    rng, truth, gap, events = np.random.default_rng(1), [0.8, 0.4, 0.05], 0, []
+    rng = np.random.default_rng(1)
+    truth = [0.8, 0.4, 0.05]
+    gap = 0
+    events = []
     for draw in rng.random(60_000):
         events.append(draw < truth[gap])
         gap = 0 if events[-1] else min(gap + 1, 2)

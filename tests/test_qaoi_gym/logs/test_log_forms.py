@@ -20,7 +20,8 @@ from qaoi_gym.logs.traces.forms import parquet as parquet_form
 
 LOGS = TESTS / "logs"
 START = datetime(2025, 3, 3, 8, tzinfo=UTC)
-COUNTERS, EXPECTED = (0, 1, 3, 4, 7), "11011001"
+COUNTERS = (0, 1, 3, 4, 7)
+EXPECTED = "11011001"
 
 
 def at(seconds):
@@ -100,7 +101,8 @@ def as_parquet(table):
 
 
 def as_workbook(**sheets):
-    book, file = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    file = io.BytesIO()
     for name, rows in sheets.items():
         sheet = book.create_sheet(name)
         for row in rows:
@@ -231,7 +233,9 @@ def test_files_that_unfold_past_the_limits_are_refused_in_little_memory(read, mo
     monkeypatch.setattr(json_values, "MAX_RECORD_CHARACTERS", 10_000)
     monkeypatch.setattr(parquet_form, "MAX_ROWS", 1000)
     far = openpyxl.Workbook()
-    far.active["A1"], far.active["XFD1"], far.active["A1048576"] = "seq", 1, 1
+    far.active["A1"] = "seq"
+    far.active["XFD1"] = 1
+    far.active["A1048576"] = 1
     far.save(file := io.BytesIO())
     monkeypatch.setattr("qaoi_gym.logs.traces.forms.workbook.MAX_CELLS", 100_000)
     contents = [

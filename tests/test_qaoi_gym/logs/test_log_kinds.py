@@ -18,7 +18,8 @@ from pyarrow import parquet
 from qaoi_gym import InputError, TooLargeError, read_logs
 
 START = datetime(2024, 3, 1, 8)
-COUNTERS, EXPECTED = (1, 2, 4, 5, 8), "11011001"
+COUNTERS = (1, 2, 4, 5, 8)
+EXPECTED = "11011001"
 
 
 @pytest.fixture

@@ -62,7 +62,8 @@ def test_a_pattern_counts_devices_apart_and_a_retried_packet_once(read):
 def test_each_log_takes_the_pattern_that_is_found_in_it(tmp_path):
     (tmp_path / "link").write_text(FPING)
     (tmp_path / "asked").write_text("".join(f"<13>asked at {START + 3 * second}\n" for second in range(3)))
-    files, patterns = {"deliveries": tmp_path / "link", "queries": tmp_path / "asked"}, [r"at (?P<time>\d+)"]
+    files = {"deliveries": tmp_path / "link", "queries": tmp_path / "asked"}
+    patterns = [r"at (?P<time>\d+)"]
     logs = read_logs(**files, pattern=[*patterns, r"\[(?P<counter>\d+)\], 64"])
     assert is_right(logs.deliveries[None])
     assert logs.queries[None].events.tolist() == [1, 0, 0, 1, 0, 0, 1]
@@ -166,7 +167,8 @@ def test_a_scripts_own_lines_between_windows_pings_are_no_requests(read):
 
 
 def test_a_refusal_names_its_device_and_a_gap_is_set_against_that_devices_whole_log(read):
-    rng, counters = np.random.default_rng(0), [12, 130]
+    rng = np.random.default_rng(0)
+    counters = [12, 130]
     rows = [f"a,{counters[which] + step}\nb,{step}\n" for step, which in enumerate(rng.integers(2, size=100))]
     with pytest.raises(InputError, match="log of device 'a'"):
         read("device,seq\n" + "".join(rows))
@@ -230,8 +232,11 @@ def test_a_zone_that_only_python_knows(read, tmp_path):
 @pytest.mark.parametrize("seed", range(12))
 def test_polls_are_found_through_jitter_misses_and_strays(read, seed):
     rng = np.random.default_rng(seed)
-    slot, period, count = (0.5, 60, 3600)[seed % 3], int(rng.choice([2, 10, 144])), int(rng.choice([60, 1000]))
-    first, (early, late) = 1_750_000_200, [(0, 0.02), (-0.02, 0), (-0.4, 0.4), (-0.02, 0.02)][seed % 4]
+    slot = (0.5, 60, 3600)[seed % 3]
+    period = int(rng.choice([2, 10, 144]))
+    count = int(rng.choice([60, 1000]))
+    first = 1_750_000_200
+    early, late = [(0, 0.02), (-0.02, 0), (-0.4, 0.4), (-0.02, 0.02)][seed % 4]
     polls = first + slot * (period * np.arange(count) + rng.uniform(early, late, count))
     strays = rng.uniform(first - 5 * slot, polls[-1], seed % 2 * count // 20)
     times = np.sort([*polls[(rng.random(count) > 0.1 * (seed > 3)) | (polls == polls[0])], *strays])

@@ -159,7 +159,8 @@ def test_the_single_and_the_vector_env_agree_and_copies_carry_on(scenario):
     assert (native.reset(seed=[1, 2, 3])[0] == sync.reset(seed=[1, 2, 3])[0]).all()
     for step, actions in enumerate(scenario.action_layout.examples((30, 3), np.random.default_rng(0))):
         native = copy.deepcopy(native) if step == 12 else native
-        ours, theirs = native.step(actions), sync.step(actions)
+        ours = native.step(actions)
+        theirs = sync.step(actions)
         for left, right in [*zip(ours[:4], theirs[:4], strict=True), (ours[4]["usage"], theirs[4]["usage"])]:
             np.testing.assert_array_equal(left, right)
     picture = gym.make("QAoI-v0", scenario=scenario, render_mode="rgb_array")
@@ -168,10 +169,8 @@ def test_the_single_and_the_vector_env_agree_and_copies_carry_on(scenario):
 
 
 def test_the_wrappers_price_own_budgets():
-    priced, safe = (
-        DualAscent(gym.make("QAoI-v0", scenario=MIXED), interval=50),
-        SafetyCost(gym.make("QAoI-v0", scenario=MIXED), "duty_cycle 1"),
-    )
+    priced = DualAscent(gym.make("QAoI-v0", scenario=MIXED), interval=50)
+    safe = SafetyCost(gym.make("QAoI-v0", scenario=MIXED), "duty_cycle 1")
     for env in (priced, safe):
         env.reset(seed=0)
     for _ in range(50):
@@ -189,7 +188,9 @@ class Spender(Policy):
 @pytest.mark.parametrize("draw", [laws_scenario, processes_scenario])
 def test_the_guard_holds_each_duty_cycle_over_every_window(draw, seed):
     scenario = draw(seed)
-    guard, envs, costs = Guard(Spender(scenario), (2.5, 1)), gym.make_vec("QAoI-v0", 4, scenario=scenario), []
+    guard = Guard(Spender(scenario), (2.5, 1))
+    envs = gym.make_vec("QAoI-v0", 4, scenario=scenario)
+    costs = []
     guard.seed(seed)
     observations, _ = envs.reset(seed=seed)
     for _ in range(100):
@@ -218,7 +219,8 @@ def test_a_log_drives_a_link_with_memory(link, expected):
 
 
 def test_a_log_drives_periodic_queries_even_where_it_breaks_the_period():
-    scenario, queries = Scenario([Source("at_will", queries={"period": 3})]), [1, 0, 0, 1, 1, 0, 0, 0, 1]
+    scenario = Scenario([Source("at_will", queries={"period": 3})])
+    queries = [1, 0, 0, 1, 1, 0, 0, 0, 1]
     env = gym.make("QAoI-v0", scenario=scenario, logs=Logs(queries=queries), observation="discrete")
     seen = np.array([env.reset(seed=0)[0], *(env.step(0)[0] for _ in range(8))])
     assert (seen[:, 0].tolist(), seen[:, 3].tolist()) == (queries, [0, 1, 2, 0, 0, 1, 2, 2, 0])
@@ -226,11 +228,9 @@ def test_a_log_drives_periodic_queries_even_where_it_breaks_the_period():
 
 def test_replay_with_channels_equals_the_env():
     logs = Logs(*(np.random.default_rng(0).random((3, 300)) < 0.6))
-    policy, env, infos = (
-        Guard(baselines.MaxWeightPolicy(CHANNELS), 3),
-        gym.make("QAoI-v0", scenario=CHANNELS, logs=logs),
-        [],
-    )
+    policy = Guard(baselines.MaxWeightPolicy(CHANNELS), 3)
+    env = gym.make("QAoI-v0", scenario=CHANNELS, logs=logs)
+    infos = []
     observation, _ = env.reset(seed=0)
     for _ in range(300):
         observation, _, _, _, info = env.step(policy.predict(observation)[0])

@@ -68,7 +68,8 @@ def test_no_value_in_any_place_gives_a_traceback(tmp_path):
     refused = 0
     for *parents, last in list(places(content))[1:]:
         for value in [*strange, datetime.date(2020, 1, 1)]:
-            holder = changed = copy.deepcopy(content)
+            holder = copy.deepcopy(content)
+            changed = holder
             for key in parents:
                 holder = holder[key]
             holder[last] = value

@@ -27,10 +27,14 @@ class Uncompiled(baselines.GreedyPolicy):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_no_window_spends_more_than_budget_times_length_plus_burst(seed):
-    scenario, burst = awkward_scenario(seed), np.random.default_rng(seed).choice([1, 1.5, 4, 9.9], 2)
-    guard, envs = Guard(Moody(scenario), burst), gym.make_vec("QAoI-v0", 4, scenario=scenario)
+    scenario = awkward_scenario(seed)
+    burst = np.random.default_rng(seed).choice([1, 1.5, 4, 9.9], 2)
+    guard = Guard(Moody(scenario), burst)
+    envs = gym.make_vec("QAoI-v0", 4, scenario=scenario)
     guard.seed(seed)
-    (observations, _), memory, costs = envs.reset(seed=seed), None, [np.zeros((4, 2))]
+    observations, _ = envs.reset(seed=seed)
+    memory = None
+    costs = [np.zeros((4, 2))]
     for _ in range(400):
         actions, memory = guard.predict(observations, memory)
         observations, _, _, _, info = envs.step(actions)

@@ -20,7 +20,8 @@ POLICIES = {
 @pytest.mark.parametrize("scenario", [SHORT_SIGHTED, THREE.replace(max_age=4, discount=0.999)])
 def test_simulation_agrees_with_exact_evaluation(name, scenario):
     policy = POLICIES[name](scenario)
-    exact, estimate = baselines.evaluate_exact(policy), simulate(policy, slots=1_000_000)
+    exact = baselines.evaluate_exact(policy)
+    estimate = simulate(policy, slots=1_000_000)
     assert estimate.qaoi_ci < 0.01 * exact.qaoi
     for field in FIELDS:
         assert abs(getattr(estimate, field) - getattr(exact, field)) <= 2 * getattr(estimate, f"{field}_ci") + 1e-9
@@ -45,7 +46,8 @@ def test_a_start_up_longer_than_any_episode_is_weighed_rightly():
 
 
 def test_the_result_depends_on_the_seed_and_not_on_the_threads(monkeypatch):
-    policy, results = baselines.GreedyPolicy(SHORT_SIGHTED), []
+    policy = baselines.GreedyPolicy(SHORT_SIGHTED)
+    results = []
     for threads, seed in (("1", 0), ("2", 0), ("2", 1)):
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         results.append(simulate(policy, slots=10_000, seed=seed))
@@ -55,7 +57,9 @@ def test_the_result_depends_on_the_seed_and_not_on_the_threads(monkeypatch):
 def test_replay_equals_the_env_on_the_same_logs_and_shorter_logs_repeat():
     rng = np.random.default_rng(0)
     logs = Logs(deliveries=rng.random(70) < 0.6, arrivals=rng.random(500) < 0.3, queries=rng.random(130) < 0.5)
-    policy, env, infos = baselines.GreedyPolicy(DEFAULT), gym.make("QAoI-v0", logs=logs), []
+    policy = baselines.GreedyPolicy(DEFAULT)
+    env = gym.make("QAoI-v0", logs=logs)
+    infos = []
     observation, _ = env.reset(seed=0)
     for _ in range(500):
         observation, _, _, _, info = env.step(policy.predict(observation)[0])
