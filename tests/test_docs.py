@@ -44,7 +44,8 @@ def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatc
             for line in code.replace("\\\n", "").splitlines():
                 program, *arguments = shlex.split(line, comments=True)
                 if language == "sh":
-                    assert (program, qaoi(*arguments)[0]) == ("qaoi", 0), line
+                    assert program == "qaoi", line
+                    assert qaoi(*arguments)[0] == 0, line
                 elif program == "qaoi" and arguments != ["--help"]:
                     build_parser().parse_args(arguments)
                 elif program == "make":

@@ -30,7 +30,8 @@ SURE = Scenario([Source("at_will", success_prob=1, **ALWAYS)], 6, 0.99, 1, 1)
 def test_a_law_as_a_chain():
     rests_after_a_send = Chain([1, 0], on_idle=[0, 0], on_lost=[1, 1], on_delivered=[1, 1])
     solution = baselines.solve_exact(SURE.replace(battery=rests_after_a_send, discount=0.99999))
-    assert (solution.qaoi, solution.transmissions) == pytest.approx((1.5, 0.5), abs=1e-4)
+    assert solution.qaoi == pytest.approx(1.5, abs=1e-4)
+    assert solution.transmissions == pytest.approx(0.5, abs=1e-4)
 
 
 def test_a_link_queries_and_a_process_as_chains():

@@ -46,7 +46,9 @@ def test_sb3_contrib(example, tmp_path):
     names = example("sb3-contrib")
     state = None
     masked, recurrent = names["scores"]
-    assert (masked.method, masked.inputs, recurrent.method) == ("exact", "env", "simulated")
+    assert masked.method == "exact"
+    assert masked.inputs == "env"
+    assert recurrent.method == "simulated"
     masks = np.tile([True, True, False, True], (500, 1))
     assert_plays_so(masked, lambda seen, _: names["masked"].predict(seen, action_masks=masks)[0])
 

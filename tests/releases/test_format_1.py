@@ -35,7 +35,9 @@ def test_a_policy(name, qaoi):
 
 def test_a_guarded_policy():
     guard = load_policy(V1 / "guard.npz")
-    assert (guard.burst.tolist(), type(guard.policy).__name__, guard.scenario) == ([2, 2], "GreedyPolicy", SCENARIO)
+    assert guard.burst.tolist() == [2, 2]
+    assert type(guard.policy).__name__ == "GreedyPolicy"
+    assert guard.scenario == SCENARIO
 
 
 @pytest.mark.filterwarnings("ignore:training ended")
@@ -52,4 +54,5 @@ def test_an_unfinished_run(tmp_path):
 def test_a_sweeps_cells(tmp_path):
     shutil.copytree(V1 / "sweep", tmp_path / "sweep")
     results = sweep({"s": SCENARIO}, tmp_path / "sweep", policies=["optimal"])
-    assert (results.computed, results.rows[0]["qaoi"]) == (0, pytest.approx(2.1288))
+    assert results.computed == 0
+    assert results.rows[0]["qaoi"] == pytest.approx(2.1288)

@@ -50,7 +50,8 @@ def test_pickled_policies_play_as_they_did(pickled):
 
 
 def test_pickled_values_are_whole(pickled):
-    assert (pickled["scenario"], hash(pickled["scenario"])) == (THREE, hash(THREE))
+    assert pickled["scenario"] == THREE
+    assert hash(pickled["scenario"]) == hash(THREE)
     assert pickled["settings"].replace() == PPOSettings(width=8, **released.TUNED_THEN).replace(
         ent_decay=2.5, barrier_coef=0.06
     )
@@ -70,7 +71,8 @@ def test_a_saved_model_scores_as_it_did_and_learns_on(name, scenario, qaoi, mult
     model = PPOLagrangian.load(FOLDER / "models" / f"{name}.zip")
     assert evaluate(model, scenario).qaoi == pytest.approx(qaoi, abs=2e-6)
     assert model.multipliers == pytest.approx(multipliers, abs=1e-7)
-    assert (model.settings.ent_decay, model.settings.barrier_coef) == (1, 0)
+    assert model.settings.ent_decay == 1
+    assert model.settings.barrier_coef == 0
     model.set_env(gym.make("QAoI-v0", scenario=scenario))
     assert evaluate(model.learn(1024), scenario).qaoi != pytest.approx(qaoi, abs=2e-6)
 

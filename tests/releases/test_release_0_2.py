@@ -65,7 +65,8 @@ def test_a_pickled_policy(name, pickled):
 
 
 def test_pickled_values_are_whole(pickled):
-    assert (pickled["scenario"], hash(pickled["scenario"])) == (SCENARIO, hash(SCENARIO))
+    assert pickled["scenario"] == SCENARIO
+    assert hash(pickled["scenario"]) == hash(SCENARIO)
     assert pickled["presets"] == [qaoi_gym.Scenario.load(name) for name in released.WITH_LAWS]
     assert [pickled[name].qaoi for name in ("exact", "plain")] == pytest.approx([EXPECTED["optimum"]] * 2)
     assert RELEASE.figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]

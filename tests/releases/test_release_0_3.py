@@ -51,9 +51,11 @@ def test_a_policy_as_a_file_and_as_a_pickle(name, pickled):
 
 
 def test_pickled_values_are_whole(pickled):
-    assert (pickled["scenario"], hash(pickled["scenario"])) == (SCENARIO, hash(SCENARIO))
+    assert pickled["scenario"] == SCENARIO
+    assert hash(pickled["scenario"]) == hash(SCENARIO)
     assert pickled["presets"] == [qaoi_gym.Scenario.load(name) for name in released.NEWER_PRESETS]
-    assert (pickled["exact"].qaoi, pickled["relaxed"].qaoi) == (EXPECTED["optimum"], EXPECTED["bound"])
+    assert pickled["exact"].qaoi == EXPECTED["optimum"]
+    assert pickled["relaxed"].qaoi == EXPECTED["bound"]
     assert RELEASE.figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]
     assert pickled["indices"].of(np.array(EXPECTED["index states"])).tolist() == EXPECTED["indices"]
     assert pickled["score"].qaoi == pytest.approx(EXPECTED["policy index"][0])

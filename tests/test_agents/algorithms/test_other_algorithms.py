@@ -171,7 +171,8 @@ def test_each_agent_is_saved_loaded_and_learns_on(algorithm):
     model = algorithm("MlpPolicy", make(), seed=0, n_envs=64, network="shared", width=8).learn(4096)
     model.save(file := io.BytesIO())
     loaded = algorithm.load(file, make())
-    assert (loaded.settings, loaded.multipliers.tolist()) == (model.settings, model.multipliers.tolist())
+    assert loaded.settings == model.settings
+    assert loaded.multipliers.tolist() == model.multipliers.tolist()
     assert (
         qaoi_bench.evaluate(loaded, MIXED)
         == qaoi_bench.evaluate(model, MIXED)
@@ -250,7 +251,8 @@ def test_a_stock_model_on_several_channels_is_scored_exactly(tmp_path):
     model = PPO.load(tmp_path / "model.zip")
     exact = qaoi_bench.evaluate(model, CHANNELS)
     drawn = qaoi_bench.evaluate(lambda seen: model.predict(seen)[0], CHANNELS, takes="observations", slots=100_000)
-    assert (exact, drawn.method) == (qaoi_bench.evaluate(tmp_path, CHANNELS), "simulated")
+    assert exact == qaoi_bench.evaluate(tmp_path, CHANNELS)
+    assert drawn.method == "simulated"
     assert (drawn.qaoi, *drawn.usage) == pytest.approx((exact.qaoi, *exact.usage), rel=0.02)
     with pytest.raises(InputError, match="dqn cannot play 2 channels"):
         qaoi_bench.train(CHANNELS, tmp_path / "dqn", agent="dqn")

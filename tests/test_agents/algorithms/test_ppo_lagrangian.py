@@ -177,6 +177,7 @@ def test_learning_takes_one_thread_and_gives_the_others_back():
     try:
         with threadpool_limits(2, "blas"):
             small_model().learn(512, callback=lambda *_: seen.update(threads()) or True)
-            assert (seen, torch.get_num_threads()) == ({1}, 2)
+            assert seen == {1}
+            assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(before)

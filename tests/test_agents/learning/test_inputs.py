@@ -58,7 +58,8 @@ def test_settings_given_to_load_apply_or_are_refused():
         file, make(), n_steps=3, n_envs=5, integral_gain=0.5, custom_objects={"learning_rate": 0}
     )
     before = model.policy.parameters_to_vector()
-    assert (model.learn(1).num_timesteps, model._controller.integral_gain) == (15, 0.5)
+    assert model.learn(1).num_timesteps == 15
+    assert model._controller.integral_gain == 0.5
     assert (model.policy.parameters_to_vector() == before).all()
     for changes, message in [({"width": 7}, "width"), ({"n_stpes": 1}, "n_steps"), ({"n_envs": 3}, "n_envs")]:
         with pytest.raises(InputError, match=message):
@@ -195,9 +196,8 @@ def test_the_adapter_works_through_each_vector_wrapper(name, mode):
         if name == "NormalizeReward":
             assert wrapped.accumulated_reward == pytest.approx(discounted, rel=1e-5)
         for copy in np.flatnonzero(ended) if COUNTS_SAME_STEP or mode != AutoresetMode.SAME_STEP else ():
-            assert (infos[copy]["outer"]["l"], infos[copy]["outer"]["r"]) == pytest.approx(
-                (lengths[copy], returns[copy]), rel=1e-5
-            )
+            assert infos[copy]["outer"]["l"] == pytest.approx(lengths[copy], rel=1e-5)
+            assert infos[copy]["outer"]["r"] == pytest.approx(returns[copy], rel=1e-5)
         lengths[ended] = 0
         returns[ended] = 0
 

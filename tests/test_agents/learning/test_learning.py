@@ -116,4 +116,5 @@ def test_a_multiplier_at_zero_takes_a_share_of_a_step_and_a_large_one_the_whole(
 
 def test_rollouts_cover_whole_periods_unless_their_length_is_set():
     lengths = [PPOSettings().rollout_length(512, 1_000_000, period) for period in (1, 12, 1000)]
-    assert (lengths, PPOSettings(n_steps=5).rollout_length(512, 1_000_000, 12)) == ([8, 12, 8], 5)
+    assert lengths == [8, 12, 8]
+    assert PPOSettings(n_steps=5).rollout_length(512, 1_000_000, 12) == 5

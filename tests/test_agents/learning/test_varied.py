@@ -67,7 +67,8 @@ def test_what_cannot_use_the_ranges_refuses_them(qaoi, tmp_path):
     )
     SMALL.replace(deadline=3, late_share=0.5).save(tmp_path / "late.toml")
     code, _, error = qaoi("train", tmp_path / "late.toml", "--vary=late_share=0.001:0.5", "--out", tmp_path / "run")
-    assert (code, "vary holds late_share = 0.001, where" in error) == (1, True)
+    assert code == 1
+    assert "vary holds late_share = 0.001, where" in error
 
 
 def test_the_command_trains_resumes_and_draws_one_agent_beside_the_curve(qaoi, tmp_path, no_pictures):

@@ -36,7 +36,8 @@ def test_known_optima(name):
     assert solve_relaxed(scenario).qaoi == pytest.approx(bound, rel=1e-7)
     if optimum is not None:
         exact = solve_exact(scenario)
-        assert (exact.qaoi, evaluate_exact(exact.policy).qaoi) == pytest.approx((optimum, optimum), rel=1e-7)
+        assert exact.qaoi == pytest.approx(optimum, rel=1e-7)
+        assert evaluate_exact(exact.policy).qaoi == pytest.approx(optimum, rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,9 @@ def test_against_the_plain_lp(draw, seed, relaxed):
 def test_costs_that_cancel_are_certified_relative_to_the_least_cost():
     swing = Source("custom", moves=[[[0, 1], [1, 0]]], costs=[1, -1], start=[0.5, 0.5])
     solution = baselines.solve_exact(Scenario([swing]))
-    assert (solution.qaoi, solution.lower_bound, solution.size) == pytest.approx((0, 0, 1), abs=1e-7)
+    assert solution.qaoi == pytest.approx(0, abs=1e-7)
+    assert solution.lower_bound == pytest.approx(0, abs=1e-7)
+    assert solution.size == pytest.approx(1, abs=1e-7)
 
 
 def test_a_budget_that_resting_breaks_is_kept_by_acting_or_is_named():

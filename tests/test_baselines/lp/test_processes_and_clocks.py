@@ -15,7 +15,8 @@ def test_known_optima(name):
     assert solve_relaxed(scenario).qaoi == pytest.approx(clocked or bound, rel=1e-7)
     if optimum is not None:
         exact = solve_exact(scenario)
-        assert (exact.qaoi, evaluate_exact(exact.policy).qaoi) == pytest.approx((optimum, optimum), rel=1e-7)
+        assert exact.qaoi == pytest.approx(optimum, rel=1e-7)
+        assert evaluate_exact(exact.policy).qaoi == pytest.approx(optimum, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,8 @@ def test_the_clock_prices_the_slot_before_the_poll_most():
     clocked = solve_relaxed(scenario)
     assert solve_relaxed(scenario, clocked=False).qaoi * 1.1 < clocked.qaoi <= solve_exact(scenario).qaoi
     assert clocked.qaoi == pytest.approx(solve_plain_lp(scenario, relaxed=True).qaoi, rel=1e-7)
-    assert (len(clocked.clock_prices), np.argmax(clocked.clock_prices)) == (4, 3)
+    assert len(clocked.clock_prices) == 4
+    assert np.argmax(clocked.clock_prices) == 3
 
 
 def test_the_plain_lp_leaves_out_the_clock_only_where_there_is_one():

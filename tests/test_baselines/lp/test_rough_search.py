@@ -30,7 +30,8 @@ def test_the_optimum_is_the_same_with_and_without_it(draw, seed, monkeypatch):
         return
     search_roughly(monkeypatch)
     quick = baselines.solve_exact(scenario)
-    assert (quick.qaoi, quick.lower_bound) == pytest.approx((plain.qaoi, plain.qaoi), rel=2e-7, abs=0)
+    assert quick.qaoi == pytest.approx(plain.qaoi, rel=2e-7, abs=0)
+    assert quick.lower_bound == pytest.approx(plain.qaoi, rel=2e-7, abs=0)
     assert baselines.evaluate_exact(quick.policy).qaoi == pytest.approx(quick.qaoi, rel=2e-7, abs=0)
 
 
@@ -68,7 +69,8 @@ def test_the_number_of_threads_changes_no_digit(monkeypatch):
         for module in (rough_block, solvers):
             monkeypatch.setattr(module, "threads", lambda count=count: count)
         found.append(baselines.solve_exact(Scenario.load("polled").replace(max_age=7)))
-    assert (found[0].qaoi, found[0].prices) == (found[1].qaoi, found[1].prices)
+    assert found[0].qaoi == found[1].qaoi
+    assert found[0].prices == found[1].prices
     assert np.array_equal(found[0].policy.table, found[1].policy.table)
 
 

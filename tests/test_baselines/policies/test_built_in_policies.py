@@ -141,7 +141,8 @@ def test_a_crowds_joint_actions_are_never_listed():
 def test_the_index_policy_sends_early_before_polls_that_clash(periods, weight, budget):
     first, second = (Source("at_will", queries={"period": period}, success_prob=1) for period in periods)
     score = qaoi_bench.evaluate("index", Scenario([first, second.replace(weight=weight)], 9, 0.99999, budget, budget))
-    assert (score.gap < 0.02, score.overshoot < 0.005) == (True, True)
+    assert score.gap < 0.02
+    assert score.overshoot < 0.005
 
 
 @pytest.mark.parametrize("penalty", [{"above": 4}, {"table": [0, 0, 0, 0, 0, 1, 1, 1]}])

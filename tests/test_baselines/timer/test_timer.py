@@ -110,7 +110,8 @@ def test_it_sets_its_clock_by_polls_that_start_at_random(periods):
 def test_it_finds_the_polls_of_a_log():
     scenario = Scenario([Source("at_will", success_prob=1, queries={"period": 5})], 8, 0.99999, 0.2, 0.2)
     played = replay(timer_policy(scenario), Logs(queries=np.arange(5000) % 5 == 3))
-    assert (played.qaoi, played.transmissions) == pytest.approx((0.2, 0.2), rel=0.01)
+    assert played.qaoi == pytest.approx(0.2, rel=0.01)
+    assert played.transmissions == pytest.approx(0.2, rel=0.01)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -82,7 +82,9 @@ def test_evaluate_shows_what_a_guard_costs(qaoi):
 )
 def test_an_error_is_one_line(qaoi, arguments, message):
     code, out, err = qaoi(*arguments.split())
-    assert (code > 0, out, err.count("\n")) == (True, "", 1)
+    assert code > 0
+    assert out == ""
+    assert err.count("\n") == 1
     assert message in err
 
 
@@ -129,7 +131,8 @@ def test_from_a_polled_log_to_laws_and_a_cap(qaoi, tmp_path):
     assert code == 0
     assert all(text in out for text in ("held-out loss", "queries = { period = 4, phase = 0 }", "1,440 messages"))
     written = tomllib.loads((tmp_path / "mine.toml").read_text())
-    assert (written["slot_seconds"], written["max_age"] > 5) == (30, True)
+    assert written["slot_seconds"] == 30
+    assert written["max_age"] > 5
     assert "397 slots of logs" in qaoi("replay", "mine.toml", *logs[:2], "--policy", "greedy")[1]
 
 
@@ -143,7 +146,8 @@ def test_a_map_colours_each_state_by_its_action(qaoi, figures, tmp_path):
         for text, patch in zip(legend.texts, legend.legend_handles, strict=True)
     }
     old, never = (figure.axes[row].images[0].get_array() for row in (3, 7))
-    assert np.allclose(old[:2], colours["idle"]) and np.allclose(old[2:], colours["sample 2"])
+    assert np.allclose(old[:2], colours["idle"])
+    assert np.allclose(old[2:], colours["sample 2"])
     assert np.allclose(never, colours["idle"])
     assert (tmp_path / "maps.png").read_bytes().startswith(b"\x89PNG")
 
@@ -198,7 +202,8 @@ def test_the_plot_of_ages_sums_to_each_sources_mean_age(figures):
 def test_a_single_source_has_a_map(source, upright, panels, qaoi):
     scenario = Scenario([source], max_age=6)
     slices = Slices(scenario)
-    assert (slices.upright.column, len(slices.panels)) == (upright, panels)
+    assert slices.upright.column == upright
+    assert len(slices.panels) == panels
     sends_when_old = as_policy(lambda state: int(state[0, 2] >= 3), scenario, takes="state")
     assert slices.actions(sends_when_old, (0,))[0, :, 1].tolist() == [age >= 3 for age in slices.across.values]
     scenario.save("one.toml")
@@ -224,7 +229,8 @@ def test_every_command_that_reports_a_qaoi_warns_of_the_cap(qaoi, command):
     Scenario(SMALL.sources[1:], 5, 0.99, 0.1, 0.1).save("s.toml")
     name, *options = command.replace("plot ages", "plot_ages").split()
     code, _, err = qaoi(*name.split("_"), "s.toml", *options)
-    assert (code, "queries meet max_age 5" in err) == (0, True)
+    assert code == 0
+    assert "queries meet max_age 5" in err
     if name != "train":
         assert "queries meet" not in qaoi(*name.split("_"), "s.toml", *options, "--max-age", "60")[2]
 
@@ -232,7 +238,9 @@ def test_every_command_that_reports_a_qaoi_warns_of_the_cap(qaoi, command):
 def test_max_age_auto_falls_back_to_the_relaxed_method(qaoi):
     SMALL.replace(transmission_budget=0.04, sampling_budget=0.04).save("s.toml")
     code, out, err = qaoi("solve", "s.toml", "--max-age", "auto", "--json")
-    assert (code, json.loads(out)["method"], "warning" in err) == (0, "relaxed", False)
+    assert code == 0
+    assert json.loads(out)["method"] == "relaxed"
+    assert not ("warning" in err)
     assert f"using max_age {json.loads(out)['max_age']}" in err
 
 
@@ -244,13 +252,16 @@ def test_laws_and_own_budgets_reach_tables_csv_and_plots(qaoi, tmp_path):
     assert qaoi("solve", "s.toml", "--method", "relaxed", "--index", "--out", "b.csv")[0] == 0
     assert "link_state_1,battery_1,query_2" in (tmp_path / "a.csv").read_text()
     header, *rows = (tmp_path / "b.csv").read_text().splitlines()
-    assert ("late_share_price_low" in header, "send_late_saving" in header, len(rows)) == (True, True, 15 * (6 + 6))
+    assert "late_share_price_low" in header
+    assert "send_late_saving" in header
+    assert len(rows) == 15 * (6 + 6)
     for plot in ("policy --batteries 0 1", "tradeoff --points 3", "ages"):
         assert qaoi("plot", plot.split()[0], "s.toml", *plot.split()[1:], "--out", "p.png")[0] == 0
     code, out, err = qaoi(
         "sweep", "s.toml", "--set", "battery.harvest_rate=0.01,0.9", "--policy", "optimal", "--out", "grid"
     )
-    assert (code, out.count("exact")) == (0, 1)
+    assert code == 0
+    assert out.count("exact") == 1
     assert "skipped: scenario s.toml, battery.harvest_rate 0.01, policy optimal, seed 0: no policy" in err
 
 

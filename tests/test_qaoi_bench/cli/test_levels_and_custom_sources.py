@@ -26,20 +26,19 @@ POWER = Scenario.load("power").replace(max_age=3, discount=0.99)
 def test_compare_leaves_out_what_needs_ages_and_a_gap_is_above_a_negative_reference(qaoi, tmp_path):
     LOCKS.save(tmp_path / "s.toml")
     code, out, _ = qaoi("compare", tmp_path / "s.toml", "--slots", 20_000)
-    assert (code, "QAoI" in out, "greedy" in out, "round-robin" in out, " cost " in out) == (
-        0,
-        False,
-        False,
-        True,
-        True,
-    )
+    assert code == 0
+    assert not ("QAoI" in out)
+    assert not ("greedy" in out)
+    assert "round-robin" in out
+    assert " cost " in out
     score = qaoi_bench.evaluate("random", LOCKS)
     assert score.reference < score.qaoi < 0
     assert score.gap == pytest.approx(1 - score.qaoi / score.reference)
     for command in (["export", "--policy", "timer"], ["plot", "policy"], ["plot", "ages"]):
         out = tmp_path / ("s.c" if command[0] == "export" else "s.png")
         code, _, error = qaoi(*command, tmp_path / "s.toml", "--out", out)
-        assert (code, "source 1 is custom" in error) == (1, True), error
+        assert code == 1, error
+        assert "source 1 is custom" in error, error
 
 
 @pytest.mark.parametrize("policy", ["optimal", "index"])
@@ -49,9 +48,12 @@ def test_a_table_shows_the_names_of_states_and_actions(policy, tmp_path):
     write_policy_csv(qaoi_bench.as_policy(policy, Scenario.load("arms-relay").replace(count=1)), tmp_path / "p.csv")
     first = next(csv.DictReader((tmp_path / "p.csv").read_text().splitlines()))
     if policy == "optimal":
-        assert (first["state_1"], "fetch_1" in first) == ("(1,1)", True)
+        assert first["state_1"] == "(1,1)"
+        assert "fetch_1" in first
     else:
-        assert (first["state"], first["action_2_name"], "action_2_saving" in first) == ("(1,1)", "forward 1", True)
+        assert first["state"] == "(1,1)"
+        assert first["action_2_name"] == "forward 1"
+        assert "action_2_saving" in first
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -101,7 +103,8 @@ def test_each_agent_learns_beside_a_custom_source_and_levels(agent, tmp_path):
     scenario = POWER.replace(sources=[*POWER.sources[:1], LOCKS.sources[0], LOCKS.sources[0]])
     qaoi_bench.train(scenario, tmp_path, agent=agent, steps=2000)
     score = qaoi_bench.evaluate(qaoi_bench.load_policy(tmp_path))
-    assert (score.method, len(score.usage)) == ("exact", 3)
+    assert score.method == "exact"
+    assert len(score.usage) == 3
     assert score.regret > 0
     assert agent == "dqn" or min(score.usage) > 0  # the others still draw every action
 

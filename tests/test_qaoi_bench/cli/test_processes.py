@@ -97,7 +97,8 @@ def test_a_killed_command_leaves_no_process_and_no_lock(tmp_path):
     deadline = time.monotonic() + 60
     while any(map(is_alive, children)) and time.monotonic() < deadline:
         time.sleep(0.1)
-    assert len(children) >= 2 and not any(map(is_alive, children))
+    assert len(children) >= 2
+    assert not any(map(is_alive, children))
     with held(tmp_path / "out"):
         pass
 
@@ -121,10 +122,8 @@ def test_a_sweep_takes_laws_as_values(qaoi, tmp_path):
     code, out, _ = qaoi(
         "sweep", "small", "--set", "penalty={power=1},{power=2}", "--policy", "optimal", "--out", tmp_path
     )
-    assert (code, [line.split()[1:4] for line in out.splitlines()[2:]]) == (
-        0,
-        [["{power", "=", f"{n}}}"] for n in (1, 2)],
-    )
+    assert code == 0
+    assert [line.split()[1:4] for line in out.splitlines()[2:]] == [["{power", "=", f"{n}}}"] for n in (1, 2)]
 
 
 @pytest.mark.usefixtures("no_workers", "no_pictures", "kept_optima")
@@ -140,7 +139,8 @@ def test_a_name_stays_text_in_every_line(qaoi, tmp_path):
     page = (tmp_path / "leaderboard.md").read_text()
     assert f"1 run(s) of {for_markdown(name)} failed" in page
     assert not any(sign in page for sign in ("<i>", "[a]", "\n#", "\x1b"))
-    assert "\x1b" not in out + err and "\n#" not in out + err
+    assert "\x1b" not in out + err
+    assert "\n#" not in out + err
     with (tmp_path / "results.csv").open() as file:
         assert [row["policy"][:2] for row in csv.DictReader(file)] == ["'="] * 2
 
@@ -150,7 +150,8 @@ def test_output_survives_a_console_that_lacks_a_sign(arguments, qaoi):
     with redirect_stdout(console := io.TextIOWrapper(io.BytesIO(), "ascii")):
         assert qaoi(*arguments)[0] == 0
     shown = console.buffer.getvalue()
-    assert shown and b"?" not in shown
+    assert shown
+    assert b"?" not in shown
 
 
 STUCK_IN_A_LIBRARY = """

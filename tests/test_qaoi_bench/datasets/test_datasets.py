@@ -13,8 +13,10 @@ KEYS = {"observations", "next_observations", "actions", "rewards", "costs", "ter
 
 def test_episodes_lie_end_to_end_and_a_seed_repeats_them():
     data, again, other = (collect("optimal", MIXED, steps=250, episode_steps=100, seed=seed) for seed in (1, 1, 2))
-    assert (set(data), {len(values) for values in data.values()}) == (KEYS, {250})
-    assert (np.flatnonzero(data["timeouts"]).tolist(), data["terminals"].any()) == ([99, 199, 249], False)
+    assert set(data) == KEYS
+    assert {len(values) for values in data.values()} == {250}
+    assert np.flatnonzero(data["timeouts"]).tolist() == [99, 199, 249]
+    assert not data["terminals"].any()
     goes_on = ~data["timeouts"][:-1]
     assert np.array_equal(data["next_observations"][:-1][goes_on], data["observations"][1:][goes_on])
     np.testing.assert_equal(data, again)
@@ -28,7 +30,9 @@ def test_the_file_has_the_exact_score_of_what_was_played(scenario, tmp_path):
     data = collect(["optimal", "truncated"], scenario, **options)
     with np.load(tmp_path / "data.npz") as file:
         stored = dict(file)
-    assert (stored["format_version"], stored["behaviour_method"], data["policies"].mean()) == (1, "exact", 0.25)
+    assert stored["format_version"] == 1
+    assert stored["behaviour_method"] == "exact"
+    assert data["policies"].mean() == 0.25
     assert Scenario.from_dict(json.loads(str(stored["scenario"]))) == scenario
     np.testing.assert_equal({key: stored[key] for key in data}, data)
     signals = np.column_stack([-data["rewards"], data["costs"]]).reshape(4000, 50, -1)

@@ -72,7 +72,8 @@ def played(page, scenario, folder):
 def test_the_index_policys_loop_in_the_docs_gets_the_measured_qaoi(tmp_path):
     result = qaoi_bench.export(SENSOR, tmp_path / "schedule.c", burst=4)
     qaoi, sends, _ = played("device.md", SENSOR, tmp_path)
-    assert (qaoi, sends) == pytest.approx((result.index.qaoi, result.index.transmissions), rel=0.02)
+    assert qaoi == pytest.approx(result.index.qaoi, rel=0.02)
+    assert sends == pytest.approx(result.index.transmissions, rel=0.02)
     assert result.slipped[1].qaoi > 3 * result.index.qaoi
 
 
@@ -104,7 +105,9 @@ def test_an_export_shows_what_a_slip_costs_and_says_why_its_timer_is_not_timed(q
 
     _, shown, _ = exported(SENSOR)
     late = float(re.search(r"its clock 1 slot\(s\) late +([\d.]+)", shown)[1])
-    assert (late, "not timed" in shown, "duty cycle" in shown) == (pytest.approx(1.11, abs=0.02), False, False)
+    assert late == pytest.approx(1.11, abs=0.02)
+    assert not ("not timed" in shown)
+    assert not ("duty cycle" in shown)
     jittery = SENSOR.replace(queries={"chances": [0] * 8 + [0.03, 0.97, 1]})
     _, shown, said = exported(jittery)
     assert "not timed to the queries of source 1: their law has chances and no period" in said
@@ -157,4 +160,5 @@ def test_one_sensor_of_24_million_states_gets_its_bound_and_a_policy_that_reache
     scenario = Scenario([Source("at_will", queries={"period": 20}, link=link)], 200, 0.99999, 0.0375, 0.0375)
     assert baselines.state_count(scenario) > 23_000_000
     score = qaoi_bench.evaluate("index", scenario)
-    assert (abs(score.gap) < 0.015, score.overshoot < 0.01) == (True, True)
+    assert abs(score.gap) < 0.015
+    assert score.overshoot < 0.01

@@ -153,7 +153,9 @@ def test_a_flash_limit_gives_the_best_that_fits(tmp_path):
 
     roomy = within(100_000)
     tight = within(roomy.flash_bytes - 1)
-    assert (type(tight.policy), tight.flash_bytes < roomy.flash_bytes, abs(roomy.cost) < 0.005) == (Guard, True, True)
+    assert type(tight.policy) == Guard
+    assert tight.flash_bytes < roomy.flash_bytes
+    assert abs(roomy.cost) < 0.005
     with pytest.warns(UserWarning, match="timer is the best"):
         least = within(2000)
     assert least.cost == pytest.approx(least.timer.qaoi / least.index.qaoi - 1)
@@ -220,7 +222,8 @@ def test_the_header_describes_a_chain_by_its_own_states(tmp_path):
     link = Chain([0.95, 0.5, 0.1], on_idle=[[0.7, 0.3, 0], [0.2, 0.6, 0.2], [0, 0.3, 0.7]])
     header = qaoi_bench.export(Scenario([Source("at_will", link=link)], 5, 0.99), tmp_path / "s.c", burst=9).header
     text = " ".join(header.read_text().replace("*", "").split())
-    assert ("from 0 to 2, whose chances of success are 0.95, 0.5, 0.1" in text, "is bad" in text) == (True, False)
+    assert "from 0 to 2, whose chances of success are 0.95, 0.5, 0.1" in text
+    assert not ("is bad" in text)
 
 
 @pytest.mark.usefixtures("rough_searches")
@@ -228,6 +231,9 @@ def test_the_command_shows_both_schedules(qaoi, tmp_path):
     SENSOR.save(tmp_path / "s.toml")
     arguments = ["export", tmp_path / "s.toml", "--burst", 10, "--ack-loss", 0.3, "--out", tmp_path / "s.c"]
     code, out, _ = qaoi(*arguments)
-    assert (code, "\ntimer " in out, "30% of acks lost" in out, "acks a day. The timer" in out) == (0, True, True, True)
+    assert code == 0
+    assert "\ntimer " in out
+    assert "30% of acks lost" in out
+    assert "acks a day. The timer" in out
     record = json.loads(qaoi(*arguments, "--policy", "timer", "--json")[1])
     assert record["policy"] == record["timer"] != record["index"]

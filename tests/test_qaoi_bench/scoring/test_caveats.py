@@ -34,7 +34,8 @@ def test_a_score_below_the_reference_is_refused(policy, monkeypatch, qaoi):
     with pytest.raises(NotConvergedError, match="none can score below"):
         evaluate(policy, SHORT_SIGHTED, slots=100_000)
     code, _, error = qaoi("compare", "small", "--policy", policy, "--slots", 1)
-    assert (code, "none can score below" in error) == (1, True)
+    assert code == 1
+    assert "none can score below" in error
 
 
 def test_a_simulation_that_misses_the_costly_ages_is_refused():
@@ -46,7 +47,9 @@ def test_a_simulation_that_misses_the_costly_ages_is_refused():
 def test_a_baseline_that_nobody_asked_for_is_marked_and_not_warned_of(qaoi, tmp_path):
     SHORT_SIGHTED.replace(max_age=11, transmission_budget=0.6, sampling_budget=0.3).save(path := tmp_path / "s.toml")
     _, table, warnings = qaoi("compare", path, "--slots", 100_000)
-    assert ("\nrandom * " in table, "\noptimal  " in table, "* max_age 11 hides" in table) == (True, True, True)
+    assert "\nrandom * " in table
+    assert "\noptimal  " in table
+    assert "* max_age 11 hides" in table
     assert "queries meet max_age" not in warnings
     assert "under random" in qaoi("compare", path, "--policy", "random")[2]
 
@@ -71,7 +74,8 @@ def test_the_hidden_link_does_not_forget(burst):
     true = evaluate(timer, scenario, hidden_link=True, burst=burst, slots=100_000)
     remembered = evaluate(timer, scenario.replace(**{"link.memory": 30}))
     assert true.qaoi == pytest.approx(remembered.qaoi, abs=2 * (true.qaoi_ci or 1e-7))
-    assert (true.method, true.reference_kind) == ("simulated" if burst else "exact", "bound on the hidden link")
+    assert true.method == ("simulated" if burst else "exact")
+    assert true.reference_kind == "bound on the hidden link"
     with pytest.warns(UserWarning, match="link.memory"):
         assert evaluate(timer, scenario).qaoi < 0.9 * true.qaoi
 
@@ -87,7 +91,8 @@ def test_the_hidden_links_bound_lies_just_below_the_optimum_with_a_long_memory(l
 def test_hidden_link_from_the_command_and_where_none_is_hidden(qaoi, tmp_path):
     fading(2).save(path := tmp_path / "s.toml")
     _, out, warnings = qaoi("evaluate", path, "--policy", "index", "--hidden-link", "--json")
-    assert (json.loads(out)["reference_kind"], "link.memory" in warnings) == ("bound on the hidden link", False)
+    assert json.loads(out)["reference_kind"] == "bound on the hidden link"
+    assert not ("link.memory" in warnings)
     with pytest.raises(InputError, match="none is hidden"):
         evaluate("greedy", SHORT_SIGHTED, hidden_link=True)
 
@@ -113,7 +118,9 @@ def test_a_bias_above_a_thousandth_is_warned_of_with_a_discount_that_would_do(co
     for discount, warns in ((0.99, True), (0.9999, False)):
         plain_crowd(5, discount=discount).save(path := tmp_path / "crowd.toml")
         code, _, error = qaoi(command[0], path, *command[1:])
-        assert (code, "below the long-run average" in error, "discount = 0.9999 in" in error) == (0, warns, warns)
+        assert code == 0
+        assert ("below the long-run average" in error) == warns
+        assert ("discount = 0.9999 in" in error) == warns
 
 
 def test_a_budget_that_only_the_fresh_start_can_keep_is_warned_of(qaoi, tmp_path):

@@ -10,8 +10,12 @@ from qaoi_gym import InputError, Scenario, Source
 
 def test_the_optimal_policy_scores_zero():
     score = evaluate("optimal", SMALL_TIGHT)
-    assert (score.method, score.reference_kind, score.qaoi_ci) == ("exact", "optimum", None)
-    assert (score.gap, score.overshoot, score.regret) == pytest.approx((0, 0, 0), abs=1e-7)
+    assert score.method == "exact"
+    assert score.reference_kind == "optimum"
+    assert score.qaoi_ci is None
+    assert score.gap == pytest.approx(0, abs=1e-7)
+    assert score.overshoot == pytest.approx(0, abs=1e-7)
+    assert score.regret == pytest.approx(0, abs=1e-7)
 
 
 def test_overspending_lowers_the_gap_and_not_the_regret():
@@ -26,7 +30,9 @@ def test_zeros_make_the_shares_absolute():
     score = evaluate(
         lambda states: np.full(len(states), 3), SMALL.replace(weight=0, transmission_budget=1, sampling_budget=0)
     )
-    assert (score.reference, score.gap, score.overshoot) == pytest.approx((0, 0, 1))
+    assert score.reference == pytest.approx(0)
+    assert score.gap == pytest.approx(0)
+    assert score.overshoot == pytest.approx(1)
 
 
 def test_each_form_of_a_function_gets_the_same_exact_score():
@@ -62,7 +68,8 @@ def test_what_is_no_policy_is_refused(policy):
 
 def test_too_large_a_problem_is_scored_against_the_bound():
     score = evaluate("truncated", Scenario([Source("at_will")] * 4, discount=0.99), slots=100_000)
-    assert (score.method, score.reference_kind) == ("simulated", "relaxed bound")
+    assert score.method == "simulated"
+    assert score.reference_kind == "relaxed bound"
     assert score.gap > 0
 
 

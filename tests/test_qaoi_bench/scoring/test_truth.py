@@ -113,7 +113,9 @@ def test_the_threshold_of_one_sensor_and_its_chance():
     sensor = Scenario.plain_age([Source("at_will", success_prob=1)], transmission_budget=0.3)
     for given in (sensor, baselines.solve_exact(sensor)):
         (found,) = [one for one in baselines.thresholds(given) if one.state == {"query": 1, "buffer_age": 3}]
-        assert (found.age, found.chance, found.actions) == (3, pytest.approx(4 - 1 / 0.3, abs=1e-4), ("sample 1",))
+        assert found.age == 3
+        assert found.chance == pytest.approx(4 - 1 / 0.3, abs=1e-4)
+        assert found.actions == ("sample 1",)
 
 
 def test_a_policy_that_is_no_threshold_is_said_to_be_none(qaoi, tmp_path):
@@ -141,5 +143,8 @@ def test_compare_is_the_commands_function_and_its_table_can_be_latex(qaoi):
     scores = qaoi_bench.compare(SMALL, {"best": "optimal", "mine": baselines.solve_relaxed(SMALL).policy})
     assert scores == {"best": qaoi_bench.evaluate("optimal", SMALL), "mine": qaoi_bench.evaluate("truncated", SMALL)}
     first, _, header, _, row, _, last = qaoi("compare", "small", "--policy", "optimal", "--latex")[1].splitlines()
-    assert (first, last) == (r"\begin{tabular}{lrrrrrrr}", r"\end{tabular}")
-    assert r"($\le$ 0.5)" in header and f"& {scores['best'].qaoi:.4f} &" in row and r"0.00\% &" in row
+    assert first == r"\begin{tabular}{lrrrrrrr}"
+    assert last == r"\end{tabular}"
+    assert r"($\le$ 0.5)" in header
+    assert f"& {scores['best'].qaoi:.4f} &" in row
+    assert r"0.00\% &" in row

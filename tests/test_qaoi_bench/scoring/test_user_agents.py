@@ -63,7 +63,8 @@ def scrambled(model):
 )
 def test_a_stated_input_is_given_and_reported(takes, function):
     score = evaluate(function, SCENARIO, takes=takes)
-    assert (score, score.inputs) == (evaluate(rule, SCENARIO), takes)
+    assert score == evaluate(rule, SCENARIO)
+    assert score.inputs == takes
 
 
 def test_a_guess_that_could_be_wrong_is_refused():
@@ -145,7 +146,8 @@ def test_a_model_behind_stateless_wrappers_is_scored_exactly_as_it_was_trained(m
         return network.get_distribution(torch.tensor(transform(observed(states)))).distribution.probs.detach()
 
     score = evaluate(model, SCENARIO)
-    assert (score.method, score.inputs) == ("exact", "env")
+    assert score.method == "exact"
+    assert score.inputs == "env"
     assert score.qaoi == pytest.approx(evaluate(as_trained, SCENARIO, takes="states").qaoi, rel=1e-6)
     model.save(file := io.BytesIO())
     assert evaluate(A2C.load(file), env=make()).qaoi == pytest.approx(score.qaoi, rel=1e-6)
@@ -161,7 +163,9 @@ def test_a_normaliser_is_used_and_its_loss_is_refused(algorithm):
     played = evaluate(
         lambda s: model.predict(env.normalize_obs(observed(s)), deterministic=True)[0], SCENARIO, takes="states"
     )
-    assert (live, env.obs_rms.count, env.training) == (played, count, True)
+    assert live == played
+    assert env.obs_rms.count == count
+    assert env.training
     model.save(file := io.BytesIO())
     assert evaluate(algorithm.load(file), env=env, deterministic=True) == live
     for lost in [algorithm.load(file)] + ([] if algorithm is DQN else [algorithm.load(file, plain())]):

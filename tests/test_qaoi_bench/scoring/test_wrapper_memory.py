@@ -108,7 +108,8 @@ def test_a_transform_is_exact_unless_it_keeps_count(wrap, method):
 
     env = wrap(plain(SHORT_SIGHTED))
     score = evaluate(act, env=env, takes="observations", slots=3000)
-    assert (score.method, score.inputs) == (method, "env")
+    assert score.method == method
+    assert score.inputs == "env"
     played = evaluate(act, env=env, takes="observations", slots=6000, simulate=True)
     assert played.qaoi == pytest.approx(score.qaoi, abs=2 * (played.qaoi_ci + (score.qaoi_ci or 0)))
 
@@ -152,7 +153,8 @@ def test_a_normaliser_is_frozen_while_its_env_is_played(make):
         return (np.reshape(frames, (len(frames), -1)) < -1e-3).any(axis=1).astype(int)
 
     score = evaluate(send_if_centred, env=make(), takes="observations", slots=2000)
-    assert (score.method, score.transmissions) == ("simulated", 0)
+    assert score.method == "simulated"
+    assert score.transmissions == 0
 
 
 def test_a_renamed_switch_of_a_normaliser_is_an_error(monkeypatch):

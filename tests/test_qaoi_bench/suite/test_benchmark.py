@@ -47,19 +47,24 @@ def outcome(train, steps=100, num_envs=None):
 )
 def test_the_suites_are_frozen(suites, digest):
     content = json.dumps({suite: {task: Scenario.load(task).to_dict() for task in SUITES[suite]} for suite in suites})
-    assert (VERSION, hashlib.sha256(content.encode()).hexdigest()[:16]) == (1, digest)
+    assert VERSION == 1
+    assert hashlib.sha256(content.encode()).hexdigest()[:16] == digest
 
 
 def test_the_env_counts_the_steps_and_the_overspend():
     def train(env, budgets, seed, steps):
-        assert (budgets, seed, steps) == ((0.3, 0.1), 0, 100)
+        assert budgets == (0.3, 0.1)
+        assert seed == 0
+        assert steps == 100
         for action in [1] * 40 + [0] * 60:
             _, reward, _, _, info = env.step(action)
             assert reward == -info["qaoi"]
         return lambda observation: 0
 
     figures = outcome(train).figures
-    assert (figures["steps"], figures["transmissions"], figures["inputs"]) == (100, 0, "observations")
+    assert figures["steps"] == 100
+    assert figures["transmissions"] == 0
+    assert figures["inputs"] == "observations"
     assert figures["overspend"] == pytest.approx(40 * 0.7 / (100 * 0.3))  # the later idling undoes nothing
 
 
@@ -76,7 +81,8 @@ def test_going_past_the_limit_fails_the_run_however_it_is_hidden(other):
         return lambda observation: 0
 
     result = outcome(train)
-    assert (result.status, "106 steps" in result.message) == ("failed", True)
+    assert result.status == "failed"
+    assert "106 steps" in result.message
 
 
 @pytest.mark.filterwarnings("ignore:training ended")
@@ -99,7 +105,9 @@ def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code
 
     out, err = run(1)
     assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS, *REFERENCES}
-    assert ("ran 2 of 2" in err, "ran 0 of 2" in run(1)[1], "ran 2 of 2" in run(0)[1]) == (True, True, True)
+    assert "ran 2 of 2" in err
+    assert "ran 0 of 2" in run(1)[1]
+    assert "ran 2 of 2" in run(0)[1]
     assert {"profile.png", "curves_default.png", "leaderboard.md", "results.csv"} <= {
         p.name for p in (tmp_path / "out").iterdir()
     }
@@ -199,7 +207,8 @@ def test_the_statistics_trim_outliers_and_resample_within_tasks():
     (fixed,) = standings(rows({"easy": [0.0] * 4, "hard": [0.04] * 4}))
     assert (*fixed.gap, *fixed.within) == pytest.approx((0.02, 0.02, 0.02, 0.5, 0.5, 0.5))  # tasks add no width
     (wild,) = standings(rows({"one": [0, 0.01, 0.02, 9.0], "two": [0.01, 0.02, 0.03]}))
-    assert (wild.gap.value, wild.complete) == (pytest.approx(0.018), False)
+    assert wild.gap.value == pytest.approx(0.018)
+    assert not wild.complete
     rng = np.random.default_rng(0)
     intervals = [standings(rows({task: rng.normal(size=10) for task in "abc"}))[0].gap for _ in range(40)]
     assert 0.8 <= np.mean([low <= 0 <= high for _, low, high in intervals]) < 1
@@ -301,7 +310,8 @@ def test_an_agent_behind_a_wrapper_must_say_so(tells, status):
         return idle, {"env": wrapped} if tells else {}
 
     result = outcome(train)
-    assert (result.status, "behind wrappers" in result.message) == (status, not tells)
+    assert result.status == status
+    assert ("behind wrappers" in result.message) == (not tells)
 
 
 def test_a_wrapper_of_unknown_effect_gets_a_warning():
@@ -314,7 +324,8 @@ def test_a_wrapper_of_unknown_effect_gets_a_warning():
         return idle
 
     result = outcome(train)
-    assert (result.status, "scored without them" in result.message) == ("done", True)
+    assert result.status == "done"
+    assert "scored without them" in result.message
 
 
 def test_a_file_imports_its_siblings_afresh_and_leaves_no_trace(tmp_path, monkeypatch):
@@ -324,7 +335,8 @@ def test_a_file_imports_its_siblings_afresh_and_leaves_no_trace(tmp_path, monkey
     for action in (0, 1):
         (tmp_path / "my_choice.py").write_text(f"ACTION = {action}")
         assert outcome(f"{tmp_path / 'mine.py'}:train").figures["transmissions"] == pytest.approx(action)
-    assert "my_choice" not in sys.modules and str(tmp_path) not in sys.path
+    assert "my_choice" not in sys.modules
+    assert str(tmp_path) not in sys.path
 
 
 def test_an_error_or_an_exit_keeps_its_traceback():
@@ -332,7 +344,8 @@ def test_an_error_or_an_exit_keeps_its_traceback():
         sys.exit("no learning rate")
 
     result = outcome(train)
-    assert (result.status, "in train" in result.figures["traceback"]) == ("failed", True)
+    assert result.status == "failed"
+    assert "in train" in result.figures["traceback"]
 
 
 def test_the_envs_id_rebuilds_the_task():

@@ -122,7 +122,8 @@ def test_a_folder_keeps_all_entries_and_marks_those_that_are_stale(lab, qaoi):
         assert {row["policy"]: float(row["transmissions"]) for row in csv.DictReader(file)} == pytest.approx(expected)
     assert all(name in table and name in (lab / "out" / "leaderboard.md").read_text() for name in expected)
     runs = {run["policy"]: run for run in json.loads((lab / "out" / "runs.json").read_text())["runs"]}
-    assert (runs["mine (factor=2, stale)"]["settings"], "commit" in runs["ablation"]) == ({"factor": 2}, True)
+    assert runs["mine (factor=2, stale)"]["settings"] == {"factor": 2}
+    assert "commit" in runs["ablation"]
 
 
 @pytest.mark.parametrize(
@@ -158,7 +159,8 @@ def test_a_script_beside_such_a_module_is_told_what_to_rename(tmp_path, module, 
 
 def test_our_agents_take_settings_under_another_name():
     agent = entrant("cpo", None, None, {"width": 8})
-    assert (agent.name, agent.settings()["width"]) == ("cpo (width=8)", 8)
+    assert agent.name == "cpo (width=8)"
+    assert agent.settings()["width"] == 8
 
 
 HOLDER = """
@@ -243,7 +245,9 @@ def test_a_normaliser_of_rewards_alone_is_no_obstacle():
         return lambda observation: 0
 
     plain, normalised = (outcome(functools.partial(train, norm_obs=norm_obs)) for norm_obs in (False, True))
-    assert (plain.status, plain.message, normalised.status) == ("done", "", "failed")
+    assert plain.status == "done"
+    assert plain.message == ""
+    assert normalised.status == "failed"
 
 
 def test_only_an_entry_that_knows_the_model_may_take_no_steps():
@@ -270,7 +274,8 @@ def test_what_is_handed_in_is_scored_as_it_was_then_and_costs_no_step():
         return policy, {"env": wrapped}
 
     curve = outcome(train).figures["exact_curve"]
-    assert (curve["steps"], curve["overshoot"]) == ([0, 30, 60, 90], pytest.approx([2, 1, 0, 0], abs=1e-6))
+    assert curve["steps"] == [0, 30, 60, 90]
+    assert curve["overshoot"] == pytest.approx([2, 1, 0, 0], abs=1e-6)
 
 
 class InTurns:
@@ -298,6 +303,8 @@ def test_an_entry_with_memory_is_estimated_on_many_short_runs_and_says_so():
     with listening(lambda report: report.activity == "simulating" and shares.append(report.share)):
         result = outcome(train, scenario=scenario)
     assert result.figures["qaoi"] == pytest.approx(4 + 2.5, rel=1e-4)  # one age at its cap, and the other 1 to 4
-    assert (agent.calls < 10_100, agent.widest, len(shares) > 30) == (True, 512, True)
+    assert agent.calls < 10_100
+    assert agent.widest == 512
+    assert len(shares) > 30
     assert "assumes that the agent's memory has settled" in result.message
     assert standings([{"policy": "a", "scenario": "b", **result.figures}])[0].estimated

@@ -56,7 +56,8 @@ def test_the_count_table_keeps_a_small_budget_that_binds():
 
 def test_a_reference_that_knows_the_model_takes_no_step():
     figures = outcome("index", 100).figures
-    assert (figures["steps"], figures["qaoi"]) == (0, qaoi_bench.evaluate("index", SHORT_SIGHTED).qaoi)
+    assert figures["steps"] == 0
+    assert figures["qaoi"] == qaoi_bench.evaluate("index", SHORT_SIGHTED).qaoi
 
 
 @pytest.mark.filterwarnings("ignore:training ended")
@@ -98,4 +99,7 @@ def test_the_uncalibrated_table_has_only_agents_that_calibrate_and_keeps_their_f
     rows = [row | {"policy": "stock"}, *[row | earlier | {"policy": "ours"}] * 5]
     (whole,) = standings(before_calibration(rows))
     (broken,) = standings(before_calibration([*rows, {"policy": "ours", "scenario": "a", "status": "failed"}]))
-    assert (whole.agent, whole.miss.value, whole.complete, broken.complete) == ("ours", 0.05, True, False)
+    assert whole.agent == "ours"
+    assert whole.miss.value == 0.05
+    assert whole.complete
+    assert not broken.complete

@@ -49,7 +49,8 @@ def test_a_rerun_tells_of_stale_cells_and_can_redo_them(tmp_path):
     assert "qaoi_gym 0.0.1" in kept.stale[0]
     assert "other settings of dqn" in kept.stale[1]
     redone = run(redo_stale=True)
-    assert (redone.computed, redone.stale) == (2, ())
+    assert redone.computed == 2
+    assert redone.stale == ()
 
 
 def test_an_input_is_not_overwritten_through_a_hard_link(qaoi, tmp_path):
@@ -58,7 +59,8 @@ def test_an_input_is_not_overwritten_through_a_hard_link(qaoi, tmp_path):
     for command, name in ((["solve"], "s.toml"), (["fit", "--deliveries"], "log.csv")):
         os.link(tmp_path / name, tmp_path / f"{name}.link")
         code, _, error = qaoi(*command, tmp_path / name, "--out", tmp_path / f"{name}.link")
-        assert (code, "another file" in error) == (1, True)
+        assert code == 1
+        assert "another file" in error
 
 
 def test_a_legend_of_long_names_fits_its_figure():

@@ -119,7 +119,8 @@ def test_a_dead_local_worker_costs_only_its_own_cell(tmp_path):
     options = {"policies": ["optimal"], "parameters": {"max_age": [2, 3]}, "workers": 1}
     assert [row["status"] for row in sweep({"s": SMALL}, tmp_path, **options).rows] == ["failed", "done"]
     again = sweep({"s": SMALL}, tmp_path, **options)
-    assert (again.computed, len(again.done)) == (1, 2)
+    assert again.computed == 1
+    assert len(again.done) == 2
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,8 @@ def test_a_resumed_run_ends_with_the_same_policy(agent, steps, tmp_path, monkeyp
             train(scenario, tmp_path / "broken", resume=True, **options)
         assert (tmp_path / "broken" / "checkpoint.npz").exists()
     resumed = train(scenario, tmp_path / "broken", resume=True, curve=False)
-    assert (resumed.multipliers, resumed.steps_taken) == (whole.multipliers, whole.steps_taken)
+    assert resumed.multipliers == whole.multipliers
+    assert resumed.steps_taken == whole.steps_taken
     assert_same_policy(tmp_path / "whole", tmp_path / "broken")
 
 

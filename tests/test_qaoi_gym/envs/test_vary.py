@@ -44,7 +44,8 @@ def test_each_copy_plays_as_a_plain_env_of_its_own_scenario(scenario, vary, mode
         for copy, env in enumerate(plain):
             seen, reward, _, cut, told = env.step(actions[[copy]])
             assert observations[copy].tolist() == [*seen[0], *points[copy]]
-            assert (rewards[copy], truncated[copy]) == (pytest.approx(reward[0], abs=1e-9), cut[0])
+            assert rewards[copy] == pytest.approx(reward[0], abs=1e-9)
+            assert truncated[copy] == cut[0]
             for key in ("qaoi", "costs", "usage", "budget_slack", "multipliers"):
                 assert info[key][copy] == pytest.approx(told[key][0], abs=1e-12)
 

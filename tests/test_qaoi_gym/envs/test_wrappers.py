@@ -56,7 +56,11 @@ def test_safety_cost_gives_six_values_and_takes_its_own_penalty_out():
     env.reset(seed=0)
     env.step(0)
     _, reward, cost, terminated, truncated, info = env.step(3)
-    assert (cost, info["cost"], env.budget, terminated, truncated) == (1, 1, 0.3, False, False)
+    assert cost == 1
+    assert info["cost"] == 1
+    assert env.budget == 0.3
+    assert terminated is False
+    assert truncated is False
     assert reward == pytest.approx(-(info["qaoi"] + 2 * 0.5))
     five = SafetyCost(gym.make("QAoI-v0"), six_values=False)
     five.reset(seed=0)
@@ -73,7 +77,9 @@ def test_safety_cost_takes_a_vector_env(mode, vectorization):
     )
     safe = SafetyCost(inner, "sampling")
     plain.reset(seed=0)
-    assert (safe.budget, safe.cost_name, safe.reset(seed=0)[1]["cost"].tolist()) == (0.3, "samples", [0, 0, 0])
+    assert safe.budget == 0.3
+    assert safe.cost_name == "samples"
+    assert safe.reset(seed=0)[1]["cost"].tolist() == [0, 0, 0]
     for step in range(5):
         _, rewards, costs, _, _, info = safe.step(np.array([3, 1, 3]))
         only_resets = mode == "NextStep" and step == 2

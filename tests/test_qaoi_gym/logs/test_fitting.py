@@ -39,8 +39,12 @@ def test_departures_from_the_model_are_reported():
 def test_logs_for_single_sources_leave_the_rest_unchanged():
     result = fit(Logs(deliveries={None: [1, 0], 2: [1, 1, 1, 0]}, queries={1: [1, 1, 0, 0, 0, 1]}), "tight")
     first, second = result.scenario.sources
-    assert (first.success_prob, second.success_prob, result.scenario.sampling_budget) == (0.5, 0.75, 0.1)
-    assert (first.query_stay_on, first.query_stay_off, second.query_stay_on) == (0.5, pytest.approx(2 / 3), 0.7)
+    assert first.success_prob == 0.5
+    assert second.success_prob == 0.75
+    assert result.scenario.sampling_budget == 0.1
+    assert first.query_stay_on == 0.5
+    assert first.query_stay_off == pytest.approx(2 / 3)
+    assert second.query_stay_on == 0.7
     assert dict(result.unchanged) == {"arrival_rate": (1,), "query_stay_on": (2,), "query_stay_off": (2,)}
 
 
@@ -70,7 +74,8 @@ def polls(rng, period, jitter=0.0, missed=0.0, others=0.0, count=300):
 @pytest.mark.parametrize("trouble", [{}, {"missed": 0.2}, {"others": 0.5}])
 def test_polling_is_noticed_at_any_period(period, trouble):
     warnings = fit(Logs(queries=polls(np.random.default_rng(period), period, **trouble))).warnings
-    assert f"period of {period} slots" in warnings[0] and "--laws auto" in warnings[0]
+    assert f"period of {period} slots" in warnings[0]
+    assert "--laws auto" in warnings[0]
 
 
 def test_polls_with_jitter_and_strict_ones_get_their_laws():
@@ -78,11 +83,14 @@ def test_polls_with_jitter_and_strict_ones_get_their_laws():
     assert "period of 60 slots" in fit(Logs(queries=polls(rng, 60, jitter=2))).warnings[0]
     strict = fit(Logs(arrivals=polls(rng, 45), queries=polls(rng, 10)), laws="auto")
     source = strict.scenario.sources[0]
-    assert (source.queries.period, source.arrivals.period, strict.scenario.max_age) == (10, 45, 44)
+    assert source.queries.period == 10
+    assert source.arrivals.period == 45
+    assert strict.scenario.max_age == 44
     assert [one.law for one in strict.evidence if one.chosen] == ["period 45", "period 10"]
     loose = fit(Logs(queries=polls(rng, 20, jitter=1, count=2000)), laws="auto").scenario.sources[0]
     assert loose.query_prob == pytest.approx(1 / 20, rel=0.01)
-    assert not any(loose.queries.chances[:16]) and loose.queries.chances[19] > 0.4
+    assert not any(loose.queries.chances[:16])
+    assert loose.queries.chances[19] > 0.4
 
 
 def test_the_short_keys_stay_where_they_are_true():
@@ -110,13 +118,17 @@ def test_a_link_is_fitted_for_one_slot_however_rare_its_packets(every):
     packets = chain(np.random.default_rng(0), 0.95, 0.9, 10_000)[::every]
     scenario = fit(Logs(Log(packets, slot_seconds=15, packet_seconds=15 * every)), laws="auto").scenario
     link = scenario.sources[0].link
-    assert (link.stay_good, link.stay_bad, link.seen) == (approx(0.95, abs=0.005), approx(0.9, abs=0.005), "acks")
+    assert link.stay_good == approx(0.95, abs=0.005)
+    assert link.stay_bad == approx(0.9, abs=0.005)
+    assert link.seen == "acks"
     assert scenario.slot_seconds == 15
 
 
 def test_a_plain_fit_replaces_the_laws_of_its_base():
     source = fit(Logs([1, 0, 1, 1], queries=[1, 1, 0, 0, 1]), "polled").scenario.sources[0]
-    assert (source.queries, source.query_stay_on, source.success_prob) == (None, 0.5, 0.75)
+    assert source.queries is None
+    assert source.query_stay_on == 0.5
+    assert source.success_prob == 0.75
 
 
 def always(scenario):
@@ -126,7 +138,8 @@ def always(scenario):
 def test_replay_counts_ages_past_the_cap():
     scenario = Scenario([Source("at_will")], max_age=5)
     [report] = replay(always(scenario), Logs([1] + [0] * 19, queries=[1] * 20)).sources
-    assert (report.uncapped_query_age, report.oldest_query_age) == (9.5, 19)
+    assert report.uncapped_query_age == 9.5
+    assert report.oldest_query_age == 19
     assert report.qaoi == approx((10 + 15 * 5) / 20)
 
 
@@ -141,7 +154,8 @@ def test_a_link_that_moves_with_the_slots_holds_each_packets_outcome(link):
     scenario = Scenario([Source("at_will", link=link, query_stay_on=1, query_stay_off=0)])
     logs = Logs(Log([1, 0, 1], slot_seconds=1, packet_seconds=3), link_by_slot=link is None)
     result = replay(always(scenario), logs)
-    assert (result.slots, result.qaoi) == (9, approx(np.mean([0, 1, 1, 1, 2, 3, 4, 1, 1])))
+    assert result.slots == 9
+    assert result.qaoi == approx(np.mean([0, 1, 1, 1, 2, 3, 4, 1, 1]))
 
 
 def test_sources_that_share_a_log_of_polls_share_its_phase():

@@ -44,7 +44,8 @@ def test_made_up_exports(case, capsys, monkeypatch):
     code = main(["fit", *case["args"], "--json"])
     out, err = capsys.readouterr()
     if "or_error_naming" in case:
-        assert code == 1 and case["or_error_naming"] in err
+        assert code == 1
+        assert case["or_error_naming"] in err
     else:
         assert {key: round(json.loads(out)["sources"][0][key], 4) for key in case["right"]} == case["right"]
         assert case.get("must_mention", "") in err

@@ -73,7 +73,9 @@ FORMATS = {
 @pytest.mark.parametrize("field", ["direction", "type", "event", "device_id", "node", "devAddr", "fCnt", "f_cnt"])
 def test_nothing_in_a_known_formats_payload_is_read(read, form, field):
     log = read("deliveries", json_lines(FORMATS[form](n, {field: ("up", "join")[n % 2]}) for n in COUNTERS))
-    assert (bits(log), log.devices, log.warnings) == (EXPECTED, (), ())
+    assert bits(log) == EXPECTED
+    assert log.devices == ()
+    assert log.warnings == ()
 
 
 def test_up_and_down_are_kinds_of_event_only_where_they_do_not_share_a_counter(read):
@@ -117,7 +119,8 @@ RECORDS = [{"seq": n, "time": time} for n, time in zip(COUNTERS, TIMES, strict=T
 def test_json_is_read_whole_wherever_its_rows_are(read, text):
     options = {"counter_column": "seq"} if "gateways" in text else {}
     for log in (read("deliveries", text, **options), read("arrivals", text)):
-        assert (bits(log), log.warnings) == (EXPECTED, ())
+        assert bits(log) == EXPECTED
+        assert log.warnings == ()
 
 
 def test_lists_under_names_of_the_users_own(read):
@@ -166,7 +169,8 @@ def test_an_address_that_is_used_again_is_a_new_session(read, with_device, order
     rows = [(3600 * join + n, address, n) for join, address in enumerate("abacb") for n in COUNTERS][::order]
     text = csv("time,devaddr,fcnt" + ",device" * with_device, [row + ("x",) * with_device for row in rows])
     log = read("deliveries", text)
-    assert (bits(log), log.devices) == (EXPECTED * 5, ())
+    assert bits(log) == EXPECTED * 5
+    assert log.devices == ()
 
 
 @pytest.mark.parametrize(
@@ -266,7 +270,8 @@ def test_a_long_step_forwards_is_no_late_packet(read):
 def test_a_few_strays_are_left_out_with_a_warning(read, strays):
     run = [n for n in range(20, 61) if n % 4 != 2]
     log = read("deliveries", csv("seq", [[n] for n in (*run[:9], *strays, *run[9:])]))
-    assert (log.events.sum(), len(log)) == (len(run), 41)
+    assert log.events.sum() == len(run)
+    assert len(log) == 41
     assert f"first of {len(strays)} counter(s)" in log.warnings[0]
 
 
@@ -296,14 +301,16 @@ def test_an_empty_column_hides_no_full_one(read, text):
 )
 def test_a_named_success_column_is_not_inverted_by_a_word(read, name, expected, warns):
     log = read("deliveries", text := f"{name},gain\n1,5\n1,6\n0,7\n", success_column=name)
-    assert (bits(log), bool(log.warnings)) == (expected, warns)
+    assert bits(log) == expected
+    assert bool(log.warnings) == warns
     assert bits(read("deliveries", text, loss_column=name)) == "001"
 
 
 def test_a_counter_with_a_label_among_other_messages(read):
     rows = [[f"seq {n}"] for n in COUNTERS]
     log = read("deliveries", csv("snr,payload", [(5, *row) for row in (*rows[:2], ["hello 3"], *rows[2:])]))
-    assert (bits(log), "1 row(s) have no value" in log.warnings[0]) == (EXPECTED, True)
+    assert bits(log) == EXPECTED
+    assert "1 row(s) have no value" in log.warnings[0]
 
 
 def unix_ping(reply, summary="5 packets transmitted, 3 received, 40% packet loss, time 4004ms"):
@@ -373,7 +380,8 @@ def test_a_long_outage_of_ping_is_not_unwrapped_backwards(read):
 
 def test_mosquittos_log_says_when_its_lines_differ(read):
     lines = [f"{1_700_000_000 + n}: New connection from 192.0.2.7:5000{n} on port 1883." for n in COUNTERS]
-    assert (bits(log := read("queries", "\n".join(lines))), log.warnings) == (EXPECTED, ())
+    assert bits(log := read("queries", "\n".join(lines))) == EXPECTED
+    assert log.warnings == ()
     assert "saving in" in read("queries", "\n".join([*lines, "1700000009: Saving in-memory database."])).warnings[0]
 
 

@@ -122,7 +122,8 @@ def test_local_times_across_both_changes_of_the_clocks(logs, zone, day, minutes,
     moments = [datetime(2025, *day, 12, tzinfo=UTC) + timedelta(minutes=minutes * step) for step in range(200)]
     text = "time\n" + "".join(f"{moment.astimezone(ZoneInfo(zone)):%F %T}\n" for moment in moments[::order])
     log = logs("arrivals", text, slot=60 * minutes, timezone=zone).arrivals[None]
-    assert (bits(log), log.warnings) == ("1" * 200, ())
+    assert bits(log) == "1" * 200
+    assert log.warnings == ()
     assert "--timezone" in logs("arrivals", text, slot=60 * minutes).arrivals[None].warnings[0]
 
 

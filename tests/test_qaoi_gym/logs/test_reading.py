@@ -86,7 +86,8 @@ def test_shuffled_counters_are_put_in_order_by_their_times(read):
     rows = [f"{1_700_000_000 + place},{counter}\n" for place, counter in enumerate(counters)]
     shuffled = [rows[place] for place in np.random.default_rng(0).permutation(len(rows))]
     tidy, untidy = (read("deliveries", "time,fcnt\n" + "".join(order)).events for order in (rows, shuffled))
-    assert (len(tidy), tidy.sum()) == (907, 9)
+    assert len(tidy) == 907
+    assert tidy.sum() == 9
     assert (tidy == untidy).all()
 
 

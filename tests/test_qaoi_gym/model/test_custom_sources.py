@@ -88,13 +88,17 @@ def test_the_builder_walks_what_can_be_reached_and_keeps_the_names(tmp_path):
     source = build_source(Queue(0), serve, ["Wait", "Serve"], weight=2)
     assert source.state_names == ("Queue(Waiting=0)", "Queue(Waiting=1)", "Queue(Waiting=2)")
     assert source.moves.row(0, 1) == [(1, 0.75), (2, 0.25)]
-    assert (source.allowed[1], source.uses["energy"][1], source.costs[1][1:]) == ((0, 1, 1), (0, 1, 2), (-1, -1))
+    assert source.allowed[1] == (0, 1, 1)
+    assert source.uses["energy"][1] == (0, 1, 2)
+    assert source.costs[1][1:] == (-1, -1)
     (scenario := Scenario([source], resources={"energy": 1})).save(tmp_path / "s.toml")
     assert Scenario.load(tmp_path / "s.toml") == scenario
     env = QAoIEnv(scenario)
     env.reset(options={"state": [[1, 0, 0, 2]]})
     info = env.step(scenario.action_names.index("Serve 1"))[-1]
-    assert (info["qaoi"], info["costs"].tolist(), env.action_masks().tolist()) == (-2, [1, 0, 2], [True, False])
+    assert info["qaoi"] == -2
+    assert info["costs"].tolist() == [1, 0, 2]
+    assert env.action_masks().tolist() == [True, False]
 
 
 @pytest.mark.parametrize(

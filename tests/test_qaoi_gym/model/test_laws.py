@@ -176,7 +176,9 @@ def test_the_wrappers_price_own_budgets():
     for _ in range(50):
         priced.step(1)
     assert (priced.multipliers > 0).tolist() == [True, False, True, True]
-    assert (safe.budget, safe.step(1)[2], safe.step(3)[2]) == (0.3, 1, 0)
+    assert safe.budget == 0.3
+    assert safe.step(1)[2] == 1
+    assert safe.step(3)[2] == 0
 
 
 class Spender(Policy):
@@ -223,7 +225,8 @@ def test_a_log_drives_periodic_queries_even_where_it_breaks_the_period():
     queries = [1, 0, 0, 1, 1, 0, 0, 0, 1]
     env = gym.make("QAoI-v0", scenario=scenario, logs=Logs(queries=queries), observation="discrete")
     seen = np.array([env.reset(seed=0)[0], *(env.step(0)[0] for _ in range(8))])
-    assert (seen[:, 0].tolist(), seen[:, 3].tolist()) == (queries, [0, 1, 2, 0, 0, 1, 2, 2, 0])
+    assert seen[:, 0].tolist() == queries
+    assert seen[:, 3].tolist() == [0, 1, 2, 0, 0, 1, 2, 2, 0]
 
 
 def test_replay_with_channels_equals_the_env():
