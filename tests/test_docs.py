@@ -1,5 +1,6 @@
 """The README's and the docs' examples. `python` and `sh` blocks are run; the long `console` ones are only parsed."""
 
+import contextlib
 import re
 import runpy
 import shlex
@@ -7,22 +8,53 @@ import shutil
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
+from folders import ROOT
 
 from qaoi_bench.cli import build_parser
 from qaoi_bench.device import figures
-from qaoi_gym import Scenario
+from qaoi_gym import InputError, Scenario
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = ("agents", "tutorial-benchmark", "tutorial-device", "tutorial-inside")
+
+
+def keys_that_change_nothing(table):
+    """The keys of a scenario file without which it would be the same scenario. The default's file may show them all."""
+    scenario = Scenario.from_dict(table)
+    if scenario == Scenario.load("default"):
+        return []
+    idle = []
+    for part in (table, *table["sources"]):
+        for key in list(part):
+            value = part.pop(key)
+            with contextlib.suppress(InputError):
+                if Scenario.from_dict(table) == scenario:
+                    idle.append(key)
+            part[key] = value
+    return idle
+
+
+def test_a_key_that_changes_nothing_is_found():
+    assert keys_that_change_nothing({"max_age": 3, "sources": [{"kind": "at_will", "weight": 1}]}) == ["weight"]
+
+
+def test_the_manuals_file_of_the_default_scenario_is_that_preset():
+    first = re.search(r"```toml\n(.*?)```", (ROOT / "docs" / "model.md").read_text("utf-8"), re.DOTALL)[1]
+    assert Scenario.from_dict(tomllib.loads(first)) == Scenario.load("default")
+
+
+def test_the_table_of_where_to_read_names_what_is_there():
+    rows = re.findall(r"\| `(\S+\.py)` \| `(\w+)` \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    assert len(rows) > 10
+    for file, name in rows:
+        assert re.search(rf"(def|class) {name}\b", (ROOT / file).read_text("utf-8")), name
 
 
 @pytest.mark.filterwarnings("ignore:training ended")
 @pytest.mark.parametrize(
-    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in LONG)) for page in PAGES]
+    "page", [pytest.param(page, id=page.name, marks=pytest.mark.slow if page.stem in LONG else ()) for page in PAGES]
 )
 @pytest.mark.usefixtures("rough_searches")
 def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatch):
@@ -35,8 +67,8 @@ def test_examples_work_and_links_lead_somewhere(page, qaoi, tmp_path, monkeypatc
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "toml":
-            scenario = Scenario.from_dict(tomllib.loads(code))
-            assert scenario == Scenario.load("default") or not scenario.is_letters
+            table = tomllib.loads(code)
+            assert keys_that_change_nothing(table) == [], code
         elif language == "c" and shutil.which("cc"):
             (tmp_path / "use.c").write_text(code)
             subprocess.run(["cc", "-std=c99", "-Wall", "-Werror", "-c", "use.c", "schedule.c"], check=True)

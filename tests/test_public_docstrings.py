@@ -68,7 +68,9 @@ def omissions(value):
     return missing + sorted(error for error in raised_by(value) if error not in section(docstring, "Raises"))
 
 
-@pytest.mark.parametrize(("path", "value"), public_values(), ids=lambda value: value if isinstance(value, str) else "")
+@pytest.mark.parametrize(
+    ("path", "value"), list(public_values()), ids=lambda value: value if isinstance(value, str) else ""
+)
 def test_a_public_name_is_described(path, value):
     found = {path: omissions(value)}
     if inspect.isclass(value):

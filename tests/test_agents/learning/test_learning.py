@@ -95,20 +95,34 @@ def test_a_budget_just_below_the_most_that_can_be_spent_moves_its_multiplier_fas
     assert told.multipliers / plain.multipliers == pytest.approx([3.8, 1])
 
 
-@pytest.mark.parametrize(
-    ("steps", "sources", "rule"),
-    [(100_000, 2, (8, 256, 6, 0.246)), (1_000_000, 2, (32, 683, 3, 0.098)), (1_000_000, 40, (32, 256, 1, 0.098))],
-)
-def test_the_defaults_follow_the_length_of_the_run_and_given_settings_win(steps, sources, rule):
-    run = PPOSettings().for_run(128, steps, sources=sources)
-    assert (run.n_steps, run.batch_size, run.n_epochs, run.integral_gain) == pytest.approx(rule, abs=5e-4)
-    given = PPOSettings(n_steps=3, batch_size=7, n_epochs=9, integral_gain=0.5, proportional_gain=0)
-    assert given.for_run(128, steps, sources=sources) == given
+@pytest.mark.filterwarnings("ignore:training ended")
+@pytest.mark.parametrize("given", [{}, {"n_steps": 5, "batch_size": 40, "n_epochs": 3}])
+def test_a_run_takes_the_gradient_steps_that_its_settings_say(given):
+    batch_sizes = []
+
+    class Counting(PPOLagrangian):
+        def loss(self, batch):
+            batch_sizes.append(len(batch.advantages))
+            return super().loss(batch)
+
+    model = Counting("MlpPolicy", gym.make("QAoI-v0", scenario=SMALL), seed=0, n_envs=32, calibration_share=0, **given)
+    model.learn(1600)
+    planned = PPOSettings(**given).for_run(32, 1600)
+    assert max(batch_sizes) == given.get("batch_size", planned.batch_size)
+    assert sum(batch_sizes) == given.get("n_epochs", planned.n_epochs) * model.num_timesteps
+
+
+def test_a_longer_run_has_longer_rollouts_fewer_passes_and_gentler_multipliers():
+    short, long = (PPOSettings().for_run(128, steps) for steps in (100_000, 10_000_000))
+    assert long.n_steps > short.n_steps
+    assert long.n_epochs < short.n_epochs
+    assert long.integral_gain < short.integral_gain
 
 
 def test_a_multiplier_at_zero_takes_a_share_of_a_step_and_a_large_one_the_whole():
     plain, careful = (MultiplierController([0.5, 0.5], 0.1) for _ in range(2))
-    plain.integral = careful.integral = np.array([0.0, 1.0])
+    plain.integral = np.array([0.0, 1.0])
+    careful.integral = np.array([0.0, 1.0])
     plain.update(np.array([0.6, 0.6]), 1.0)
     careful.update(np.array([0.6, 0.6]), 1.0, from_zero=0.25)
     assert (careful.integral - [0, 1]) / (plain.integral - [0, 1]) == pytest.approx([0.25, 1])

@@ -240,7 +240,7 @@ def test_max_age_auto_falls_back_to_the_relaxed_method(qaoi):
     code, out, err = qaoi("solve", "s.toml", "--max-age", "auto", "--json")
     assert code == 0
     assert json.loads(out)["method"] == "relaxed"
-    assert not ("warning" in err)
+    assert "warning" not in err
     assert f"using max_age {json.loads(out)['max_age']}" in err
 
 

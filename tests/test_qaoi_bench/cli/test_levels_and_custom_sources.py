@@ -27,8 +27,8 @@ def test_compare_leaves_out_what_needs_ages_and_a_gap_is_above_a_negative_refere
     LOCKS.save(tmp_path / "s.toml")
     code, out, _ = qaoi("compare", tmp_path / "s.toml", "--slots", 20_000)
     assert code == 0
-    assert not ("QAoI" in out)
-    assert not ("greedy" in out)
+    assert "QAoI" not in out
+    assert "greedy" not in out
     assert "round-robin" in out
     assert " cost " in out
     score = qaoi_bench.evaluate("random", LOCKS)
@@ -101,11 +101,13 @@ def test_a_shared_networks_compiled_rule_has_an_output_for_each_level():
 @pytest.mark.sampled(6)
 def test_each_agent_learns_beside_a_custom_source_and_levels(agent, tmp_path):
     scenario = POWER.replace(sources=[*POWER.sources[:1], LOCKS.sources[0], LOCKS.sources[0]])
-    qaoi_bench.train(scenario, tmp_path, agent=agent, steps=2000)
-    score = qaoi_bench.evaluate(qaoi_bench.load_policy(tmp_path))
+    qaoi_bench.train(scenario, tmp_path / "untrained", agent=agent, steps=1, curve=False)
+    qaoi_bench.train(scenario, tmp_path / "trained", agent=agent, steps=30_000)
+    untrained = qaoi_bench.evaluate(tmp_path / "untrained", scenario)
+    score = qaoi_bench.evaluate(tmp_path / "trained", scenario)
     assert score.method == "exact"
     assert len(score.usage) == 3
-    assert score.regret > 0
+    assert score.regret < untrained.regret / 2
     assert agent == "dqn" or min(score.usage) > 0  # the others still draw every action
 
 

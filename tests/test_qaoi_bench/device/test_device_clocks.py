@@ -106,8 +106,8 @@ def test_an_export_shows_what_a_slip_costs_and_says_why_its_timer_is_not_timed(q
     _, shown, _ = exported(SENSOR)
     late = float(re.search(r"its clock 1 slot\(s\) late +([\d.]+)", shown)[1])
     assert late == pytest.approx(1.11, abs=0.02)
-    assert not ("not timed" in shown)
-    assert not ("duty cycle" in shown)
+    assert "not timed" not in shown
+    assert "duty cycle" not in shown
     jittery = SENSOR.replace(queries={"chances": [0] * 8 + [0.03, 0.97, 1]})
     _, shown, said = exported(jittery)
     assert "not timed to the queries of source 1: their law has chances and no period" in said

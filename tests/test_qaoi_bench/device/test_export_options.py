@@ -153,7 +153,7 @@ def test_a_flash_limit_gives_the_best_that_fits(tmp_path):
 
     roomy = within(100_000)
     tight = within(roomy.flash_bytes - 1)
-    assert type(tight.policy) == Guard
+    assert type(tight.policy) is Guard
     assert tight.flash_bytes < roomy.flash_bytes
     assert abs(roomy.cost) < 0.005
     with pytest.warns(UserWarning, match="timer is the best"):
@@ -223,7 +223,7 @@ def test_the_header_describes_a_chain_by_its_own_states(tmp_path):
     header = qaoi_bench.export(Scenario([Source("at_will", link=link)], 5, 0.99), tmp_path / "s.c", burst=9).header
     text = " ".join(header.read_text().replace("*", "").split())
     assert "from 0 to 2, whose chances of success are 0.95, 0.5, 0.1" in text
-    assert not ("is bad" in text)
+    assert "is bad" not in text
 
 
 @pytest.mark.usefixtures("rough_searches")

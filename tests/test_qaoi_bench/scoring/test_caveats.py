@@ -92,7 +92,7 @@ def test_hidden_link_from_the_command_and_where_none_is_hidden(qaoi, tmp_path):
     fading(2).save(path := tmp_path / "s.toml")
     _, out, warnings = qaoi("evaluate", path, "--policy", "index", "--hidden-link", "--json")
     assert json.loads(out)["reference_kind"] == "bound on the hidden link"
-    assert not ("link.memory" in warnings)
+    assert "link.memory" not in warnings
     with pytest.raises(InputError, match="none is hidden"):
         evaluate("greedy", SHORT_SIGHTED, hidden_link=True)
 
