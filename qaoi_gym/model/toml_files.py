@@ -11,8 +11,10 @@ from qaoi_gym.support.errors import InputError, TooLargeError
 
 MAX_FILE_BYTES = 100_000_000
 _MAX_DEPTH = 16  # a chain's moves, the deepest part of a scenario, lie at 7
-_STRINGS = r"""(?:\s*+(?:"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|,|\#.*))*+"""
-_NAMES = re.compile(rf"(?im)^([ \t]*(?:state|action)_names[ \t]*=[ \t]*\[)({_STRINGS})")
+# The four forms of a string, and a comment, in which a quote starts no string.
+_TEXT = re.compile(
+    r"""("{3}(?:[^"\\]|\\[\s\S]|"(?!""))*+"{3,5}|'{3}[\s\S]*?'{3,5}|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|\#.*)"""
+)
 _LONG_KEY = re.compile(rf"(?:\.[^.,=\n]*){{{_MAX_DEPTH}}}")  # parsing one takes memory by the square of its length
 _TOO_DEEP = f"its lists or tables are nested over {_MAX_DEPTH} deep; compare it with an example in docs/model.md"
 _LONG_NUMBER = "a whole number in it has hundreds of digits; use a smaller one"
@@ -20,12 +22,11 @@ _LONG_NUMBER = "a whole number in it has hundreds of digits; use a smaller one"
 
 def parse(text: str, name: object) -> dict[str, Any]:
     """Parse a scenario file, in whatever case its keys are written. Errors call the file `name`."""
-    # Only a user's names depend on case, and `[[Sources]]` must join `[[sources]]` in file order.
-    parts = _NAMES.split(text)
-    parts[::3] = [part.lower().replace("\u00a0", " ") for part in parts[::3]]
-    parts[1::3] = [part.lower() for part in parts[1::3]]
+    # `[[Sources]]` must join `[[sources]]` in file order, and `True` is no TOML. Text in quotes keeps its case.
+    parts = _TEXT.split(text)
+    parts[::2] = [part.lower().replace("\u00a0", " ") for part in parts[::2]]
     plain_text = "".join(parts)
-    if _LONG_KEY.search(re.sub("#.*", "", "".join(parts[::3]))):
+    if _LONG_KEY.search("".join(parts[::2])):
         raise InputError(f"{name}: {_TOO_DEEP}")
     try:
         content = tomllib.loads(plain_text)
