@@ -236,13 +236,19 @@ class Scenario:
                 raise InputError(f"{key} names no resource of this scenario; set resources as a whole to add one")
             top["resources"] = resources | {name: top.pop(key)}
         if "count" in top:
-            count = top.pop("count")
-            sources = _expand([as_table(source) | {"count": count} for source, _ in itertools.groupby(sources)])
+            count = whole_number("count", top.pop("count"), high=MAX_SOURCES)
+            sources = _expand([source for source, _ in itertools.groupby(sources) for _ in range(count)])
         own: list[dict[str, Any]] = [{} for _ in sources]
         for (source_number, key), value in by_source.items():
             for index in sources_with_key(sources, source_number, key):
                 own[index][key] = value
-        changed = [source.replace(**values) if values else source for source, values in zip(sources, own, strict=True)]
+        changed = []
+        made: dict[tuple, Source] = {}  # copies of a source that change alike stay one object
+        for source, values in zip(sources, own, strict=True):
+            change = source, *((key, id(value)) for key, value in values.items())
+            if change not in made:
+                made[change] = source.replace(**values) if values else source
+            changed.append(made[change])
         return dataclasses.replace(self, sources=changed, **top)
 
     @classmethod
@@ -354,13 +360,14 @@ def _expand(entries: object) -> tuple[Source, ...]:
     if not isinstance(entries, Sequence) or isinstance(entries, str) or not entries:
         raise InputError('sources must list at least one source; add a [[sources]] table with kind = "at_will"')
     sources: list[Source] = []
+    distinct: dict[Source, Source] = {}  # equal sources become one object, and so share their tables
     for index, entry in enumerate(entries):
         try:
             source, count = (entry, 1) if isinstance(entry, Source) else _read_source(entry)
         except InputError as error:
             raise type(error)(f"sources[{index}]: {error}") from None
         whole_number("the number of sources", len(sources) + count, high=MAX_SOURCES)
-        sources += [source] * count
+        sources += [distinct.setdefault(source, source)] * count
     return tuple(sources)
 
 
