@@ -1,5 +1,6 @@
 """One source: how its packets come to be, its link, battery and queries, what staleness costs, and its own budgets."""
 
+import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -33,6 +34,9 @@ CHAIN_COLUMNS = {"queries": "query_state", "process": "process_state", "link": "
 SHORT_KEYS = {"queries": ("query_stay_on", "query_stay_off"), "arrivals": ("arrival_rate",), "link": ("success_prob",)}
 """The keys that each law replaces."""
 _OF_ANY_KIND = ("kind", "weight", "duty_cycle")
+_SHORT = reprlib.Repr()
+_SHORT.maxtuple = 4
+_SHORT.maxother = 120
 
 
 class _Default(float):
@@ -49,7 +53,7 @@ def accepts_key(kind: str, key: str) -> bool:
     return key in _OF_ANY_KIND or (key in custom.KEYS) == (kind == CUSTOM)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Source:
     """One source of a scenario. `docs/model.md` has the details of each field.
 
@@ -219,6 +223,11 @@ class Source:
 
     def _is_queried(self) -> bool:
         return self.queries.ever_happens if isinstance(self.queries, Events) else self.query_prob > 0
+
+    def __repr__(self) -> str:
+        """The fields that are set, with long tables cut short."""
+        fields = (f"{key}={_SHORT.repr(value)}" for key, value in self.__getstate__().items() if value is not None)
+        return f"Source({', '.join(fields)})"
 
     def __hash__(self) -> int:
         return self._hash
