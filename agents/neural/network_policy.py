@@ -51,7 +51,7 @@ class NetworkPolicy(StationaryPolicy):
             weights = at_point(weights, point, SourceFeatures(scenario, "normalized", len(point)).count)
         self._network.load_state_dict(to_tensors(weights))
         self._network.requires_grad_(False)
-        self._picker = Picker(scenario.channels, scenario.action_layout.served)
+        self._picker = Picker.of(scenario)
         if not all(np.isfinite(values).all() for values in weights.values()):
             raise InputError("the network's weights are not all finite; train the agent again")
 
@@ -82,7 +82,7 @@ class NetworkPolicy(StationaryPolicy):
         logits = self._logits(self.scenario.state_layout.checked(states))
         if isinstance(self._network, Actor):
             return self._picker.joint_probabilities(logits, self.scenario.action_layout.joint)
-        return self._stock_answer(logits).probabilities(self.scenario)
+        return self._stock_answer(logits).probabilities(self.scenario, np.asarray(states))
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         if not covers_overrides(self, "act", "probabilities"):

@@ -16,9 +16,11 @@ from qaoi_gym.compiled.lookups import (
     chain_state,
     chance_in,
     chance_of,
+    fits_capacities,
     is_allowed,
     last_entry,
     moved,
+    must_act,
     next_entry,
     penalty,
     read_slot_logs,
@@ -137,10 +139,33 @@ def is_played(actions: np.ndarray, channel: int, state: np.ndarray, basics: Basi
 
 @helper
 def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables | None) -> None:
-    """Replace by idling each action that is not played."""
+    """Replace the actions by those that take effect, as `ActionLayout.carried_out` does."""
     if law_tables is not None:
         for channel in range(len(actions) - 1, -1, -1):  # so that each is judged by the earlier ones as they were given
             actions[np.uint64(channel)] *= is_played(actions, channel, state, basics, law_tables)
+        if law_tables.loads.shape[1]:
+            for channel in range(len(actions)):
+                if not fits_capacities(law_tables, actions[:channel], actions[channel]):
+                    actions[channel] = 0
+        if must_act(law_tables, state):
+            _fill_idle_channels(actions, state, basics, law_tables)
+
+
+@helper
+def _fill_idle_channels(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables) -> None:
+    """Give each idle channel to the lowest-numbered source that is not served, with its first allowed action."""
+    source = 0
+    for channel in range(len(actions)):
+        while actions[channel] == 0 and source < len(state):
+            is_served = False
+            for other in actions:
+                is_served |= basics.actions[other].source == source
+            if not is_served:
+                action = basics.sources[source].first_action
+                while not is_allowed(law_tables, state, basics.actions[action]):
+                    action += 1
+                actions[channel] = action
+            source += 1
 
 
 @helper

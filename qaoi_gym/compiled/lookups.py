@@ -6,6 +6,7 @@ import numpy as np
 
 from qaoi_gym.compiled.records import NONE
 from qaoi_gym.compiled.tables import LawTables
+from qaoi_gym.model.joint_actions import FULL_LOAD
 from qaoi_gym.model.states import QUERY
 from qaoi_gym.support.compiling import helper, select
 from qaoi_gym.support.streams import Stream, uniform
@@ -55,6 +56,30 @@ def is_allowed(law_tables: LawTables | None, state: np.ndarray, action: np.recor
                 row = laws.process.first + action.shift + state[source, laws.process.column]
                 allowed &= law_tables.chain_states[row].chance > 0
     return allowed
+
+
+@helper
+def must_act(law_tables: LawTables | None, state: np.ndarray) -> bool:
+    """Whether the slot may leave no channel idle: under `exactly`, or where a source that is alone may not rest."""
+    if law_tables is None:
+        return False
+    laws = law_tables.laws[0]
+    if laws.may_forbid_rest:
+        return chain_state(law_tables, laws.process, state[0]).chance == 0
+    return laws.fills_channels
+
+
+@helper
+def fits_capacities(law_tables: LawTables | None, granted: np.ndarray, action: int) -> bool:
+    """Whether the capacities have room for the action, beside those that are `granted`."""
+    fits = True
+    if law_tables is not None:
+        for capacity in range(law_tables.loads.shape[1]):
+            load = 0.0
+            for other in granted:
+                load += law_tables.loads[other, capacity]
+            fits &= load + law_tables.loads[action, capacity] <= FULL_LOAD
+    return fits
 
 
 @helper

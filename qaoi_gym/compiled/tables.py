@@ -83,6 +83,7 @@ class LawTables(NamedTuple):
     curves: np.ndarray  # the actions' own chances, arrival chances, penalties and custom sources' tables, end to end
     uses: np.ndarray  # each action's further uses, and then each source's that depend on its state
     logged: np.ndarray  # all logs, end to end
+    loads: np.ndarray = np.zeros((0, 0))  # (actions, capacities): the share of each that the action takes
 
     @classmethod
     def of(cls, scenario: Scenario, logs: Logs | None = None) -> "LawTables":
@@ -92,6 +93,8 @@ class LawTables(NamedTuple):
         chains = place_chains(scenario, laws)
         uses = _place_uses(scenario, laws, curves)
         _place_curves(scenario, laws, curves)
+        laws["fills_channels"] = scenario.exactly
+        laws["may_forbid_rest"] = not scenario.action_layout.can_idle and not scenario.exactly
         laws["late_index"] = NONE
         for index, budget in enumerate(scenario.budget_list):
             if budget.is_lateness:
@@ -107,7 +110,9 @@ class LawTables(NamedTuple):
                 row["late_cost"] = 1 / source.query_prob
         logged = np.zeros(0, dtype=bool) if logs is None else _place_logs(scenario, logs, laws)
         _mark_shortcuts(scenario, laws)
-        return cls(laws, *chain_tables(chains), np.concatenate(curves.parts), uses, logged)
+        return cls(
+            laws, *chain_tables(chains), np.concatenate(curves.parts), uses, logged, scenario.action_layout.loads
+        )
 
     @classmethod
     def if_needed(cls, scenario: Scenario, logs: Logs | None = None) -> "LawTables | None":

@@ -9,6 +9,7 @@ import numpy as np
 from qaoi_gym.support.errors import number, numbers
 
 _CAP_IN_UNITS = 30.0  # the default cap on a multiplier, in steps
+_MOST_DEMANDED = 1e12  # bounds the multiplier of a negative budget that cannot be met
 _STUCK_AFTER = 10  # the updates in a row at the cap after which there is a warning
 _SMALLEST_BUDGET = 0.01  # in actions; a smaller budget counts as this in a divisor
 _USUAL_ROOM = 0.2  # a budget that one step cannot exceed by this much, relatively, has its error magnified
@@ -42,7 +43,7 @@ class MultiplierController:
         proportional_gain: float = 0.0,
         cap: float | None = None,
     ) -> None:
-        self.budgets = numbers("budgets", budgets)
+        self.budgets = numbers("budgets", budgets, low=-np.inf)
         self.integral_gain = number("integral_gain", integral_gain)
         self.proportional_gain = number("proportional_gain", proportional_gain)
         self.cap = None if cap is None else number("max_multiplier", cap)
@@ -56,7 +57,7 @@ class MultiplierController:
         return self.cost_names[cost] if self.cost_names else f'info["costs"][{cost}]'
 
     def relative_error(self, usage: np.ndarray) -> np.ndarray:
-        return (usage - self.budgets) / np.maximum(self.budgets, _SMALLEST_BUDGET * self.cost_units)
+        return (usage - self.budgets) / np.maximum(np.abs(self.budgets), _SMALLEST_BUDGET * self.cost_units)
 
     def update(
         self,
@@ -74,7 +75,10 @@ class MultiplierController:
         With `from_zero` below 1, a multiplier at 0 takes only that share of a step, and its steps grow with it. A rare
         cost is noisy and its budget often worth little, so whole steps would move its price by more than its size.
         """
-        unit = (reward_size or 1.0) / np.maximum(self.budgets, _SMALLEST_BUDGET * self.cost_units)
+        # Under "at least", a policy that does too little may meet no reward at all, which must not stall the steps.
+        demanded = float(self.integral @ np.maximum(-self.budgets, 0))
+        reward_size = max(reward_size, min(demanded, _MOST_DEMANDED))
+        unit = (reward_size or 1.0) / np.maximum(np.abs(self.budgets), _SMALLEST_BUDGET * self.cost_units)
         cap = _CAP_IN_UNITS * unit if self.cap is None else np.full_like(unit, self.cap)
         error = np.clip(self.relative_error(usage) * self._magnification(highest), -1, 1)
         step = np.minimum(unit, from_zero * unit + _GROWTH * self.integral)

@@ -111,7 +111,7 @@ def budgets_of_copies(env: AnyEnv) -> list[Any]:
 
 def shared_budgets(each: Sequence[Any]) -> list[float] | None:
     """The budgets that all copies share. Different ones are refused: one set of multipliers cannot hold them."""
-    distinct = list(dict.fromkeys(tuple(numbers("budgets", budgets).tolist()) for budgets in each))
+    distinct = list(dict.fromkeys(tuple(numbers("budgets", budgets, low=-np.inf).tolist()) for budgets in each))
     if len(distinct) > 1:
         raise InputError(
             f"the copies in env have different budgets, {distinct[0]} and {distinct[1]}; give them the same ones, or "
@@ -144,7 +144,7 @@ def budgets_of(env: AnyEnv, budgets: Sequence[float] | None) -> np.ndarray:
         budgets = own_budgets(env)
     if budgets is None:
         raise InputError("budgets is missing, and the env has no such attribute; give the allowed mean of each cost")
-    return numbers("budgets", budgets)
+    return numbers("budgets", budgets, low=-np.inf)
 
 
 def penalty_to_clear(env: AnyEnv, constraints: int) -> np.ndarray | None:

@@ -75,6 +75,16 @@ def restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nda
                 copies.ledger[row, copy] = 1.0 if row == SLOT_WEIGHT else 0.0
 
 
+@kernel
+def settle_all(basic_fields: Any, law_fields: Any, copy_fields: Any, actions: np.ndarray) -> None:
+    """Hold each copy's actions to the limits of a slot, in place. `step` itself applies only masks and repeats."""
+    basics = Basics(*basic_fields)
+    law_tables = named_law_tables(law_fields)
+    copies = Copies(*copy_fields)
+    for copy in range(len(actions)):
+        dynamics.settle(actions[copy], copies.states[:, :, copy].T, basics, law_tables)
+
+
 @helper
 def _transmit_base(basics: Basics, copies: Copies, actions: np.ndarray, costs: np.ndarray, width: int) -> None:
     """`_transmit` for one channel with no link states and no masks. A cost vector has `width` entries."""

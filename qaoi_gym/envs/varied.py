@@ -134,8 +134,10 @@ def _own_laws(fields: Any, copy: int) -> LawTables | None:
 
 def _own_laws_by_type(fields, copy):  # type: ignore[no-untyped-def]  # numba wants the same signature in both
     def taken(fields, copy):  # type: ignore[no-untyped-def]
-        laws, chain_states, moves, curves, uses, logged = fields
-        return LawTables(laws[copy], chain_states[copy], moves[copy], curves[copy], uses[copy], logged[copy])
+        laws, chain_states, moves, curves, uses, logged, loads = fields
+        return LawTables(
+            laws[copy], chain_states[copy], moves[copy], curves[copy], uses[copy], logged[copy], loads[copy]
+        )
 
     return (lambda fields, copy: None) if isinstance(fields, NoneType) else taken
 

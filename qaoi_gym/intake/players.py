@@ -100,7 +100,7 @@ class StationaryViewPolicy(ViewPolicy, StationaryPolicy):
     """A stationary player behind a view. It can be evaluated exactly."""
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
-        return self._answer(states, False).probabilities(self.scenario)
+        return self._answer(states, False).probabilities(self.scenario, np.asarray(states))
 
 
 def policy_behind(view: View, player: Player, scenario: Scenario, inputs: str | None = None) -> ViewPolicy:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qaoi_gym.model.joint_actions import independent_outcomes
 from qaoi_gym.model.scenario import Scenario
 from qaoi_gym.policies.base import checked_probabilities, choose, one_hot
 from qaoi_gym.support.errors import InputError
@@ -25,14 +26,21 @@ class PolicyOutput(NamedTuple):
         shape = (count, layout.joint_count) if self.values.ndim == 2 else (count, *layout.shape, layout.count)
         return checked_probabilities(self.values, shape)
 
-    def probabilities(self, scenario: Scenario) -> np.ndarray:
-        """The probability of each joint action."""
+    def probabilities(self, scenario: Scenario, states: np.ndarray) -> np.ndarray:
+        """The probability of each joint action, in the `states` that this is the output for."""
         layout = scenario.action_layout
         if self._is_actions(scenario):
-            return one_hot(layout.joint_index(layout.checked(self.values, len(self.values))), layout.joint_count)
+            return one_hot(
+                layout.joint_index(layout.checked(self.values, len(self.values)), states), layout.joint_count
+            )
         chances = self.chances(scenario)
         if chances.ndim == 2:
             return chances
+        if layout.has_limits:  # the order of the channels then counts, so each outcome is settled by itself
+            joint = np.zeros((len(chances), layout.joint_count))
+            for rows, actions, probabilities in independent_outcomes(chances):
+                np.add.at(joint, (rows, layout.joint_index(actions, states[rows])), probabilities)
+            return joint
         # The channels draw independently. Each in turn extends the joint action so far.
         joint = one_hot(np.zeros(len(chances), dtype=int), len(layout.joint))
         for channel in range(layout.channels):

@@ -1,9 +1,8 @@
 """A scenario's actions: what each does, which are possible, and their sets over several channels."""
 
 import itertools
-import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from qaoi_gym.model.arms import Action
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS, Budget
+from qaoi_gym.model.joint_actions import FULL_LOAD, sets_of_size, sets_that_fit
 from qaoi_gym.model.source import Source
 from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, TooLargeError
@@ -32,8 +32,8 @@ class ActionLayout:
     """The numbering of a scenario's actions: 0 idles, and then come the actions of each source in turn.
 
     A slot's action is one integer, or one for each channel. A *joint action* is a set of at most `channels` actions on
-    different sources, written in rising order and padded with idling. With one channel the joint actions are the
-    actions.
+    different sources, written in rising order and padded with idling. Those that break `exactly` or a capacity are
+    left out. But with one channel the joint actions are the actions, and such a one is masked.
 
     Attributes:
         arms: Each source's table of actions.
@@ -44,7 +44,13 @@ class ActionLayout:
     """
 
     def __init__(
-        self, sources: Sequence[Source], channels: int, states: StateLayout, budgets: Sequence[Budget]
+        self,
+        sources: Sequence[Source],
+        channels: int,
+        states: StateLayout,
+        budgets: Sequence[Budget],
+        exactly: bool = False,
+        capacities: Mapping[str, float] | None = None,
     ) -> None:
         self.arms = [source.arm for source in sources]
         self.sizes = np.array([len(arm.actions) for arm in self.arms])
@@ -58,6 +64,12 @@ class ActionLayout:
         self.shape: tuple[int, ...] = () if channels == 1 else (channels,)
         self._states = states
         self._budgets = budgets
+        self.exactly = exactly
+        self.capacities = capacities or {}
+        self.can_idle = not exactly and all(arm.tables is None or arm.tables.can_always_rest for arm in self.arms)
+        """Whether every slot may leave its channels unused."""
+        self.has_limits = bool(self.capacities) or not self.can_idle
+        """Whether a slot has any limit but the number of channels."""
 
     def of_source(self, source: int) -> range:
         """The numbers of one source's actions."""
@@ -74,7 +86,7 @@ class ActionLayout:
         """For each source, the uses that depend on its state. Resting may have them too."""
         return [
             [
-                Use(self._places[name], table.max(), table)
+                Use(self._places[name], np.abs(table).max(), table)
                 for name, table in (arm.tables.uses if arm.tables else {}).items()
             ]
             for arm in self.arms
@@ -113,16 +125,42 @@ class ActionLayout:
         units = np.zeros(len(self._budgets))
         units[SAMPLES] = self.samples.max()
         for use in itertools.chain(*self.further_uses, *self.state_uses):
-            units[use.budget] = max(units[use.budget], use.amount)
+            units[use.budget] = max(units[use.budget], abs(use.amount))
         return np.where(units > 0, units, 1.0)
 
     @cached_property
+    def least_uses(self) -> np.ndarray:
+        """The sum over the sources of the least that each can use of each budget in a slot, where that is below 0."""
+        least = np.zeros(len(self._budgets))
+        for arm, copies in Counter(self.arms).items():
+            for name in arm.resources:
+                fixed = [action.uses.get(name, 0.0) for action in arm.actions]
+                by_state = arm.tables.uses[name][arm.tables.allowed] if arm.tables else ()
+                least[self._places[name]] += copies * min(min(fixed, default=0.0), np.min(by_state, initial=0.0))
+        return least
+
+    @cached_property
     def is_spent(self) -> np.ndarray:
-        """Whether each budget is used by actions alone, so that idling is sure to keep it."""
-        spent = np.array([not budget.is_lateness for budget in self._budgets])
+        """Whether idling is sure to keep each budget, and no action can give any of it back."""
+        spent = np.array([not budget.is_lateness and budget.limit >= 0 for budget in self._budgets])
         for use in itertools.chain(*self.state_uses):
             spent[use.budget] &= use.by_state is None or not use.by_state[0].any()
-        return spent
+        return spent & (self.least_uses == 0) & self.can_idle
+
+    @cached_property
+    def capacity_places(self) -> list[int]:
+        """The index of each capacity's resource in a cost vector."""
+        return [self._places[name] for name in self.capacities]
+
+    @cached_property
+    def loads(self) -> np.ndarray:
+        """The share of each capacity that each action takes, as (actions, capacities). Any above 1 counts as 2."""
+        loads = np.zeros((self.count, len(self.capacities)))
+        for column, (place, capacity) in enumerate(zip(self.capacity_places, self.capacities.values(), strict=True)):
+            for action, further in enumerate(self.further_uses):
+                if used := sum(use.amount for use in further if use.budget == place):
+                    loads[action, column] = used / capacity if used <= FULL_LOAD * capacity else 2.0
+        return loads
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -150,11 +188,17 @@ class ActionLayout:
         return actions.reshape(len(actions), *self.shape)
 
     def masks(self, states: np.ndarray) -> np.ndarray:
-        """Which actions the batteries, the packets in flight and any custom source allow, as (batch, actions)."""
+        """Which actions the batteries, packets in flight, custom sources and limits allow, as (batch, actions)."""
         able = (self._states.chances("battery", states, 1) > 0) & ~self._states.in_flight(states)
         masks = np.column_stack([np.ones(len(states), dtype=bool), able[:, self.served[1:]]])
         for action, (column, allowed) in self.own_masks.items():
             masks[:, action] &= allowed[states[:, self.served[action], column]]
+        if self.capacities:
+            masks &= (self.loads <= FULL_LOAD).all(axis=1)
+        if self.exactly:
+            masks[:, 0] = False
+        elif not self.can_idle and (tables := self.arms[0].tables) is not None:
+            masks[:, 0] = tables.allowed[0, states[:, 0, self._states.column_of["process"]]]
         return masks
 
     @cached_property
@@ -173,55 +217,100 @@ class ActionLayout:
         return found
 
     def carried_out(self, states: np.ndarray | None, actions: np.ndarray) -> np.ndarray:
-        """The actions that take effect: one that is masked, or is a source's second, becomes idling."""
+        """The actions that take effect, as (batch, channels). With no `states`, none is masked.
+
+        An action idles if it is masked, is a source's second, or would pass a capacity after those of earlier channels.
+        Where the slot may not idle, each idle channel then goes to the lowest-numbered source that is not served.
+        """
         if self.channels > 1:
-            served = self.served[actions]
-            repeats_a_source = np.tril(served[:, :, None] == served[:, None, :], -1).any(axis=2)
-            actions = np.where(repeats_a_source, 0, actions)
-        if states is not None and (self._states.has_masks or self.own_masks):
-            actions = np.where(np.take_along_axis(self.masks(states), actions, axis=1), actions, 0)
+            actions = np.where(_is_repeat(self.served[actions]), 0, actions)
+        masks = None
+        if states is not None and (self._states.has_masks or self.own_masks or self.has_limits):
+            masks = self.masks(states)
+            actions = np.where(np.take_along_axis(masks, actions, axis=1), actions, 0)
+        if self.capacities:
+            actions = self._within_capacities(actions)
+        if self.exactly:
+            return self._with_channels_filled(actions)
+        if masks is not None and not self.can_idle:  # the source is alone, and takes its first allowed action
+            actions[:, 0] = np.where(actions.any(axis=1), actions[:, 0], masks.argmax(axis=1))
         return actions
+
+    def _within_capacities(self, actions: np.ndarray) -> np.ndarray:
+        granted = np.zeros_like(actions)
+        taken = np.zeros((len(actions), len(self.capacities)))
+        for channel, wanted in enumerate(actions.T):
+            fits = (taken + self.loads[wanted] <= FULL_LOAD).all(axis=1)
+            granted[:, channel] = np.where(fits, wanted, 0)
+            taken += self.loads[granted[:, channel]]
+        return granted
+
+    def _with_channels_filled(self, actions: np.ndarray) -> np.ndarray:
+        is_served = np.zeros((len(actions), len(self.arms) + 1), dtype=bool)  # idling marks the last column
+        np.put_along_axis(is_served, self.served[actions], True, axis=1)
+        waiting = np.argsort(is_served[:, :-1], axis=1, kind="stable")
+        turns = np.maximum((actions == 0).cumsum(axis=1) - 1, 0)
+        return np.where(actions > 0, actions, self.first[np.take_along_axis(waiting, turns, axis=1)])
 
     @cached_property
     def joint_count(self) -> int:
-        """The number of joint actions, found without listing them."""
-        by_size = [1] + [0] * self.channels  # how many sets have each number of actions
-        for size, sources in Counter(self.sizes.tolist()).items():
-            among_these = [math.comb(sources, chosen) * size**chosen for chosen in range(self.channels + 1)]
-            by_size = [
-                sum(by_size[earlier] * among_these[total - earlier] for earlier in range(total + 1))
-                for total in range(self.channels + 1)
-            ]
-        return sum(by_size)
+        """The number of joint actions. With several channels, the count stops just past `MAX_JOINT_ACTIONS`."""
+        return self.count if self.channels == 1 else len(self._first_sets)
+
+    @cached_property
+    def _first_sets(self) -> list[tuple[int, ...]]:
+        """The sets of actions that keep the limits, up to one more than can be listed."""
+        own = [self.of_source(source) for source in range(len(self.arms))]
+        sets: Iterable[tuple[int, ...]]
+        if self.capacities:
+            sets = sets_that_fit(own, self.channels, self.loads)
+        else:
+            sizes = [self.channels] if self.exactly else range(min(self.channels, len(own)) + 1)
+            sets = itertools.chain.from_iterable(sets_of_size(own, size) for size in sizes)
+        return list(itertools.islice(sets, MAX_JOINT_ACTIONS + 1))
 
     @cached_property
     def joint(self) -> np.ndarray:
-        """All joint actions, as (joint actions, channels). The first idles."""
+        """All joint actions, as (joint actions, channels). The first idles, unless `exactly` leaves that out."""
         if self.joint_count > MAX_JOINT_ACTIONS:
             raise TooLargeError(
                 f"there are over {MAX_JOINT_ACTIONS:,} joint actions, too many to give each a probability; use act"
             )
-        own = [self.of_source(source) for source in range(len(self.arms))]
-        sets = [
-            (*actions, *[0] * (self.channels - size))
-            for size in range(min(self.channels, len(own)) + 1)
-            for sources in itertools.combinations(own, size)
-            for actions in itertools.product(*sources)
-        ]
-        return np.array(sets, dtype=np.int64)
+        if self.channels == 1:
+            return np.arange(self.count)[:, None]
+        joint = np.zeros((self.joint_count, self.channels), dtype=np.int64)
+        for row, actions in zip(joint, self._first_sets, strict=True):
+            row[: len(actions)] = actions
+        return joint
 
-    def joint_index(self, actions: np.ndarray) -> np.ndarray:
-        """The joint action that each row of checked actions amounts to."""
+    def joint_index(self, actions: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
+        """The joint action that each row of checked actions amounts to.
+
+        Under capacities that depends on the `states`, since a masked action leaves its room to a later one.
+        """
         if self.channels == 1:
             return actions[:, 0]
-        known = _as_keys(self.joint)
-        asked = _as_keys(self.carried_out(None, actions))
-        order = np.argsort(known)
-        return order[np.searchsorted(known[order], asked)]
+        keys, order = self._sorted_keys
+        done = self.carried_out(states if self.capacities else None, actions)
+        return order[np.searchsorted(keys, _as_keys(done))]
+
+    @cached_property
+    def _sorted_keys(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = _as_keys(self.joint)
+        order = np.argsort(keys)
+        return keys[order], order
 
     def examples(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Random actions for a batch of the given shape, to try a wrapper on."""
         return rng.integers(self.count, size=(*shape, *self.shape))
+
+
+def _is_repeat(values: np.ndarray) -> np.ndarray:
+    """Whether each entry has come earlier in its row."""
+    order = np.argsort(values, axis=1, kind="stable")
+    is_repeat = np.zeros(values.shape, dtype=bool)
+    np.put_along_axis(is_repeat, order[:, 1:], np.diff(np.take_along_axis(values, order, axis=1)) == 0, axis=1)
+    return is_repeat
 
 
 def _as_keys(actions: np.ndarray) -> np.ndarray:

@@ -49,6 +49,10 @@ class StateTables(NamedTuple):
         """The lowest cost of any allowed action in any state, or 0 if none is negative."""
         return float(self.costs[self.allowed].min(initial=0.0))
 
+    @property
+    def can_always_rest(self) -> bool:
+        return bool(self.allowed[0].all())
+
 
 @dataclass(frozen=True, eq=False)
 class Arm:

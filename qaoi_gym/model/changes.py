@@ -29,8 +29,8 @@ def split_changes(
         assert parts is not None  # every text fits
         source_number, name, inner = parts.groups()
         (name,) = known_keys({name: value}, _SOURCE_KEYS[1:] if source_number else (*own_keys, *_SOURCE_KEYS[1:]))
-        if inner is not None and name == "resources":
-            top[f"resources.{inner}"] = value
+        if inner is not None and name in ("resources", "capacities"):
+            top[f"{name}.{inner}"] = value
             continue
         if inner is not None and name not in LAW_FORMS:
             raise InputError(f"{written} reaches into {name}, which is no law; the laws are {', '.join(LAW_FORMS)}")

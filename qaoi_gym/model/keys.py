@@ -14,6 +14,10 @@ Table = Mapping[str, object]
 """A table of a scenario file, as a dict."""
 
 
+class Default(float):
+    """A default value, marked so that it can be told from the same number given by the user."""
+
+
 def normal_key(name: object) -> str:
     """A key in its one spelling: lower case, with underscores for spaces and hyphens."""
     return re.sub(r"[\s-]+", "_", str(name).strip().lower())

@@ -11,7 +11,7 @@ from qaoi_gym.model.laws import Battery, Fading
 from qaoi_gym.support.errors import InputError, number, whole_number
 
 MOST_USE = 1e12  # the largest cost or use of a slot, which keeps the solvers' sums far from overflow
-MAX_LEVELS = 64  # also the most actions of a custom source, beside resting
+MAX_LEVELS = 64
 _TAKEN_NAMES = (  # by the other costs, and by the columns of results
     *("transmissions", "samples", "transmission", "sampling", "sample", "duty_cycle", "late_share", "qaoi", "gap"),
     *("overshoot", "overspend", "regret", "method", "reference", "inputs", "exact", "slots", "steps", "seed", "policy"),
@@ -60,7 +60,11 @@ def amount(field: str, value: object) -> float:
     return number(field, value, high=MOST_USE)
 
 
-def by_resource(field: str, given: object, read: Callable[[str, Any], Any] = amount) -> ByResource | None:
+def signed_amount(field: str, value: object) -> float:
+    return number(field, value, -MOST_USE, MOST_USE)
+
+
+def by_resource(field: str, given: object, read: Callable[[str, Any], Any] = signed_amount) -> ByResource | None:
     """Read a table such as `{ energy = 2 }`, each value with `read`. No table or an empty one gives `None`."""
     if given is None:
         return None
@@ -70,14 +74,15 @@ def by_resource(field: str, given: object, read: Callable[[str, Any], Any] = amo
     return ByResource({name: read(f"{field}.{name}", value) for name, value in values.items()}) or None
 
 
-def read_resources(given: object) -> ByResource | None:
-    resources = by_resource("resources", given)
-    for name in resources or ():
+def read_limits(field: str, given: object, read: Callable[[str, Any], float]) -> ByResource | None:
+    """Read `resources` or `capacities`, and check the names in it."""
+    limits = by_resource(field, given, read)
+    for name in limits or ():
         if not re.fullmatch(r"[a-z][a-z0-9_]{0,63}", name):
-            raise InputError(f"resources has {name!r}; name it with letters, digits and _, starting with a letter")
+            raise InputError(f"{field} has {name!r}; name it with letters, digits and _, starting with a letter")
         if name in _TAKEN_NAMES:
-            raise InputError(f"resources has {name}, which names another figure of a score; choose another name")
-    return resources
+            raise InputError(f"{field} has {name}, which names another figure of a score; choose another name")
+    return limits
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,16 @@ from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from qaoi_gym.model import toml_files
+import numpy as np
+
+from qaoi_gym.model import slot_limits, toml_files
 from qaoi_gym.model.actions import ActionLayout
 from qaoi_gym.model.arms import AT_WILL, RANDOM_ARRIVAL
 from qaoi_gym.model.budgets import Budget, check_uses, list_budgets
 from qaoi_gym.model.changes import sources_with_key, split_changes
-from qaoi_gym.model.keys import Table, as_table, keys_of, known_keys
-from qaoi_gym.model.levels import read_resources
-from qaoi_gym.model.source import Source
+from qaoi_gym.model.keys import Default, Table, as_table, keys_of, known_keys
+from qaoi_gym.model.levels import amount, read_limits, signed_amount
+from qaoi_gym.model.source import Source, state_number
 from qaoi_gym.model.stand_ins import find_stand_ins
 from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
@@ -31,9 +33,11 @@ PRESETS = (
     *("hard-dashboard", "power", "arms-relay", "arms-packets", "arms-power", "arms-conveyor", "arms-lock"),
 )
 MAX_SOURCES = 10_000  # with each `count` expanded
-MAX_CHANNELS = 256  # a slot's action has an entry for each
 MAX_AGE = 1_000_000  # a float32 observation still tells neighbouring ages apart
 _SOURCE_KEYS = keys_of(Source)
+# The letter's budgets. The solvers warn where one binds in a problem that is not the letter's.
+_TRANSMISSION_BUDGET = Default(0.5)
+_SAMPLING_BUDGET = Default(0.3)
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,10 @@ class Scenario:
         sampling_budget: The allowed mean of samples in a slot.
         channels: The most sources that can send in one slot.
         slot_seconds: The length of a slot, for logs, reports and exported schedules.
-        resources: The allowed mean use of each further resource in a slot, such as `{"energy": 0.5}`.
+        resources: The allowed mean use of each further resource in a slot, such as `{"energy": 0.5}`. A negative use
+            under a negative budget means "at least".
+        exactly: Whether every channel is used in every slot.
+        capacities: The most that one slot may use of each of some resources, such as `{"effort": 2}`.
 
     Raises:
         InputError: If a value is out of range, or does not fit a source.
@@ -59,11 +66,13 @@ class Scenario:
     sources: Sequence[Source] = (Source(RANDOM_ARRIVAL), Source(AT_WILL))
     max_age: int = 20
     discount: float = 0.99999
-    transmission_budget: float = 0.5
-    sampling_budget: float = 0.3
+    transmission_budget: float = _TRANSMISSION_BUDGET
+    sampling_budget: float = _SAMPLING_BUDGET
     channels: int = 1
     slot_seconds: float | None = None
     resources: Mapping[str, float] | None = None
+    exactly: bool = False
+    capacities: Mapping[str, float] | None = None
 
     if TYPE_CHECKING:
         # The constructor also takes a source as a table of a scenario file.
@@ -77,6 +86,8 @@ class Scenario:
             channels: int = ...,
             slot_seconds: float | None = ...,
             resources: Mapping[str, float] | None = ...,
+            exactly: bool = ...,
+            capacities: Mapping[str, float] | None = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -87,18 +98,35 @@ class Scenario:
             )
         if self.discount == 0:
             raise InputError("discount is 0; use a number between 0 and 1, such as 0.99999")
-        channels = whole_number("channels", self.channels, high=MAX_CHANNELS)
+        channels = whole_number("channels", self.channels, high=MAX_SOURCES)
         vars(self).update(
             sources=_expand(self.sources),
             max_age=whole_number("max_age", self.max_age, high=MAX_AGE),
             discount=number("discount", self.discount, high=1),
-            transmission_budget=number("transmission_budget", self.transmission_budget, high=channels),
-            sampling_budget=number("sampling_budget", self.sampling_budget, high=channels),
             channels=channels,
             slot_seconds=None if self.slot_seconds is None else number("slot_seconds", self.slot_seconds, 1e-9),
-            resources=read_resources(self.resources),
+            resources=read_limits("resources", self.resources, signed_amount),
+            capacities=read_limits("capacities", self.capacities, amount),
         )
-        check_uses(self.sources, self.resources or {})
+        for key in ("transmission_budget", "sampling_budget"):
+            if not isinstance(getattr(self, key), Default):
+                vars(self)[key] = number(key, getattr(self, key), high=channels)
+        check_uses(self.sources, self.resource_budgets)
+        self._check_slot_limits()
+        self._check_ages()
+
+    def _check_slot_limits(self) -> None:
+        if not isinstance(self.exactly, bool | np.bool_):
+            raise InputError(f"exactly is {self.exactly!r}; use true or false. The number of actions is channels")
+        vars(self)["exactly"] = bool(self.exactly)
+        if self.exactly:
+            slot_limits.check_exactly(self.sources, self.channels, self.transmission_budget, bool(self.capacities))
+        if self.capacities:
+            slot_limits.check_capacities(self.sources, self.capacities)
+        if not self.has_ages:
+            slot_limits.check_resting(self.sources, bool(self.capacities))
+
+    def _check_ages(self) -> None:
         for index, source in enumerate(self.sources):
             if source.arrivals is not None and source.arrivals.length > self.max_age + 1:
                 raise InputError(
@@ -119,10 +147,18 @@ class Scenario:
     def __getstate__(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in keys_of(self)}
 
+    @property
+    def resource_budgets(self) -> dict[str, float]:
+        """The allowed mean of each resource: `resources`, then any other with a capacity. A capacity also caps it."""
+        budgets = dict(self.resources or {})
+        for name, capacity in (self.capacities or {}).items():
+            budgets[name] = min(budgets.get(name, capacity), capacity)
+        return budgets
+
     @cached_property
     def budget_list(self) -> tuple[Budget, ...]:
         """Transmissions, samples, the `resources`, then source by source any `duty_cycle` and `late_share`."""
-        return list_budgets(self.sources, (self.transmission_budget, self.sampling_budget), self.resources or {})
+        return list_budgets(self.sources, (self.transmission_budget, self.sampling_budget), self.resource_budgets)
 
     @cached_property
     def budgets(self) -> tuple[float, ...]:
@@ -147,12 +183,15 @@ class Scenario:
     @cached_property
     def action_layout(self) -> ActionLayout:
         """What each action does, and the joint actions of several channels."""
-        return ActionLayout(self.sources, self.channels, self.state_layout, self.budget_list)
+        return ActionLayout(
+            self.sources, self.channels, self.state_layout, self.budget_list, self.exactly, self.capacities
+        )
 
     @property
     def is_base_model(self) -> bool:
         """Whether the scenario keeps to the letter's model."""
-        return self.channels == 1 and not self.resources and all(source.is_base_model for source in self.sources)
+        has_further_keys = self.channels > 1 or self.resources or self.capacities or self.exactly
+        return not has_further_keys and all(source.is_base_model for source in self.sources)
 
     is_letters = is_base_model
 
@@ -174,7 +213,7 @@ class Scenario:
     @cached_property
     def stand_ins(self) -> dict[Source, Source]:
         """For each very large source that never gains by resending, the tracked source that solvers use."""
-        if self.sampling_budget < self.transmission_budget or self.is_base_model:
+        if self.sampling_budget < self.transmission_budget or self.is_base_model or self.exactly or self.capacities:
             return {}
         return find_stand_ins(self.sources, self.max_age)
 
@@ -192,6 +231,63 @@ class Scenario:
                 source_number for source_number, source in enumerate(self.sources, 1) if source.moves is not None
             )
             raise InputError(f"{what} needs ages, and source {number} is custom, so it has none; use another one")
+
+    @property
+    def special_limits(self) -> tuple[str, ...]:
+        """The names of its limits that some policies cannot keep: all but the channels and upper bounds on average."""
+        sources = set(self.sources)
+        levels = [level.uses for source in sources for level in source.levels or ()]
+        tables = [own for source in sources if source.moves is not None and (own := source.arm.tables)]
+        uses = [*levels, *(source.sample_uses for source in sources), *(own.uses for own in tables)]
+        amounts = [*self.resource_budgets.values(), *(np.min(used) for own in uses for used in (own or {}).values())]
+        found = {
+            "exactly": self.exactly,
+            "capacities": bool(self.capacities),
+            "a negative use or budget": min(amounts, default=0) < 0,
+            "a source that may not rest": not all(own.can_always_rest for own in tables),
+        }
+        return tuple(name for name, is_there in found.items() if is_there)
+
+    def refuse_special_limits(self, what: str) -> None:
+        """Check that the scenario has no `special_limits`.
+
+        Args:
+            what: The name of the policy or tool that cannot take them, for the message.
+
+        Raises:
+            InputError: If it has any.
+        """
+        if self.special_limits:
+            raise InputError(
+                f"{what} cannot take {' or '.join(self.special_limits)}; use optimal, index, truncated, random or "
+                "ppo-lagrangian"
+            )
+
+    def state(self, *names: object) -> np.ndarray:
+        """Make the state in which each custom source is in the state of that name.
+
+        Any other source has ages of 0, no query unless its law says so, and each law at its likeliest start.
+
+        Args:
+            *names: For each custom source, one of its `state_names`, a state of its step function, or a state's number
+                if it has no names.
+
+        Returns:
+            A batch of one state, integers (1, sources, columns), as policies, `reset` and `exact_values` take it.
+
+        Raises:
+            InputError: If a name is unknown, or there is not one for each custom source.
+        """
+        layout = self.state_layout
+        custom = [index for index, source in enumerate(self.sources) if source.moves is not None]
+        if len(names) != len(custom):
+            raise InputError(f"state got {len(names)} name(s) for {len(custom)} custom source(s); give one for each")
+        states = np.zeros((1, *layout.shape), dtype=np.int32)
+        for law, chains in layout.chains.items():
+            states[0, :, layout.column_of[law]] = [np.argmax(chain.start) if chain else 0 for chain in chains]
+        for index, name in zip(custom, names, strict=True):
+            states[0, index, layout.column_of["process"]] = state_number(self.sources[index], name, index)
+        return layout.fill_in(states)
 
     @property
     def num_sources(self) -> int:
@@ -216,7 +312,8 @@ class Scenario:
 
         A source's key, such as `success_prob` or `link.stay_good`, is set on every source that has it. One that none
         has, and a whole law, is set on every source that can take it. `sources.2.weight` is set on source 2 alone.
-        `resources.energy` sets one resource's budget, and `count` the length of every run of identical sources.
+        `resources.energy` sets one resource's budget, `capacities.energy` its capacity, and `count` the length of every
+        run of identical sources. Under `exactly`, the transmission budget follows `channels`.
 
         Args:
             **changes: The new values, by the keys above or the scenario's own.
@@ -229,12 +326,14 @@ class Scenario:
         """
         top, by_source = split_changes(changes, (*keys_of(Scenario), "count"))
         sources = _expand(top.pop("sources", self.sources))
-        for key in [key for key in top if key.startswith("resources.")]:
-            resources = dict(top.get("resources", self.resources) or {})
-            name = key.partition(".")[2]
-            if name not in resources:
-                raise InputError(f"{key} names no resource of this scenario; set resources as a whole to add one")
-            top["resources"] = resources | {name: top.pop(key)}
+        for key in [key for key in top if "." in key]:
+            table, _, name = key.partition(".")
+            limits = dict(top.get(table, getattr(self, table)) or {})
+            if name not in limits and name not in self.resource_budgets:
+                raise InputError(f"{key} names no resource of this scenario; set {table} as a whole to add one")
+            top[table] = limits | {name: top.pop(key)}
+        if top.get("exactly", self.exactly) and "channels" in top:
+            top.setdefault("transmission_budget", top["channels"])
         if "count" in top:
             count = whole_number("count", top.pop("count"), high=MAX_SOURCES)
             sources = _expand([source for source, _ in itertools.groupby(sources) for _ in range(count)])
@@ -273,8 +372,21 @@ class Scenario:
             if source.queries is not None or source.flag_chances not in ((1, 1), Source(AT_WILL).flag_chances):
                 raise InputError("plain_age queries every source in every slot; leave the sources' queries out")
             asked.append(source.replace(query_stay_on=1, query_stay_off=0))
+        return cls.custom(asked, **keys)
+
+    @classmethod
+    def custom(cls, sources: Sequence[Source | Mapping[str, Any]], **keys: Any) -> Self:
+        """Make a scenario of your own sources, without the letter's budgets of 0.5 transmissions and 0.3 samples.
+
+        Args:
+            sources: `Source`s or their tables.
+            **keys: The scenario's other fields. Both of those budgets are `channels` unless they are given.
+
+        Returns:
+            The scenario.
+        """
         channels = keys.get("channels", 1)
-        return cls(asked, **{"transmission_budget": channels, "sampling_budget": channels} | keys)
+        return cls(sources, **{"transmission_budget": channels, "sampling_budget": channels} | keys)
 
     @classmethod
     def load(cls, name: "ScenarioLike") -> "Scenario":
@@ -334,10 +446,12 @@ class Scenario:
         """
         tables = [as_table(source) | {"count": len(list(run))} for source, run in itertools.groupby(self.sources)]
         scalars = {key: getattr(self, key) for key in keys_of(self)[1:] if getattr(self, key) is not None}
-        if self.resources:
-            scalars["resources"] = dict(self.resources)
-        if self.channels == 1:  # a sweep knows its cells by this content, so a scenario of the letter keeps its own
+        scalars |= {key: dict(table) for key, table in scalars.items() if isinstance(table, Mapping)}
+        # A sweep knows its cells by this content, so a scenario that uses neither key keeps its own.
+        if self.channels == 1:
             del scalars["channels"]
+        if not self.exactly:
+            del scalars["exactly"]
         return {"format_version": FORMAT_VERSION, **scalars, "sources": tables}
 
     def save(self, path: PathLike) -> None:

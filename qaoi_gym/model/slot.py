@@ -1,6 +1,7 @@
 """One source's slot in plain Python: the specification that tests hold the kernels and the transition model to.
 
 Sources are independent, given what is done to each. With several channels, the first that names a source counts.
+`ActionLayout.carried_out` says what the limits of a slot then make of the actions.
 """
 
 import itertools
@@ -102,7 +103,7 @@ def _custom_slot(source: Source, state: State, action: int) -> Slot:
     assert source.moves is not None and source.costs is not None
     now = state.process_state
     if source.allowed is not None and not source.allowed[action][now]:
-        action = 0
+        action = next(other for other, allowed in enumerate(source.allowed) if allowed[now])
     uses = {name: table[action][now] for name, table in (source.uses or {}).items()}
     next_states = {state._replace(process_state=target): chance for target, chance in source.moves.row(action, now)}
     return Slot(

@@ -22,7 +22,7 @@ from qaoi_gym.model.arms import (
     custom_arm,
 )
 from qaoi_gym.model.chain import Chain
-from qaoi_gym.model.keys import Table, as_table, keys_of, normal_key
+from qaoi_gym.model.keys import Default, Table, as_table, keys_of, normal_key
 from qaoi_gym.model.law_forms import EXAMPLES, LAW_FORMS, read_law
 from qaoi_gym.model.laws import Battery, Delay, Events, Fading, Penalty
 from qaoi_gym.model.levels import Level, by_resource, check_levels, read_levels
@@ -39,13 +39,10 @@ _SHORT.maxtuple = 4
 _SHORT.maxother = 120
 
 
-class _Default(float):
-    """A default value, marked as one. A law may be given beside a default, but not beside a value of the user's."""
-
-
-_SUCCESS = _Default(0.8)
-_STAY_ON = _Default(0.7)
-_STAY_OFF = _Default(0.4)
+# A law may be given beside these defaults, but not beside a value of the user's.
+_SUCCESS = Default(0.8)
+_STAY_ON = Default(0.7)
+_STAY_OFF = Default(0.4)
 
 
 def accepts_key(kind: str, key: str) -> bool:
@@ -161,7 +158,7 @@ class Source:
 
     def _leave_out(self, name: str) -> None:
         """Set a field that this kind does not accept to `None`, and refuse a value that the user gave."""
-        if not isinstance(getattr(self, name), _Default | None):
+        if not isinstance(getattr(self, name), Default | None):
             other = "another kind" if self.kind == CUSTOM else 'kind "custom"'
             raise InputError(f'{name} has no effect on kind "{self.kind}"; remove it or use {other}')
         vars(self)[name] = None
@@ -193,13 +190,13 @@ class Source:
 
     def _check_short_keys(self) -> None:
         if self.has_arrivals and self.arrival_rate is None:
-            vars(self)["arrival_rate"] = _Default(0.6)
+            vars(self)["arrival_rate"] = Default(0.6)
         for law, names in SHORT_KEYS.items():
             for name in names:
                 value = getattr(self, name)
                 if getattr(self, law) is None and (self.has_arrivals or law != "arrivals"):
                     vars(self)[name] = number(name, value, high=1)
-                elif value is None or isinstance(value, _Default):
+                elif value is None or isinstance(value, Default):
                     vars(self)[name] = None
                 else:
                     raise InputError(f"{name} and {law} are both given, but the law replaces it; remove one")
@@ -448,3 +445,18 @@ def moves_of(source: Source) -> custom.Moves:
     """The transition probabilities of a source that is known to be custom."""
     assert source.moves is not None
     return source.moves
+
+
+def state_labels(source: Source) -> tuple[str, ...]:
+    """The names of a custom source's states, or else their numbers as text."""
+    return source.state_names or tuple(map(str, range(moves_of(source).states)))
+
+
+def state_number(source: Source, name: object, index: int) -> int:
+    """The number of a custom source's state, by its name. `index` is the source's, for the message."""
+    known = state_labels(source)
+    # `build_source` names states by their `repr` where two would otherwise look alike.
+    for text in (repr(name), str(name)):
+        if text in known:
+            return known.index(text)
+    raise InputError(f"source {index + 1} has no state {name!r}; its states are {_SHORT.repr(known)}")

@@ -16,7 +16,7 @@ from qaoi_gym.support.errors import InputError, number
 MAX_VARIED_KEYS = 10  # every corner of their ranges is checked
 Ranges = Mapping[str, Sequence[float]]
 _NO_EFFECT = ("slot_seconds",)
-_SHAPES = ("max_age", "channels", "count")
+_SHAPES = ("max_age", "channels", "count", "exactly")
 
 
 class Variation:
@@ -96,7 +96,7 @@ class Variation:
         """Refuse a key that cannot vary, and return whether its values are whole numbers."""
         if key in _NO_EFFECT:
             raise InputError(f"vary: {key} has no effect on the env; leave it out")
-        if key in _SHAPES:
+        if key in _SHAPES or key.startswith("capacities"):
             raise _changes_shapes(key)
         ends = [self._replaced({key: end}, checks_shape=False) for end in self.ranges[key]]
         if _shapes(ends[0]) != _shapes(self.scenario) or _shapes(ends[1]) != _shapes(self.scenario):
@@ -130,7 +130,8 @@ def _shapes(scenario: Scenario) -> tuple:
     sizes = [
         [source.chain_size(law) for law in ("queries", "process", "link", "battery")] for source in scenario.sources
     ]
-    return sizes, scenario.cost_names
+    loads = scenario.action_layout.loads.tolist() if scenario.capacities else None
+    return sizes, scenario.cost_names, loads
 
 
 def _changes_shapes(key: str) -> InputError:
@@ -144,7 +145,7 @@ def _value(scenario: Scenario, pattern: Scenario, key: str) -> float:
     """The value of `key` in the scenario. `pattern`, a scenario of the range, tells which sources the key is set on."""
     top, by_source = split_changes({key: None}, keys_of(Scenario))
     if key.startswith("resources."):
-        found = {(scenario.resources or {}).get(key.partition(".")[2])}
+        found = {scenario.resource_budgets.get(key.partition(".")[2])}
     elif top:
         found = {getattr(scenario, key)}
     else:

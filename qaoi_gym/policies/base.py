@@ -269,6 +269,11 @@ def check_same_shape(made_for: Scenario, scenario: Scenario) -> None:
             f"the policy is for {_shape(made_for)}, but the scenario has {_shape(scenario)}; "
             "solve or train a policy for this scenario"
         )
+    if scenario.capacities and not np.array_equal(made_for.action_layout.loads, scenario.action_layout.loads):
+        raise InputError(
+            "the policy is for other capacities, or other uses of them, and so for other joint actions; "
+            "solve or train a policy for this scenario"
+        )
 
 
 def _shape(scenario: Scenario) -> str:
@@ -282,4 +287,8 @@ def _shape(scenario: Scenario) -> str:
         kinds.append(f"{source.kind} with {' and '.join(sizes)}" if sizes else source.kind)
     listed = ", ".join(f"{len(list(run))} {kind}" for kind, run in itertools.groupby(kinds))
     channels = f"{scenario.channels} channels, " if scenario.channels > 1 else ""
+    if scenario.exactly:
+        channels += "exactly, "
+    if scenario.capacities:
+        channels += f"capacities of {', '.join(scenario.capacities)}, "
     return f"{channels}max_age {scenario.max_age} and sources ({listed})"

@@ -95,6 +95,8 @@ class Guard(Policy):
     def __init__(self, policy: Policy, burst: float | Sequence[float], scenario: ScenarioLike | None = None) -> None:
         require_policy(policy)
         super().__init__(policy.scenario if scenario is None else scenario)
+        if set(self.scenario.special_limits) - {"capacities"}:  # a guard can only take actions away
+            self.scenario.refuse_special_limits("a guard (burst)")
         policy.check_fits(self.scenario)
         self.policy = as_played(policy)
         budgets = guarded_budgets(self.scenario)

@@ -42,6 +42,7 @@ class SourceReport:
         uncapped_query_age: In a replay, the mean age at its queries, counted on past `max_age`.
         oldest_query_age: In a replay, the highest such age.
         hidden_qaoi: An estimate of what `qaoi` would gain if the ages went on past `max_age`, under the same actions.
+        absolute_cost: For a custom source, the mean of its cost's absolute value.
     """
 
     qaoi: float
@@ -55,6 +56,7 @@ class SourceReport:
     uncapped_query_age: float | None = None
     oldest_query_age: int | None = None
     hidden_qaoi: float = 0.0
+    absolute_cost: float | None = None
 
     @classmethod
     def of(
@@ -102,7 +104,8 @@ class SourceReport:
         tables = source.arm.tables
         assert tables is not None
         cost, samples = (float((shares * table).sum()) for table in (tables.costs, tables.uses.get("samples", 0)))
-        return cls(cost, 0.0, None, float(shares[1:].sum()), samples, None, 0.0, ())
+        absolute = float((shares * np.abs(tables.costs)).sum())
+        return cls(cost, 0.0, None, float(shares[1:].sum()), samples, None, 0.0, (), absolute_cost=absolute)
 
     def quantile(self, share: float) -> int | None:
         """A quantile of the age at queries.
@@ -132,6 +135,11 @@ def _hidden_qaoi(source: Source, ages: np.ndarray, peaks: np.ndarray, resolution
     stay = float(np.clip(1 - flow / capped, 0, 1 - 1e-8))
     rises = np.diff(source.penalty_at(ages.shape[1] - 1 + _PAST_CAP))
     return float(source.weight * ages[1, -1] * rises @ stay ** ((_PAST_CAP[:-1] + 1 + _PAST_CAP[1:]) / 2))
+
+
+def mean_absolute_cost(reports: Sequence[SourceReport]) -> float:
+    """The sum over the sources of the mean absolute value of their costs. With no negative cost it is the QAoI."""
+    return sum(report.absolute_cost or abs(report.qaoi) for report in reports)
 
 
 def hidden_share(reports: Sequence[SourceReport]) -> float:

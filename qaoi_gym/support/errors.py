@@ -45,7 +45,8 @@ def number(field: str, value: object, low: float = 0.0, high: float = math.inf) 
     ):
         return float(value)
     span = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
-    raise InputError(f"{field} is {value!r}; use a finite number {span}")
+    advice = "a finite number" if low == -math.inf and high == math.inf else f"a finite number {span}"
+    raise InputError(f"{field} is {value!r}; use {advice}")
 
 
 def whole_number(field: str, value: object, low: int = 1, high: int | None = None) -> int:
@@ -59,12 +60,12 @@ def whole_number(field: str, value: object, low: int = 1, high: int | None = Non
     return int(value)
 
 
-def numbers(field: str, values: ArrayLike, length: int | None = None) -> np.ndarray:
-    """Return `values` as a vector of finite floats of at least 0, one for each budget."""
+def numbers(field: str, values: ArrayLike, length: int | None = None, low: float = 0.0) -> np.ndarray:
+    """Return `values` as a vector of finite floats of at least `low`, one for each budget."""
     entries = np.atleast_1d(np.asarray(values, dtype=object))
     if entries.ndim != 1 or not len(entries) or length not in (None, len(entries)):
         raise InputError(f"{field} is {values!r}; give {length or 'one or more'} numbers, one for each budget")
-    return np.array([number(f"{field}[{place}]", entry) for place, entry in enumerate(entries)])
+    return np.array([number(f"{field}[{place}]", entry, low) for place, entry in enumerate(entries)])
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:

@@ -27,7 +27,7 @@ def levelled(**keys):
     ("source", "message"),
     [
         (levelled(uses={"enrgy": 1}), r"sources\[0\]: levels\[1\].uses.*enrgy.*energy"),
-        (levelled(uses={"energy": -1}), r"levels\[1\]: uses.energy is -1"),
+        (levelled(uses={"energy": -1e13}), r"levels\[1\]: uses.energy is -1"),
         (levelled(charge=3) | {"battery": BATTERY}, r"levels\[1\]: charge is 3, above battery.capacity 2"),
         (levelled(charge=2), "charge needs a battery"),
         (levelled(success_good=0.5), "success_good does not fit the source's link; give success_prob"),
@@ -37,7 +37,7 @@ def levelled(**keys):
         (custom(moves=[np.eye(2), np.array([[2, -1], [0, 1]])]), r"action 1, state 0\) has -1"),
         (custom(moves=[scipy.sparse.eye_array(2_000_000)]), "the number of states in moves"),
         (custom(costs=[0, float("nan")]), "costs of action 0 in state 1"),
-        (custom(allowed=[[1, 0], [1, 1]]), "resting is always allowed"),
+        (custom(allowed=[[1, 0], [1, 0]]), "forbids every action in state 1"),
         (custom(success_prob=0.5), 'success_prob has no effect on kind "custom"'),
         ({"kind": "at_will", "costs": [1]}, 'costs has no effect on kind "at_will"'),
     ],
@@ -106,7 +106,7 @@ def test_the_builder_walks_what_can_be_reached_and_keeps_the_names(tmp_path):
     [
         (lambda state, action: Step({state + 1: 1}), TooLargeError, "over 50 states"),
         (lambda state, action: Step({0: 0.5}), InputError, r"step\(0, 'rest'\) has chances that sum to 0.5"),
-        (lambda state, action: None, InputError, "the first action rests"),
+        (lambda state, action: None, InputError, "None for every action in the state 0"),
         (lambda state, action: {0: 1}, InputError, "return Step"),
     ],
 )
