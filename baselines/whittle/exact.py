@@ -1,8 +1,10 @@
 """Whittle's indices of a finite arm with two actions, exactly, and whether it is indexable.
 
 Under one policy, what acting in a state saves against resting is `gain - price × work`. So the best policy can be
-followed as the price rises from minus infinity, where it always acts: it changes in one state at a time, where that
-line crosses 0. The arm is indexable just if no state goes back to acting. Each change is a rank-one update of one
+followed as the price rises from minus infinity, where it acts as often as it can: it changes in one state at a time,
+where that line crosses 0. It may rest even at minus infinity, to keep out of states in which it cannot act.
+
+The arm is indexable just if no state goes back to acting. Each change is a rank-one update of one
 matrix, as in Gast, Gaujal and Khun (2023), and the updates are gathered so that they make one matrix product.
 """
 
@@ -18,6 +20,7 @@ _GATHERED = 48  # the rank-one updates that make one matrix product
 _MILD = 1e3  # a pivot beyond this or its inverse magnifies rounding errors, so the matrix is then solved for afresh
 _TIE = 1e-9  # prices closer than this share of the costs' range are equal
 _NO_WORK = 1e-11  # a smaller slope is rounding error
+_HIDDEN_ORDER = "rounding hides the order of Whittle's indices; use a discount further from 1"
 _MOST_CHANGES_A_STATE = 100  # an indexable arm has one
 
 
@@ -39,14 +42,17 @@ class _Path(NamedTuple):
 
 
 def exact_indices(arm: TwoActionArm) -> tuple[np.ndarray, bool]:
-    """Each state's highest price at which it acts, or 0 where it cannot, and whether the arm is indexable."""
+    """Each state's highest price at which it acts, and whether the arm is indexable.
+
+    The price is 0 where a state cannot act, and minus infinity where it could and never does.
+    """
     size = len(arm.can_act)
     change = arm.discount * (arm.moves[1] - arm.moves[0])
     path = _Path(
         np.where(arm.can_act, 1.0, 0.0), np.zeros(size), np.zeros(size), np.zeros(size), np.array([-np.inf, 0.0])
     )
     columns, rows = np.empty((2, _GATHERED, size))
-    effects = _start(arm, change, path)
+    effects = _most_active(arm, change, path)
     for _ in range(_MOST_CHANGES_A_STATE * size):
         count, is_mild = _follow(tuple(path), effects, columns, rows)
         if not (path.signs > 0).any():
@@ -55,7 +61,23 @@ def exact_indices(arm: TwoActionArm) -> tuple[np.ndarray, bool]:
             scipy.linalg.blas.dgemm(-1.0, rows[:count].T, columns[:count].T, 1.0, effects.T, 0, 1, overwrite_c=True)
         else:
             effects = _start(arm, change, path)
-    raise NotConvergedError("rounding hides the order of Whittle's indices; use a discount further from 1")
+    raise NotConvergedError(_HIDDEN_ORDER)
+
+
+def _most_active(arm: TwoActionArm, change: np.ndarray, path: _Path) -> np.ndarray:
+    """Set the best policy at minus infinity, and return its effects.
+
+    By policy iteration, it acts most often, and costs least among those that do.
+    """
+    for _ in range(_MOST_CHANGES_A_STATE * len(arm.can_act)):
+        effects = _start(arm, change, path)
+        works_less = path.signs * path.work < -_NO_WORK
+        costs_more = (np.abs(path.work) <= _NO_WORK) & (path.signs * path.gain < -_TIE * np.ptp(arm.costs))
+        if not (works_less | costs_more).any():
+            path.indices[path.signs < 0] = -np.inf
+            return effects
+        path.signs[works_less if works_less.any() else costs_more] *= -1
+    raise NotConvergedError(_HIDDEN_ORDER)
 
 
 def _start(arm: TwoActionArm, change: np.ndarray, path: _Path) -> np.ndarray:
