@@ -2,10 +2,12 @@
 
 from baselines import older_releases
 from baselines.lp.age_cap import find_max_age
+from baselines.lp.exact import solve_exact
 from baselines.lp.long_run import DiscountBias, discount_bias
 from baselines.lp.plain_lp import PlainSolution, solve_plain_lp
 from baselines.lp.priced import PricedSolution, solve_priced
-from baselines.lp.solvers import RelaxedSolution, Solution, solve_exact, solve_relaxed
+from baselines.lp.relaxed import solve_relaxed
+from baselines.lp.solutions import RelaxedSolution, Solution
 from baselines.lp.thresholds import Threshold, thresholds
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly

@@ -15,7 +15,9 @@ _POLICIES = ("compiled", "greedy", "index", "max_weight", "pacing", "randomised"
 _MOVED = {
     **{name: f"policies.{name}" for name in _POLICIES},
     **{name: f"tuning.{name}" for name in ("index_prices", "price_search", "random_shares")},
-    **{name: f"lp.{name}" for name in ("solvers", "plain_lp", "age_cap")},
+    **{name: f"lp.{name}" for name in ("plain_lp", "age_cap")},
+    "solvers": "lp.solutions",
+    "lp.solvers": "lp.solutions",
     "limits": "mdp.limits",
     "roster": "mdp.source_tables",
     "lp.whittle": "whittle.indices",

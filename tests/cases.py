@@ -280,3 +280,88 @@ def custom_scenario(seed, most_states=300):
         scenario = Scenario(sources[::-1], 2, discount, *budgets, channels, resources=resources)
         if state_count(scenario) <= most_states:
             return scenario
+
+
+def _awkward_source(rng, is_alone):
+    """A `custom_source` with a rare large reward, a forbidden action that would cost least, or a forbidden rest."""
+    source = custom_source(rng)
+    actions, states = np.shape(source.costs)
+    costs = np.array(source.costs)
+    allowed = np.ones((actions, states), dtype=int) if source.allowed is None else np.array(source.allowed)
+    match rng.integers(4):
+        case 0:
+            reward = float(rng.choice([1e5, 1e7, 1e9]))
+            moves = np.pad(source.moves.matrix.toarray().reshape(actions, states, states), ((0, 0), (0, 1), (0, 1)))
+            moves[:, states, 0] = 1
+            moves[:, :states] *= 1 - 1 / reward
+            moves[:, :states, states] = 1 / reward
+            costs = np.column_stack([costs / (np.abs(costs).max() or 1), np.full(actions, -reward)])
+            return Source("custom", moves=moves, costs=costs)
+        case 1:
+            return source.replace(costs=np.where(allowed, costs, -1e9))
+        case 2 if is_alone:
+            allowed[0] = ~allowed[1:].any(axis=0) | (rng.random(states) < 0.5)
+            return source.replace(allowed=allowed)
+    return source
+
+
+def awkward_custom_scenario(seed, most_states=120):
+    """Sources of `_awkward_source`, under a budget of energy that may be 0, or just what resting uses."""
+    rng = np.random.default_rng([seed, 7])
+    while True:
+        count = int(rng.integers(1, 3))
+        sources = [_awkward_source(rng, count == 1) for _ in range(count)]
+        resting = float(rng.choice([0.1, 0.5]))
+        if is_exact := rng.random() < 0.4:
+            shape = np.shape(sources[0].costs)
+            uses = np.vstack([np.full(shape[1], resting), rng.choice([0, resting, 2], shape)[1:]])
+            sources = [sources[0].replace(uses={"energy": uses}), *(other.replace(uses=None) for other in sources[1:])]
+        scenario = Scenario.custom(
+            sources,
+            channels=int(rng.integers(1, count + 1)),
+            discount=float(rng.choice([0.5, 0.9, 0.999, 0.99999])),
+            transmission_budget=_pick(rng, 1, 1),
+            resources={"energy": resting if is_exact else _pick(rng, 0, 0, 3)},
+        )
+        if state_count(scenario) <= most_states:
+            return scenario
+
+
+def slot_limits_scenario(seed, most_states=150):
+    """Two or three sources under `exactly`, capacities, or a negative budget."""
+    rng = np.random.default_rng([seed, 8])
+    kind = ("exactly", "capacities", "at least")[seed % 3]
+    amounts = (-1, -0.5, 0, 1) if kind == "at least" else (0, 0.1, 0.2, 0.3)
+
+    def source():
+        if rng.random() < 0.25:
+            levels = [{"success_prob": chance, "uses": {"effort": float(rng.choice(amounts))}} for chance in (0.5, 0.9)]
+            return Source("random_arrival", levels=levels)
+        states = int(rng.integers(1, 4))
+        actions = int(rng.integers(2, 4))
+        allowed = rng.random((actions, states)) < 0.8
+        allowed[: 2 if kind == "exactly" else 1] = True
+        return Source(
+            "custom",
+            moves=rng.dirichlet(np.ones(states), (actions, states)),
+            costs=rng.choice([1, 1e-4, 1e4], p=[0.8, 0.1, 0.1]) * rng.normal(size=(actions, states)).round(2),
+            uses={"effort": [0, *rng.choice(amounts, actions - 1)]},
+            allowed=allowed,
+        )
+
+    while True:
+        sources = [source() for _ in range(rng.integers(1, 4))]
+        sources += sources[: rng.integers(2)]
+        keys = {
+            "exactly": {"exactly": True, "resources": {"effort": _pick(rng, 3, 3)}},
+            "capacities": {"capacities": {"effort": float(rng.choice([0, 0.2, 0.3, 0.4]))}},
+            "at least": {"resources": {"effort": -_pick(rng, 0, 0.5, 1)}},
+        }[kind]
+        if kind == "capacities" and rng.random() < 0.4:
+            keys["resources"] = {"effort": _pick(rng) / 3}
+        channels = int(rng.integers(1, len(sources) + 1))
+        scenario = Scenario.custom(
+            sources, max_age=1, channels=channels, discount=float(rng.choice([0.6, 0.9, 0.999])), **keys
+        )
+        if state_count(scenario) <= most_states:
+            return scenario

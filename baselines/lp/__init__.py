@@ -1,1 +1,1 @@
-"""The exact and the relaxed LP. `solvers` is the way in, and `plain_lp` the cross-check."""
+"""The exact and the relaxed LP. `exact` and `relaxed` are the ways in, and `plain_lp` the cross-check."""

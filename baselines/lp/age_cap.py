@@ -2,7 +2,9 @@
 
 import math
 
-from baselines.lp.solvers import RoughRelaxedSolution, Solution, solve_exact, solve_relaxed_roughly
+from baselines.lp.exact import solve_exact
+from baselines.lp.relaxed import solve_relaxed_roughly
+from baselines.lp.solutions import RoughRelaxedSolution, Solution
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import RelaxedTooLargeError, fits_exactly
 from qaoi_gym import Scenario, Source, SourceReport, TooLargeError
@@ -77,7 +79,7 @@ def _hides_little(solution: Solution | RoughRelaxedSolution) -> bool:
 
 
 def _has_settled(solution: RoughRelaxedSolution, larger: RoughRelaxedSolution) -> bool:
-    return abs(larger.qaoi - solution.qaoi) <= _NEGLIGIBLE * larger.qaoi
+    return abs(larger.qaoi - solution.qaoi) <= _NEGLIGIBLE * larger.size
 
 
 def _is_enough(solution: RoughRelaxedSolution, larger: RoughRelaxedSolution) -> bool:

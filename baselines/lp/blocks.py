@@ -8,7 +8,7 @@ import numpy as np
 
 from baselines.lp.column_generation import Column, Guess, Problem, generate_columns
 from baselines.lp.feasibility import make_feasible
-from baselines.mdp.model import Model
+from baselines.mdp.model import Model, counted_budgets
 from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.reports import source_reports
@@ -43,7 +43,7 @@ class Block:
         self.columns: list[Column] = []
         self._numbers: dict[bytes, int] = {}  # by the compressed actions, so that many policies fit
         self._carries: list[np.ndarray] = []
-        self._column_of(self.priced.actions)  # idling
+        self._column_of(self.priced.actions)  # idling, where that is allowed
 
     def best(self, weights: np.ndarray, tolerance: float) -> tuple[float, Column]:
         bound, _ = self.priced.solve(weights, tolerance)
@@ -72,10 +72,12 @@ class Block:
             table[states, actions.ravel()] += visits.ravel()
             total += visits
         unvisited = max(_UNSEEN * (1 - model.scenario.discount) * least_share / len(states), _TINY)
-        table[states, self.priced.actions.ravel()] += unvisited
-        table /= total.reshape(-1, 1) + unvisited
-        by_cell = table.reshape(*model.shape, -1)
-        return by_cell, source_reports(model, total, by_cell, least_share)
+        is_unvisited = total.ravel() <= unvisited
+        table[is_unvisited] = 0
+        table[is_unvisited, self.priced.actions.ravel()[is_unvisited]] = 1
+        table /= np.where(is_unvisited, 1.0, total.ravel())[:, None]
+        by_state = table.reshape(*model.shape, -1)
+        return by_state, source_reports(model, total, by_state, least_share)
 
     def evaluated(self, policy: PackedPolicy) -> Evaluated:
         """Evaluate a policy exactly. Several threads may call this at once."""
@@ -127,14 +129,16 @@ class OwnBudgets:
         own = {place: budget for place, budget in enumerate(budgets, 1) if budget.source is not None}
         self.block = block
         self.prices = np.zeros(len(own))
+        self._value = 0.0  # of the last answer
         self.own = np.array(list(own), dtype=int)
         count = len(block.columns[0].averages)
         self.shared = np.delete(np.arange(count), self.own)
-        self._problem = Problem(block, np.zeros(count), self.own, np.array([budget.limit for budget in own.values()]))
+        least_uses = block.model.scenario.action_layout.least_uses[self.own - 1]
+        self._problem = Problem(block, np.zeros(count), self.own, counted_budgets(block.model.scenario)[self.own - 1])
         self.names = [budget.setting for budget in own.values()]
         bans = [f"{budget.key} = 0" for budget in budgets if budget.source is None and not budget.limit]
         try:
-            self._problem = make_feasible(self._problem, list(block.columns), self.names, bans)
+            self._problem = make_feasible(self._problem, list(block.columns), self.names, least_uses, bans)
         except InfeasibleError as error:
             raise InfeasibleError(f"{error}, even if that source is served in every slot", error.loosened) from None
 
@@ -157,10 +161,11 @@ class OwnBudgets:
             return self.block.best(weights, tolerance)
         problem = replace(self._problem, objective=self._joined(weights, np.zeros(len(self.own))))
         scale = min(float((problem.objective * column.averages).sum()) for column in self.block.columns)
-        guess = Guess(self.prices, scale) if self.prices.any() else None
+        guess = Guess(self.prices, scale or self._value) if self.prices.any() else None
         optimum = generate_columns(
             problem, list(self.block.columns), lambda value: min(tolerance, max(value, scale)), guess
         )
         self.prices = optimum.prices
+        self._value = optimum.value
         recipe = mixed_recipe([(weight, column.recipe) for weight, column in optimum.mix])
         return optimum.lower_bound, Column(optimum.averages, recipe)

@@ -2,15 +2,21 @@
 
 The bounds are brought within 1e-8 of each other, relative to the optimum, or within 5e-8 after a rough search, where
 each further round is costly. The solve fails if they stay over 1e-7 apart. Costs count from the scenario's least, so
-none is negative, and an optimum of 0 is certified by a policy that costs exactly nothing.
+none is negative, and an optimum of 0 is certified by a policy that costs exactly nothing. Where the scenario has
+negative costs, `negative_costs` judges the gap instead.
 """
+
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
 from baselines.lp import column_generation
 from baselines.lp.column_generation import Column, GapProgress, Guess, Optimum, Problem, generate_columns
+from baselines.mdp.limits import fewer_states
 from baselines.mdp.pricing import PricedProblem
 from qaoi_gym import NotConvergedError, Scenario
+from qaoi_gym.model.keys import Default
 
 _WANTED_GAP = 1e-8  # between the bounds, relative to the optimum
 _ENOUGH_GAP = 5e-8  # the same after a rough search
@@ -30,16 +36,16 @@ def scale_of(scenario: Scenario, value: float) -> float:
         own = source.weight * source.penalty_at(ages) if tables is None else tables.costs - tables.least_cost
         parts.append(own.ravel())
     costs = np.concatenate(parts)
-    return float(costs[costs > 0].min()) if costs.any() else 1.0
+    return float(costs[costs > 0].min()) if (costs > 0).any() else 1.0
 
 
 def wanted_gap(value: float) -> float:
     return _WANTED_GAP * value
 
 
-def final_tolerance(scenario: Scenario, optimum: Optimum) -> float:
+def final_tolerance(scenario: Scenario, optimum: Optimum, size: float | None) -> float:
     """The tolerance of the last priced solve, which gives the savings and the actions of unvisited states."""
-    return _WANTED_GAP * scale_of(scenario, optimum.value)
+    return _WANTED_GAP * min(scale_of(scenario, optimum.value), size or np.inf)
 
 
 def solve_certified(
@@ -48,12 +54,20 @@ def solve_certified(
     scenario: Scenario,
     guess: Guess | None,
     progress: GapProgress | None,
+    size: float | None,
     earlier: Optimum | None = None,
 ) -> Optimum:
-    """Generate columns until the bounds meet, and raise if they do not."""
+    """Generate columns until the bounds meet, and raise if they do not.
+
+    With a `size`, the gap is also brought within that share of it, and is left for the caller to judge.
+    """
     gap = _WANTED_GAP if earlier is None else _ENOUGH_GAP
-    optimum = generate_columns(problem, columns, lambda value: gap * value, guess, progress, earlier)
-    if not abs(optimum.value - optimum.lower_bound) <= ALLOWED_GAP * min(optimum.value, optimum.lower_bound):
+    optimum = generate_columns(
+        problem, columns, lambda value: gap * min(value, size or np.inf), guess, progress, earlier
+    )
+    if size is None and not abs(optimum.value - optimum.lower_bound) <= ALLOWED_GAP * min(
+        optimum.value, optimum.lower_bound
+    ):
         raise NotConvergedError(
             f"after {optimum.rounds} rounds the optimum is only known to lie between "
             f"{optimum.lower_bound + scenario.least_cost:.9g} and {optimum.value + scenario.least_cost:.9g}, "
@@ -65,12 +79,13 @@ def solve_certified(
 def _cause(optimum: Optimum, scenario: Scenario) -> str:
     """The likeliest reason that the bounds did not meet, with its fix."""
     if optimum.rounds >= column_generation.MAX_ROUNDS:
-        return "the rounds ran out; use fewer budgets of the sources' own, or a lower max_age"
+        return f"the rounds ran out; use fewer budgets of the sources' own, or {fewer_states(scenario)}"
     if optimum.budgets_worth > _SENSITIVE * optimum.value:
         return "it depends on the last digits of a budget; move that budget by a thousandth"
     if 1 - scenario.discount < 0.99 * _NEAR_ONE:
         return f"rounding adds up over {1 / (1 - scenario.discount):.0e} slots; use a discount such as 0.99999"
-    return "rounding hides the cheap states behind the costly ones; lower max_age, or flatten the penalty at high ages"
+    fix = "lower max_age, or flatten the penalty at high ages" if scenario.has_ages else "lower the highest costs"
+    return f"rounding hides the cheap states behind the costly ones; {fix}"
 
 
 def ban_prices(priced: PricedProblem, savings: np.ndarray, prices: np.ndarray) -> np.ndarray:
@@ -93,3 +108,16 @@ def ban_prices(priced: PricedProblem, savings: np.ndarray, prices: np.ndarray) -
         first_banned = spends[..., order] & ~spends[..., :order].any(axis=2)
         prices[budget] = (leads[:, first_banned] / uses[first_banned, budget]).max(initial=0.0)
     return prices
+
+
+def warn_of_default_budgets(scenario: Scenario, usage: Sequence[float], prices: Sequence[float]) -> None:
+    """Warn where one of the letter's budgets, which the user never set, holds back a problem of another kind."""
+    if scenario.has_ages and scenario.channels == 1:
+        return
+    for budget, used, price in zip(scenario.budget_list, usage, prices, strict=True):
+        if isinstance(budget.limit, Default) and price > 0 and used >= (1 - ALLOWED_GAP) * budget.limit:
+            warnings.warn(
+                f"{budget.key} is not set, and its default of {budget.limit:g} a slot limits the result; set "
+                f"{budget.key} = {scenario.channels} or use Scenario.custom to lift it, or set it to keep it",
+                stacklevel=3,
+            )

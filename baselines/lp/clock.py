@@ -20,7 +20,7 @@ MAX_CLOCK = 30  # slots: each is a row of the master, which works in rational ar
 def clock_length(scenario: Scenario) -> int:
     """The slots after which all polls with a phase repeat. It is 1 where the clock cannot help, or is too long."""
     length = math.lcm(*(source.clock_period or 1 for source in scenario.sources))
-    return length if scenario.num_sources > scenario.channels and length <= MAX_CLOCK else 1
+    return length if scenario.num_sources > scenario.channels and not scenario.exactly and length <= MAX_CLOCK else 1
 
 
 def clock_budgets(scenario: Scenario, clock: int) -> np.ndarray:

@@ -9,7 +9,7 @@ second master keeps them in a box round the best so far, which grows while the o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +23,8 @@ MAX_ROUNDS = 500  # far more than a solve that converges takes
 _MAX_IDLE_ROUNDS = 12  # rounds in a row in which neither bound moves
 _MAX_RECOMBINATIONS = 40  # the most columns that a round adds without a solve
 _ROUNDING = float(np.finfo(float).eps)
+_NOISE_WORTH = 1e10  # budgets that are worth so many times the costliest column are priced by rounding error
+_LOOSENING = 1e-12  # of such budgets, relatively
 _FIRST_RADIUS = 0.04  # of the box, relative to the guessed prices
 _GROWTH = 2.5  # of the box, where the prices reach its edge
 _FIRST_GAP = 0.01  # how far off a guessed optimum is taken to be, relatively
@@ -54,6 +56,7 @@ class Problem:
     rows: np.ndarray
     budgets: np.ndarray
     fines: np.ndarray | None = None
+    is_loosened: bool = False
 
     def weights_at(self, prices: np.ndarray) -> np.ndarray:
         """The weights of the averages in the Lagrangian at these prices."""
@@ -64,6 +67,10 @@ class Problem:
     def bound_at(self, prices: np.ndarray, priced_bound: float) -> float:
         """The lower bound that follows from one on the priced problem."""
         return priced_bound - float((prices * self.budgets).sum()) * (1 + _ROUNDING * (len(prices) + 2))
+
+    def loosened(self) -> "Problem":
+        """The problem with its budgets raised by more than their rounding error. Its lower bounds hold for this one."""
+        return replace(self, budgets=self.budgets * (1 + _LOOSENING), is_loosened=True)
 
     def for_master(self, column: Column) -> np.ndarray:
         """The column's objective, and then its usage of each budget."""
@@ -169,6 +176,10 @@ def generate_columns(
     if earlier is not None and master.value - lower <= allowed_gap(master.value):
         return result()
     while True:
+        # Where columns meet a budget with equality, the exact master can put a huge price on their last digits.
+        worth = master.prices @ problem.budgets
+        if not problem.is_loosened and worth > _NOISE_WORTH * master.highest_cost > 0:
+            return generate_columns(problem.loosened(), columns, allowed_gap, guess, progress, earlier)
         tolerance = max(_GAP_SHARE * local_gap, allowed_gap(min(master.value, 2 * lower)) / 4)
         bound, column = problem.oracle.best(problem.weights_at(prices), tolerance)
         bound = problem.bound_at(prices, bound)

@@ -5,6 +5,7 @@ relative overspend. If even the lower bound on that is positive, no policy exist
 conflict, and the mix that was found shows how far they must give.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,11 +18,14 @@ from qaoi_gym import InfeasibleError, NotConvergedError
 _ROUNDING = 1e-9  # an overspend that counts as none, relative to its budget
 
 
-def make_feasible(problem: Problem, columns: list[Column], names: Sequence[str], others: Sequence[str] = ()) -> Problem:
+def make_feasible(
+    problem: Problem, columns: list[Column], names: Sequence[str], least_uses: np.ndarray, others: Sequence[str] = ()
+) -> Problem:
     """Add to `columns` until a mix keeps the budgets, and return `problem` with them raised by any rounding error.
 
-    `names` are those of the budgets, and `others` those of budgets that the oracle keeps by itself. Any
-    rows past the names are the channel's on a clock, which a user cannot loosen by a fraction.
+    `names` are those of the budgets, which the problem counts from their `least_uses`. `others` are those of budgets
+    that the oracle keeps by itself. Any rows past the names are the channel's on a clock, which a user cannot
+    loosen by a fraction.
     """
     if any((column.averages[problem.rows] <= problem.budgets).all() for column in columns):
         return problem
@@ -45,13 +49,12 @@ def make_feasible(problem: Problem, columns: list[Column], names: Sequence[str],
             f"no policy keeps {' and '.join(others)}, since the sources need the same slots; "
             "loosen a late_share or a deadline, spread the polls' phases, or add channels"
         )
-    limits = dict(zip(names, problem.budgets.tolist(), strict=False))
-    conflict = [
-        name
-        for name, price, fine in zip(names, least.prices, fines, strict=False)
-        if price > 1e-6 * fine or not limits[name]
-    ]
-    loosened = {name: _rounded_up(used) for name, used, exceeds in zip(names, usage, over, strict=False) if exceeds}
+    named = slice(len(names))
+    limits = dict(zip(names, problem.budgets[named] + least_uses, strict=True))
+    is_in_conflict = (least.prices > 1e-6 * fines) | (problem.budgets == 0)
+    conflict = list(itertools.compress(names, is_in_conflict))
+    needed = zip(names, usage[named] + least_uses, strict=True)
+    loosened = {name: _rounded_up(used) for name, used in itertools.compress(needed, over)}
     listed = [f"{name} = {limits[name]:g}" for name in dict.fromkeys([*conflict, *loosened])] + list(others)
     raises = " and ".join(f"{name} to {value:g}" for name, value in loosened.items())
     together = " together" if len(listed) > 1 else ""
@@ -62,5 +65,5 @@ def make_feasible(problem: Problem, columns: list[Column], names: Sequence[str],
 
 def _rounded_up(value: float) -> float:
     """The value rounded up to four digits."""
-    digits = 3 - math.floor(math.log10(value))
+    digits = 3 - math.floor(math.log10(abs(value) or 1.0))
     return round(math.ceil(value * 10**digits - 1e-7) / 10**digits, digits)

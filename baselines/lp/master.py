@@ -57,6 +57,11 @@ class Master:
     def value(self) -> float:
         return float(_dot(self._basic_costs(), self._levels))
 
+    @property
+    def highest_cost(self) -> float:
+        """The largest objective of any column."""
+        return float(self._variables[2 * self._count :, 0].max())
+
     def add(self, column: np.ndarray) -> None:
         self._extend(column[None])
         self._optimise()
@@ -73,13 +78,32 @@ class Master:
 
     def _optimise(self) -> None:
         pivots = 0
+        self._dropped = set[int]()  # each at most once, so that this ends
         while True:
             costs = self._basic_costs()
             self._duals = [_dot(costs, column) for column in zip(*self._inverse, strict=True)]
-            if (entering := self._improving(steepest=pivots < _STEEPEST_PIVOTS)) is None:
+            if (entering := self._improving(steepest=pivots < _STEEPEST_PIVOTS)) is not None:
+                self._pivot(entering)
+                pivots += 1
+            elif not self._drop_unused_overspending():
                 return
-            self._pivot(entering)
-            pivots += 1
+
+    def _drop_unused_overspending(self) -> bool:
+        """Swap an unaffordable overspend of 0 in the basis for its slack, and return whether there was one.
+
+        It arises where a budget can just be kept, and would give that budget the price `_UNAFFORDABLE`.
+        """
+        for row, variable in enumerate(self._basis):
+            if (
+                self._variables[variable, 0] == _UNAFFORDABLE
+                and self._levels[row] == 0
+                and variable not in self._dropped
+            ):
+                self._dropped.add(variable)
+                self._basis[row] = variable - self._count
+                self._inverse[row] = [-entry for entry in self._inverse[row]]
+                return True
+        return False
 
     def _improving(self, steepest: bool) -> int | None:
         """A variable whose reduced cost is negative in exact arithmetic, or `None` at the optimum."""

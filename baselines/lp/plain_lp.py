@@ -19,16 +19,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # loads its parts on first use, which keeps `import baselines` quick
 
-from baselines.lp.certified import ALLOWED_GAP, scale_of
+from baselines.lp.certified import ALLOWED_GAP, scale_of, warn_of_default_budgets
 from baselines.lp.clock import clock_budgets, clock_length
+from baselines.lp.negative_costs import levelled, size_unit
+from baselines.lp.on_average import ALL_USED, as_exactly, with_least_transmissions
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import check_plain
 from baselines.mdp.matrices import state_action_costs, transition_matrices
-from baselines.mdp.model import Model
+from baselines.mdp.model import Model, counted_budgets
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources, source_rows, table_places
 from qaoi_gym import InfeasibleError, InputError, NotConvergedError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import one_hot
 from qaoi_gym.support.errors import number
 
 _COST_RANGE = 1e9  # HiGHS is given no cost that is further above the unit of QAoI
@@ -75,33 +78,41 @@ class PlainLp:
 
     def __init__(self, scenario: Scenario, relaxed: bool = False, anchored: bool = False, clock: int = 1) -> None:
         check_plain(clock * int(source_rows(scenario)[-1]) if relaxed else state_count(scenario))
-        # A block has a count, and its budgets' places. Identical sources share their block's rows, and its prices in
-        # equal parts.
+        equivalent = levelled(scenario) if scenario.least_cost < 0 else scenario
+        # A block has its true and its levelled costs, a count, and its budgets' places. Identical sources share their
+        # block's rows, and its prices in equal parts.
         self._rows = np.arange(len(scenario.budgets))
-        blocks = [(scenario, 1, list(range(len(scenario.budgets))))]
+        blocks = [(scenario, equivalent, 1, list(range(len(scenario.budgets))))]
         if relaxed:
             places = budget_places(scenario)
             firsts = first_sources(scenario)
             distinct = zip(distinct_sources(scenario).items(), firsts, strict=True)
-            blocks = [(alone(source, scenario), count, places[first]) for (source, count), first in distinct]
+            blocks = [
+                (alone(source, scenario), alone(equivalent.sources[first], equivalent), count, places[first])
+                for (source, count), first in distinct
+            ]
             for own, place in zip(places, table_places(scenario), strict=True):
                 self._rows[own] = places[firsts[place]]
         kept, self._rows = np.unique(self._rows, return_inverse=True)
-        self.budgets = np.array([*np.take(scenario.budgets, kept), *clock_budgets(scenario, clock)])
+        self.budgets = np.array([*counted_budgets(scenario)[kept], *clock_budgets(scenario, clock)])
         is_shared = np.ones(len(self.budgets), dtype=bool)
         is_shared[self._rows] = [budget.source is None for budget in scenario.budget_list]
         self.row_units = np.ones(len(self.budgets))  # HiGHS's tolerances are absolute
         self.row_units[self._rows] = scenario.action_layout.units
-        self._least_cost = scenario.least_cost
+        self._scenario = scenario
+        self.equivalent = equivalent
         self._blocks = []
         qaoi = []
+        sizes = []
         costs = []
         flows = []
         starts = []
         owners = []
         states = 0
-        for block, count, own in blocks:
+        for true_block, block, count, own in blocks:
             model = Model(block, clock)
+            signed = model if block == true_block and not block.least_cost else Model(true_block, clock, signed=True)
+            sizes.append(count * np.abs(state_action_costs(signed)[0]).ravel())
             rows = np.append(self._rows[own], np.arange(len(kept), len(self.budgets)))
             self._blocks.append(_Block(PricedProblem(model), count, rows, np.where(is_shared[rows], count, 1)))
             flow, start = self._balance(model, anchored)
@@ -114,6 +125,7 @@ class PlainLp:
             owners.append(states + np.tile(np.arange(len(start)), model.joint_count))
             states += len(start)
         self.qaoi, self.costs, self.start, self.states = map(np.hstack, (qaoi, costs, starts, owners))
+        self._sizes = np.hstack(sizes)
         self.balance = scipy.sparse.block_diag(flows, format="csc")
 
     @staticmethod
@@ -161,7 +173,7 @@ class PlainLp:
         """
         bound = max(0.0, self.lower_bound(1.0, prices, ALLOWED_GAP / 100 * scale))
         solved = [block.priced for block in self._blocks]
-        best = np.concatenate([np.eye(one.model.joint_count)[one.actions.ravel()].T.ravel() for one in solved])
+        best = np.concatenate([one_hot(one.actions.ravel(), one.model.joint_count).T.ravel() for one in solved])
         shares = np.where(np.bincount(self.states, x)[self.states] > 0, x, best)
         shares /= np.bincount(self.states, shares)[self.states]
         policy = scipy.sparse.csc_array((shares, (np.arange(len(x)), self.states)))
@@ -171,10 +183,13 @@ class PlainLp:
         value = float(self.qaoi @ x)
         usage = self.costs @ x
         errors = np.append(usage - self.budgets, abs(value - bound))
-        sizes = np.append(self.budgets, bound)
-        transmissions, samples, *own = usage[self._rows].tolist()
+        size = bound if self._scenario.least_cost == 0 else size_unit(self._scenario, float(self._sizes @ x))
+        sizes = np.append(self.budgets, size)
+        transmissions, samples, *own = (usage[self._rows] + self._scenario.action_layout.least_uses).tolist()
         each = prices[self._rows] / np.bincount(self._rows)[self._rows]
-        solution = PlainSolution(value + self._least_cost, transmissions, samples, tuple(each.tolist()), tuple(own))
+        solution = PlainSolution(
+            value + self.equivalent.least_cost, transmissions, samples, tuple(each.tolist()), tuple(own)
+        )
         return solution, float((errors / np.maximum(sizes, 1e-200)).max())
 
 
@@ -205,11 +220,20 @@ def solve_plain_lp(
         NotConvergedError: If HiGHS gives no answer that passes the check.
     """
     scenario = Scenario.load(scenario)
-    leak = 1 - scenario.discount
     deadline = time.monotonic() + number("time_limit", time_limit)
     if not (relaxed or clocked):
         raise InputError("clocked=False is for the relaxed LP; add relaxed=True, or leave it out")
     clock = clock_length(scenario) if relaxed and clocked else 1
+    solution = _solve(scenario, relaxed, clock, deadline)
+    if relaxed and scenario.exactly and solution.transmissions < (1 - ALL_USED) * scenario.channels:
+        at_least, added = with_least_transmissions(scenario)
+        solution = as_exactly(_solve(at_least, relaxed, clock, deadline), scenario, added)
+    warn_of_default_budgets(scenario, (solution.transmissions, solution.samples, *solution.own_usage), solution.prices)
+    return solution
+
+
+def _solve(scenario: Scenario, relaxed: bool, clock: int, deadline: float) -> PlainSolution:
+    leak = 1 - scenario.discount
     written = PlainLp(scenario, relaxed, clock=clock)
     anchored = PlainLp(scenario, relaxed, anchored=True, clock=clock)
     qaoi_unit = scale_of(scenario, 0.0)
@@ -238,7 +262,7 @@ def solve_plain_lp(
             if error <= ALLOWED_GAP:
                 return solution
             failure = f"its answer is off by up to {error:.1e}"
-            qaoi_unit = scale_of(scenario, solution.qaoi - scenario.least_cost)
+            qaoi_unit = scale_of(scenario, solution.qaoi - written.equivalent.least_cost)
     raise NotConvergedError(
         f"HiGHS did not solve the plain LP ({failure}), since it takes chances and costs near 1e-9 of the largest for "
         "0; use solve_exact or solve_relaxed"

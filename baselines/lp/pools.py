@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from baselines.lp.negative_costs import as_weighted
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.source_tables import alone, distinct_sources, source_parts, source_table_shape
@@ -56,10 +57,8 @@ class Pooled:
     def split_reports(self, reports: tuple[SourceReport, ...], wishes: np.ndarray) -> tuple[SourceReport, ...]:
         """Each member's report, from its part of the pool's occupancy measure under the policy `wishes`."""
         parts = dict(zip(distinct_sources(self.scenario), source_parts(wishes, self.scenario), strict=True))
-        taken = {}
-        for pool in {place.pool for place in self._places.values()}:
-            table = np.column_stack([np.maximum(1 - parts[pool].sum(axis=1), 0), parts[pool]])
-            taken[pool] = Occupancy(Model(alone(pool, self.scenario)), table[None]).visits[0] * table.T
+        pools = {place.pool for place in self._places.values()}
+        taken = {pool: own_occupancy(pool, self.scenario, parts[pool]) for pool in pools}
         own = {
             member: SourceReport.of_custom(member, taken[place.pool][:, place.states] / place.share)
             for member, place in self._places.items()
@@ -68,6 +67,13 @@ class Pooled:
 
     def _place(self, source: Source) -> Place:
         return self._places.get(source) or Place(source, slice(None), 1.0)
+
+
+def own_occupancy(source: Source, scenario: Scenario, wishes: np.ndarray) -> np.ndarray:
+    """A custom source's share of slots with each action in each state, under its own `wishes` (states, actions)."""
+    table = np.column_stack([np.maximum(1 - wishes.sum(axis=1), 0), wishes])
+    occupancy = Occupancy(Model(alone(source, scenario), signed=True), table[None])
+    return occupancy.visits[0] * occupancy.policy[0].T
 
 
 def _groups(scenario: Scenario) -> list[list[Source]]:
@@ -91,14 +97,12 @@ def _side_by_side(members: list[Source], shares: np.ndarray) -> Source:
     rows = [(len(actions) * np.cumsum(sizes) - (len(actions) - action) * sizes) for action in actions]
     within = np.concatenate([np.arange(size) for size in sizes])
     costs = np.hstack([np.where(own.allowed, own.costs - own.least_cost, 0.0) for own in tables])
-    weight = 2.0 ** np.ceil(np.log2(max(costs.max() / 1e12, 1.0)))  # a table's costs have a limit, and so has a weight
     names = dict.fromkeys(name for own in tables for name in own.uses)
     return Source(
         "custom",
-        weight=weight,
         moves=[moves[np.repeat(first, sizes) + within] for first in rows],
-        costs=costs / weight,
         uses={name: np.hstack([own.uses.get(name, np.zeros(own.costs.shape)) for own in tables]) for name in names},
         allowed=np.hstack([own.allowed for own in tables]),
         start=np.concatenate([share * own.start for share, own in zip(shares, tables, strict=True)]),
+        **as_weighted(costs),
     )

@@ -1,19 +1,23 @@
 """The problem with prices in place of budgets, solved with a certificate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
 from baselines.lp.certified import ALLOWED_GAP, scale_of, wanted_gap
-from baselines.mdp.limits import check_exact
+from baselines.lp.negative_costs import solve_to_size
+from baselines.mdp.limits import check_exact, fewer_states
 from baselines.mdp.model import Model
-from baselines.mdp.occupancy import Occupancy
+from baselines.mdp.occupancy import Occupancy, evaluate_exact
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.reports import source_reports
 from baselines.policies.table import TablePolicy
 from qaoi_gym import NotConvergedError, Scenario, SourceReport
 from qaoi_gym.model.scenario import ScenarioLike
+from qaoi_gym.policies.base import one_hot
+from qaoi_gym.simulation.reports import mean_absolute_cost
 from qaoi_gym.support.errors import numbers
 
 _MOST_ROUNDS = 20  # each sets the next one's tolerance by the value that it found
@@ -27,7 +31,7 @@ class PricedSolution:
         scenario: The scenario that was solved.
         prices: The price of each cost.
         value: The least `qaoi + prices · usage`, which `policy` reaches.
-        lower_bound: A certified bound, within 1e-7 of `value`, relatively.
+        lower_bound: A certified bound, within 1e-7 of `size` below `value`.
         qaoi: The policy's QAoI.
         usage: The mean of each cost, in the order of `scenario.cost_names`.
         policy: An optimal policy, which is deterministic.
@@ -42,6 +46,16 @@ class PricedSolution:
     usage: tuple[float, ...]
     policy: TablePolicy
     sources: tuple[SourceReport, ...] = field(default=(), repr=False)
+
+    @property
+    def size(self) -> float:
+        """The mean absolute cost that the policy meets, and the absolute price of its usage."""
+        return max(mean_absolute_cost(self.sources), abs(self.qaoi)) + float(np.abs(self.usage) @ self.prices)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lowest and the highest that the optimum can be."""
+        return self.lower_bound, self.value
 
 
 def solve_priced(scenario: ScenarioLike, prices: Sequence[float] | np.ndarray) -> PricedSolution:
@@ -61,25 +75,39 @@ def solve_priced(scenario: ScenarioLike, prices: Sequence[float] | np.ndarray) -
     scenario = Scenario.load(scenario)
     weights = np.append(1.0, numbers("prices", prices, len(scenario.budgets)))
     check_exact(scenario)
+    return solve_to_size(scenario, partial(_solve, weights=weights), _with_true_costs, keeps_budgets=False)
+
+
+def _solve(scenario: Scenario, size: float | None, weights: np.ndarray) -> PricedSolution:
+    """With a `size`, the gap is also brought within its share of that, and is left for the caller to judge."""
     model = Model(scenario)
     priced = PricedProblem(model, keeps_bans=False)
+    least = np.append(scenario.least_cost, scenario.action_layout.least_uses)
+    floor = float(weights @ least)
     value = float(weights @ Occupancy(model, priced.actions).averages())
     bound = 0.0
     for _ in range(_MOST_ROUNDS):
-        bound = max(bound, priced.solve(weights, wanted_gap(scale_of(scenario, value)) / 10)[0])
+        tolerance = wanted_gap(min(scale_of(scenario, value), size or np.inf)) / 10
+        bound = max(bound, priced.solve(weights, tolerance)[0])
         occupancy = Occupancy(model, priced.actions)
         earlier = value
         value = float(weights @ occupancy.averages())
-        if value - bound <= wanted_gap(value) or value >= earlier:
+        if value - bound <= wanted_gap(min(value, size or np.inf)) or value >= earlier:
             break
-    if not abs(value - bound) <= ALLOWED_GAP * min(value, bound):
+    if size is None and not abs(value - bound) <= ALLOWED_GAP * min(value, bound):
         raise NotConvergedError(
-            f"the priced optimum is only known to lie between {bound + scenario.least_cost:.9g} and "
-            f"{value + scenario.least_cost:.9g}; "
-            "use a discount further from 1, a lower max_age, or a flatter penalty at high ages"
+            f"the priced optimum is only known to lie between {bound + floor:.9g} and {value + floor:.9g}; "
+            f"use a discount further from 1, flatten the highest costs, or {fewer_states(scenario)}"
         )
-    policy = TablePolicy(scenario, np.eye(model.joint_count)[priced.actions])
-    qaoi, *usage = occupancy.averages().tolist()
+    policy = TablePolicy(scenario, one_hot(priced.actions, model.joint_count))
+    qaoi, *usage = (occupancy.averages() + least).tolist()
     reports = source_reports(model, occupancy.visits, policy.table, occupancy.least_share)
-    value, bound, qaoi = (figure + scenario.least_cost for figure in (value, min(bound, value), qaoi))
-    return PricedSolution(scenario, tuple(weights[1:].tolist()), value, bound, qaoi, tuple(usage), policy, reports)
+    bound = value - abs(value - bound)
+    prices = tuple(weights[1:].tolist())
+    return PricedSolution(scenario, prices, value + floor, bound + floor, qaoi, tuple(usage), policy, reports)
+
+
+def _with_true_costs(found: PricedSolution, first: PricedSolution) -> PricedSolution:
+    """Turn the solution under levelled costs into one of the scenario that `first` is for."""
+    policy = TablePolicy(first.scenario, found.policy.table)
+    return replace(found, scenario=first.scenario, policy=policy, sources=evaluate_exact(policy).sources)

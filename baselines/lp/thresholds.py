@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.lp.priced import PricedSolution
-from baselines.lp.solvers import RelaxedSolution, Solution, solve_relaxed
+from baselines.lp.relaxed import solve_relaxed
+from baselines.lp.solutions import RelaxedSolution, Solution
 from baselines.mdp.grid import all_states
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, tabulate

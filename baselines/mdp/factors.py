@@ -18,6 +18,7 @@ import scipy
 from baselines.mdp.limits import matrix_entries
 from baselines.mdp.matrices import transition_matrices
 from baselines.mdp.model import Model
+from qaoi_gym.policies.base import one_hot
 
 _MOST_ENTRIES = 20_000_000  # of the transition matrices; a larger model goes without factors
 _DROP_TOLERANCE = 1e-14  # so low that the factors are nearly exact
@@ -70,7 +71,7 @@ class Factors:
         _, phases = model.shape
         if model.stacked_matrices is None:
             model.stacked_matrices = scipy.sparse.vstack(transition_matrices(model), "csr")
-        probabilities = np.eye(model.joint_count)[self._policy] if self._policy.ndim == 2 else self._policy
+        probabilities = one_hot(self._policy, model.joint_count) if self._policy.ndim == 2 else self._policy
         shares = (1 - self._busy) * probabilities[0]
         shares[:, 0] += self._busy
         states, actions = np.nonzero(shares)

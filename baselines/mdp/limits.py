@@ -11,11 +11,18 @@ from baselines.mdp.ages import arrival_outcomes, outcome_count
 from baselines.mdp.digits import digits_of
 from baselines.mdp.grid import own_shape, state_count, table_shape
 from qaoi_gym import Scenario, Source, TooLargeError
+from qaoi_gym.model.actions import MAX_JOINT_ACTIONS
 from qaoi_gym.model.source import moves_of
 from qaoi_gym.support.machine import memory_limit
 
 MAX_EXACT_STATES = 10_000_000  # a solve then takes about a minute and 3 GB
 MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels
+MAX_OUTCOMES = 200_000_000  # joint actions × their outcomes × the joint ages or the phases
+_BYTES_AN_OUTCOME = 20
+MAX_STAGE_ENTRIES = 100_000_000  # of the matrices that move several custom sources
+_BYTES_A_STAGE_ENTRY = 50
+_MOST_CHAINS = 32  # NumPy splits a number into no more digits
+_MOST_COMBINATIONS = 2**62  # each has a number
 MAX_RELAXED_STATES = 50_000_000  # over all distinct sources
 MAX_TRACKED_PHASES = 200_000  # a pass follows a process for only one slot
 _BYTES_A_PHASE = 10_000  # for the phase tables and the basis of GMRES
@@ -56,16 +63,36 @@ def fits_exactly(scenario: Scenario) -> bool:
 def _exact_sizes(scenario: Scenario) -> Iterator[tuple[int, int, int, str]]:
     """Yield each size as (count, limit, bytes for each, name). Later ones are only computed if asked for."""
     yield state_count(scenario), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE, "states"
-    yield _state_actions(scenario), MAX_STATE_ACTIONS, _BYTES_A_STATE_ACTION, "pairs of a state and a joint action"
+    layout = scenario.action_layout
+    joint_ages, phases = table_shape(scenario)
     if not all(source.arm.has_buffer for source in scenario.sources):
-        yield table_shape(scenario)[1], MAX_TRACKED_PHASES, _BYTES_A_PHASE, "states of its processes and other laws"
+        yield phases, MAX_TRACKED_PHASES, _BYTES_A_PHASE, "states of its processes and other laws"
+    yield layout.joint_count, MAX_JOINT_ACTIONS, 0, "or more joint actions"
+    if scenario.channels > 1 or not scenario.has_ages or any(arm.levels > 1 for arm in layout.arms):
+        pairs = joint_ages * phases * layout.joint_count
+        yield pairs, MAX_STATE_ACTIONS, _BYTES_A_STATE_ACTION, "pairs of a state and a joint action"
+        outcomes = max(joint_ages, phases) * layout.joint_count * outcome_count(scenario)
+        yield outcomes, MAX_OUTCOMES, _BYTES_AN_OUTCOME, "outcomes of its joint actions"
+    if not scenario.has_ages and scenario.num_sources > 1:
+        digits = [digit for source in scenario.sources for digit in digits_of(0, source, scenario.max_age)]
+        yield len(digits), _MOST_CHAINS, 0, "chains"
+        rows = math.prod(max(digit.matrix.shape) for digit in digits)
+        yield rows, _MOST_COMBINATIONS, 0, "combinations of its sources' moves"
+        landings = min(rows, phases * layout.joint_count * outcome_count(scenario))
+        moves = sum(landings * digit.matrix.nnz // digit.matrix.shape[0] for digit in digits)
+        yield moves, MAX_STAGE_ENTRIES, _BYTES_A_STAGE_ENTRY, "moves to hold"
+
+
+def fewer_states(scenario: Scenario) -> str:
+    """The advice on how to make a scenario smaller. `max_age` does not apply to a custom source."""
+    return "lower max_age" if scenario.has_ages else "give the sources fewer states or actions"
 
 
 def check_exact(scenario: Scenario) -> None:
     if obstacle := next(filter(None, itertools.starmap(_obstacle, _exact_sizes(scenario))), None):
         raise TooLargeError(
             f"the exact problem has {obstacle}; use the relaxed method (--method relaxed, or solve_relaxed), "
-            "score with --against bound --simulate, or lower max_age"
+            f"score with --against bound --simulate, or {fewer_states(scenario)}"
         )
 
 
@@ -77,21 +104,22 @@ def check_relaxed(scenario: Scenario, clock: int = 1, with_stand_ins: bool = Fal
     levels = max(source.arm.levels for source in times)
     if obstacle := _obstacle(sum(sizes), MAX_RELAXED_STATES // levels, _RELAXED_BYTES_A_STATE * levels):
         raise RelaxedTooLargeError(
-            f"the relaxed problem has {obstacle}", "lower max_age, or use fewer distinct sources"
+            f"the relaxed problem has {obstacle}", f"{fewer_states(scenario)}, or use fewer distinct sources"
         )
+    advice = "lower max_age, or give its laws fewer states" if scenario.has_ages else "give it fewer states"
     if obstacle := _obstacle(max(sizes), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE):
-        raise RelaxedTooLargeError(f"one source has {obstacle}", "lower max_age, or give its laws fewer states")
+        raise RelaxedTooLargeError(f"one source has {obstacle}", advice)
     tracked = [size for source, size in zip(times, sizes, strict=True) if not source.arm.has_buffer]
     if obstacle := _obstacle(max(tracked, default=0), MAX_OWN_PHASES, _BYTES_A_PHASE // 4):
-        raise RelaxedTooLargeError(
-            f"one source with no buffer has {obstacle}", "lower max_age, or give its laws fewer states"
-        )
+        raise RelaxedTooLargeError(f"one source with no buffer has {obstacle}", advice)
 
 
 def check_matrices(scenario: Scenario) -> None:
     check_exact(scenario)
     if obstacle := _obstacle(matrix_entries(scenario), MAX_MATRIX_ENTRIES, _BYTES_AN_ENTRY, "entries"):
-        raise TooLargeError(f"the matrices may have {obstacle}; lower max_age, or use exact_values, which needs none")
+        raise TooLargeError(
+            f"the matrices may have {obstacle}; {fewer_states(scenario)}, or use exact_values, which needs none"
+        )
 
 
 def matrix_entries(scenario: Scenario) -> int:
@@ -124,12 +152,6 @@ def check_whittle(source: Source) -> None:
 def check_plain(states: int) -> None:
     if obstacle := _obstacle(states, MAX_PLAIN_STATES, 0):
         raise TooLargeError(f"the plain LP has {obstacle}; use solve_exact or solve_relaxed")
-
-
-def _state_actions(scenario: Scenario) -> int:
-    layout = scenario.action_layout
-    has_many = scenario.channels > 1 or any(arm.levels > 1 for arm in layout.arms)
-    return state_count(scenario) * layout.joint_count if has_many else 0
 
 
 def _obstacle(count: int, limit: int, bytes_each: int, what: str = "states") -> str | None:

@@ -18,7 +18,7 @@ from qaoi_gym.model.scenario import ScenarioLike
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Matrices:
-    """A scenario as a finite constrained MDP. A masked action idles.
+    """A scenario as a finite constrained MDP. A masked action has the moves and costs of the one that it comes to.
 
     Attributes:
         scenario: The scenario, which has the discount and the budgets.
@@ -49,11 +49,10 @@ def matrices(scenario: ScenarioLike) -> Matrices:
     """
     scenario = Scenario.load(scenario)
     check_matrices(scenario)
-    model = Model(scenario)
+    model = Model(scenario, signed=True)
     start = np.zeros(model.shape)
     start[model.start_joint_age] = model.phases.start
     costs = np.ascontiguousarray(state_action_costs(model).T)
-    costs[..., 0] += scenario.least_cost
     return Matrices(scenario, all_states(scenario), transition_matrices(model), costs, start.ravel())
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from baselines.mdp.ages import Ages
 from baselines.mdp.phases import Phases
@@ -13,6 +14,7 @@ from qaoi_gym.model.budgets import TRANSMISSIONS, Budget
 
 _MOST_UNROLLED = 4  # the most sources for which the kernels are compiled without phase tables
 _UNIT_ROUNDOFF = float(np.finfo(float).eps) / 2  # the largest relative error of one operation
+_SAME_USE = 1e-13  # relative
 _OTHER_ROUNDINGS = 8  # in a backup, beside one for each term of its sums
 
 
@@ -39,7 +41,8 @@ class Model:
     """The joint Markov chain of a scenario's sources, with its costs. The caller checks its size first.
 
     A vector of *averages* or of prices has the QAoI, each budget's cost and, with a `clock` above 1, the sends at each
-    time on it. The QAoI counts from the scenario's `least_cost`, so that it is never negative.
+    time on it. The LPs need averages that are never negative. So, unless the model is `signed`, the QAoI counts from
+    the scenario's `least_cost`, and each usage from its `least_uses`.
 
     Attributes:
         shape: The numbers of joint ages and of phases.
@@ -51,13 +54,13 @@ class Model:
     stacked_matrices: Any = None
     """The joint actions' transition matrices, one below the other, once `factors` has needed them."""
 
-    def __init__(self, scenario: Scenario, clock: int = 1) -> None:
+    def __init__(self, scenario: Scenario, clock: int = 1, signed: bool = False) -> None:
         self.scenario = scenario
         self.ages = Ages.of(scenario)
         self.phases = Phases(scenario, clock)
         self.shape = len(self.ages.monitors), len(self.phases.states)
         self.timed_costs = clock if clock > 1 else 0
-        self.spending = _spending(self.phases, self.timed_costs)
+        self.spending = _spending(self.phases, self.timed_costs, signed)
         self.age_costs = _age_costs(scenario)
         self.joint_count = self.spending.shape[1]
         is_asked = np.array([source.query_prob > 0 for source in scenario.sources])
@@ -66,7 +69,7 @@ class Model:
         self.highest_usage += self.spending.max(axis=(0, 1))[1 : len(self.age_costs)]
         layout = scenario.action_layout
         has_flags_alone = self.shape[1] == 2**scenario.num_sources and all(arm.has_buffer for arm in layout.arms)
-        has_flags_alone &= not scenario.state_layout.chains and layout.count <= 256
+        has_flags_alone &= not scenario.state_layout.chains and layout.count <= 256 and not layout.has_limits
         if scenario.channels == 1 and has_flags_alone and scenario.num_sources <= _MOST_UNROLLED:
             self.phase_tables = None
             success = np.array([action.success[0] for action in layout.actions])
@@ -92,7 +95,7 @@ class Model:
             discount=scenario.discount,
         )
         terms = chain_terms + ages.drifts.shape[1] + ages.jumps.shape[2] + scenario.num_sources
-        terms += len(scenario.resources or ())
+        terms += len(scenario.resource_budgets)
         self.rounding = _UNIT_ROUNDOFF * (terms + _OTHER_ROUNDINGS)
         self.fields = tuple(self.moves)  # numba takes a plain tuple faster than a named one
         self.carry_size = len(ages.drifted_up) * self.shape[1] + len(ages.jumped_up) * self.phases.landing_count
@@ -124,7 +127,7 @@ class Model:
         return costs
 
     def extra_spending(self) -> np.ndarray:
-        """What each action adds to the averages beyond idling, as (phases, joint actions, averages)."""
+        """What each joint action adds to the averages beyond the first, as (phases, joint actions, averages)."""
         return (self.spending - self.spending[:, :1])[self.phases.cost_rows]
 
     def mean_costs(self, table: np.ndarray) -> Iterator[np.ndarray]:
@@ -147,6 +150,17 @@ class Model:
         return table
 
 
+def above_least(uses: ArrayLike, least_uses: np.ndarray) -> np.ndarray:
+    """Uses or budgets, counted from the least. One that differs from it only by rounding becomes 0."""
+    above = np.subtract(uses, least_uses)
+    return np.where(np.abs(above) <= _SAME_USE * np.abs(least_uses), 0.0, above)
+
+
+def counted_budgets(scenario: Scenario) -> np.ndarray:
+    """The budgets, counted from the least uses as a `Model` counts the usage."""
+    return above_least(scenario.budgets, scenario.action_layout.least_uses)
+
+
 def _highest_late_share(scenario: Scenario, budget: Budget) -> float:
     """The most that a late share can be: above 1 for polls whose early phase the discount favours."""
     if not budget.is_lateness or budget.source is None:
@@ -154,7 +168,7 @@ def _highest_late_share(scenario: Scenario, budget: Budget) -> float:
     return scenario.sources[budget.source].clock_period or 1.0
 
 
-def _spending(phases: Phases, times: int) -> np.ndarray:
+def _spending(phases: Phases, times: int, signed: bool) -> np.ndarray:
     """`Model.spending`, with an average for each of so many `times` on a clock."""
     layout = phases.scenario.action_layout
     examples = np.unique(phases.cost_rows, return_index=True)[1]
@@ -167,10 +181,13 @@ def _spending(phases: Phases, times: int) -> np.ndarray:
             state = phases.process_values(source)[examples, None]
             row = np.where(layout.served == source, rows, 0)[layout.joint].sum(axis=1)
             row = np.where(arm.tables.allowed[row, state], row, 0)
-            spending[..., 0] += arm.tables.costs[row, state] - arm.tables.least_cost
+            spending[..., 0] += arm.tables.costs[row, state] - (0.0 if signed else arm.tables.least_cost)
             for use in layout.state_uses[source]:
                 assert use.by_state is not None
                 spending[..., 1 + use.budget] += use.by_state[row, state]
+    if not signed:
+        spending[..., 1:] = above_least(spending[..., 1:], layout.least_uses)
+        np.maximum(spending, 0.0, out=spending)  # a forbidden rest may lie below the least
     is_now = phases.times[examples, None, None] == np.arange(times)
     timed = np.where(is_now, fixed[:, TRANSMISSIONS, None], 0.0)
     return np.concatenate([spending, timed], axis=2)

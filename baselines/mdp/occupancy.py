@@ -62,7 +62,7 @@ class Occupancy:
             is_taken = np.bincount(policy.ravel(), minlength=model.joint_count) > 0
         else:
             is_taken = np.asarray(self.policy.any((0, 1)))
-        highest_spending = model.spending[:, is_taken, : len(model.age_costs)].max(axis=(0, 1))
+        highest_spending = np.abs(model.spending[:, is_taken, : len(model.age_costs)]).max(axis=(0, 1))
         self._highest = np.append(model.highest_age_costs, highest_spending)
         slot_error = max(float(np.clip(_WANTED_ERROR * leak, *_SLOT_ERROR_RANGE)), rough_error)
         if carry is not None:
@@ -80,21 +80,21 @@ class Occupancy:
     def least_share(self) -> float:
         """The smallest ratio of an average to the most that one slot can add to it, source by source."""
         by_source = np.einsum("csa,sa->cs", self.model.age_costs, self._ages[:, 1])
-        averages = np.append(by_source, self._spent()[: len(by_source)])
+        averages = np.append(by_source, self._spent(np.abs(self.model.spending))[: len(by_source)])
         counts = self._highest > 0
         return float((averages[counts] / self._highest[counts]).min(initial=1.0))
 
     def averages(self) -> np.ndarray:
-        """The model's averages, with the QAoI counted from the scenario's least cost."""
-        averages = self._spent()
+        """The model's averages: the QAoI, each usage, and the sends at each time on any clock."""
+        averages = self._spent(self.model.spending)
         count = len(self.model.age_costs)
         averages[:count] += np.einsum("csa,sa->c", self.model.age_costs, self._ages[:, 1])
         # Rounding must not take a policy that always sends over a budget that allows just that.
         averages[1:count] = np.minimum(averages[1:count], self.model.highest_usage)
         return averages
 
-    def _spent(self) -> np.ndarray:
-        return np.einsum("ra,rac->c", self._taken, self.model.spending)
+    def _spent(self, spending: np.ndarray) -> np.ndarray:
+        return np.einsum("ra,rac->c", self._taken, spending)
 
     def _solve(self, guess: np.ndarray, slot_error: float, share_floor: float) -> float:
         """Solve for the occupancy from a guess of its carry, and return the relative error that was reached."""
@@ -154,7 +154,7 @@ def evaluate_exact(policy: StationaryPolicy, scenario: ScenarioLike | None = Non
     """
     scenario = policy.scenario if scenario is None else Scenario.load(scenario)
     table = tabulate(policy, scenario)
-    occupancy = Occupancy(Model(scenario), table)
+    occupancy = Occupancy(Model(scenario, signed=True), table)
     qaoi, transmissions, samples, *own = occupancy.averages().tolist()
     reports = source_reports(occupancy.model, occupancy.visits, occupancy.policy, occupancy.least_share)
-    return Averages(qaoi + scenario.least_cost, transmissions, samples, own_usage=tuple(own), sources=reports)
+    return Averages(qaoi, transmissions, samples, own_usage=tuple(own), sources=reports)

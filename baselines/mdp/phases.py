@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -86,6 +86,8 @@ class Phases:
         cost_rows: Each phase's row of `Model.spending`, which stands for the time and the custom sources' states.
     """
 
+    _landings: np.ndarray | None = None  # those that can occur, if not all are kept
+
     def __init__(self, scenario: Scenario, clock: int = 1) -> None:
         self.scenario = scenario
         self.states = phase_states(scenario)
@@ -111,15 +113,22 @@ class Phases:
             if digit.law == "process" and sources[digit.source].arm.tables is not None:
                 self.cost_rows = self.cost_rows * digit.size + own
         self.start = self.steady.shares[self.steady.pattern_of] * self.steady.entry
-        self.landing_count = math.prod(digit.matrix.shape[0] for digit in self._digits)
         self.queried = self.states[..., QUERY].astype(float)
         self.ages = self.states[..., MONITOR_AGE].astype(np.uint32)
         self.in_flight = scenario.state_layout.in_flight(self.states)
         layout = scenario.action_layout
-        masks = layout.masks(self.states)
-        self.carried_out = np.column_stack(
-            [layout.joint_index(np.where(masks[:, actions], actions, 0)) for actions in layout.joint]
-        )
+        self.carried_out = np.empty((len(self.states), layout.joint_count), dtype=int)
+        for index, actions in enumerate(layout.joint):
+            done = layout.carried_out(self.states, np.tile(actions, (len(self.states), 1)))
+            is_changed = (done != actions).any(axis=1)
+            self.carried_out[:, index] = index
+            self.carried_out[is_changed, index] = layout.joint_index(done[is_changed])
+        # A custom source has a row for each action. Few combinations of those are joint actions, so only they are kept.
+        self._landings = None
+        self.landing_count = math.prod(digit.matrix.shape[0] for digit in self._digits)
+        if not scenario.has_ages and scenario.num_sources > 1:
+            self._landings = np.unique(self._outcomes()[0])
+            self.landing_count = len(self._landings)
 
     def _slots_passed(self, clock: Digit) -> np.ndarray:
         return (self._values[clock] - np.argmax(clock.start)) % clock.size
@@ -167,28 +176,42 @@ class Phases:
         """Matrices that, applied in order, take a value over the next phases to its mean from each landing."""
         if len(self._digits) == 1:
             return [self._digits[0].matrix]
-        stages: list[Any] = []
-        sizes = [digit.size for digit in self._digits]
-        for index, digit in enumerate(self._digits):
-            before, after = (scipy.sparse.eye_array(math.prod(part)) for part in (sizes[:index], sizes[index + 1 :]))
-            matrix = scipy.sparse.kron(scipy.sparse.kron(before, digit.matrix, "csr"), after, "csr")
-            sizes[index] = digit.matrix.shape[0]
-            if stages and _width(matrix) * _width(stages[-1]) <= max(_STAGE_WIDTH, _width(matrix), _width(stages[-1])):
+        matrices = []
+        rows = np.arange(self.landing_count) if self._landings is None else self._landings
+        later_states = 1
+        for digit in reversed(self._digits):
+            matrix, rows = _stage(digit, rows, later_states)
+            matrices.append(matrix)
+            later_states *= digit.size
+        first = matrices.pop()  # its columns are phases, of which it may reach only some
+        stages = [
+            scipy.sparse.csr_array((first.data, rows[first.indices], first.indptr), (first.shape[0], later_states))
+        ]
+        for matrix in reversed(matrices):
+            if _width(matrix) * _width(stages[-1]) <= max(_STAGE_WIDTH, _width(matrix), _width(stages[-1])):
                 matrix = matrix @ stages.pop()
             stages.append(matrix)
         return stages
 
-    def tables(self) -> PhaseTables:
+    def _outcomes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each outcome's combination of rows, and its probability, as (phases, joint actions, outcomes)."""
         layout = self.scenario.action_layout
-        matrices = self.stage_matrices()
         shape = len(self.states), layout.joint_count, outcome_count(self.scenario)
-        landings = np.zeros(shape, dtype=np.uint32)
+        landings = np.zeros(shape, dtype=np.int64)
         probs = np.zeros(shape)
         for index, actions in enumerate(layout.joint):
             for outcome in range(2 ** len(outcome_bits(self.scenario, actions))):
                 landings[:, index, outcome], probs[:, index, outcome] = self._land(actions, outcome)
             # An outcome that cannot happen adds 0 somewhere, and if all added it in one place they would have to queue.
             landings[:, index, outcome + 1 :] = landings[:, index, :1]
+        return landings, probs
+
+    def tables(self) -> PhaseTables:
+        layout = self.scenario.action_layout
+        matrices = self.stage_matrices()
+        landings, probs = self._outcomes()
+        if self._landings is not None:
+            landings = np.searchsorted(self._landings, landings)
         columns, entries, shapes = zip(
             *map(_padded, [*matrices, *(matrix.T.tocsr() for matrix in reversed(matrices))]), strict=True
         )
@@ -198,7 +221,7 @@ class Phases:
         renewed = np.array([self._renewed(arrived) for arrived in arrivals], dtype=np.uint32)
         return PhaseTables(
             allowed=self.carried_out == np.arange(layout.joint_count),
-            landings=landings,
+            landings=landings.astype(np.uint32),
             outcome_probs=probs,
             renewed=renewed,
             takes_packets=bool((renewed != np.arange(len(self.states))).any()),
@@ -245,6 +268,20 @@ class Phases:
         """Each phase after the chains' jumps for the packets that `arrived`."""
         moved = [digit.renewed[values] if arrived[digit.source] else values for digit, values in self._values.items()]
         return np.ravel_multi_index(moved, [digit.size for digit in self._digits])
+
+
+def _stage(digit: Digit, rows: np.ndarray, later_states: int) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """One digit's moves from these `rows`, and the sorted numbers that the matrix's columns stand for.
+
+    A row's number has a row of its own matrix for this digit and each earlier one, and then the states of the later
+    ones, of which there are `later_states`. A column's number has a state for this digit too.
+    """
+    earlier, rest = np.divmod(rows, digit.matrix.shape[0] * later_states)
+    own, later = np.divmod(rest, later_states)
+    moves = digit.matrix[own]
+    others = np.repeat(earlier * digit.size * later_states + later, np.diff(moves.indptr))
+    targets, columns = np.unique(others + moves.indices.astype(np.int64) * later_states, return_inverse=True)
+    return scipy.sparse.csr_array((moves.data, columns, moves.indptr), (len(rows), len(targets))), targets
 
 
 def _width(matrix: scipy.sparse.csr_array) -> int:

@@ -74,7 +74,7 @@ class PricedProblem:
     def __init__(self, model: Model, busy: float = 0.0, keeps_bans: bool = True) -> None:
         self.model = model
         self.busy = busy
-        self.actions = np.zeros(model.shape, dtype=model.action_type)
+        self.actions = np.tile(model.phases.carried_out[:, 0].astype(model.action_type), (model.shape[0], 1))
         self.banned = (np.array(model.scenario.budgets) == 0) & model.scenario.action_layout.is_spent & keeps_bans
         self._forbidden = model.spending[..., 1 + np.flatnonzero(self.banned)].any(axis=2)
         self._carry = np.zeros(model.carry_size)

@@ -24,14 +24,18 @@ def first_sources(scenario: Scenario) -> list[int]:
 
 
 def alone(source: Source, scenario: Scenario) -> Scenario:
-    """The scenario of one source with a channel to itself. It has the shared budgets and the source's own."""
+    """The scenario of one source with a channel to itself. It has the shared budgets and the source's own.
+
+    It has no limits in a slot. Of a shared budget it matters only whether that is 0, which forbids its actions.
+    """
     sends, samples = (min(budget, 1.0) for budget in (scenario.transmission_budget, scenario.sampling_budget))
-    given = scenario.resources or {}
-    resources = {
-        budget.resource: budget.limit
-        for budget in scenario.budget_list[: 2 + len(given)]
-        if budget.resource in given and (budget.source is None or budget.resource in source.arm.resources)
-    }
+    resources = {}
+    for place, name in enumerate(scenario.resource_budgets, 2):
+        budget = scenario.budget_list[place]
+        # Where another source can give some back, a budget of 0 must not forbid this one's actions.
+        is_open = budget.source is None and scenario.action_layout.least_uses[place] < 0
+        if budget.source is None or name in source.arm.resources:
+            resources[name] = 1.0 if is_open else budget.limit
     return Scenario([source], scenario.max_age, scenario.discount, sends, samples, resources=resources)
 
 
@@ -111,6 +115,20 @@ def source_parts(table: np.ndarray, scenario: Scenario) -> list[np.ndarray]:
     """A view of each distinct source's (states, actions)."""
     parts = zip(np.split(as_rows(table), source_rows(scenario)[1:-1]), distinct_sources(scenario), strict=True)
     return [part[:, : len(source.arm.actions)] for part, source in parts]
+
+
+def carried_over(table: np.ndarray, solved: Scenario, scenario: Scenario) -> np.ndarray:
+    """A per-source table of `solved` as one of `scenario`, whose sources have the same states, one for one.
+
+    A source with more actions than its counterpart, which is then a stand-in with no resend, has 0 for the first ones.
+    """
+    converted = np.zeros(source_table_shape(scenario))
+    parts = source_parts(table, solved)
+    for own, place in zip(
+        source_parts(converted, scenario), table_places(solved)[first_sources(scenario)], strict=True
+    ):
+        own[:, own.shape[1] - parts[place].shape[1] :] = parts[place]
+    return converted
 
 
 def checked_source_table(name: str, table: np.ndarray, scenario: Scenario) -> np.ndarray:

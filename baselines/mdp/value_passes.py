@@ -130,7 +130,7 @@ def _choose_actions(
     for phase in range(phases):
         later = _after_action(moves, tables, after, joint_age, phase, 0, outcomes)
         idle[phase] = later + _charge(tables, charges, phase, 0)
-        lowest[phase] = idle[phase]
+        lowest[phase] = idle[phase] if _is_allowed(tables, phase, 0) else np.inf
         actions.flat[joint_age * phases + phase] = 0
     for action in range(1, charges.shape[1]):
         for phase in range(phases):

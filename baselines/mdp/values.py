@@ -7,7 +7,7 @@ costs. The gain comes back as `gain / (1 - discount)`, the same for all states a
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,7 +76,7 @@ class ExactValues:
         discount = scenario.discount if discount is None else number("discount", discount, high=1)
         discounted = scenario.replace(discount=max(discount, _TINY))
         table = tabulate(policy, scenario)
-        return cls(scenario, discount, Model(discounted), table)
+        return cls(scenario, discount, Model(discounted, signed=True), table)
 
     def values(self, states: ArrayLike) -> np.ndarray:
         """The discounted sums of the QAoI and of each cost, from each state on. They are not normalised.
@@ -88,7 +88,7 @@ class ExactValues:
             Floats (batch, 1 + budgets).
         """
         rows = self._rows(states)
-        return np.column_stack([signal.states.ravel()[rows] + signal.level for signal in self._signals]) + self._floor
+        return np.column_stack([signal.states.ravel()[rows] + signal.level for signal in self._signals])
 
     def action_values(self, states: ArrayLike) -> np.ndarray:
         """The same sums after each first action. A masked action idles.
@@ -108,7 +108,7 @@ class ExactValues:
         later = [
             (chances * signal.after[landed]).sum(axis=2) + self.discount * signal.level for signal in self._signals
         ]
-        return model.slot_costs(joint_ages, phases) + np.stack(later, axis=2) + self._floor
+        return model.slot_costs(joint_ages, phases) + np.stack(later, axis=2)
 
     def occupancy(self, states: ArrayLike) -> np.ndarray:
         """The policy's occupancy measure: the discounted share of time in each state.
@@ -132,10 +132,10 @@ class ExactValues:
         """
         return self._table.reshape(-1, self._table.shape[2])[self._rows(states)]
 
-    @property
-    def _floor(self) -> np.ndarray:
-        """The value of the least cost in every slot, which the model leaves out."""
-        return np.append(self.scenario.least_cost / (1 - self.discount), np.zeros(len(self.scenario.budgets)))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Build the model anew, since release 0.4 stored one whose costs count from the least."""
+        model = Model(state["_model"].scenario, signed=True)
+        vars(self).update({name: state[name] for name in ("scenario", "discount", "_table")}, _model=model)
 
     def _rows(self, states: ArrayLike) -> np.ndarray:
         return joint_rows(self.scenario, self.scenario.state_layout.possible(states))

@@ -10,6 +10,7 @@ import numpy as np
 from baselines import older_releases
 from qaoi_gym import InputError, Policy, Scenario, StationaryPolicy
 from qaoi_gym.compiled.tables import Basics, LawTables
+from qaoi_gym.model.actions import MAX_JOINT_ACTIONS
 from qaoi_gym.policies.base import covers_overrides
 from qaoi_gym.policies.rules import NO_DRAWS, Picks
 from qaoi_gym.support.streams import Stream
@@ -48,7 +49,8 @@ class CompiledPolicy(Policy):
 
     def act(self, states: np.ndarray, memory: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         # With several channels a crowd's joint actions cannot be listed, so the rule draws the action itself.
-        uses_rule = self.scenario.channels > 1 and covers_overrides(self, "compiled_rule", "probabilities")
+        is_crowd = self.scenario.channels > 1 or self.scenario.num_actions > MAX_JOINT_ACTIONS
+        uses_rule = is_crowd and covers_overrides(self, "compiled_rule", "probabilities")
         if isinstance(self, StationaryPolicy) and not uses_rule:
             return StationaryPolicy.act(self, states, memory, rng)
         stream = NO_DRAWS if rng is None else rng.integers(1, 2**64, dtype=np.uint64)
@@ -81,8 +83,13 @@ class CompiledPolicy(Policy):
         else:
             memory = self._checked(memory, len(states))
         picks = Picks(np.empty((len(states), self.scenario.channels), dtype=np.int64), np.empty(self.scenario.channels))
-        type(self).act_kernel(tables, *self._system, states, memory, picks, stream)
+        kernel, tables = self._kernel_for(tables)
+        kernel(tables, *self._system, states, memory, picks, stream)
         return picks.actions
+
+    def _kernel_for(self, tables: Any) -> tuple[Callable[..., None], Any]:
+        """The kernel that acts for a batch, and the tables as it takes them."""
+        return type(self).act_kernel, tables
 
     def _checked(self, memory: np.ndarray, batch: int) -> np.ndarray:
         if memory.shape != (batch, self.initial_memory(1).shape[1]):

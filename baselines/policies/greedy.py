@@ -57,7 +57,7 @@ class GreedyPolicy(CompiledPolicy):
         scenario: A `Scenario`, a preset's name or the path of a TOML file.
 
     Raises:
-        InputError: If a source is custom.
+        InputError: If a source is custom, or the scenario has `special_limits`.
     """
 
     act_kernel = _KERNELS.act
@@ -66,6 +66,7 @@ class GreedyPolicy(CompiledPolicy):
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
         self.scenario.require_ages("greedy")
+        self.scenario.refuse_special_limits("greedy")
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1))

@@ -3,131 +3,25 @@
 import copy
 import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from baselines.mdp.grid import source_row
 from baselines.mdp.source_tables import as_rows, checked_source_table, first_rows, source_table_shape
 from baselines.policies.compiled import CompiledPolicy
+from baselines.policies.index_rule import HIGH_CHANCE, IndexTables, choose_by_index
+from baselines.policies.knapsack_rule import KnapsackTables, choose_within_capacities
 from qaoi_gym import InputError, Scenario, StationaryPolicy
-from qaoi_gym.compiled.lookups import count_actions, extra_use, is_allowed, needs_no_laws, nth_action, takes_sample
-from qaoi_gym.compiled.records import NONE
-from qaoi_gym.compiled.tables import Basics, LawTables
-from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.policies.rules import (
     NO_DRAWS,
-    Picks,
     Rule,
-    Weakest,
-    close_picks,
-    offer,
-    open_picks,
-    policy_draw,
-    stronger,
 )
 from qaoi_gym.simulation.rule_kernels import rule_kernels
-from qaoi_gym.support.compiling import helper, select
-from qaoi_gym.support.streams import Stream
-
-# The columns of `price_draws`.
-LOW = 0
-HIGH = 1
-HIGH_CHANCE = 2
-
-
-class IndexTables(NamedTuple):
-    first_rows: np.ndarray
-    savings: np.ndarray
-    late_savings: np.ndarray
-    price_draws: np.ndarray
-
-
-@helper
-def _price(tables: IndexTables, budget: int, draw: float) -> float:
-    row = tables.price_draws[budget]
-    return select(draw < row[HIGH_CHANCE], row[HIGH], row[LOW])
-
-
-@helper
-def _own_draw(law_tables: LawTables | None, stream: Stream) -> tuple[float, Stream]:
-    """The uniform draw that the prices past the first two share, and the stream."""
-    if law_tables is None:
-        return 0.0, stream
-    return policy_draw(stream)
-
-
-@helper
-def _claim(
-    tables: IndexTables,
-    law_tables: LawTables | None,
-    state: np.ndarray,
-    source: int,
-    action: np.record,
-    entry: tuple[Any, int],
-    draws: tuple[float, float],
-) -> float:
-    """What the action saves, less the price of all but its transmission. `entry` is its place in the tables."""
-    saving = tables.savings[entry]
-    sample_draw, own_draw = draws
-    if law_tables is not None:
-        late = law_tables.laws[source].late_index
-        if late != NONE:
-            saving += _price(tables, late, own_draw) * tables.late_savings[entry]
-        for place in range(action.first_use, action.end_use):
-            use = law_tables.uses[np.uint64(place)]
-            price = _price(tables, use.budget, select(use.budget == SAMPLES, sample_draw, own_draw))
-            saving -= price * extra_use(law_tables, use, state, action)
-        saving = select(is_allowed(law_tables, state, action), saving, -np.inf)
-    return select(takes_sample(law_tables, action, entry[1]), saving - _price(tables, SAMPLES, sample_draw), saving)
-
-
-@helper
-def _best_action(
-    tables: IndexTables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    state: np.ndarray,
-    source: int,
-    draws: tuple[float, float],
-) -> Weakest:
-    """The source's action with the highest claim."""
-    own = basics.sources[source]
-    best = Weakest(0, -np.inf)
-    row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
-    for place in range(count_actions(law_tables, own)):
-        number = nth_action(law_tables, own, place)
-        claim = _claim(tables, law_tables, state, source, basics.actions[np.uint64(number)], (row, place), draws)
-        best = stronger(best, number, claim) if place else Weakest(number, claim)
-    return best
-
-
-@helper
-def choose_by_index(
-    tables: IndexTables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    state: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> Stream:
-    send_draw, stream = policy_draw(stream)
-    sample_draw, stream = policy_draw(stream)
-    own_draw, stream = _own_draw(law_tables, stream)
-    weakest = open_picks(law_tables, picks, _price(tables, TRANSMISSIONS, send_draw))
-    for source in range(len(state)):
-        if needs_no_laws(law_tables, source):
-            best = _best_action(tables, basics, None, state, source, (sample_draw, own_draw))
-        else:
-            best = _best_action(tables, basics, law_tables, state, source, (sample_draw, own_draw))
-        weakest = offer(law_tables, picks, weakest, best.action, best.claim)
-    close_picks(law_tables, picks, weakest)
-    return stream
-
 
 _KERNELS = rule_kernels(choose_by_index)
+_KNAPSACK_KERNELS = rule_kernels(choose_within_capacities)
 
 
 class IndexPolicy(CompiledPolicy, StationaryPolicy):
@@ -135,6 +29,9 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
 
     Build it with `index_policy`. With fixed prices, usage would move in steps and miss the budgets, so each slot draws
     each price from two close values. The budgets past the first two share one uniform draw.
+
+    It never breaks a limit of a slot. Under `exactly` the highest savings get the channels whatever their price, and
+    under capacities it fills each slot greedily.
 
     Args:
         scenario: A `Scenario`, a preset's name or the path of a TOML file.
@@ -201,7 +98,15 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
         return IndexTables(first_rows(self.scenario), as_rows(self.savings), late, self.price_draws)
 
     def compiled_rule(self) -> Rule:
-        return Rule(_KERNELS.play, self._tables)
+        if not self.scenario.capacities:
+            return Rule(_KERNELS.play, self._tables)
+        tables = KnapsackTables.of(self._tables, self.scenario)
+        return Rule(_KNAPSACK_KERNELS.play, tables, lambda shared: KnapsackTables.of(shared.priced, self.scenario))
+
+    def _kernel_for(self, tables: IndexTables) -> tuple[Callable[..., None], Any]:
+        if not self.scenario.capacities:
+            return super()._kernel_for(tables)
+        return _KNAPSACK_KERNELS.act, KnapsackTables.of(tables, self.scenario)
 
     def _checked_draws(self, price_draws: np.ndarray) -> np.ndarray:
         draws = np.array(price_draws, dtype=float)

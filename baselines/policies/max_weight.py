@@ -206,7 +206,7 @@ class MaxWeightPolicy(CompiledPolicy):
         scenario: A `Scenario`, a preset's name or the path of a TOML file.
 
     Raises:
-        InputError: If a source is custom.
+        InputError: If a source is custom, or the scenario has `special_limits`.
     """
 
     act_kernel = _KERNELS.act
@@ -215,6 +215,7 @@ class MaxWeightPolicy(CompiledPolicy):
     def __init__(self, scenario: ScenarioLike) -> None:
         super().__init__(scenario)
         self.scenario.require_ages("max-weight")
+        self.scenario.refuse_special_limits("max-weight")
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from baselines.policies.compiled import CompiledPolicy
-from baselines.policies.index import IndexPolicy, IndexTables, choose_by_index
+from baselines.policies.index import IndexPolicy
+from baselines.policies.index_rule import IndexTables, choose_by_index
 from qaoi_gym import Chain, InputError, Level, Scenario, Source
 from qaoi_gym.compiled.records import NONE
 from qaoi_gym.compiled.tables import Basics, LawTables
@@ -47,6 +48,7 @@ def follows_link(source: Source) -> bool:
 def as_deployed(scenario: Scenario, ack_loss: float = 0.0) -> Scenario:
     """The scenario on its true links. A link's state is doubled, and is odd if the last slot's ack was heard."""
     scenario.require_ages("a device's schedule")
+    scenario.refuse_special_limits("a device's schedule")
     ack_loss = number("ack_loss", ack_loss, high=1)
     for index, source in enumerate(scenario.sources, 1):
         if ack_loss and (source.is_tracked or source.has_delay):

@@ -55,7 +55,7 @@ class RandomPolicy(CompiledPolicy, StationaryPolicy):
         if (
             self.shares.shape != (layout.count - 1,)
             or not (self.shares >= 0).all()
-            or np.bincount(layout.served[1:], self.shares).max() > 1 + 1e-9
+            or np.bincount(layout.served[1:], self.shares).max(initial=0) > 1 + 1e-9
             or self.shares.sum() > layout.channels + 1e-9
         ):
             raise InputError(
@@ -72,8 +72,13 @@ class RandomPolicy(CompiledPolicy, StationaryPolicy):
         cuts = np.unique([0.0, 1.0, *ends % 1])
         points = (cuts[:-1] + cuts[1:])[:, None] / 2 + np.arange(layout.channels)
         actions = (np.searchsorted(ends, points, side="right") + 1) % layout.count
-        row = np.bincount(layout.joint_index(actions), np.diff(cuts), len(layout.joint))
-        return np.tile(row, (len(self.scenario.state_layout.checked(states)), 1))
+        states = self.scenario.state_layout.checked(states)
+        if not layout.capacities:
+            return np.tile(np.bincount(layout.joint_index(actions), np.diff(cuts), len(layout.joint)), (len(states), 1))
+        found = np.zeros((len(states), len(layout.joint)))
+        for drawn, chance in zip(actions, np.diff(cuts), strict=True):
+            found[np.arange(len(states)), layout.joint_index(np.tile(drawn, (len(states), 1)), states)] += chance
+        return found
 
     def make_tables(self) -> np.ndarray:
         return self.shares.cumsum()

@@ -15,6 +15,7 @@ from baselines.policies.pacing import (
 )
 from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.model.budgets import SAMPLES, TRANSMISSIONS
+from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.policies.rules import Picks, Rule, channels
 from qaoi_gym.simulation.rule_kernels import rule_kernels
 from qaoi_gym.support.compiling import helper
@@ -87,10 +88,17 @@ class RoundRobinPolicy(CompiledPolicy):
 
     Args:
         scenario: A `Scenario`, a preset's name or the path of a TOML file.
+
+    Raises:
+        InputError: If the scenario has `special_limits`.
     """
 
     act_kernel = _KERNELS.act
     remember_kernel = _KERNELS.remember
+
+    def __init__(self, scenario: ScenarioLike) -> None:
+        super().__init__(scenario)
+        self.scenario.refuse_special_limits("round-robin")
 
     def initial_memory(self, batch: int) -> np.ndarray:
         return np.zeros((batch, len(self.scenario.budgets) + 1 + self.scenario.num_sources + 1))

@@ -100,6 +100,7 @@ class TimerPolicy(CompiledPolicy):
         scenario = self.scenario
         cycles = np.asarray(cycles)
         scenario.require_ages("the timer")
+        scenario.refuse_special_limits("the timer")
         if cycles.ndim != 3 or not cycles.size or cycles.shape[2] != scenario.channels:
             raise InputError(f"cycles has shape {cycles.shape}; give actions (cycles, slots, {scenario.channels})")
         layout = scenario.action_layout

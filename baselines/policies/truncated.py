@@ -5,7 +5,8 @@ sources may wish to send. The channels go to those with the highest urgency
 
     h_i = weight_i × query_i × (monitor_age_i - buffer_age_i),
 
-with no buffer age for a source that can sample, and the others idle. Ties go to the first source.
+with no buffer age for a source that can sample, and the others idle. Ties go to the first source. The channels are
+granted in that order, so the least urgent wishes give way to a capacity.
 """
 
 from typing import Any, NamedTuple
@@ -13,12 +14,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from baselines.mdp.grid import source_row
-from baselines.mdp.source_tables import as_rows, checked_source_table, first_rows, source_table_shape
+from baselines.mdp.source_tables import (
+    as_rows,
+    checked_source_table,
+    first_rows,
+    source_row_numbers,
+    source_table_shape,
+)
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.urgency import urgency
 from qaoi_gym import InputError, Scenario, StationaryPolicy
 from qaoi_gym.compiled.lookups import count_actions, needs_no_laws
 from qaoi_gym.compiled.tables import Basics, LawTables
+from qaoi_gym.model.joint_actions import independent_outcomes
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.policies.rules import Picks, Rule, Weakest, close_picks, offer, open_picks, policy_draw
 from qaoi_gym.simulation.rule_kernels import rule_kernels
@@ -73,52 +81,11 @@ def _choose(
     return stream
 
 
-@helper
-def _set_chance(basics: Basics, actions: np.ndarray, wishes: np.ndarray, urgencies: np.ndarray) -> float:
-    """The chance of a joint action: its sources wish for it, and no source that would have taken a channel wishes."""
-    chance = 1.0
-    weakest = 0
-    lowest = np.inf
-    for action in actions:
-        own = basics.actions[action]
-        if action > 0:
-            chance *= wishes[own.source, action - basics.sources[own.source].first_action]
-            if urgencies[own.source] <= lowest:
-                weakest = own.source
-                lowest = urgencies[own.source]
-    has_room = actions[-1] == 0
-    if chance > 0:
-        for rival in range(len(urgencies)):
-            outranks = has_room or urgencies[rival] > lowest or (urgencies[rival] == lowest and rival < weakest)
-            for action in actions:
-                outranks &= basics.actions[action].source != rival
-            if outranks:
-                idles = 1.0
-                for wish in wishes[rival]:
-                    idles -= wish
-                chance *= max(0.0, idles)
-    return chance
-
-
 @kernel
-def _fill_probabilities(
-    tables: _Tables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    states: np.ndarray,
-    joint: np.ndarray,
-    scratch: tuple[np.ndarray, np.ndarray],
-    found: np.ndarray,
-) -> None:
-    wishes, urgencies = scratch
+def _fill_urgencies(basics: Basics, law_tables: LawTables | None, states: np.ndarray, urgencies: np.ndarray) -> None:
     for row in range(len(states)):
         for source in range(states.shape[1]):
-            own = _row(tables, basics, law_tables, states[row], source)
-            for place in range(wishes.shape[1]):
-                wishes[source, place] = tables.wishes[own, place]
-            urgencies[source] = urgency(basics, law_tables, states[row], source)
-        for index in range(len(joint)):
-            found[row, index] = _set_chance(basics, joint[index], wishes, urgencies)
+            urgencies[row, source] = urgency(basics, law_tables, states[row], source)
 
 
 _KERNELS = rule_kernels(_choose)
@@ -151,10 +118,17 @@ class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
 
     def probabilities(self, states: np.ndarray) -> np.ndarray:
         states = self.scenario.state_layout.checked(states)
-        joint = self.scenario.action_layout.joint
-        found = np.empty((len(states), len(joint)))
-        scratch = np.empty((states.shape[1], self.wishes.shape[-1])), np.empty(states.shape[1])
-        _fill_probabilities(self._tables, *self._system, states, joint, scratch, found)
+        layout = self.scenario.action_layout
+        found = np.zeros((len(states), len(layout.joint)))
+        urgencies = np.empty(states.shape[:2])
+        _fill_urgencies(*self._system, states, urgencies)
+        wishes = as_rows(self.wishes)[source_row_numbers(self.scenario, states)]
+        resting = np.maximum(1 - wishes.sum(axis=2, keepdims=True), 0)
+        for rows, wished, chances in independent_outcomes(np.concatenate([resting, wishes], axis=2)):
+            ranks = np.argsort(np.where(wished > 0, -urgencies[rows], np.inf), axis=1, kind="stable")
+            actions = np.take_along_axis(np.where(wished > 0, layout.first + wished - 1, 0), ranks, axis=1)
+            granted = np.pad(actions, ((0, 0), (0, layout.channels)))[:, : layout.channels]
+            np.add.at(found, (rows, layout.joint_index(granted, states[rows])), chances)
         return found
 
     def make_tables(self) -> _Tables:

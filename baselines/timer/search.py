@@ -57,12 +57,13 @@ def timer_policy(scenario: ScenarioLike, *, longest: int = LONGEST, slip: int = 
         The timer with the best cycle that was found.
 
     Raises:
-        InputError: If a source is custom.
+        InputError: If a source is custom, or the scenario has `special_limits`.
         TooLargeError: If `max_age` is too high for the search.
     """
     scenario = Scenario.load(scenario)
     longest = whole_number("longest", longest, high=LONGEST)
     scenario.require_ages("the timer")
+    scenario.refuse_special_limits("the timer")
     slip = whole_number("slip", slip, 0, LONGEST)
     check_timer(scenario)
     models = {source: OpenLoop(on_hidden_link(source), scenario.max_age) for source in set(scenario.sources)}

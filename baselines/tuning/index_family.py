@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from baselines.lp.solvers import RelaxedSolution
+from baselines.lp.solutions import RelaxedSolution
 from baselines.mdp.grid import state_count
 from baselines.mdp.limits import fits_exactly
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import SEARCH_ERROR, Occupancy, tabulate
 from baselines.mdp.source_tables import source_rows, table_places
 from baselines.policies.index import IndexPolicy
+from baselines.policies.knapsack_rule import held_by_capacity
 from baselines.tuning.price_search import Measured
+from qaoi_gym.model.budgets import TRANSMISSIONS
 from qaoi_gym.model.states import QUERY
 from qaoi_gym.simulation.estimates import half_widths
 from qaoi_gym.simulation.runs import Plan, play_runs
@@ -40,7 +42,11 @@ class Family:
         self.relaxed = relaxed
         self.share = share
         self.scenario = relaxed.scenario
-        prices = np.array(relaxed.prices)
+        self.is_held = held_by_capacity(self.scenario)
+        """Whether a limit of the slot keeps each budget, so that its price is not searched for."""
+        self.is_held[TRANSMISSIONS] = self.scenario.exactly
+        prices = np.where(self.is_held, 0.0, relaxed.prices)
+        self.prices = prices
         self.states = state_count(self.scenario) if fits_exactly(self.scenario) else np.inf
         budgets = self.scenario.budget_list
         layout = self.scenario.action_layout
@@ -48,7 +54,7 @@ class Family:
         self.budgets = np.array(self.scenario.budgets)
         is_late = np.array([budget.is_lateness for budget in budgets])
         self.banned = (self.budgets == 0) & layout.is_spent
-        self.scale = np.where(self.budgets > 0, self.budgets, 1e-3 * layout.units)
+        self.scale = np.where(self.budgets != 0, np.abs(self.budgets), 1e-3 * layout.units)
         typical = (relaxed.size / self.scenario.num_sources or 1.0) / layout.units
         if len(prices) > 2:
             self.spacing = _WIDE_SPACING * np.maximum(prices, np.where(is_late, 4, 1) * typical)
@@ -62,12 +68,13 @@ class Family:
         whole, chances = np.divmod(steps, 1)
         draws = np.column_stack([whole * self.spacing, (whole + 1) * self.spacing, chances])
         draws[self.banned] = 1e300, 1e300, 0
+        draws[self.is_held] = np.outer(np.maximum(self.relaxed.prices, 0), [1, 1, 0])[self.is_held]
         return self._policy.at_prices(draws)
 
     def wastes_little(self, measured: Measured) -> bool:
         """Whether what is left of the budgets is worth little, at the relaxed LP's prices."""
         unspent = np.maximum(-measured.excess, 0) * self.scale
-        return float(unspent @ self.relaxed.prices) <= _LITTLE * measured.qaoi
+        return float(unspent @ self.prices) <= _LITTLE * max(measured.qaoi, self.relaxed.size)
 
     def measured(self, averages: np.ndarray, half_widths: np.ndarray) -> Measured:
         return Measured(averages[0], (averages[1:] - self.budgets) / self.scale, half_widths[1:] / self.scale)
@@ -91,10 +98,10 @@ class ExactMeasure:
 
     def __init__(self, family: Family) -> None:
         self._family = family
-        self._model = Model(family.scenario)
+        self._model = Model(family.scenario, signed=True)
         self._carry: np.ndarray | None = None
         # Rare states need no digits of their own, unless a steep penalty or a tiny budget makes them count.
-        highest = self._model.highest_age_costs[0].max() + self._model.spending[..., 0].max()
+        highest = self._model.highest_age_costs[0].max() + np.abs(self._model.spending[..., 0]).max()
         is_mild = highest <= _MILD * family.relaxed.size
         is_mild &= (family.scale >= family.scenario.action_layout.units / _MILD).all()
         self._accuracy = (_MILD_ERROR, _LEAST_MASS) if is_mild else (SEARCH_ERROR, 0.0)
@@ -138,5 +145,4 @@ class SimulatedMeasure:
         luck = (played.last_states[..., QUERY] - self._query_probs) @ self._kinds
         slopes = np.linalg.lstsq(luck - luck.mean(axis=0), played.totals - played.totals.mean(axis=0), rcond=1e-9)[0]
         totals = played.totals - luck @ slopes
-        totals[:, 0] -= self.family.scenario.least_cost
         return self.family.measured(totals.mean(axis=0), half_widths(totals))

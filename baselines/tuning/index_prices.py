@@ -12,8 +12,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from baselines.lp.relaxed import solve_relaxed
 from baselines.lp.savings import savings_when_busy
-from baselines.lp.solvers import RelaxedSolution, solve_relaxed
+from baselines.lp.solutions import RelaxedSolution
 from baselines.mdp.source_tables import distinct_sources
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.index_family import NOISY_SPACING, ExactMeasure, Family, SimulatedMeasure
@@ -60,14 +61,14 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
     best = _fitted(relaxed)
     first = best
     for busy, clock_prices in _expectations(relaxed):
-        if best.is_within_budgets and best.measured.qaoi <= (1 + _NOTABLE) * relaxed.size:
+        if best.is_within_budgets and best.measured.qaoi <= relaxed.qaoi + _NOTABLE * relaxed.size:
             break
         savings = savings_when_busy(relaxed.scenario, relaxed.prices, clock_prices, relaxed.size, busy)
         variant = replace(relaxed, savings=savings.values, late_savings=savings.late)
         # One measurement at the first fit's prices shows whether a search could pay. Where usage moves in big steps
         # it can mislead, so a cheap search is run anyway where there is much to gain.
         family = Family(variant, first.family.share)
-        is_far = family.states <= _ONLY_EXACT_STATES and first.measured.qaoi > (1 + _FAR) * relaxed.size
+        is_far = family.states <= _ONLY_EXACT_STATES and first.measured.qaoi > relaxed.qaoi + _FAR * relaxed.size
         if is_far or _priced(family, first.steps) < best.priced - _NOTABLE * relaxed.size:
             best = min(best, _fitted(variant), key=lambda fit: (not fit.is_within_budgets, fit.measured.qaoi))
     return _as_policy(best, "the index policy")
@@ -138,7 +139,7 @@ def _fitted(relaxed: RelaxedSolution) -> _Fit:
 
 
 def _search(family: Family) -> _Fit:
-    search = PriceSearch(family.start, family.promised, family.banned)
+    search = PriceSearch(family.start, family.promised, family.banned | family.is_held)
     if family.states <= _ONLY_EXACT_STATES:
         tolerance = _EXACT_TOLERANCE if len(family.budgets) == 2 else _TOLERANCE
         measured = search.follow_signs(ExactMeasure(family), tolerance, 200, careful=True)
@@ -155,7 +156,7 @@ def _priced(family: Family, steps: np.ndarray) -> float:
     else:
         simulated = SimulatedMeasure(family)
         measured = simulated(steps, 8 * simulated.fewest_slots)
-    return measured.qaoi + float(measured.excess * family.scale @ family.relaxed.prices)
+    return measured.qaoi + float(measured.excess * family.scale @ family.prices)
 
 
 def _search_by_simulation(search: PriceSearch, simulated: SimulatedMeasure, finish: Measure | None) -> Measured:

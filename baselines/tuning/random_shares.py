@@ -5,7 +5,8 @@ follow exactly from its own model, in a crowd too. The search keeps a set of tri
 small LP mixes them under the budgets, and new ones are tried ever closer round each source's mix. That finds the
 optimum where the QAoI is convex in the chances, and a local one otherwise.
 
-Late shares are kept where any state-blind policy can, and are otherwise left aside.
+Budgets that idling does not keep, such as late shares, are kept where any state-blind policy can, and are otherwise
+left aside. Capacities count on average, so the search does not see the actions that a slot then has no room for.
 """
 
 import itertools
@@ -24,7 +25,7 @@ from qaoi_gym.model.scenario import ScenarioLike
 
 # The relative distances at which new points are tried, round by round.
 _RADII = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03, 0.015)
-_LATE_FINE = 1e6  # for a late share exceeded by its own size
+_FINE = 1e6  # for exceeding a budget that idling does not keep, by its own size
 _COST_RANGE = 1e6  # the LP is given no higher cost, in units of the mix's QAoI
 _MAX_RESCALINGS = 40  # of that unit, each by a factor of at least 100
 _MAX_SHRINKS = 200  # attempts to bring the final shares within the budgets
@@ -40,7 +41,7 @@ class _Tried:
     def __init__(self, source: Source, count: int, scenario: Scenario, places: list[int]) -> None:
         self.arm = source.arm
         self.count = count
-        self.model = Model(alone(source, scenario))
+        self.model = Model(alone(source, scenario), signed=True)
         self.places = places
         self.is_shared = np.array([scenario.budget_list[place].source is None for place in places])
         self.averages: dict[tuple[float, ...], np.ndarray] = {}
@@ -49,6 +50,11 @@ class _Tried:
     @property
     def points(self) -> np.ndarray:
         return np.reshape(list(self.averages), (-1, self.arm.levels, 2))
+
+    @property
+    def least_cost(self) -> float:
+        """The lowest cost of any point, or 0 if none is negative. The search counts costs from it."""
+        return min(0.0, *(averages[0] for averages in self.averages.values()))
 
     def shares(self, point: np.ndarray) -> np.ndarray:
         """The chance of each of the source's actions."""
@@ -59,6 +65,8 @@ class _Tried:
     def at(self, point: np.ndarray) -> np.ndarray:
         """The averages at a point, which is first made a valid set of chances."""
         sent = point[:, SEND_CHANCE] / max(point[:, SEND_CHANCE].sum(), 1.0)
+        if not self.arm.actions:
+            sent = np.zeros_like(sent)
         sampled = np.minimum(point[:, SAMPLE_CHANCE], sent) if self.arm.can_resend else np.zeros_like(sent)
         point = np.column_stack([sent, sampled])
         if (key := tuple(point.ravel().tolist())) not in self.averages:
@@ -81,7 +89,8 @@ class _Tried:
 def random_policy(scenario: ScenarioLike) -> RandomPolicy:
     """Find the best policy that takes each action with a fixed probability.
 
-    It keeps all budgets but the late shares. The search is local where the QAoI is not convex in the probabilities.
+    It keeps all budgets that idling keeps, and the others where it can. The search is local where the QAoI is not
+    convex in the probabilities.
 
     Args:
         scenario: A `Scenario`, a preset's name or the path of a TOML file.
@@ -103,84 +112,86 @@ def random_policy(scenario: ScenarioLike) -> RandomPolicy:
     for block in blocks:
         for factor, level in itertools.product((0, 1, 4, 16), np.eye(block.arm.levels)):
             block.at(factor * np.outer(level, even))
-    points, excess = _search(blocks, scenario, _LATE_FINE)
+    points, excess = _search(blocks, scenario, _FINE)
     if excess > 1e-6:
         points, _ = _search(blocks, scenario, 0.0)
     shares = list(map(_Tried.shares, blocks, _within_budgets(blocks, points, scenario)))
     return RandomPolicy(scenario, np.concatenate([shares[place] for place in table_places(scenario)]))
 
 
-def _search(blocks: list[_Tried], scenario: Scenario, late_fine: float) -> tuple[list[np.ndarray], float]:
+def _search(blocks: list[_Tried], scenario: Scenario, fine: float) -> tuple[list[np.ndarray], float]:
     # The LP resolves only costs near its unit, and under a steep penalty idling costs far more than the best mix.
-    unit = sum(block.count * block.at(np.zeros((block.arm.levels, 2)))[0] for block in blocks) or 1.0
+    idling = sum(block.count * block.at(np.zeros((block.arm.levels, 2)))[0] for block in blocks)
+    unit = idling - _least_qaoi(blocks) or 1.0
     for _ in range(_MAX_RESCALINGS):
-        points, excess, qaoi = _best_mix(blocks, scenario, late_fine, unit)
+        points, excess, qaoi = _best_mix(blocks, scenario, fine, unit)
         if not 0 < qaoi < unit / 100:
             break
         unit = qaoi
     for radius in _RADII:
         for block, point in zip(blocks, points, strict=True):
             block.try_round(point, radius)
-        points, excess, qaoi = _best_mix(blocks, scenario, late_fine, qaoi or unit)
+        points, excess, qaoi = _best_mix(blocks, scenario, fine, qaoi or unit)
     return points, excess
 
 
-def _best_mix(
-    blocks: list[_Tried], scenario: Scenario, late_fine: float, unit: float
-) -> tuple[list[np.ndarray], float, float]:
-    """Each block's point, the largest excess of a late share, and the QAoI.
+def _least_qaoi(blocks: list[_Tried]) -> float:
+    return sum(block.count * block.least_cost for block in blocks)
 
-    The variables are the points' weights and each block's excess.
+
+def _best_mix(
+    blocks: list[_Tried], scenario: Scenario, fine: float, unit: float
+) -> tuple[list[np.ndarray], float, float]:
+    """Each block's point, the largest excess of a budget that idling does not keep, and the QAoI above the least.
+
+    The variables are the points' weights, and then each budget's excess.
     """
-    objective = []
+    costs = []
     shared = []
     own = []
     own_places = []
-    sums = []
     for block in blocks:
-        costs, usage = np.split(np.array(list(block.averages.values())).T, [1])
-        objective += [*np.minimum(block.count * costs[0] / unit, _COST_RANGE), late_fine]
-        with_channels = np.vstack([usage[block.is_shared], block.points[..., SEND_CHANCE].sum(axis=1)])
-        shared.append(np.pad(block.count * with_channels, ((0, 0), (0, 1))))
-        places = np.compress(~block.is_shared, block.places).tolist()
-        own_places += places
-        budgets = [scenario.budget_list[place] for place in places]
-        excess = [-(budget.limit or 1e-3) if budget.is_lateness else 0.0 for budget in budgets]
-        own.append(np.column_stack([usage[~block.is_shared], excess]))
-        sums.append(np.append(np.ones(usage.shape[1]), 0)[None])
-    order = [*np.compress(blocks[0].is_shared, blocks[0].places), -1, *own_places]
-    limits = np.append(scenario.budgets, scenario.channels)[order]
-    units = np.append(scenario.action_layout.units, 1)[order]
-    scale = 1 / np.where(limits > 0, np.maximum(limits, 1e-12 * units), 1e-6 * units)
-    rows = scipy.sparse.vstack([np.hstack(shared), scipy.sparse.block_diag(own)]).multiply(scale[:, None])
-    result = scipy.optimize.linprog(
-        objective, rows, limits * scale, scipy.sparse.block_diag(sums), np.ones(len(blocks))
-    )
+        cost, usage = np.split(np.array(list(block.averages.values())).T, [1])
+        costs += list(block.count * (cost[0] - block.least_cost))
+        sends = block.points[..., SEND_CHANCE].sum(axis=1)
+        shared.append(block.count * np.vstack([usage[block.is_shared], sends, -sends]))
+        own_places += np.compress(~block.is_shared, block.places).tolist()
+        own.append(usage[~block.is_shared])
+    # Past the budgets are two rows for the channels: from above and, under `exactly`, from below.
+    order = [*np.compress(blocks[0].is_shared, blocks[0].places), -2, -1, *own_places]
+    limits = np.append(scenario.budgets, [scenario.channels, -scenario.channels if scenario.exactly else 0])[order]
+    units = np.append(scenario.action_layout.units, [1, 1])[order]
+    is_soft = np.append(~scenario.action_layout.is_spent, [False, False])[order]
+    scale = 1 / np.where(limits != 0, np.maximum(np.abs(limits), 1e-12 * units), np.where(is_soft, 1e-3, 1e-6) * units)
+    usages = scipy.sparse.vstack([np.hstack(shared), scipy.sparse.block_diag(own)]).multiply(scale[:, None])
+    rows = scipy.sparse.hstack([usages, -scipy.sparse.eye_array(len(order), format="csc")[:, is_soft]])
+    sums = scipy.sparse.block_diag([np.ones((1, len(block.averages))) for block in blocks])
+    sums.resize(len(blocks), rows.shape[1])
+    objective = np.append(np.minimum(np.divide(costs, unit), _COST_RANGE), np.full(is_soft.sum(), fine))
+    result = scipy.optimize.linprog(objective, rows, limits * scale, sums, np.ones(len(blocks)))
     if result.status != 0:
         raise NotConvergedError(f"the best random shares were not found ({result.message}); use another baseline")
-    weights = np.split(result.x.clip(0), np.cumsum([len(block.averages) + 1 for block in blocks])[:-1])
-    points = [np.tensordot(own[:-1], block.points, 1).clip(0, 1) for block, own in zip(blocks, weights, strict=True)]
-    qaoi = sum(
-        block.count * own[:-1] @ np.array(list(block.averages.values()))[:, 0]
-        for block, own in zip(blocks, weights, strict=True)
-    )
-    return points, max(own[-1] for own in weights), float(qaoi)
+    found = result.x.clip(0)
+    *weights, excess = np.split(found, np.cumsum([len(block.averages) for block in blocks]))
+    points = [np.tensordot(mix, block.points, 1).clip(0, 1) for block, mix in zip(blocks, weights, strict=True)]
+    return points, excess.max(initial=0.0), float(found[: len(costs)] @ costs)
 
 
 def _within_budgets(blocks: list[_Tried], points: list[np.ndarray], scenario: Scenario) -> list[np.ndarray]:
     """Shrink the points until they keep the budgets. Behind a battery or a delay, usage is not linear."""
     sent = sum(block.count * point[:, SEND_CHANCE].sum() for block, point in zip(blocks, points, strict=True))
     points = [point * min(1.0, scenario.channels / (sent or 1.0)) for point in points]
-    limits = np.array([np.inf if budget.is_lateness else budget.limit for budget in scenario.budget_list])
-    is_resource = np.array([budget.resource in (scenario.resources or ()) for budget in scenario.budget_list])
+    limits = np.where(scenario.action_layout.is_spent, scenario.budgets, np.inf)
+    is_resource = np.array([budget.resource in scenario.resource_budgets for budget in scenario.budget_list])
     margin = 1e-4 if scenario.state_layout.has_masks or not scenario.has_ages else 0.0
     for _ in range(_MAX_SHRINKS):
         totals = np.zeros(len(limits))
         for block, point in zip(blocks, points, strict=True):
+            point /= max(point[:, SEND_CHANCE].sum(), 1.0)
             point[:, SAMPLE_CHANCE] = point.min(axis=1)
             totals[block.places] += np.where(block.is_shared, block.count, 1) * block.at(point)[1:]
-        room = np.minimum(limits, totals + 1e-300) / (totals + 1e-300)
-        if not (is_over := (totals > 0) & (room < 1 - 1e-7)).any():
+        room = np.divide(limits, totals, out=np.ones(len(limits)), where=totals > limits)
+        if not (is_over := room < 1 - 1e-7).any():
             return points
         factors = np.where(is_over, room * (1 - margin), 1.0)
         for block, point in zip(blocks, points, strict=True):

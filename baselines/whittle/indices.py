@@ -27,7 +27,7 @@ from baselines.mdp.source_tables import (
     source_table_shape,
 )
 from baselines.whittle.exact import TwoActionArm, exact_indices
-from qaoi_gym import Scenario, Source
+from qaoi_gym import InputError, Scenario, Source
 from qaoi_gym.model.budgets import SAMPLES
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import number
@@ -46,7 +46,8 @@ class WhittleIndices:
     Attributes:
         scenario: The scenario.
         by_action: For each distinct source, a table of the price up to which each action beats idling. That price is
-            below 0 where an action must be paid for. A source that cannot act has the index 0.
+            below 0 where an action must be paid for, and minus infinity where no pay is enough. A source that cannot
+            act has the index 0.
         not_indexable: The sources, from 0, with a state where idling is best at one price and not at a higher one. Such
             a state has the highest price at which it is served. For a custom source with two actions this test is
             exact. For any other, only the prices that were tried can show it, so being left out is no proof.
@@ -90,9 +91,12 @@ def whittle_indices(scenario: ScenarioLike, *, sample_price: float = 0.0) -> Whi
         The indices, and the sources that are not indexable.
 
     Raises:
+        InputError: If a source may not rest.
         TooLargeError: If a source has too many states.
     """
     scenario = Scenario.load(scenario)
+    if not scenario.action_layout.can_idle and not scenario.exactly:
+        raise InputError("Whittle's index compares acting with resting, which this source may not always do; allow it")
     prices = np.zeros(len(scenario.budgets))
     prices[SAMPLES] = number("sample_price", sample_price)
     return indices_at(scenario, prices, _FINE, signed=True)
@@ -112,6 +116,8 @@ def indices_at(
     failed = set()
     parts = np.split(as_rows(table), source_rows(scenario)[1:-1])
     for source, own, part in zip(distinct_sources(scenario), own_prices(scenario, prices), parts, strict=True):
+        if not source.arm.actions:
+            continue
         if _has_exact_indices(source):
             indices, is_indexable = exact_indices(_priced_arm(alone(source, scenario), own))
             crossings = indices[:, None]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from baselines.lp.solvers import solve_relaxed
+from baselines.lp.relaxed import solve_relaxed
 from baselines.mdp.model import Model
 from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_parts
 from baselines.policies.index import IndexPolicy
@@ -33,8 +33,11 @@ def whittle_policy(scenario: ScenarioLike) -> IndexPolicy:
         InfeasibleError: If no policy keeps the budgets.
     """
     scenario = Scenario.load(scenario)
+    if set(scenario.special_limits) - {"exactly"}:
+        scenario.refuse_special_limits("whittle")
     relaxed = solve_relaxed(scenario, clocked=False)
-    indices = indices_at(scenario, relaxed.prices, _RATIO).by_action
+    indices = indices_at(scenario, relaxed.prices, _RATIO, signed=scenario.exactly).by_action
+    indices = np.maximum(indices, 2 * indices.min(where=np.isfinite(indices), initial=0.0) - 1)  # a table is finite
     savings = np.zeros_like(relaxed.savings)
     parts = source_parts(indices, scenario), source_parts(savings, scenario)
     for source, prices, own, part in zip(

@@ -4,15 +4,16 @@ from argparse import Namespace
 from typing import Any
 
 from baselines import PricedSolution, Solution, fits_exactly, solve_priced, state_count
-from baselines.lp.solvers import RelaxedSolution
+from baselines.lp.solutions import RelaxedSolution
 from qaoi_bench.cli.arguments import Commands, add_by_source, command, load_scenario
 from qaoi_bench.cli.output import note, say, table
 from qaoi_bench.cli.structure import shown_indices, shown_thresholds
-from qaoi_bench.cli.tables import in_real_units, source_table, warn_of_cap, warn_of_discount
+from qaoi_bench.cli.tables import in_real_units, source_table, total_cost_line, warn_of_cap, warn_of_discount
 from qaoi_bench.files.policy_files import save_policy
 from qaoi_bench.files.policy_tables import write_policy_csv
 from qaoi_bench.files.records import to_json
 from qaoi_bench.scoring import solutions
+from qaoi_bench.scoring.caveats import ends
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.support.storage import check_writable, is_same_file
 
@@ -101,7 +102,10 @@ def _constrained(solution: Solution) -> tuple[dict[str, Any], str]:
     figures = zip(scenario.cost_names, solution.usage, scenario.budgets, solution.prices, strict=True)
     lines = [(name, f"{used:.6f}", f"{budget:g}", f"{price:.4f}") for name, used, budget, price in figures]
     record = {name: getattr(solution, name) for name in _FIELDS} | {"budgets": scenario.budgets}
-    return record, f"{head}\n\n{table([('cost', 'usage', 'budget', 'price'), *lines])}{in_real_units(scenario)}"
+    if ends(scenario):
+        record["total_cost"] = solution.qaoi / (1 - scenario.discount)
+    notes = in_real_units(scenario) + total_cost_line(scenario, solution.qaoi)
+    return record, f"{head}\n\n{table([('cost', 'usage', 'budget', 'price'), *lines])}{notes}"
 
 
 def _priced(solution: PricedSolution) -> tuple[dict[str, Any], str]:

@@ -19,7 +19,8 @@ from baselines.mdp.source_tables import (
     source_rows,
     table_places,
 )
-from baselines.policies.index import HIGH, HIGH_CHANCE, LOW, IndexPolicy
+from baselines.policies.index import IndexPolicy
+from baselines.policies.index_rule import HIGH, HIGH_CHANCE, LOW
 from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
 from qaoi_gym.model.budgets import TRANSMISSIONS
 

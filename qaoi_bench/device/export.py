@@ -130,6 +130,7 @@ def export(
     names = Names(title, header.name, prefix)
     scenario = Scenario.load(scenario)
     scenario.require_ages("the export")
+    scenario.refuse_special_limits("the export")
     max_flash = None if max_flash is None else whole_number("max_flash", max_flash)
     if ack_loss is not None:
         as_deployed(scenario, ack_loss)  # refuses one that cannot be measured, before the long work

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from baselines.mdp.source_tables import as_rows, distinct_sources, source_rows, source_table_shape
-from baselines.policies.index import HIGH_CHANCE, IndexPolicy
+from baselines.policies.index import IndexPolicy
+from baselines.policies.index_rule import HIGH_CHANCE
 from qaoi_bench.device.examples import features_of
 from qaoi_bench.device.trees import Tree
 from qaoi_gym import Scenario

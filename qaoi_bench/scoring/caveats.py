@@ -41,18 +41,30 @@ def cap_warning(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenari
 
 
 @lru_cache(maxsize=4)
-def discount_warning(scenario: Scenario) -> str:
-    """A warning if the optimum differs from the long-run average that papers report, or else ""."""
+def _discount_bias(scenario: Scenario) -> baselines.DiscountBias | str:
+    """The bias, or a warning that says why there is none."""
     report("estimating the long-run average")
     try:
-        bias = baselines.discount_bias(scenario if baselines.fits_exactly(scenario) else solutions.relaxed(scenario))
+        return baselines.discount_bias(scenario if baselines.fits_exactly(scenario) else solutions.relaxed(scenario))
     except InfeasibleError:
         return f"the budgets can be kept at discount {scenario.discount}, but not in the long run"
     except NotConvergedError:
         return f"how far discount {scenario.discount} is from the long run is not known: the estimate did not converge"
     except TooLargeError:
         return f"how far discount {scenario.discount} is from the long run is not known: the problem is too large"
-    if abs(bias.share) <= BIAS_MATTERS:
+
+
+def ends(scenario: Scenario) -> bool:
+    """Whether a custom model costs nothing in the long run, so that its figure of interest is the total cost."""
+    return not scenario.has_ages and isinstance(bias := _discount_bias(scenario), baselines.DiscountBias) and bias.ends
+
+
+def discount_warning(scenario: Scenario) -> str:
+    """A warning if the optimum differs from the long-run average that papers report, or else ""."""
+    bias = _discount_bias(scenario)
+    if isinstance(bias, str):
+        return bias
+    if bias.ends or abs(bias.share) <= BIAS_MATTERS:
         return ""
     return (
         f"at discount {scenario.discount} the optimum is about {abs(bias.share):.2%} "

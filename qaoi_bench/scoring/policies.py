@@ -34,6 +34,7 @@ BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
 }
 FIRST_FOUR = tuple(BUILT_IN)[:4]
 NEED_AGES = ("greedy", "max-weight", "timer")
+NEED_ORDINARY_LIMITS = (*NEED_AGES, "round-robin")
 _SLOW_TO_MAKE = ("whittle", "timer")
 _QUICK_STATES = 1_000_000  # a table of this size is filled, or evaluated, in about a second
 
@@ -116,6 +117,7 @@ def usual_policies(scenario: Scenario) -> list[str]:
         if name not in _SLOW_TO_MAKE
         and (name != "optimal" or baselines.fits_exactly(scenario))
         and (name not in NEED_AGES or scenario.has_ages)
+        and (name not in NEED_ORDINARY_LIMITS or not scenario.special_limits)
     ]
 
 

@@ -201,15 +201,15 @@ def likeliest(policy: Policy, scenario: Scenario) -> Policy:
 def _check_against(best: baselines.Solution, averages: Averages) -> None:
     """Raise if a score is below the certified bound after its overspend is priced, since one of them is then wrong."""
     charged = averages.qaoi + np.maximum(np.subtract(averages.usage, best.scenario.budgets), 0) @ best.prices
-    margin = _EXACT_MARGIN * max(best.size, abs(best.qaoi))
+    margin = _EXACT_MARGIN * best.size
     cause = "one of the two is wrong, so please report this scenario"
     if averages.slots is not None:
         half_widths = np.array([averages.transmissions_ci, averages.samples_ci, *(averages.own_usage_ci or ())])
         margin += _INTERVALS * (averages.qaoi_ci + half_widths @ best.prices)
         margin += _UNSEEN_QUERIES * scale_of(best.scenario, 0.0) / averages.slots
         cause = (
-            "the likely cause is rare old ages that make up much of the QAoI and that the simulation did not meet, so "
-            "simulate more slots, lower max_age, or score a stationary policy exactly"
+            "the likely cause is rare states, such as old ages, that make up much of the cost and that the "
+            "simulation did not meet, so simulate more slots, or score a stationary policy exactly"
         )
     if charged < best.lower_bound - margin:
         raise NotConvergedError(
@@ -238,9 +238,9 @@ def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states
 
 
 def relative_excess(usage: np.ndarray, budgets: Sequence[float]) -> np.ndarray:
-    """How far usage is above each budget, as a share of the budget. At a budget of 0 it is absolute."""
+    """How far usage is above each budget, as a share of the budget's size. At a budget of 0 it is absolute."""
     limits = np.array(budgets)
-    return (usage - limits) / np.where(limits > 0, limits, 1.0)
+    return (usage - limits) / np.where(limits != 0, np.abs(limits), 1.0)
 
 
 def overshoot(averages: Averages, scenario: Scenario) -> float:

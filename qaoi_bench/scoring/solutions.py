@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 import baselines
-from baselines.lp.solvers import RelaxedSolution
+from baselines.lp.solutions import RelaxedSolution
 from baselines.mdp.limits import check_exact, check_relaxed
 from baselines.policies.index import IndexPolicy
 from baselines.policies.timer import TimerPolicy

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from cases import custom_scenario, custom_source, levels_scenario
+from cases import awkward_custom_scenario, custom_scenario, custom_source, levels_scenario, slot_limits_scenario
 from folders import TESTS
 
 import baselines
@@ -17,6 +17,7 @@ from qaoi_gym import Chain, Guard, InfeasibleError, InputError, QAoIEnv, Scenari
 # Gaujal and Yan (arXiv 2012.09064), of Hong, Xie, Chen and Wang (arXiv 2306.00196), and of GittinsIndices.jl's tests.
 CASES = {case["name"]: case for case in json.loads((TESTS / "arms_optima.json").read_text())}
 DRAWS = [(draw, seed) for draw in (levels_scenario, custom_scenario) for seed in range(60)]
+AWKWARD_DRAWS = [(draw, seed) for draw in (awkward_custom_scenario, slot_limits_scenario) for seed in range(120)]
 
 
 def case(name):
@@ -31,7 +32,7 @@ def test_known_optima(name):
 
 
 @pytest.mark.parametrize("relaxed", [False, True])
-@pytest.mark.parametrize(("draw", "seed"), DRAWS)
+@pytest.mark.parametrize(("draw", "seed"), DRAWS + AWKWARD_DRAWS)
 @pytest.mark.sampled(7)
 def test_against_the_plain_lp(draw, seed, relaxed):
     scenario = draw(seed, 120)
@@ -42,7 +43,7 @@ def test_against_the_plain_lp(draw, seed, relaxed):
         with pytest.raises(InfeasibleError):
             baselines.solve_plain_lp(scenario, relaxed=relaxed)
         return
-    near = pytest.approx(solution.qaoi, abs=1e-6 * solution.size + 1e-12 * abs(scenario.least_cost))
+    near = pytest.approx(solution.qaoi, abs=1e-6 * solution.size + 1e-13)
     assert baselines.solve_plain_lp(scenario, relaxed=relaxed).qaoi == near
     assert sum(report.qaoi for report in solution.sources) == near
     table = np.random.default_rng(seed).dirichlet(np.ones(scenario.action_layout.joint_count), table_shape(scenario))
@@ -55,7 +56,7 @@ def test_against_the_plain_lp(draw, seed, relaxed):
         assert (np.subtract(afresh.usage, scenario.budgets) <= 1e-8 * scenario.action_layout.units).all()
 
 
-def test_costs_that_cancel_are_certified_relative_to_the_least_cost():
+def test_costs_that_cancel_are_certified_relative_to_their_absolute_values():
     swing = Source("custom", moves=[[[0, 1], [1, 0]]], costs=[1, -1], start=[0.5, 0.5])
     solution = baselines.solve_exact(Scenario([swing]))
     assert solution.qaoi == pytest.approx(0, abs=1e-7)
@@ -249,5 +250,5 @@ def test_the_rough_search_of_a_large_custom_source_ends_on_the_same_optimum(seed
     costs = rng.normal(size=(3, 40)) * 10 ** rng.uniform(-6, 6)
     scenario = Scenario([Source("custom", moves=moves, costs=costs)], transmission_budget=rng.uniform(0, 0.5))
     direct = baselines.solve_exact(scenario)
-    monkeypatch.setattr("baselines.lp.solvers._GUESSED_STATES", 0)
+    monkeypatch.setattr("baselines.lp.exact._GUESSED_STATES", 0)
     assert baselines.solve_exact(scenario).qaoi == pytest.approx(direct.qaoi, abs=2e-7 * direct.size)

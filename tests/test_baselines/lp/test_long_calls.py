@@ -85,7 +85,7 @@ def factors(monkeypatch):
 @pytest.mark.parametrize("solve", SOLVES)
 def test_a_solve_frees_its_factors_and_ends_its_threads_and_its_result_pickles(solve, factors, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    monkeypatch.setattr("baselines.lp.solvers._GUESSED_STATES", 1)  # so that the search on two threads runs
+    monkeypatch.setattr("baselines.lp.exact._GUESSED_STATES", 1)  # so that the search on two threads runs
     threads = set(threading.enumerate())
     result = SOLVES[solve](LONG_CHAIN)
     assert factors

@@ -5,7 +5,7 @@ import pytest
 from cases import DEFAULT, SHORT_SIGHTED, SMALL, SMALL_TIGHT, THREE
 
 from baselines import evaluate_exact, solve_exact, solve_relaxed
-from baselines.lp import solvers
+from baselines.lp import exact as exact_lp
 from baselines.lp.certified import solve_certified
 from qaoi_bench import as_policy
 from qaoi_gym import Scenario, Source
@@ -38,7 +38,7 @@ def test_known_optima(name, monkeypatch):
         proved.append(solve_certified(*arguments))
         return proved[-1]
 
-    monkeypatch.setattr(solvers, "solve_certified", recording)
+    monkeypatch.setattr(exact_lp, "solve_certified", recording)
     scenario, bound, optimum = OPTIMA[name]
     relaxed = solve_relaxed(scenario)
     assert relaxed.qaoi == pytest.approx(bound, rel=1e-7)

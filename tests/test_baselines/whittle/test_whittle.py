@@ -68,3 +68,31 @@ def test_the_policy_keeps_the_budgets_near_the_optimum(scenario, gap):
     result = evaluate_exact(whittle_policy(scenario))
     assert (np.array(result.usage) <= 1.01 * np.array(scenario.budgets)).all()
     assert result.qaoi <= (1 + gap) * solve_exact(scenario).qaoi
+
+
+def savings_at(price, moves, costs, allowed):
+    """What acting saves against resting in each state, by plain value iteration at the discount 0.9."""
+    values = np.zeros(len(allowed))
+    for _ in range(400):
+        action_values = costs + np.array([[0], [price]]) + 0.9 * moves @ values
+        action_values[1, ~allowed] = np.inf
+        values = action_values.min(axis=0)
+    return action_values[0] - action_values[1]
+
+
+@pytest.mark.filterwarnings("ignore:.*not indexable")
+@pytest.mark.parametrize("seed", range(60))
+def test_indices_and_indexability_where_acting_is_forbidden_in_some_states(seed):
+    rng = np.random.default_rng(seed)
+    moves = rng.dirichlet(np.full(4, 0.2), (2, 4))
+    costs = rng.integers(11, size=(2, 4))
+    allowed = np.arange(4) >= rng.integers(1, 3)
+    source = Source("custom", moves=moves, costs=costs, allowed=np.array([np.ones(4), allowed]))
+    found = whittle_indices(Scenario.custom([source], discount=0.9))
+    finite = found.by_state[allowed & np.isfinite(found.by_state)]
+    prices = np.sort([-1e6, *(finite - 1e-5), *(finite + 1e-5)])
+    acts = np.array([savings_at(price, moves, costs, allowed) > 0 for price in prices])[:, allowed]
+    assert not acts[prices[:, None] > found.by_state[allowed]].any()
+    assert acts[np.isclose(prices[:, None] + 1e-5, found.by_state[allowed], rtol=0, atol=1e-9)].all()
+    if not found.not_indexable:
+        assert (acts == (prices[:, None] < found.by_state[allowed])).all()
