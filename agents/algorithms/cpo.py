@@ -172,7 +172,7 @@ class CPO(Learner):
             after = self.surrogates(samples, deviation)
             gain, *cost_changes = (after - before).tolist()
             # The step lands on the linearised budgets, so the sampled costs fall on either side of them by a little.
-            keeps_budgets = (excess + cost_changes <= np.maximum(excess, 0) + 1e-3 * np.array(self.budgets)).all()
+            keeps_budgets = (excess + cost_changes <= np.maximum(excess, 0) + 1e-3 * np.abs(self.budgets)).all()
             is_worthwhile = gain >= 0 or (excess > 0).any()
             if keeps_budgets and is_worthwhile and self._divergence(samples) <= max_kl:
                 return float(share)

@@ -23,7 +23,7 @@ from agents.learning.constraints import Constraints, GridConstraints
 from agents.learning.optimizers import describe_optimizer, make_optimizer
 from agents.neural.actor_critic import ConstrainedActorCritic, policy_arguments
 from agents.neural.threads import one_thread
-from qaoi_gym import InputError, Scenario
+from qaoi_gym import InputError, Scenario, TooLargeError
 from qaoi_gym.envs.multipliers import MultiplierController
 from qaoi_gym.envs.signals import budgets_of, cost_names_of, cost_units_of, own_budgets, penalty_to_clear, variation_of
 from qaoi_gym.intake.scoring_env import scenario_inside
@@ -36,6 +36,8 @@ from qaoi_gym.support.wrapper_stack import AnyEnv, set_multipliers
 
 _MODEL_VERSION = 3  # from 2, settings may follow the length of the run; from 3, the optimiser's class is stored
 _BASE_OPTIONS = ("verbose", "tensorboard_log")
+
+_MOST_CHANNELS = 256  # an update holds a softmax over all actions for each channel of each sample
 
 
 class ConstrainedAlgorithm(BaseAlgorithm):
@@ -325,6 +327,11 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         if scenario is not None and scenario.channels > 1:
             if not self.plays_channels:
                 raise InputError(f"{type(self).__name__} cannot play {scenario.channels} channels; use PPOLagrangian")
+            if scenario.channels > _MOST_CHANNELS:
+                raise TooLargeError(
+                    f"channels is {scenario.channels:,}, and an agent picks for at most {_MOST_CHANNELS}; "
+                    "train on fewer, or use the index policy"
+                )
         elif not isinstance(self.action_space, spaces.Discrete):
             raise InputError(f"the action space is {self.action_space}; {type(self).__name__} needs Discrete actions")
         example, vary = self._problem_of(env)
@@ -364,7 +371,7 @@ class ConstrainedAlgorithm(BaseAlgorithm):
     def _set_budgets(self, budgets: Sequence[float]) -> None:
         if "vary" in self.policy_kwargs:
             raise InputError("under vary the env gives the budgets; leave budgets out")
-        self.budgets = numbers("budgets", budgets, len(self.budgets)).tolist()
+        self.budgets = numbers("budgets", budgets, len(self.budgets), low=-np.inf).tolist()
         self._rebuild_learner()
 
     def _change_settings(self, settings: Settings) -> None:

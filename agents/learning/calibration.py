@@ -98,7 +98,7 @@ class Calibration:
         if not self.averaged:
             return None
         # No average helps a budget of 0, whose price can only have risen.
-        average = np.where(self.budgets > 0, self.extra_sum / self.averaged, self.extra)
+        average = np.where(self.budgets != 0, self.extra_sum / self.averaged, self.extra)
         return -self._directions() @ (average - self.extra), self.usage_sum / self.averaged
 
     def state_dict(self) -> dict[str, Any]:
@@ -125,7 +125,8 @@ class Calibration:
         if len(self.copy_sums) < 2:
             return np.zeros(len(self.budgets))
         errors = np.sqrt(self.copy_sums.var(axis=0, ddof=1) / self.watched / max(steps, 1))
-        return np.clip(_MARGIN_IN_ERRORS * errors - _TOLERATED * self.budgets, 0, _MAX_MARGIN * self.budgets)
+        sizes = np.abs(self.budgets)
+        return np.clip(_MARGIN_IN_ERRORS * errors - _TOLERATED * sizes, 0, _MAX_MARGIN * sizes)
 
 
 def _within(move: np.ndarray, response: np.ndarray, max_kl: float) -> np.ndarray:

@@ -244,7 +244,7 @@ class Learner(ConstrainedAlgorithm):
                 self._calibration.fit(scores.cpu().numpy(), advantages[rows.cpu().numpy()])
         # At this floor the extra price cancels the multiplier.
         floor = -self._controller.integral * constraints.shares / self._temperature
-        worth = self._controller.average * constraints.limits / (np.abs(signals[..., 0]).mean() or 1.0)
+        worth = self._controller.average * np.abs(constraints.limits) / (np.abs(signals[..., 0]).mean() or 1.0)
         if self.settings.earlier_rules:
             worth = np.zeros_like(worth)
         costs = constraints.limits + constraints.by_constraint(signals[..., 1:])

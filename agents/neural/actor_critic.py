@@ -89,7 +89,7 @@ class ConstrainedActorCritic(BasePolicy):
             self.source_features = SourceFeatures(system, observation, len(vary or ()))
             self.first_action = 0
             self._inputs = self.source_features.count * system.num_sources
-            self.picker = Picker(system.channels, system.action_layout.served)
+            self.picker = Picker.of(system)
             self.actor = source_actor(system, network, width, identity, len(vary or ()))
         self.critics = self._make_critics()
         self.register_buffer("centre", torch.zeros(1 + constraints))

@@ -17,7 +17,7 @@ from agents.neural.compiled_layers import (
 )
 from agents.neural.networks import Actor, SharedActor, source_outputs
 from qaoi_gym import Scenario
-from qaoi_gym.compiled.lookups import is_allowed
+from qaoi_gym.compiled.lookups import fits_capacities, is_allowed, must_act
 from qaoi_gym.compiled.tables import Basics, LawTables
 from qaoi_gym.policies.rules import Picks, Rule, channels, policy_draw
 from qaoi_gym.simulation.rule_kernels import rule_kernels
@@ -113,16 +113,24 @@ def _choose(
     """Draw each channel's action in turn, as `channel_sampling.Picker` does."""
     _fill_logits(tables, basics, law_tables, state)
     weights = tables.weights[: len(basics.actions)]
+    count = channels(law_tables, picks.actions)
+    if count > 1 and must_act(law_tables, state) and len(state) > 1:
+        weights[0] = -np.inf
     highest = -np.inf
     action = 1
     for logit in weights:
         highest = max(highest, logit)
     for index in range(len(weights)):
         weights[index] = math.exp(weights[index] - highest)
-    for channel in range(channels(law_tables, picks.actions)):
+    for channel in range(count):
         draw, stream = policy_draw(stream)
         if action > 0:  # once a pick idles, so do the rest
             action = weighted_pick(weights, draw)
+            # An action that does not fit now never will in this slot, so it is left out and the draw is made again.
+            while count > 1 and not fits_capacities(law_tables, picks.actions[:channel], action):
+                weights[action] = 0
+                draw, stream = policy_draw(stream)
+                action = weighted_pick(weights, draw)
         picks.actions[channel] = action
         if action > 0:
             own = basics.sources[basics.actions[action].source]
