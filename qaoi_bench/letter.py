@@ -8,7 +8,7 @@ from statistics import median
 from typing import Any
 
 from qaoi_bench.files.folders import held
-from qaoi_bench.files.records import write_csv
+from qaoi_bench.files.tables import write_csv
 from qaoi_bench.plots.results import Row, draw_lines, grouped
 from qaoi_bench.plots.style import checked_format, legend_on_top, panels, save
 from qaoi_bench.scoring.policies import FIRST_FOUR

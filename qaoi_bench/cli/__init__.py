@@ -51,5 +51,5 @@ def _run(argv: Sequence[str]) -> int:
     except (qaoi_gym.InputError, qaoi_gym.NotConvergedError, ModuleNotFoundError, OSError) as error:
         note(f"qaoi: error: {' '.join(str(error).split())}")
     except MemoryError:
-        note("qaoi: error: out of memory; lower max_age, or use fewer sources or a shorter log")
+        note("qaoi: error: out of memory; use fewer states or sources, or a shorter log")
     return 1

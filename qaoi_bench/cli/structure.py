@@ -1,5 +1,6 @@
 """Thresholds and Whittle's indices, each as records for JSON and as a table."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -9,6 +10,7 @@ from baselines.mdp.grid import all_states
 from baselines.mdp.source_tables import alone, distinct_sources, source_rows
 from qaoi_bench.cli.output import note, table
 from qaoi_gym import Scenario
+from qaoi_gym.model.source import state_labels
 from qaoi_gym.model.states import MONITOR_AGE
 
 Shown = tuple[list[dict[str, Any]], str]
@@ -37,6 +39,23 @@ def shown_indices(scenario: Scenario) -> Shown:
     for source, first in zip(distinct_sources(scenario), source_rows(scenario), strict=False):
         own = alone(source, scenario)
         number = scenario.sources.index(source)
+        if source.moves is not None:
+            by_name = list(zip(state_labels(source), indices[first:].tolist(), strict=False))
+            tables.append(
+                table(
+                    [[f"source {number + 1}", "Whittle's index"], *([name, f"{index:.6g}"] for name, index in by_name)]
+                )
+            )
+            records += [
+                {
+                    "source": number,
+                    "state": dict(zip(own.columns, state.tolist(), strict=True)),
+                    "name": name,
+                    "index": index if math.isfinite(index) else None,
+                }
+                for (name, index), state in zip(by_name, all_states(own)[:, 0], strict=True)
+            ]
+            continue
         states = all_states(own)[:, 0]
         lines = [[f"source {number + 1}", "Whittle's index at each monitor age"]]
         for state, rows in by_other_columns(own, states):

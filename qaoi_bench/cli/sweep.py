@@ -60,7 +60,11 @@ def setting(text: str) -> tuple[str, list[Any]]:
 
 
 def _value(text: str) -> Any:
-    return int(text) if text.isdigit() else text if text.isalpha() else float(text)
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if text.isdigit():
+        return int(text)
+    return text if text.isalpha() else float(text)
 
 
 def sweep(arguments: Namespace) -> int:

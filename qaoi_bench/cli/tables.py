@@ -7,7 +7,7 @@ import numpy as np
 
 from qaoi_bench.cli.output import note, table, with_interval
 from qaoi_bench.scoring import solutions
-from qaoi_bench.scoring.caveats import cap_matters, cap_warning, discount_warning
+from qaoi_bench.scoring.caveats import cap_matters, cap_warning, discount_warning, ends
 from qaoi_bench.scoring.scores import Score, relative_excess
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Scenario, SourceReport
@@ -57,7 +57,15 @@ def score_table(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> str:
         footer += ". ± is a 95% interval"
     if any(cap_matters(score.sources) for _, score in scores):
         footer += f".\n* max_age {scenario.max_age} hides over {CAP_MATTERS:.0%} of this policy's true QAoI"
-    return f"{table(lines)}\n\n{footer}.{in_real_units(scenario)}"
+    return f"{table(lines)}\n\n{footer}.{in_real_units(scenario)}{total_cost_line(scenario, first.reference)}"
+
+
+def total_cost_line(scenario: Scenario, cost: float) -> str:
+    """For a model that ends, a line with the total of the reference's `cost`, as its users state it."""
+    if not ends(scenario):
+        return ""
+    total = cost / (1 - scenario.discount)
+    return f"\nThe model ends. Its least total cost is {total:.7g}: the cost of a slot over 1 - discount."
 
 
 def in_real_units(scenario: Scenario) -> str:
@@ -66,8 +74,12 @@ def in_real_units(scenario: Scenario) -> str:
         return ""
     a_day = _SECONDS_A_DAY / scenario.slot_seconds
     sends, samples = (budget * a_day for budget in scenario.budgets[:2])
-    resources = "".join(f", and {limit * a_day:,.6g} of {name}" for name, limit in (scenario.resources or {}).items())
-    caution = "" if scenario.resources else " A share of slots is not time on air: state a limit on that as a resource."
+    resources = "".join(f", and {limit * a_day:,.6g} of {name}" for name, limit in scenario.resource_budgets.items())
+    caution = (
+        ""
+        if scenario.resource_budgets
+        else " A share of slots is not time on air: state a limit on that as a resource."
+    )
     return (
         f"\nA slot is {scenario.slot_seconds:g} s. The budgets allow {scenario.transmission_budget:.3g} sends a slot, "
         f"or {sends:,.6g} messages and {samples:,.6g} samples a day{resources}.{caution}"

@@ -58,7 +58,7 @@ class Behaviour(Policy):
         if not self._is_listed:
             actions = np.where(is_random[:, None], layout.examples((count,), rng), own)
             return actions, np.full(count, 1.0 if self._never_draws and not self._noise else np.nan)
-        wanted = layout.joint_index(own)
+        wanted = layout.joint_index(own, states)
         taken = np.where(is_random, rng.integers(layout.joint_count, size=count), wanted)
         chances = np.where(taken == wanted, 1 - self._noise, 0.0) + self._noise / layout.joint_count
         return layout.joint[taken], chances if self._never_draws or self._noise == 1 else np.full(count, np.nan)

@@ -10,9 +10,10 @@ from baselines.mdp.occupancy import tabulate
 from baselines.mdp.source_tables import alone, as_rows, first_rows
 from baselines.policies.index import IndexPolicy
 from baselines.policies.truncated import TruncatedPolicy
+from qaoi_bench.files.tables import distinct_columns, write_columns
 from qaoi_gym import Scenario, Source, StationaryPolicy
 from qaoi_gym.policies.base import rule_of
-from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, atomic_file
+from qaoi_gym.support.storage import PathLike
 
 _PRICE_PARTS = ("low", "high", "high_chance")
 
@@ -27,19 +28,10 @@ def write_policy_csv(policy: StationaryPolicy, path: PathLike) -> None:
         policy: A stationary policy.
         path: The CSV file, which is replaced atomically.
     """
-    import pyarrow as pa
-    from pyarrow import csv
-
     by_source = isinstance(policy, TruncatedPolicy | IndexPolicy) and rule_of(policy)
     keys, values = _by_source(policy) if by_source else _by_joint_state(policy)  # type: ignore[arg-type]
-    table = pa.table(keys | values | {"format_version": np.full(len(next(iter(keys.values()))), FORMAT_VERSION)})
-    with atomic_file(path) as file:
-        file.write(f"{','.join(map(_as_field, table.column_names))}\n".encode())
-        csv.write_csv(table.sort_by([(key, "ascending") for key in keys]), file, csv.WriteOptions(include_header=False))
-
-
-def _as_field(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"' if set(name) & set(',"\r\n') else name
+    order = np.lexsort([column for column in reversed(keys.values()) if column.dtype.kind == "i"])
+    write_columns(path, {name: column[order] for name, column in (keys | values).items()})
 
 
 def _by_joint_state(policy: StationaryPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -58,9 +50,7 @@ def _by_joint_state(policy: StationaryPolicy) -> tuple[dict[str, Any], dict[str,
         " and ".join(names[action] for action in actions if action) or "idle"
         for actions in scenario.action_layout.joint
     ]
-    return keys, {
-        name.replace(" ", "_"): column for name, column in zip(joint, table.reshape(len(states), -1).T, strict=True)
-    }
+    return keys, dict(zip(distinct_columns(joint, keys), table.reshape(len(states), -1).T, strict=True))
 
 
 def _state_names(sources: Sequence[Source], rows: np.ndarray, states: Any, column: str) -> dict[str, Any]:
@@ -68,7 +58,8 @@ def _state_names(sources: Sequence[Source], rows: np.ndarray, states: Any, colum
     if not any(source.state_names for source in sources):
         return {}
     names = [source.state_names for source in sources]
-    return {column: [names[row][state] if names[row] else "" for row, state in zip(rows, states, strict=True)]}
+    shown = [names[row][state] if names[row] else "" for row, state in zip(rows, states, strict=True)]
+    return {column: np.array(shown, dtype=object)}
 
 
 def _action_names(scenario: Scenario) -> list[list[str]]:
@@ -96,7 +87,7 @@ def _by_source(policy: TruncatedPolicy | IndexPolicy) -> tuple[dict[str, Any], d
     names = [f"action_{place + 1}" for place in range(count)] if has_levels else ["send", "sample"]
     for place, name in enumerate(names if has_levels else ()):
         own_names = [dict(enumerate(layout_names)).get(place, "") for layout_names in _action_names(scenario)]
-        keys[f"{name}_name"] = np.take(own_names, sources)
+        keys[f"{name}_name"] = np.array(own_names, dtype=object)[sources]
 
     def by_action(table: np.ndarray, suffix: str) -> dict[str, Any]:
         return {f"{name}{suffix}": as_rows(table)[rows, column] for column, name in enumerate(names)}

@@ -1,7 +1,5 @@
-"""The JSON and CSV files of runs and sweeps."""
+"""The JSON records of runs and sweeps."""
 
-import csv
-import io
 import json
 import platform
 import subprocess
@@ -11,7 +9,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from qaoi_bench.files.plain_text import for_spreadsheet
 from qaoi_gym import InputError
 from qaoi_gym.support.package_names import OUR_FOLDER, OUR_PACKAGES
 from qaoi_gym.support.storage import FORMAT_VERSION, check_version, write_text
@@ -56,20 +53,3 @@ def read_json(path: Path, keys: Sequence[str], newest: int = FORMAT_VERSION) -> 
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
     return content if all(key in content for key in keys) else None
-
-
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write rows under the union of their keys, with the format's version as the last column."""
-    text = io.StringIO()
-    names = [*dict.fromkeys(name for row in rows for name in row), "format_version"]
-    writer = csv.DictWriter(text, names, lineterminator="\n")
-    writer.writerow({name: for_spreadsheet(name) for name in names})
-    for row in rows:
-        writer.writerow({name: _as_cell(value) for name, value in row.items()} | {"format_version": FORMAT_VERSION})
-    write_text(path, text.getvalue())
-
-
-def _as_cell(value: object) -> Any:
-    if isinstance(value, Mapping):
-        return json.dumps(value)
-    return for_spreadsheet(value) if isinstance(value, str) else value

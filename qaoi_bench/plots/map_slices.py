@@ -9,6 +9,7 @@ import numpy as np
 
 from qaoi_gym import Chain, InputError, Scenario, StationaryPolicy
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE
+from qaoi_gym.policies.base import one_hot
 from qaoi_gym.support.errors import whole_number
 
 _QUERIES: dict[int, dict[tuple[int, ...], str]] = {
@@ -132,7 +133,6 @@ class Slices:
         Two actions in one slot count half each.
         """
         scenario = self.scenario
-        layout = self.scenario.action_layout
         entries = {"query": queries, "query_state": self._query_states(queries), **self.held}
         states = np.zeros((len(self.upright.values), len(self.across.values), *scenario.state_layout.shape), dtype=int)
         for place, name in enumerate(scenario.columns):
@@ -144,10 +144,16 @@ class Slices:
             is_impossible = states[..., 0, BUFFER_AGE] > states[..., 0, MONITOR_AGE]
         states[..., BUFFER_AGE] = np.minimum(states[..., BUFFER_AGE], states[..., MONITOR_AGE])
         flat = scenario.state_layout.fill_in(scenario.state_layout.checked(states.reshape(-1, *states.shape[2:])))
-        taken = np.eye(layout.count)[layout.joint].max(axis=1)
-        taken[1:, 0] = 0
-        shares = policy.probabilities(flat) @ (taken / taken.sum(axis=1, keepdims=True))
+        shares = action_shares(policy, flat)
         return np.where(is_impossible[..., None], np.nan, shares.reshape(*states.shape[:2], -1))
+
+
+def action_shares(policy: StationaryPolicy, states: np.ndarray) -> np.ndarray:
+    """The share of each action in each state, as (states, actions). The actions of one slot count in equal parts."""
+    layout = policy.scenario.action_layout
+    taken = one_hot(layout.joint, layout.count).max(axis=1)
+    taken[layout.joint.any(axis=1), 0] = 0
+    return policy.probabilities(states) @ (taken / taken.sum(axis=1, keepdims=True))
 
 
 def telling_slices(

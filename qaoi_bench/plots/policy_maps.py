@@ -7,6 +7,7 @@ import numpy as np
 
 from qaoi_bench.files.plain_text import for_plot
 from qaoi_bench.plots.map_slices import Axis, Slices, telling_slices
+from qaoi_bench.plots.state_maps import plot_by_state, state_grid
 from qaoi_bench.plots.style import check_picture_path, panels, save
 from qaoi_bench.scoring.policies import as_policy
 from qaoi_gym import InputError, Scenario, StationaryPolicy
@@ -41,6 +42,9 @@ def plot_policies(
     axis is the first that it has of `query_state`, `battery`, `link_state` and `buffer_age`, unless that is fixed. A
     process of your own is shown by its states.
 
+    A custom source's actions are drawn by state: as a grid if its names are pairs of numbers, and else in a row. Two
+    custom sources have an axis each.
+
     Args:
         policies: A mapping from a label to anything that `as_policy` makes a stationary policy of.
         scenario: A scenario of one or two sources, a preset's name or a path.
@@ -58,12 +62,14 @@ def plot_policies(
     from matplotlib.ticker import MaxNLocator
 
     scenario = Scenario.load(scenario)
-    scenario.require_ages("an action map")
+    if not scenario.has_ages:
+        if buffer_ages is not None or law_states or up_to is not FAR_ENOUGH:
+            raise InputError("buffer_ages, up_to and law_states are for ages and laws, and a custom source has neither")
+        grid = state_grid(scenario)
+        plot_by_state(_stationary_policies(policies, scenario, path), scenario, grid, path)
+        return
     Slices(scenario, buffer_ages, up_to, law_states)  # refuses a bad slice before any policy is made
-    if not policies:
-        raise InputError("policies is empty; give at least one")
-    check_picture_path(path)
-    drawn = {name: _stationary(name, candidate, scenario) for name, candidate in policies.items()}
+    drawn = _stationary_policies(policies, scenario, path)
     oldest = None if up_to is FAR_ENOUGH else up_to
     slices = telling_slices(list(drawn.values()), scenario, buffer_ages, oldest, law_states or {})
     numbers = []
@@ -107,6 +113,16 @@ def _colours(scenario: Scenario) -> np.ndarray:
             send, sample = _COLOURS[1 + 2 * source : 3 + 2 * source]
             colours.append(shade * np.array(to_rgb(sample if action.fallback > 0 else send)))
     return np.array(colours)
+
+
+def _stationary_policies(
+    policies: Mapping[str, Any], scenario: Scenario, path: PathLike
+) -> dict[str, StationaryPolicy]:
+    """Make the policies, once it is clear that they can be drawn."""
+    if not policies:
+        raise InputError("policies is empty; give at least one")
+    check_picture_path(path)
+    return {name: _stationary(name, candidate, scenario) for name, candidate in policies.items()}
 
 
 def _stationary(name: str, candidate: object, scenario: Scenario) -> StationaryPolicy:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qaoi_bench.files.records import write_csv
+from qaoi_bench.files.tables import write_csv
 from qaoi_gym import InputError
 from qaoi_gym.support.errors import unknown
 from qaoi_gym.support.storage import PathLike, atomic_file, check_writable

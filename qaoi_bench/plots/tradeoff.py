@@ -9,6 +9,7 @@ from qaoi_bench.scoring import solutions
 from qaoi_bench.scoring.policies import as_policy
 from qaoi_bench.scoring.scores import evaluate
 from qaoi_gym import InfeasibleError, InputError, Policy, Scenario
+from qaoi_gym.model.budgets import TRANSMISSIONS
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import whole_number
 from qaoi_gym.support.storage import PathLike
@@ -71,10 +72,18 @@ def plot_tradeoff(scenario: ScenarioLike, path: PathLike, *, points: int = 8, po
 
 
 def _whole_spans(scenario: Scenario, points: int) -> dict[int, tuple[float, float]]:
+    """The lowest and the highest value to draw of each budget that can be varied."""
     # No policy samples more often than it transmits.
-    resources = zip((scenario.resources or {}).values(), scenario.action_layout.units[2:], strict=False)
-    tops = [scenario.channels, scenario.transmission_budget or 1.0, *(2 * limit or unit for limit, unit in resources)]
-    return {cost: (top / points, top) for cost, top in enumerate(tops)}
+    resources = zip(scenario.resource_budgets.values(), scenario.action_layout.units[2:], strict=False)
+    ends = [scenario.channels, scenario.transmission_budget or 1.0, *(2 * limit or unit for limit, unit in resources)]
+    for cost, capacity in zip(
+        scenario.action_layout.capacity_places, (scenario.capacities or {}).values(), strict=True
+    ):
+        ends[cost] = min(ends[cost], capacity)
+    spans = {cost: (min(end / points, end), max(end / points, end)) for cost, end in enumerate(ends)}
+    if scenario.exactly:
+        del spans[TRANSMISSIONS]
+    return spans
 
 
 def _learned_spans(policy: Policy, scenario: Scenario) -> dict[int, tuple[float, float]]:

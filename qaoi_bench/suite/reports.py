@@ -9,7 +9,7 @@ from statistics import median
 from typing import Any
 
 from qaoi_bench.files.plain_text import for_markdown
-from qaoi_bench.files.records import write_csv
+from qaoi_bench.files.tables import write_csv
 from qaoi_bench.plots.results import Row, grouped
 from qaoi_bench.plots.suite import plot_curves, plot_profile
 from qaoi_bench.suite.cells import FINAL_FIGURES

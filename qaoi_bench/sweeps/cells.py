@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import baselines
+from qaoi_bench.files.cost_columns import by_cost, usage_columns
 from qaoi_bench.files.policy_files import POLICY_FILE
 from qaoi_bench.files.records import read_json, versions
 from qaoi_bench.scoring import solutions
@@ -148,7 +149,7 @@ def _run_agent(cell: Cell) -> Outcome:
             run = train(cell.scenario, folder, agent=cell.policy, seed=cell.seed, steps=cell.steps, curve=False)
         score = evaluate(folder, cell.scenario, seed=cell.seed, slots=cell.slots)
         learning = {"steps": run.steps_taken, "train_seconds": run.seconds}
-        learning |= _by_budget("multiplier", run.multipliers or (), cell.scenario)
+        learning |= by_cost("multiplier", run.multipliers or (), cell.scenario)
         figures = flat_figures(score, cell.scenario) | learning | package_versions(True)
         policy_file = Path(folder, POLICY_FILE)
         return Outcome("done", figures, _message(caught, score, cell), policy_file.read_bytes(), cell.settings())
@@ -163,19 +164,12 @@ def _message(caught: Sequence[warnings.WarningMessage], score: Score, cell: Cell
 def flat_figures(score: Score, scenario: Scenario) -> dict[str, Any]:
     """A score as one row."""
     figures = {name: value for name, value in record(score).items() if not name.startswith("own_usage")}
-    figures |= {
-        name.replace(" ", "_"): used for name, used in zip(scenario.cost_names[2:], score.own_usage, strict=True)
-    }
-    figures |= _by_budget("budget", figures.pop("budgets"), scenario)
-    figures |= _by_budget("price", figures.pop("prices"), scenario)
+    del figures["budgets"], figures["prices"]
+    figures |= dict(zip(usage_columns(scenario), score.own_usage, strict=True))
+    figures |= by_cost("budget", score.budgets, scenario) | by_cost("price", score.prices, scenario)
     if not scenario.has_ages:
         figures["objective"] = scenario.objective_name
     return figures | {"capped_share": max((report.capped_share for report in score.sources), default=None)}
-
-
-def _by_budget(name: str, values: Sequence[float], scenario: Scenario) -> dict[str, float]:
-    costs = ("transmission", "sampling", *(cost.replace(" ", "_") for cost in scenario.cost_names[2:]))
-    return {f"{cost}_{name}": value for cost, value in zip(costs, values, strict=False)}
 
 
 def package_versions(with_agents: bool) -> dict[str, str]:

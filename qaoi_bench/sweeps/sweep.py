@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qaoi_bench.files.folders import held
-from qaoi_bench.files.records import write_csv
+from qaoi_bench.files.tables import write_csv
 from qaoi_bench.plots.results import plot_against, plot_regrets
 from qaoi_bench.plots.style import checked_format
 from qaoi_bench.scoring import solutions

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import baselines
+from qaoi_bench.files.cost_columns import usage_columns
 from qaoi_bench.scoring import solutions
 from qaoi_bench.scoring.policies import as_agent
 from qaoi_bench.scoring.scores import score_of
@@ -55,9 +56,7 @@ class CurvePoint:
 
 def curve_row(point: CurvePoint, scenario: Scenario) -> dict[str, Any]:
     row = {name: value for name, value in vars(point).items() if name != "own_usage"}
-    return row | {
-        name.replace(" ", "_"): used for name, used in zip(scenario.cost_names[2:], point.own_usage, strict=True)
-    }
+    return row | dict(zip(usage_columns(scenario), point.own_usage, strict=True))
 
 
 def read_curve(path: Path, scenario: Scenario) -> list[CurvePoint]:
@@ -70,7 +69,10 @@ def read_curve(path: Path, scenario: Scenario) -> list[CurvePoint]:
             CurvePoint(
                 steps=int(row["steps"]),
                 exact=row["exact"] == "True",
-                own_usage=tuple(float(row[name.replace(" ", "_")]) for name in scenario.cost_names[2:]),
+                # Release 0.4 added no _ to a column.
+                own_usage=tuple(
+                    float(row.get(column) or row[column.rstrip("_")]) for column in usage_columns(scenario)
+                ),
                 **{name: float(row[name]) for name in names},
             )
             for row in rows or [{}]

@@ -9,7 +9,8 @@ from typing import Any
 
 from qaoi_bench.files.folders import held
 from qaoi_bench.files.policy_files import POLICY_FILE, save_policy
-from qaoi_bench.files.records import read_json, versions, write_csv, write_json
+from qaoi_bench.files.records import read_json, versions, write_json
+from qaoi_bench.files.tables import write_csv
 from qaoi_bench.plots.learning import plot_learning
 from qaoi_bench.plots.style import FORMATS, checked_format
 from qaoi_bench.progress import report

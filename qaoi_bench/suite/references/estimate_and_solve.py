@@ -43,6 +43,7 @@ def train(envs: VectorEnv, budgets: Sequence[float], seed: int, steps: int) -> t
 def estimated_scenario(envs: VectorEnv, seed: int, steps: int) -> Scenario:
     scenario: Scenario = envs.unwrapped.scenario  # type: ignore[attr-defined]
     scenario.require_ages("estimate-and-solve")
+    scenario.refuse_special_limits("estimate-and-solve")
     moves = _counted_moves(envs, scenario, seed, steps)
     fitted = {
         source: _likeliest(_without_chances(as_table(source)), own, scenario.max_age) for source, own in moves.items()

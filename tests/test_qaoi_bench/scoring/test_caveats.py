@@ -31,11 +31,11 @@ def test_a_score_below_the_reference_is_refused(policy, monkeypatch, qaoi):
         return dataclasses.replace(best, qaoi=1.5 * best.qaoi, lower_bound=1.5 * best.qaoi)
 
     monkeypatch.setattr(solutions, "reference", too_high)
-    with pytest.raises(NotConvergedError, match="none can score below"):
+    with pytest.raises(NotConvergedError, match="is below the certified bound"):
         evaluate(policy, SHORT_SIGHTED, slots=100_000)
     code, _, error = qaoi("compare", "small", "--policy", policy, "--slots", 1)
     assert code == 1
-    assert "none can score below" in error
+    assert "is below the certified bound" in error
 
 
 def test_a_simulation_that_misses_the_costly_ages_is_refused():
