@@ -264,3 +264,12 @@ def test_a_guard_refuses_exactly_and_keeps_capacities():
 def test_a_limit_that_cannot_hold_is_refused(scenario, changes, message):
     with pytest.raises(InputError, match=message):
         scenario.replace(**changes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("exactly-crowd", {"sampling_budget": 70, "channels": 70, "count": 100}), ("capacity-crowd", {})],
+)
+def test_the_index_policy_is_near_the_bound_in_a_crowd(name, changes):
+    assert qaoi_bench.evaluate("index", case(name).replace(**changes), horizon=20_000, slots=1).gap < 0.05

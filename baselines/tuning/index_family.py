@@ -25,6 +25,7 @@ _WIDE_SPACING = 1 / 10.4
 
 _PROMISED_SHARED = 5e-3  # the relative excess that a shared budget may end with
 _PROMISED_OWN = 1e-2  # the same for a source's own budget
+_TIE = 1e-5  # of a source's mean cost: savings that are closer count as equal
 _MILD = 100.0  # a problem whose costs and budgets lie within this factor needs no digits in rare states
 _MILD_ERROR = 3e-7  # the error in each slot of its evaluation
 _LEAST_MASS = 1e-3  # and the mass below which its states are not resolved
@@ -62,7 +63,10 @@ class Family:
             self.spacing = share * np.maximum(prices, 0.1 * typical)
         self.start = prices / self.spacing
         no_prices = np.zeros((len(prices), 3))
-        self._policy = IndexPolicy(self.scenario, _without_late_prices(relaxed), no_prices, relaxed.late_savings)
+        savings = _without_late_prices(relaxed)
+        if self.scenario.exactly:
+            savings = _with_ties(savings, _TIE * relaxed.size / self.scenario.num_sources)
+        self._policy = IndexPolicy(self.scenario, savings, no_prices, relaxed.late_savings)
 
     def at(self, steps: np.ndarray) -> IndexPolicy:
         whole, chances = np.divmod(steps, 1)
@@ -78,6 +82,20 @@ class Family:
 
     def measured(self, averages: np.ndarray, half_widths: np.ndarray) -> Measured:
         return Measured(averages[0], (averages[1:] - self.budgets) / self.scale, half_widths[1:] / self.scale)
+
+
+def _with_ties(savings: np.ndarray, tolerance: float) -> np.ndarray:
+    """The savings, with those that differ only by the solver's error made equal.
+
+    A tie then goes to the first sources, which keep being served. Ranked by that error, all sources in one state would
+    go before all in another, which can keep every one from a far-off reward (Hong, Xie, Chen and Wang, 2023).
+    """
+    values, places = np.unique(savings, return_inverse=True)
+    starts_group = np.append(True, np.diff(values) > tolerance)
+    groups = starts_group.cumsum() - 1
+    shared = values[starts_group]
+    shared[groups[values == 0]] = 0  # the entry of an action that a source lacks stays 0
+    return shared[groups][places].reshape(savings.shape)
 
 
 def _without_late_prices(relaxed: RelaxedSolution) -> np.ndarray:

@@ -15,10 +15,12 @@ import numpy as np
 from baselines.lp.relaxed import solve_relaxed
 from baselines.lp.savings import savings_when_busy
 from baselines.lp.solutions import RelaxedSolution
+from baselines.mdp.limits import fits_exactly
 from baselines.mdp.source_tables import distinct_sources
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.index_family import NOISY_SPACING, ExactMeasure, Family, SimulatedMeasure
 from baselines.tuning.price_search import Measure, Measured, PriceSearch
+from qaoi_gym import Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 
 _ONLY_EXACT_STATES = 250_000  # up to this many joint states, every measurement is exact
@@ -58,6 +60,9 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
         InfeasibleError: If no policy keeps the budgets.
     """
     relaxed = problem if isinstance(problem, RelaxedSolution) else solve_relaxed(problem)
+    if _has_no_price_to_fit(relaxed.scenario):
+        family = Family(relaxed)
+        return family.at(np.zeros_like(family.start))
     best = _fitted(relaxed)
     first = best
     for busy, clock_prices in _expectations(relaxed):
@@ -72,6 +77,13 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
         if is_far or _priced(family, first.steps) < best.priced - _NOTABLE * relaxed.size:
             best = min(best, _fitted(variant), key=lambda fit: (not fit.is_within_budgets, fit.measured.qaoi))
     return _as_policy(best, "the index policy")
+
+
+def _has_no_price_to_fit(scenario: Scenario) -> bool:
+    """Whether a crowd has no budget but `exactly`, so that simulating it would tell nothing."""
+    layout = scenario.action_layout
+    can_bind = len(scenario.budgets) > 2 or any(layout.state_uses) or scenario.sampling_budget < scenario.channels
+    return scenario.exactly and not can_bind and not fits_exactly(scenario)
 
 
 def fitted_policy(relaxed: RelaxedSolution, name: str) -> IndexPolicy:

@@ -39,6 +39,7 @@ from qaoi_gym.support.streams import Stream, uniform
 IN_FLIGHT_BIT = 4  # the outcome is that of a packet that was sent in an earlier slot
 SAMPLED_BIT = 8  # a sample was taken before the send
 OUTCOME_MASK = IN_FLIGHT_BIT - 1  # `event & OUTCOME_MASK` is the event without them
+_UNCLAIMED = -1  # in place of an event, while a slot's actions are settled
 
 
 class BaseSource(NamedTuple):
@@ -128,44 +129,61 @@ def begin(
 
 
 @helper
-def is_played(actions: np.ndarray, channel: int, state: np.ndarray, basics: Basics, law_tables: LawTables) -> bool:
-    """Whether the channel's action is not masked, and no earlier channel's, masked or not, is on the same source."""
-    action = basics.actions[np.uint64(actions[np.uint64(channel)])]
-    allowed = is_allowed(law_tables, state, action)
-    for earlier in range(channel):
-        allowed &= basics.actions[np.uint64(actions[earlier])].source != action.source
-    return allowed
+def settle(
+    actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables | None, events: np.ndarray
+) -> None:
+    """Replace the actions by those that take effect, as `ActionLayout.carried_out` does.
 
-
-@helper
-def settle(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables | None) -> None:
-    """Replace the actions by those that take effect, as `ActionLayout.carried_out` does."""
+    `events` has an entry for each source to work in. Any that is written is left `IDLE`.
+    """
     if law_tables is not None:
-        for channel in range(len(actions) - 1, -1, -1):  # so that each is judged by the earlier ones as they were given
-            actions[np.uint64(channel)] *= is_played(actions, channel, state, basics, law_tables)
+        if len(actions) > 1:
+            _drop_repeats(actions, basics, events)
+        for channel in range(len(actions)):
+            actions[channel] *= is_allowed(law_tables, state, basics.actions[np.uint64(actions[channel])])
         if law_tables.loads.shape[1]:
             for channel in range(len(actions)):
-                if not fits_capacities(law_tables, actions[:channel], actions[channel]):
+                if actions[channel] and not fits_capacities(law_tables, actions[:channel], actions[channel]):
                     actions[channel] = 0
         if must_act(law_tables, state):
-            _fill_idle_channels(actions, state, basics, law_tables)
+            _fill_idle_channels(actions, state, basics, law_tables, events)
 
 
 @helper
-def _fill_idle_channels(actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables) -> None:
-    """Give each idle channel to the lowest-numbered source that is not served, with its first allowed action."""
-    source = 0
+def _mark_served(actions: np.ndarray, basics: Basics, marks: np.ndarray, mark: int) -> None:
+    for action in actions:
+        if action > 0:
+            marks[basics.actions[np.uint64(action)].source] = mark
+
+
+@helper
+def _drop_repeats(actions: np.ndarray, basics: Basics, marks: np.ndarray) -> None:
+    """Replace by idling each action whose source an earlier channel has named, masked or not."""
+    _mark_served(actions, basics, marks, _UNCLAIMED)
     for channel in range(len(actions)):
-        while actions[channel] == 0 and source < len(state):
-            is_served = False
-            for other in actions:
-                is_served |= basics.actions[other].source == source
-            if not is_served:
-                action = basics.sources[source].first_action
-                while not is_allowed(law_tables, state, basics.actions[action]):
-                    action += 1
-                actions[channel] = action
-            source += 1
+        if actions[channel] > 0:
+            source = basics.actions[np.uint64(actions[channel])].source
+            actions[channel] *= marks[source] == _UNCLAIMED
+            marks[source] = IDLE
+
+
+@helper
+def _fill_idle_channels(
+    actions: np.ndarray, state: np.ndarray, basics: Basics, law_tables: LawTables, marks: np.ndarray
+) -> None:
+    """Give each idle channel to the lowest-numbered source that is not served, with its first allowed action."""
+    for source in range(len(state)):
+        marks[source] = _UNCLAIMED
+    _mark_served(actions, basics, marks, IDLE)
+    channel = 0
+    for source in range(len(state)):
+        while channel < len(actions) and actions[channel] > 0:
+            channel += 1
+        if marks[source] == _UNCLAIMED and channel < len(actions):
+            actions[channel] = basics.sources[source].first_action
+            while not is_allowed(law_tables, state, basics.actions[actions[channel]]):
+                actions[channel] += 1
+        marks[source] = IDLE
 
 
 @helper

@@ -62,7 +62,8 @@ class Batch:
         held = Copies(self.states, self.streams, self.cursors, self.ledger, self.multipliers, events, self._units)
         self._fields = tuple(Basics.of(scenario)), law_tables and tuple(law_tables), tuple(held)
         self._observation_form = (copies, layout.largest.size), self.space.dtype
-        self._has_limits = scenario.action_layout.has_limits
+        has_masks = law_tables is not None and law_tables.laws["has_masks"].any()
+        self._settles_first = scenario.action_layout.has_limits or (has_masks and scenario.channels > 1)
         self._vector_shape = len(stepping.VECTORS), copies, budgets
 
     @classmethod
@@ -147,7 +148,7 @@ class Batch:
         scalars = np.empty((2, self.copies))
         vectors = np.empty(self._vector_shape)
         truncated = np.empty(self.copies, bool)
-        if self._has_limits:
+        if self._settles_first:
             actions = actions.copy()
             stepping.settle_all(*self._fields, actions)
         stepping.step(*self._fields, actions, slot_limit, stop_prob, observations, scalars, vectors, truncated)

@@ -32,7 +32,8 @@ class QAoIEnv(gym.Env):
     `at_will` source; *sample and send* for a `tracked` one.
     An invalid action raises `InputError` and changes nothing. With several channels the action is
     `MultiDiscrete`, one for each. A send with an empty battery or a packet in flight, or a source's second in a slot,
-    idles at no cost.
+    idles at no cost. So does one that would pass a capacity. Under `exactly`, a channel that would idle goes to the
+    lowest-numbered source that is not served.
 
     ## Reward
     `-(qaoi + multipliers · (costs - budgets))`, where `qaoi` is the sum of `weight * query * penalty(monitor_age)` in

@@ -77,12 +77,12 @@ def restart(basic_fields: Any, law_fields: Any, copy_fields: Any, chosen: np.nda
 
 @kernel
 def settle_all(basic_fields: Any, law_fields: Any, copy_fields: Any, actions: np.ndarray) -> None:
-    """Hold each copy's actions to the limits of a slot, in place. `step` itself applies only masks and repeats."""
+    """Settle each copy's actions in place. `step` needs that under limits, or for several channels with masks."""
     basics = Basics(*basic_fields)
     law_tables = named_law_tables(law_fields)
     copies = Copies(*copy_fields)
     for copy in range(len(actions)):
-        dynamics.settle(actions[copy], copies.states[:, :, copy].T, basics, law_tables)
+        dynamics.settle(actions[copy], copies.states[:, :, copy].T, basics, law_tables, copies.events[:, copy])
 
 
 @helper
@@ -132,7 +132,7 @@ def _transmit(
             action = actions[copy, channel]
             source: Any = np.uint64(max(basics.actions[np.uint64(action)].source, 0))
             if has_masks:
-                action *= dynamics.is_played(actions[copy], channel, state, basics, law_tables)
+                action *= lookups.is_allowed(law_tables, state, basics.actions[np.uint64(action)])
             elif channel:
                 action *= events[source, copy] == IDLE
             if all_simple:

@@ -202,7 +202,7 @@ def _step(
         basics = _own_basics(basic_fields, copy)
         law_tables = _own_laws(law_fields, copy)
         system = dynamics.System(copies.states[:, :, copy].T, copies.events[:, copy], copies.cursors[copy])
-        dynamics.settle(actions[copy], system.state, basics, law_tables)
+        dynamics.settle(actions[copy], system.state, basics, law_tables, system.events)
         qaoi, stream = dynamics.advance(
             system, actions[copy], basics, law_tables, copies.streams[copy], vectors[COSTS, copy], 1.0
         )

@@ -116,7 +116,7 @@ def advance_all(fields: Any, law_fields: Any, alive: int, slot: int) -> None:
     if tallied:
         _keep_states(runs, alive)
     for run in range(alive):
-        dynamics.settle(runs.actions[run], runs.states[run], basics, law_tables)
+        dynamics.settle(runs.actions[run], runs.states[run], basics, law_tables, runs.events[run])
         _play_slot(basics, law_tables, runs, run, _weight(runs, weighting, run, slot))
     if tallied:
         _tally_slot(tally, basics, runs, weighting, alive, slot)
@@ -176,7 +176,7 @@ def _play_stretch(
             runs.policy_streams[run] = choose(
                 tables, job.policy_basics, policy_law_tables, state, memory, picks, runs.policy_streams[run]
             )
-            dynamics.settle(picks.actions, state, basics, law_tables)
+            dynamics.settle(picks.actions, state, basics, law_tables, runs.events[run])
             if len(job.buckets.sizes):
                 admit(picks.actions, basics, state, runs.tokens[run], job.buckets)
                 refill(runs.tokens[run], job.buckets)
