@@ -6,6 +6,7 @@ from cases import DEFAULT, SHORT_SIGHTED, SMALL, SMALL_TIGHT, THREE
 
 from baselines import evaluate_exact, solve_exact, solve_relaxed
 from baselines.lp import exact as exact_lp
+from baselines.lp import relaxed as relaxed_lp
 from baselines.lp.certified import solve_certified
 from qaoi_bench import as_policy
 from qaoi_gym import Scenario, Source
@@ -39,6 +40,7 @@ def test_known_optima(name, monkeypatch):
         return proved[-1]
 
     monkeypatch.setattr(exact_lp, "solve_certified", recording)
+    monkeypatch.setattr(relaxed_lp, "solve_certified", recording)
     scenario, bound, optimum = OPTIMA[name]
     relaxed = solve_relaxed(scenario)
     assert relaxed.qaoi == pytest.approx(bound, rel=1e-7)

@@ -34,11 +34,13 @@ def test_compare_leaves_out_what_needs_ages_and_a_gap_is_above_a_negative_refere
     score = qaoi_bench.evaluate("random", LOCKS)
     assert score.reference < score.qaoi < 0
     assert score.gap == pytest.approx(1 - score.qaoi / score.reference)
-    for command in (["export", "--policy", "timer"], ["plot", "policy"], ["plot", "ages"]):
+    for command in (["export", "--policy", "timer"], ["plot", "ages"]):
         out = tmp_path / ("s.c" if command[0] == "export" else "s.png")
         code, _, error = qaoi(*command, tmp_path / "s.toml", "--out", out)
         assert code == 1, error
         assert "source 1 is custom" in error, error
+    assert qaoi("plot", "policy", tmp_path / "s.toml", "--out", tmp_path / "states.png")[0] == 0
+    assert (tmp_path / "states.png").exists()
 
 
 @pytest.mark.parametrize("policy", ["optimal", "index"])

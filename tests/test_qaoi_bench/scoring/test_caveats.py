@@ -40,7 +40,7 @@ def test_a_score_below_the_reference_is_refused(policy, monkeypatch, qaoi):
 
 def test_a_simulation_that_misses_the_costly_ages_is_refused():
     source = Source("at_will", success_prob=0.5, penalty={"table": 3.0 ** np.arange(61)}, **ALWAYS)
-    with pytest.raises(NotConvergedError, match="rare old ages"):
+    with pytest.raises(NotConvergedError, match="rare states, such as old ages"):
         evaluate("greedy", Scenario([source], 60, 0.999, 1, 1), slots=100_000)
 
 
