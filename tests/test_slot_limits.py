@@ -14,7 +14,7 @@ import agents
 import baselines
 import qaoi_bench
 from agents.neural.channel_sampling import Picker
-from baselines.mdp.grid import all_states
+from baselines.mdp.reduction import all_states
 from qaoi_gym import Guard, InfeasibleError, InputError, Scenario, Source, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended", "ignore:the index policy could not keep")

@@ -8,9 +8,9 @@ import numpy as np
 from baselines.lp.priced import PricedSolution
 from baselines.lp.relaxed import solve_relaxed
 from baselines.lp.solutions import RelaxedSolution, Solution
-from baselines.mdp.grid import all_states
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, tabulate
+from baselines.mdp.reduction import all_states
 from baselines.mdp.source_tables import alone, distinct_sources, source_parts
 from qaoi_gym import InputError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike

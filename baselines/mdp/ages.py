@@ -4,7 +4,7 @@ import weakref
 
 import numpy as np
 
-from baselines.mdp.grid import pair_count, pair_number, pairs
+from baselines.mdp.reduction import Reduction
 from qaoi_gym import Scenario, Source
 
 _in_use: weakref.WeakValueDictionary[tuple, "Ages"] = weakref.WeakValueDictionary()
@@ -41,6 +41,8 @@ class Ages:
     Attributes:
         jumps: The joint age after the samples and deliveries, as (joint ages, joint actions, outcomes).
         drifts: The next slot's joint age, for each combination of the sources' `arrival_outcomes`.
+        usable: Whether each joint action may be taken, as (joint ages, joint actions), or one row if all may.
+        pairs: Each source's `AgePairs`.
         pair_of: Each source's age pair, as (joint ages, sources). It is 0 for a source with no buffer.
         monitors: Each source's monitor age, in the same way.
         drifted_up: The joint ages that a drift reaches against the order of a pass. The start is one of them, so that
@@ -49,28 +51,31 @@ class Ages:
     """
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Ages":
+    def of(cls, reduction: Reduction) -> "Ages":
+        scenario = reduction.scenario
         shape = (
-            scenario.max_age,
+            reduction.pairs,
             scenario.channels,
             scenario.action_layout.samples.tobytes(),
+            scenario.action_layout.joint.tobytes(),
             *((s.kind, len(s.arm.actions), s.has_delay, *arrival_outcomes(s)) for s in scenario.sources),
         )
         ages = _in_use.get(shape)
         if ages is None:
-            ages = cls(scenario)
+            ages = cls(reduction)
             _in_use[shape] = ages
         return ages
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.buffer_age, self.monitor_age = pairs(scenario.max_age)
-        has_pairs = np.array([source.arm.has_buffer for source in scenario.sources])
-        counts = np.where(has_pairs, pair_count(scenario.max_age), 1)
-        self._joint_ages = np.arange(counts.prod())
-        places = counts.prod() // counts.cumprod()
-        self._strides = np.where(has_pairs, places, 0)  # so a tracked source's ages move no joint age
-        self.pair_of = (self._joint_ages[:, None] // places % counts).astype(np.uint32)
-        self.monitors = np.where(has_pairs, self.monitor_age.astype(np.uint32)[self.pair_of], 0)
+    def __init__(self, reduction: Reduction) -> None:
+        scenario = reduction.scenario
+        self.pairs = reduction.pairs
+        self._joint_ages = np.arange(reduction.shape[0])
+        self._strides = reduction.pair_strides
+        self.pair_of = reduction.pair_numbers(self._joint_ages).astype(np.uint32)
+        self.monitors = np.empty_like(self.pair_of)
+        for source, own in enumerate(self.pairs):
+            self.monitors[:, source] = own.monitor_age[self.pair_of[:, source]]
+        self.usable = reduction.usable_actions()
         self.jumps = self._jumps(scenario)
         self.drifts = self._drifts(scenario)
         drifted_up, jumped_up = np.zeros((2, len(self._joint_ages)), dtype=bool)
@@ -82,26 +87,26 @@ class Ages:
 
     def _jumps(self, scenario: Scenario) -> np.ndarray:
         layout = scenario.action_layout
-        own = np.arange(len(self.buffer_age))
         jumps = np.empty((len(self._joint_ages), layout.joint_count, outcome_count(scenario)), dtype=np.uint32)
         for index, actions in enumerate(layout.joint):
             for outcome in range(jumps.shape[2]):
                 target = self._joint_ages.copy()
                 for source, bit in outcome_bits(scenario, actions).items():
                     is_sampled = source in layout.served[actions[layout.samples[actions] > 0]]
-                    sent = np.zeros_like(self.buffer_age) if is_sampled else self.buffer_age
-                    moved = pair_number(sent, sent if outcome >> bit & 1 else self.monitor_age, scenario.max_age)
-                    target += ((moved - own) * self._strides[source])[self.pair_of[:, source]]
+                    own = self.pairs[source]
+                    sent = np.zeros_like(own.buffer_age) if is_sampled else own.buffer_age
+                    moved = own.number(sent, sent if outcome >> bit & 1 else own.monitor_age)
+                    target += ((moved - np.arange(own.count)) * self._strides[source])[self.pair_of[:, source]]
                 jumps[:, index, outcome] = target
         return jumps
 
     def _drifts(self, scenario: Scenario) -> np.ndarray:
-        cap = scenario.max_age
         drifts = np.zeros((len(self._joint_ages), 1), dtype=np.uint32)
         for index, source in enumerate(scenario.sources):
-            older = np.minimum(self.buffer_age + 1, cap)
+            own = self.pairs[index]
+            older = own.buffer_age + 1
             buffers = [np.zeros_like(older) if arrives else older for arrives in arrival_outcomes(source)]
-            moved = pair_number(np.array(buffers), np.minimum(self.monitor_age + 1, cap), cap).T * self._strides[index]
+            moved = own.number(np.array(buffers), own.monitor_age + 1).T * self._strides[index]
             drifts = drifts[:, :, None] + moved.astype(np.uint32)[self.pair_of[:, index]][:, None, :]
             drifts = drifts.reshape(len(self._joint_ages), -1)
         return np.ascontiguousarray(drifts)
@@ -112,7 +117,7 @@ class Ages:
         for index, source in enumerate(scenario.sources):
             chances = np.array(source.arrival_chances)
             if len(chances) > 1:
-                chances = chances[np.minimum(self.buffer_age, len(chances) - 1)][self.pair_of[:, index]]
+                chances = chances[np.minimum(self.pairs[index].buffer_age, len(chances) - 1)][self.pair_of[:, index]]
             own = np.column_stack([chances if arrives else 1 - chances for arrives in arrival_outcomes(source)])
             probs = probs[:, :, None] * own[:, None, :]
             probs = probs.reshape(len(probs), -1)

@@ -1,10 +1,8 @@
-"""The numbering of states, and how many there are.
+"""The numbering of the true states, and how many there are.
 
 The package's docstring explains the words. The number of a joint age or a phase has the first source as its leading
-digit, and tables over joint states have the shape (joint ages, phases).
-
-Pairs are numbered by falling monitor age, and within one monitor age by buffer age 0, then falling buffer age. So an
-idle slot nearly always leads to a lower number, which is what the passes rely on. Stored tables are in this order.
+digit, and tables over joint states have the shape (joint ages, phases). `age_pairs` gives the order of one
+source's pairs.
 """
 
 import math
@@ -12,18 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from baselines.mdp.age_pairs import AgePairs, pair_number, pairs_up_to
 from qaoi_gym import Scenario, Source
 from qaoi_gym.compiled.records import NONE
 from qaoi_gym.compiled.tables import LawTables
 from qaoi_gym.model.states import BUFFER_AGE, MONITOR_AGE, QUERY
-from qaoi_gym.support.compiling import helper, kernel, select
+from qaoi_gym.support.compiling import helper, kernel
 
 CHAIN_LAWS = ("process", "queries", "link", "battery")  # the digits of a phase
-
-
-def pair_count(max_age: int) -> int:
-    """The number of age pairs: those with 0 <= buffer_age <= monitor_age <= max_age."""
-    return (max_age + 1) * (max_age + 2) // 2
 
 
 def digit_sizes(source: Source, max_age: int) -> list[int]:
@@ -38,7 +32,7 @@ def digit_sizes(source: Source, max_age: int) -> list[int]:
 
 def own_shape(source: Source, max_age: int) -> tuple[int, int]:
     """One source's numbers of age pairs and of phases. With no buffer it has one pair, (0, 0)."""
-    return pair_count(max_age) if source.arm.has_buffer else 1, math.prod(digit_sizes(source, max_age))
+    return AgePairs.of(source, max_age).count, math.prod(digit_sizes(source, max_age))
 
 
 def table_shape(scenario: Scenario) -> tuple[int, int]:
@@ -59,29 +53,18 @@ def state_count(scenario: Scenario) -> int:
     return math.prod(table_shape(scenario))
 
 
-def pair_number(buffer_age: np.ndarray, monitor_age: np.ndarray, max_age: int) -> np.ndarray:
-    """The number of each age pair."""
-    older = pair_count(max_age) - (monitor_age + 1) * (monitor_age + 2) // 2
-    return older + np.where(buffer_age > 0, monitor_age + 1 - buffer_age, 0)
-
-
 @helper
 def _pair_of(law_tables: LawTables | None, state: np.ndarray, source: int, max_age: int) -> tuple[int, int]:
-    """`pair_number` for a kernel, and how many pairs the source has."""
-    if law_tables is not None:
+    """The source's age pair, and how many it has."""
+    if law_tables is not None:  # noqa: SIM102, since the compiler drops this test only if it stands alone
         if law_tables.laws[source].process.first != NONE:
             return 0, 1
-        if law_tables.laws[source].has_stand_in:
-            return np.int64(state[source, MONITOR_AGE]), max_age + 1  # type: ignore[return-value]
-    buffer_age = state[source, BUFFER_AGE]
-    monitor_age = state[source, MONITOR_AGE]
-    count = (max_age + 1) * (max_age + 2) >> 1
-    older = count - ((monitor_age + 1) * (monitor_age + 2) >> 1)
-    return older + select(buffer_age > 0, monitor_age + 1 - buffer_age, 0), count
+    pair = pair_number(state[source, BUFFER_AGE], state[source, MONITOR_AGE], max_age, max_age)
+    return pair, pairs_up_to(max_age, max_age)
 
 
 @helper
-def _phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> tuple[Any, int]:
+def phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> tuple[Any, int]:
     """The source's phase, and how many it has."""
     if law_tables is None:
         return np.int64(state[source, QUERY]), 2
@@ -109,7 +92,7 @@ def _phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> t
 @helper
 def source_row(law_tables: LawTables | None, state: np.ndarray, source: int, max_age: int) -> int:
     """The row of one source's state in a flattened table of that source alone."""
-    phase, count = _phase_of(law_tables, state, source)
+    phase, count = phase_of(law_tables, state, source)
     return _pair_of(law_tables, state, source, max_age)[0] * count + phase
 
 
@@ -120,7 +103,7 @@ def joint_row(law_tables: LawTables | None, state: np.ndarray, max_age: int) -> 
     joint_phase = 0
     phases = 1
     for source in range(len(state)):
-        phase, count = _phase_of(law_tables, state, source)
+        phase, count = phase_of(law_tables, state, source)
         pair, pair_total = _pair_of(law_tables, state, source, max_age)
         joint_age = joint_age * pair_total + pair
         joint_phase = joint_phase * count + phase
@@ -139,42 +122,3 @@ def joint_rows(scenario: Scenario, states: np.ndarray) -> np.ndarray:
 def find_rows(law_tables: LawTables | None, states: np.ndarray, max_age: int, rows: np.ndarray) -> None:
     for index in range(len(states)):
         rows[index] = joint_row(law_tables, states[index], max_age)
-
-
-def pairs(max_age: int) -> tuple[np.ndarray, np.ndarray]:
-    """The buffer age and the monitor age of each pair, in order."""
-    monitor_ages = np.arange(max_age, -1, -1)
-    monitor_age = np.repeat(monitor_ages, monitor_ages + 1)
-    within = np.arange(len(monitor_age)) - pair_number(np.zeros_like(monitor_age), monitor_age, max_age)
-    return np.where(within > 0, monitor_age + 1 - within, 0), monitor_age
-
-
-def phase_states(scenario: Scenario) -> np.ndarray:
-    """Each joint phase as a state, with the age pairs at 0: int (phases, sources, columns)."""
-    layout = scenario.state_layout
-    phase = np.arange(table_shape(scenario)[1])
-    states = np.zeros((len(phase), *layout.shape), dtype=np.int32)
-    for index, source in reversed(list(enumerate(scenario.sources))):
-        for law, size in reversed(list(zip(CHAIN_LAWS, digit_sizes(source, scenario.max_age), strict=True))):
-            phase, digit = np.divmod(phase, size)
-            if source.chain_size(law):
-                states[:, index, layout.column_of[law]] = digit
-            elif law in ("queries", "process"):
-                states[:, index, QUERY if law == "queries" else MONITOR_AGE] = digit
-    return layout.fill_in(states)
-
-
-def states_of_joint_ages(scenario: Scenario, joint_ages: np.ndarray) -> np.ndarray:
-    """All states with these joint ages, in table order: integers (states, sources, columns)."""
-    buffer_age, monitor_age = pairs(scenario.max_age)
-    states = np.tile(phase_states(scenario), (len(joint_ages), 1, 1, 1))
-    for source in reversed([index for index, source in enumerate(scenario.sources) if source.arm.has_buffer]):
-        joint_ages, pair = np.divmod(joint_ages, len(buffer_age))
-        states[:, :, source, BUFFER_AGE] = buffer_age[pair, None]
-        states[:, :, source, MONITOR_AGE] = monitor_age[pair, None]
-    return states.reshape(-1, *states.shape[2:])
-
-
-def all_states(scenario: Scenario) -> np.ndarray:
-    """Every joint state, in table order."""
-    return states_of_joint_ages(scenario, np.arange(table_shape(scenario)[0]))

@@ -9,9 +9,9 @@ from functools import reduce
 import numpy as np
 import scipy
 
-from baselines.mdp.grid import all_states
 from baselines.mdp.limits import check_matrices
 from baselines.mdp.model import Model
+from baselines.mdp.reduction import all_states
 from qaoi_gym import Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from baselines.mdp.ages import Ages
 from baselines.mdp.phases import Phases
+from baselines.mdp.reduction import Reduction
 from qaoi_gym import Scenario
 from qaoi_gym.model.budgets import TRANSMISSIONS, Budget
 
@@ -25,6 +26,7 @@ class Moves(NamedTuple):
     tuple's length, and unrolls the loops over sources.
     """
 
+    usable: np.ndarray
     jumps: np.ndarray
     drifts: np.ndarray
     drift_probs: np.ndarray
@@ -45,6 +47,7 @@ class Model:
     the scenario's `least_cost`, and each usage from its `least_uses`.
 
     Attributes:
+        reduction: The states that the model keeps. Given a scenario, it keeps all.
         shape: The numbers of joint ages and of phases.
         spending: What an action adds to the averages, as (cost rows, joint actions, averages).
         age_costs: What a query at each monitor age adds to them, as (1 + budgets, sources, ages).
@@ -54,10 +57,12 @@ class Model:
     stacked_matrices: Any = None
     """The joint actions' transition matrices, one below the other, once `factors` has needed them."""
 
-    def __init__(self, scenario: Scenario, clock: int = 1, signed: bool = False) -> None:
+    def __init__(self, states: Scenario | Reduction, clock: int = 1, signed: bool = False) -> None:
+        self.reduction = states if isinstance(states, Reduction) else Reduction.whole(states)
+        scenario = self.reduction.scenario
         self.scenario = scenario
-        self.ages = Ages.of(scenario)
-        self.phases = Phases(scenario, clock)
+        self.ages = Ages.of(self.reduction)
+        self.phases = Phases(self.reduction, clock)
         self.shape = len(self.ages.monitors), len(self.phases.states)
         self.timed_costs = clock if clock > 1 else 0
         self.spending = _spending(self.phases, self.timed_costs, signed)
@@ -83,6 +88,7 @@ class Model:
         self.action_type: np.dtype = np.dtype(np.uint8 if self.phase_tables is None else np.uint16)
         ages = self.ages
         self.moves = Moves(
+            usable=ages.usable,
             jumps=ages.jumps,
             drifts=ages.drifts,
             drift_probs=ages.drift_probs(scenario),

@@ -14,11 +14,11 @@ small to move any average, even if it stayed at the highest cost for ever, is le
 import numpy as np
 
 from baselines.mdp.factors import Factors
-from baselines.mdp.grid import states_of_joint_ages, table_shape
 from baselines.mdp.krylov import fixed_point
 from baselines.mdp.limits import check_exact
 from baselines.mdp.mass_passes import both_forms, mass_pass, visit_sums
 from baselines.mdp.model import Model
+from baselines.mdp.reduction import Reduction
 from baselines.mdp.reports import source_reports
 from qaoi_gym import Averages, InputError, NotConvergedError, Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
@@ -122,18 +122,20 @@ class Occupancy:
         return error * slot_error
 
 
-def tabulate(policy: StationaryPolicy, scenario: Scenario) -> np.ndarray:
-    """The policy's probabilities in every state, as (joint ages, phases, joint actions)."""
+def tabulate(policy: StationaryPolicy, states: Scenario | Reduction) -> np.ndarray:
+    """The policy's probabilities in all states, or in those that are kept, as (joint ages, phases, joint actions)."""
     if not is_stationary(policy):
         raise InputError(f"{type(policy).__name__} is not a stationary policy, so it has no table; simulate it instead")
-    policy.check_fits(scenario)
-    check_exact(scenario)
-    table = np.empty((*table_shape(scenario), scenario.action_layout.joint_count))
+    reduction = states if isinstance(states, Reduction) else Reduction.whole(states)
+    policy.check_fits(reduction.scenario)
+    if reduction.keeps_all_ages:
+        check_exact(reduction.scenario)
+    table = np.empty((*reduction.shape, reduction.scenario.action_layout.joint_count))
     step = max(1, _STATES_A_CALL // table.shape[1])
     for start in range(0, len(table), step):
         rows = table[start : start + step].reshape(-1, table.shape[2])
-        states = states_of_joint_ages(scenario, np.arange(start, min(start + step, len(table))))
-        rows[:] = checked_probabilities(policy.probabilities(states), rows.shape)
+        batch = reduction.states(np.arange(start, min(start + step, len(table))))
+        rows[:] = checked_probabilities(policy.probabilities(batch), rows.shape)
     return table
 
 
@@ -153,8 +155,9 @@ def evaluate_exact(policy: StationaryPolicy, scenario: ScenarioLike | None = Non
         NotConvergedError: If the discount is so near 1 that rounding keeps the result from 1e-7.
     """
     scenario = policy.scenario if scenario is None else Scenario.load(scenario)
-    table = tabulate(policy, scenario)
-    occupancy = Occupancy(Model(scenario, signed=True), table)
+    reduction = Reduction(scenario)
+    table = tabulate(policy, reduction)
+    occupancy = Occupancy(Model(reduction, signed=True), table)
     qaoi, transmissions, samples, *own = occupancy.averages().tolist()
     reports = source_reports(occupancy.model, occupancy.visits, occupancy.policy, occupancy.least_share)
     return Averages(qaoi, transmissions, samples, own_usage=tuple(own), sources=reports)

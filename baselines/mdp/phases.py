@@ -15,8 +15,8 @@ import scipy
 
 from baselines.mdp.ages import arrival_outcomes, outcome_bits, outcome_count
 from baselines.mdp.digits import Digit, digits_of
-from baselines.mdp.grid import phase_states
-from qaoi_gym import Chain, Scenario
+from baselines.mdp.reduction import Reduction
+from qaoi_gym import Chain
 from qaoi_gym.model.chain import DELIVERED, IDLE, LOST
 from qaoi_gym.model.states import MONITOR_AGE, QUERY
 
@@ -88,12 +88,16 @@ class Phases:
 
     _landings: np.ndarray | None = None  # those that can occur, if not all are kept
 
-    def __init__(self, scenario: Scenario, clock: int = 1) -> None:
+    def __init__(self, reduction: Reduction, clock: int = 1) -> None:
+        scenario = reduction.scenario
         self.scenario = scenario
-        self.states = phase_states(scenario)
+        self.states = reduction.phase_states
         sources = scenario.sources
         self._digits = [
-            one for index, source in enumerate(sources) for one in digits_of(index, source, scenario.max_age)
+            digit
+            for index, source in enumerate(sources)
+            for digit in digits_of(index, source, scenario.max_age)
+            if digit.law != "queries" or index not in reduction.leaders
         ]
         clocks = [digit for digit in self._digits if digit.law == "queries" and sources[digit.source].clock_period]
         if clock > 1 and all(digit.size != clock for digit in clocks):

@@ -39,7 +39,7 @@ def _peaks(
     """The share of slots that are peaks, by monitor age. `holders` are the joint actions with each of its actions."""
     layout = model.scenario.action_layout
     phases = model.phases
-    pairs = model.ages
+    pairs = model.ages.pairs[source]
     cap = model.scenario.max_age
     # The share of slots in which a packet is under way: an earlier slot's, and then each action's.
     sending = {}
@@ -58,8 +58,8 @@ def _peaks(
         sent_age = 0 if layout.samples[action] else pairs.buffer_age
         lowers = sent_age < np.minimum(pairs.monitor_age, cap - 1)
         delivered = np.einsum("cp,p->c", shares, phases.success(source, action))
-        delivered = np.where(lowers[pairs.pair_of[:, source]], delivered, 0.0)
-        peaks += np.bincount(pairs.monitors[:, source], delivered, cap + 1)
+        delivered = np.where(lowers[model.ages.pair_of[:, source]], delivered, 0.0)
+        peaks += np.bincount(model.ages.monitors[:, source], delivered, cap + 1)
     return peaks
 
 

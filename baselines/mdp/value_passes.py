@@ -95,6 +95,12 @@ def _is_allowed(tables: Tables, phase: int, action: int) -> bool:
 
 
 @helper
+def _is_usable(moves: Moves, joint_age: int, action: int) -> bool:
+    row = min(joint_age, len(moves.usable) - 1)
+    return moves.usable.flat[row * moves.usable.shape[1] + action]
+
+
+@helper
 def _charge(tables: Tables, charges: np.ndarray, phase: int, action: int) -> float:
     return charges.flat[cost_row(tables, phase) * charges.shape[1] + action]
 
@@ -133,6 +139,8 @@ def _choose_actions(
         lowest[phase] = idle[phase] if _is_allowed(tables, phase, 0) else np.inf
         actions.flat[joint_age * phases + phase] = 0
     for action in range(1, charges.shape[1]):
+        if not _is_usable(moves, joint_age, action):
+            continue
         for phase in range(phases):
             value = _after_action(moves, tables, after, joint_age, phase, action, outcomes)
             value += _charge(tables, charges, phase, action)
@@ -311,4 +319,5 @@ def fill_savings(fields: tuple, tables: Tables, after: np.ndarray, savings: np.n
             idle = _after_action(moves, tables, after, joint_age, phase, 0, outcomes)
             for action in range(savings.shape[2]):
                 saving = idle - _after_action(moves, tables, after, joint_age, phase, action, outcomes)
-                savings[joint_age, phase, action] = saving if _is_allowed(tables, phase, action) else 0.0
+                is_open = _is_allowed(tables, phase, action) and _is_usable(moves, joint_age, action)
+                savings[joint_age, phase, action] = saving if is_open else 0.0

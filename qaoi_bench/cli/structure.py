@@ -6,7 +6,7 @@ from typing import Any
 
 import baselines
 from baselines.lp.thresholds import by_other_columns
-from baselines.mdp.grid import all_states
+from baselines.mdp.reduction import all_states
 from baselines.mdp.source_tables import alone, distinct_sources, source_rows
 from qaoi_bench.cli.output import note, table
 from qaoi_gym import Scenario

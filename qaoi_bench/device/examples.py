@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from baselines.mdp.grid import digit_sizes, own_shape, pairs
+from baselines.mdp.age_pairs import AgePairs
+from baselines.mdp.grid import digit_sizes, own_shape
 from baselines.mdp.source_tables import (
     as_rows,
     budget_places,
@@ -69,7 +70,9 @@ def features_of(source: Source, scenario: Scenario, rows: np.ndarray) -> np.ndar
         features[:, [_MONITOR_AGE, _PROCESS]] = features[:, [_PROCESS, _MONITOR_AGE]]
         return features
     pair, phase = np.divmod(rows, own_shape(source, max_age)[1])
-    buffer_age, monitor_age = (ages[pair] for ages in pairs(max_age if source.arm.has_buffer else 0))
+    pairs = AgePairs.of(source, max_age)
+    buffer_age = pairs.buffer_age[pair]
+    monitor_age = pairs.monitor_age[pair]
     digits = np.unravel_index(phase, digit_sizes(source, max_age))
     return np.column_stack([buffer_age, monitor_age, monitor_age - buffer_age, *digits])
 

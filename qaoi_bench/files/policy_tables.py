@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from baselines.mdp.grid import all_states
 from baselines.mdp.occupancy import tabulate
+from baselines.mdp.reduction import all_states
 from baselines.mdp.source_tables import alone, as_rows, first_rows
 from baselines.policies.index import IndexPolicy
 from baselines.policies.truncated import TruncatedPolicy

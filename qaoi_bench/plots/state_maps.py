@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from baselines.mdp.grid import all_states
 from baselines.mdp.limits import check_exact
+from baselines.mdp.reduction import all_states
 from qaoi_bench.files.plain_text import for_plot
 from qaoi_bench.files.tables import distinct_columns
 from qaoi_bench.plots.map_slices import action_shares

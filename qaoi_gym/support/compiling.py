@@ -18,9 +18,9 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import caching, event, serialize, sigutils
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import intrinsic, is_jitted, overload
+from numba.extending import intrinsic, is_jitted, overload, register_jitable
 
-from qaoi_gym.support.kernel_sources import digest_of
+from qaoi_gym.support.kernel_sources import SHARED_HELPER, digest_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -152,6 +152,12 @@ def vectorised_kernel(function: Function) -> Function:
 def helper(function: Function) -> Function:
     """A piece of a kernel, which the compiler copies into each caller. Python cannot call it."""
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def shared_helper(function: Function) -> Function:
+    """A helper that Python can call too, as the plain function that it is."""
+    vars(function)[SHARED_HELPER] = True
+    return cast(Function, register_jitable(_nrt=False, forceinline=True)(function))
 
 
 def allow_in_kernels(function: Function, choose: Callable[..., Any]) -> None:

@@ -7,11 +7,13 @@ defined, and it turns a named tuple's fields into positions.
 import hashlib
 from collections.abc import Callable, Iterator
 from numbers import Number
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, get_args
 
 import numpy as np
 from numba.extending import is_jitted
+
+SHARED_HELPER = "is_shared_helper"  # the attribute that marks a plain function as a part of kernels
 
 
 def digest_of(function: Callable[..., Any]) -> str:
@@ -46,6 +48,8 @@ def _value(value: Any, attributes: list[str], seen: set[int]) -> Iterator[str]:
     if is_jitted(value):
         yield value.py_func.__name__
         yield from _function(value.py_func, seen)
+    elif isinstance(value, FunctionType) and SHARED_HELPER in vars(value):
+        yield from _function(value, seen)
     elif isinstance(value, CodeType):
         yield f"{value.co_code.hex()} {value.co_names}"
         yield from _value(value.co_consts, attributes, seen)

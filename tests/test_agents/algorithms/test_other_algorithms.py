@@ -21,7 +21,7 @@ from agents.model_intake import frozen_policy
 from agents.neural.channel_sampling import Picker
 from agents.neural.networks import BLOCKED
 from agents.training.catalogue import make_agent
-from baselines.mdp.grid import all_states
+from baselines.mdp.reduction import all_states
 from qaoi_gym import InputError, Scenario, Source, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended")

@@ -12,7 +12,7 @@ from cases import MIXED, SMALL, SMALL_TIGHT
 import baselines
 import qaoi_bench
 from agents import CPO, FOCOPS, PPOLagrangian, SACLagrangian
-from baselines.mdp.grid import all_states
+from baselines.mdp.reduction import all_states
 from qaoi_gym import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:training ended")

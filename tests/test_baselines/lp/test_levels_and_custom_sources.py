@@ -9,7 +9,8 @@ from folders import TESTS
 
 import baselines
 from baselines.lp.pools import Pooled
-from baselines.mdp.grid import all_states, table_shape
+from baselines.mdp.grid import table_shape
+from baselines.mdp.reduction import all_states
 from baselines.policies.table import TablePolicy
 from qaoi_gym import Chain, Guard, InfeasibleError, InputError, QAoIEnv, Scenario, Source, simulate
 

@@ -6,8 +6,9 @@ from cases import DEFAULT, SHORT_SIGHTED, SMALL, SMALL_TIGHT, awkward_scenario
 from baselines import evaluate_exact, solve_exact, solve_plain_lp, solve_relaxed
 from baselines.lp import column_generation
 from baselines.lp.master import Master
-from baselines.mdp.grid import all_states, table_shape
+from baselines.mdp.grid import table_shape
 from baselines.mdp.krylov import fixed_point
+from baselines.mdp.reduction import all_states
 from baselines.policies.table import TablePolicy
 from qaoi_gym import NotConvergedError, Scenario, Source, TooLargeError
 

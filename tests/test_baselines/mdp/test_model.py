@@ -22,9 +22,10 @@ from cases import (
 
 from baselines import matrices
 from baselines.lp.plain_lp import transition_matrices
-from baselines.mdp.grid import all_states, state_count, table_shape
+from baselines.mdp.grid import state_count, table_shape
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy
+from baselines.mdp.reduction import all_states
 from baselines.policies.table import find_rows
 from qaoi_gym.compiled.tables import LawTables
 from qaoi_gym.model.slot import State, play_slot

@@ -6,8 +6,8 @@ from cases import MIXED, laws_scenario, processes_scenario
 
 from baselines import evaluate_exact, solve_exact, whittle_indices, whittle_policy
 from baselines.lp.plain_lp import state_action_costs, transition_matrices
-from baselines.mdp.grid import all_states
 from baselines.mdp.model import Model
+from baselines.mdp.reduction import all_states
 from qaoi_gym import Chain, InputError, Scenario, Source
 
 

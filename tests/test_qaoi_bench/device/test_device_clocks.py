@@ -10,7 +10,7 @@ from folders import ROOT
 
 import baselines
 import qaoi_bench
-from baselines.mdp.grid import all_states
+from baselines.mdp.reduction import all_states
 from qaoi_bench.device import clocks, figures
 from qaoi_gym import InputError, Level, Scenario, Source, simulate
 

@@ -84,7 +84,7 @@ def test_a_stock_model_becomes_the_policy_that_it_plays(name, observation):
     import stable_baselines3
     import torch
 
-    from baselines.mdp.grid import all_states
+    from baselines.mdp.reduction import all_states
 
     model = getattr(stable_baselines3, name)(
         "MlpPolicy", gym.make("QAoI-v0", scenario=SMALL, observation=observation), seed=0
