@@ -11,8 +11,9 @@ from baselines.lp.feasibility import make_feasible
 from baselines.mdp.model import Model, counted_budgets
 from baselines.mdp.occupancy import Occupancy
 from baselines.mdp.pricing import PricedProblem
+from baselines.mdp.reduction import Reduction
 from baselines.mdp.reports import source_reports
-from qaoi_gym import InfeasibleError, Scenario, SourceReport
+from qaoi_gym import InfeasibleError, SourceReport
 from qaoi_gym.model.budgets import Budget
 
 _UNSEEN = 1e-10  # of any average: what the actions given to unvisited states may change
@@ -37,8 +38,8 @@ class Evaluated(NamedTuple):
 class Block:
     """The oracle over a model's deterministic policies. A column's recipe is {number of a policy: its weight}."""
 
-    def __init__(self, scenario: Scenario, clock: int = 1) -> None:
-        self.model = Model(scenario, clock)
+    def __init__(self, reduction: Reduction, clock: int = 1) -> None:
+        self.model = Model(reduction, clock)
         self.priced = PricedProblem(self.model)
         self.columns: list[Column] = []
         self._numbers: dict[bytes, int] = {}  # by the compressed actions, so that many policies fit

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from baselines.mdp.grid import own_shape
 from baselines.mdp.model import Model
 from baselines.mdp.phases import time_shares
 from qaoi_gym import Scenario
@@ -33,7 +32,7 @@ def without_clock(model: Model, table: np.ndarray) -> np.ndarray:
 
     A policy's tables read only the source's state. Where that does not tell the time, they hold the mean over times.
     """
-    joint_ages, phases = own_shape(model.scenario.sources[0], model.scenario.max_age)
+    joint_ages, phases = model.reduction.shape
     if phases == model.shape[1]:
         return table.reshape(joint_ages * phases, -1)
     shares = model.phases.shares[model.phases.pattern_of].reshape(phases, -1)

@@ -12,30 +12,37 @@ import numpy as np
 
 from baselines.lp.blocks import Block, OwnBudgets, mixed_recipe
 from baselines.lp.column_generation import Column
+from baselines.mdp.reduction import KeptAges, Reduction
 from baselines.mdp.source_tables import alone, budget_places, distinct_sources, first_sources
 from baselines.mdp.threads import thread_pool
+from baselines.mdp.unbuffered import tabled_ages
 from qaoi_gym import Scenario
 from qaoi_gym.support.machine import threads
 
 Result = TypeVar("Result")
-_THREADED_STATES = 10_000  # below this, a pass is too short to pay for handing over the interpreter lock
+_THREADED_PAIRS = 5_000  # below this, a pass is too short to pay for handing over the interpreter lock
 
 
 class Crowd:
-    """The oracle over all distinct sources. A column's recipe is the number of one offered column for each block."""
+    """The oracle over all distinct sources. A column's recipe is the number of one offered column for each block.
 
-    def __init__(self, scenario: Scenario, clock: int) -> None:
+    The blocks have the buffer ages of the sources' own tables, unless `kept` gives their number for each source.
+    """
+
+    def __init__(self, scenario: Scenario, clock: int, kept: KeptAges | None = None) -> None:
         distinct = distinct_sources(scenario)
         places = budget_places(scenario)
         budgets = [[scenario.budget_list[place] for place in places[first]] for first in first_sources(scenario)]
         self.counts = np.array(list(distinct.values()))
         sources = list(distinct)
-        has_ages = any(source.arm.has_buffer for source in sources)
-        states = (scenario.max_age + 1) * (scenario.max_age + 2)
-        self._threaded = len(sources) > 1 and has_ages and states >= _THREADED_STATES
+        if kept is None:
+            own_ages = [tabled_ages(source, scenario) for source in sources]
+        else:
+            own_ages = [kept[first] for first in first_sources(scenario)]
+        reductions = [Reduction(alone(one, scenario), [ages]) for one, ages in zip(sources, own_ages, strict=True)]
+        self._threaded = len(sources) > 1 and max(one.shape[0] for one in reductions) >= _THREADED_PAIRS
         self.parts = self.for_each(
-            lambda index: OwnBudgets(Block(alone(sources[index], scenario), clock), budgets[index]),
-            range(len(sources)),
+            lambda index: OwnBudgets(Block(reductions[index], clock), budgets[index]), range(len(sources))
         )
         self._offers = [[column] for column in self.for_each(lambda index: self.parts[index].first_column())]
         self._averages = self._latest()  # (blocks, offers, what the crowd adds up)

@@ -13,14 +13,16 @@ probability x(s, a) / Σ_a x(s, a).
 
 The LP is never written out. `column_generation` mixes deterministic policies, each of which `mdp.pricing` finds as the
 best at some prices of the budgets. It stops when the mix is within 1e-7 of the Lagrangian lower bound.
+
+The search is on the fewest states that are known to give the same optimum (see `mdp.reduction`). If some source never
+needs to resend, it is first tried with no sampling budget and without that source's buffer age. A solution that keeps
+the sampling budget anyway is optimal, with the price 0 for it.
 """
 
+import contextlib
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from baselines.lp.blocks import Block, PackedPolicy, mixed_recipe
 from baselines.lp.certified import (
     ban_prices,
     final_tolerance,
@@ -28,28 +30,21 @@ from baselines.lp.certified import (
     wanted_gap,
     warn_of_default_budgets,
 )
-from baselines.lp.column_generation import GapProgress, Guess, Optimum, Problem, generate_columns
-from baselines.lp.feasibility import make_feasible
+from baselines.lp.column_generation import GapProgress
+from baselines.lp.joint_search import JointSearch
 from baselines.lp.negative_costs import solve_to_size
-from baselines.lp.relaxed import rough_optimum
-from baselines.lp.rough_block import RoughBlock
+from baselines.lp.relaxed_start import RelaxedStart
 from baselines.lp.solutions import Solution, figures_of, true_prices
-from baselines.mdp.grid import state_count
 from baselines.mdp.limits import check_exact
 from baselines.mdp.model import counted_budgets
 from baselines.mdp.occupancy import evaluate_exact
-from baselines.mdp.source_tables import (
-    budget_places,
-    table_places,
-)
-from baselines.mdp.threads import thread_pool
+from baselines.mdp.reduction import Reduction
 from baselines.policies.table import TablePolicy
-from qaoi_gym import Scenario
+from qaoi_gym import InfeasibleError, NotConvergedError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.support.machine import threads
 
-_GUESSED_STATES = 20_000  # below this, the exact solve is over before the relaxed one would have paid
-_START_GAP = 3e-4  # the relaxed prices are some percent off the exact ones anyway
+_GUESSED_STATES = 20_000  # below this, a solve is over before a relaxed one or a try on fewer states would pay
+_ROUGH_USAGE = 1e-3  # the most that a rough search is off in a usage, relatively
 
 
 def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) -> Solution[TablePolicy]:
@@ -82,59 +77,47 @@ def _with_true_costs(found: Solution[TablePolicy], first: Solution[TablePolicy])
 
 
 def _solve_jointly(scenario: Scenario, size: float | None, progress: GapProgress | None) -> Solution[TablePolicy]:
-    block = Block(scenario)
-    budgets = counted_budgets(scenario)
-    problem = Problem(block, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
-    names = [budget.setting for budget in scenario.budget_list]
-    others = ["exactly"] if scenario.exactly else []
-    problem = make_feasible(problem, list(block.columns), names, scenario.action_layout.least_uses, others)
-    guess = None
+    # A budget of 0 is priced so that no state would spend it, even one that never occurs.
+    has_bans = not counted_budgets(scenario).all()
+    reduction = Reduction.whole(scenario) if has_bans else Reduction(scenario)
+    is_large = reduction.size >= _GUESSED_STATES
+    start = None
+    if is_large and scenario.num_sources > 1:
+        with contextlib.suppress(InfeasibleError):  # the joint search gives the better advice
+            start = RelaxedStart(scenario)
+    if is_large and not has_bans and not (start and start.samples_are_scarce):
+        fewer = Reduction.for_free_samples(scenario)
+        with contextlib.suppress(InfeasibleError, NotConvergedError):  # the verdict is for all states to give
+            if not fewer.keeps_all_ages and (solution := _solve_on(fewer, start, size, progress)):
+                return solution
+    solution = _solve_on(reduction, start, size, progress)
+    assert solution is not None
+    return solution
+
+
+def _solve_on(
+    reduction: Reduction, start: RelaxedStart | None, size: float | None, progress: GapProgress | None
+) -> Solution[TablePolicy] | None:
+    """Solve on these states. If they lack a buffer age and the sampling budget binds, return `None`."""
+    scenario = reduction.scenario
+    search = JointSearch(reduction, samples_are_free=not reduction.keeps_all_ages)
+    block = search.block
+    if start is not None:
+        search.start_from(start.guess, start.values_over(reduction))
     rough = None
-    if (scenario.num_sources > 1 or not scenario.has_ages) and state_count(scenario) >= _GUESSED_STATES:
-        start = _start_from_relaxed(block, problem) if scenario.num_sources > 1 else None
-        rough = _search_roughly(block, problem, start, progress)
-        guess = Guess(rough.prices, rough.value)
-    optimum = solve_certified(problem, list(block.columns), scenario, guess, progress, size, rough)
-    _, values = block.priced.solve(problem.weights_at(optimum.prices), final_tolerance(scenario, optimum, size))
+    if reduction.size >= _GUESSED_STATES and (scenario.num_sources > 1 or not scenario.has_ages):
+        rough = search.search_roughly(wanted_gap, progress)
+        if search.overspends_samples(rough, _ROUGH_USAGE):
+            return None
+        rough = search.confirm(rough, wanted_gap(rough.value))
+    optimum = solve_certified(search.problem, list(block.columns), scenario, search.guess, progress, size, rough)
+    if search.overspends_samples(optimum):
+        return None
     prices = optimum.prices
-    if not budgets.all():
+    _, values = block.priced.solve(search.problem.weights_at(prices), final_tolerance(scenario, optimum, size))
+    if block.priced.banned.any():
         prices = ban_prices(block.priced, block.priced.savings(values), prices)
     del values
-    table, reports = block.table(mixed_recipe([(weight, column.recipe) for weight, column in optimum.mix]))
+    table, reports = search.table(optimum)
     figures = figures_of(scenario, optimum, optimum.averages, prices)
-    return Solution(scenario, "exact", policy=TablePolicy(scenario, table), sources=reports, **figures)
-
-
-def _search_roughly(block: Block, problem: Problem, guess: Guess | None, progress: GapProgress | None) -> Optimum:
-    """Search with roughly evaluated policies, and give the block those that the search ends on.
-
-    The result's lower bound is proved at its prices. Its value and its mix are estimates.
-    """
-    known = list(block.columns)
-    oracle = RoughBlock(block, min(column.averages[0] for column in known) if guess is None else guess.value)
-    rough = generate_columns(replace(problem, oracle=oracle), known, wanted_gap, guess, progress)
-    with thread_pool(threads()) as pool:
-        policies = [column.recipe for _, column in rough.mix if isinstance(column.recipe, PackedPolicy)]
-        evaluated = pool.map(block.evaluated, policies)
-        proof = pool.submit(block.priced.solve, problem.weights_at(rough.prices), wanted_gap(rough.value))
-        for policy in evaluated:
-            block.keep(policy)
-        bound, _ = proof.result()
-    return replace(rough, lower_bound=problem.bound_at(rough.prices, bound))
-
-
-def _start_from_relaxed(block: Block, problem: Problem) -> Guess:
-    """Give the block the sum of the sources' own values, and return the relaxed LP's prices."""
-    scenario = block.model.scenario
-    crowd, optimum = rough_optimum(scenario, _START_GAP)
-    values = np.zeros((1, 1))
-    prices = np.zeros(len(scenario.budgets))
-    for place, budgets in zip(table_places(scenario), budget_places(scenario), strict=True):
-        part = crowd.parts[place]
-        weights = np.array([1, *optimum.prices])
-        part.best(weights, _START_GAP * optimum.value)
-        own = part.block.priced.solve(part.all_weights(weights), _START_GAP * optimum.value)[1].states
-        values = (values[:, None, :, None] + own[None, :, None, :]).reshape(len(values) * len(own), -1)
-        prices[budgets] = part.all_weights(weights)[1:]
-    block.priced.start_from(values, problem.weights_at(prices))
-    return Guess(prices, optimum.value)
+    return Solution(scenario, "exact", policy=TablePolicy.spread_from(reduction, table), sources=reports, **figures)

@@ -12,9 +12,11 @@ from baselines.mdp.limits import check_exact, fewer_states
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy, evaluate_exact
 from baselines.mdp.pricing import PricedProblem
+from baselines.mdp.reduction import Reduction
 from baselines.mdp.reports import source_reports
 from baselines.policies.table import TablePolicy
 from qaoi_gym import NotConvergedError, Scenario, SourceReport
+from qaoi_gym.model.budgets import SAMPLES
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.policies.base import one_hot
 from qaoi_gym.simulation.reports import mean_absolute_cost
@@ -80,7 +82,8 @@ def solve_priced(scenario: ScenarioLike, prices: Sequence[float] | np.ndarray) -
 
 def _solve(scenario: Scenario, size: float | None, weights: np.ndarray) -> PricedSolution:
     """With a `size`, the gap is also brought within its share of that, and is left for the caller to judge."""
-    model = Model(scenario)
+    reduction = Reduction(scenario) if weights[1 + SAMPLES] else Reduction.for_free_samples(scenario)
+    model = Model(reduction)
     priced = PricedProblem(model, keeps_bans=False)
     least = np.append(scenario.least_cost, scenario.action_layout.least_uses)
     floor = float(weights @ least)
@@ -99,9 +102,10 @@ def _solve(scenario: Scenario, size: float | None, weights: np.ndarray) -> Price
             f"the priced optimum is only known to lie between {bound + floor:.9g} and {value + floor:.9g}; "
             f"use a discount further from 1, flatten the highest costs, or {fewer_states(scenario)}"
         )
-    policy = TablePolicy(scenario, one_hot(priced.actions, model.joint_count))
+    table = one_hot(priced.actions, model.joint_count)
     qaoi, *usage = (occupancy.averages() + least).tolist()
-    reports = source_reports(model, occupancy.visits, policy.table, occupancy.least_share)
+    reports = source_reports(model, occupancy.visits, table, occupancy.least_share)
+    policy = TablePolicy.spread_from(reduction, table)
     bound = value - abs(value - bound)
     prices = tuple(weights[1:].tolist())
     return PricedSolution(scenario, prices, value + floor, bound + floor, qaoi, tuple(usage), policy, reports)

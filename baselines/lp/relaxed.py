@@ -39,6 +39,7 @@ from baselines.lp.savings import SavingsTables, source_savings
 from baselines.lp.solutions import RelaxedSolution, RoughRelaxedSolution, figures_of, true_prices
 from baselines.mdp.limits import check_relaxed
 from baselines.mdp.model import counted_budgets
+from baselines.mdp.reduction import KeptAges
 from baselines.mdp.source_tables import (
     budget_places,
     carried_over,
@@ -48,6 +49,7 @@ from baselines.mdp.source_tables import (
     source_table_shape,
     table_places,
 )
+from baselines.mdp.unbuffered import in_table_order
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import InfeasibleError, Scenario, SourceReport
 from qaoi_gym.model.scenario import ScenarioLike
@@ -84,17 +86,21 @@ def solve_relaxed(
 
 def _solve_relaxed(scenario: Scenario, clocked: bool = True, progress: GapProgress | None = None) -> RelaxedSolution:
     clock = clock_length(scenario) if clocked else 1
-    check_relaxed(scenario, clock, with_stand_ins=True)
+    _check_size(scenario, clock)
     if scenario.exactly or scenario.capacities:
         return _solve_with_limits(scenario, clock, progress)
-    if scenario.stand_ins:
-        return _carried_over(_solve_relaxed(_with_stand_ins(scenario), clocked, progress), scenario)
     return solve_to_size(scenario, partial(_solve_pooled, clock=clock, progress=progress), _with_true_own_costs)
 
 
-def _crowd_problem(scenario: Scenario, clock: int = 1) -> tuple[Crowd, Problem, list]:
+def _check_size(scenario: Scenario, clock: int) -> None:
+    # A custom source can take more samples than sends. They may then be scarce, and a resend may pay.
+    may_be_scarce = any("samples" in (source.uses or ()) for source in distinct_sources(scenario))
+    check_relaxed(scenario, clock, as_tabled=not may_be_scarce)
+
+
+def _crowd_problem(scenario: Scenario, clock: int = 1, kept: KeptAges | None = None) -> tuple[Crowd, Problem, list]:
     """The relaxed LP's oracle, its problem, and columns of which some mix keeps the budgets."""
-    crowd = Crowd(scenario, clock)
+    crowd = Crowd(scenario, clock, kept)
     shared = [budget for budget in scenario.budget_list if budget.source is None]
     budgets = np.append(counted_budgets(scenario)[shared_budgets(scenario)], clock_budgets(scenario, clock))
     problem = Problem(crowd, np.eye(1 + len(budgets))[0], 1 + np.arange(len(budgets)), budgets)
@@ -111,8 +117,8 @@ def _crowd_problem(scenario: Scenario, clock: int = 1) -> tuple[Crowd, Problem, 
     return crowd, make_feasible(problem, columns, names, least_uses, others), columns
 
 
-def rough_optimum(scenario: Scenario, gap: float) -> tuple[Crowd, Optimum]:
-    crowd, problem, columns = _crowd_problem(scenario)
+def rough_optimum(scenario: Scenario, gap: float, kept: KeptAges | None = None) -> tuple[Crowd, Optimum]:
+    crowd, problem, columns = _crowd_problem(scenario, kept=kept)
     return crowd, generate_columns(problem, columns, lambda value: gap * value)
 
 
@@ -120,10 +126,8 @@ def solve_relaxed_roughly(scenario: Scenario, similar: RoughRelaxedSolution | No
     """Solve the relaxed LP to about 1e-5, starting at the prices of a `similar` scenario's solution."""
     if scenario.least_cost < 0 or scenario.exactly or scenario.capacities:
         return RoughRelaxedSolution.of(_solve_relaxed(scenario))
-    if scenario.stand_ins:
-        return solve_relaxed_roughly(_with_stand_ins(scenario), similar)._replace(scenario=scenario)
     clock = clock_length(scenario)
-    check_relaxed(scenario, clock)
+    _check_size(scenario, clock)
     crowd, problem, columns = _crowd_problem(scenario, clock)
     is_usable = similar is not None and len(similar.prices) == len(problem.budgets) and similar.qaoi > 0
     guess = Guess(similar.prices, similar.qaoi) if similar is not None and is_usable else None
@@ -158,10 +162,6 @@ class _SourceResult(NamedTuple):
     usage: np.ndarray
     prices: np.ndarray
     report: SourceReport
-
-
-def _with_stand_ins(scenario: Scenario) -> Scenario:
-    return scenario.replace(sources=[scenario.stand_ins.get(source, source) for source in scenario.sources])
 
 
 def _solve_with_limits(scenario: Scenario, clock: int, progress: GapProgress | None) -> RelaxedSolution:
@@ -241,7 +241,8 @@ def _solve_blocks(scenario: Scenario, size: float | None, clock: int, progress: 
         budgets = slice(1, len(block.model.age_costs))
         block.priced.solve(prices, tolerance)
         table, (report,) = block.table(share.recipe)
-        own_wishes[index][...] = without_clock(block.model, table)[:, 1:]
+        source = block.model.scenario.sources[0]
+        own_wishes[index][...] = in_table_order(without_clock(block.model, table)[:, 1:], source, scenario)
         own = source_savings(block.priced, prices, tolerance, scale)
         savings.fill(index, own)
         all_prices = ban_prices(block.priced, np.pad(own.values, ((0, 0), (1, 0))), prices[budgets])

@@ -10,6 +10,7 @@ from baselines.lp.clock import without_clock
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.source_tables import alone, distinct_sources, own_prices, source_parts, source_table_shape
+from baselines.mdp.unbuffered import in_table_order
 from qaoi_gym import Scenario
 
 _LATE_STEP = 0.3  # the rise in a late share's price from which a slope is taken, relative to it or to the QAoI
@@ -42,6 +43,8 @@ class SavingsTables:
 
     def __init__(self, scenario: Scenario) -> None:
         shape = source_table_shape(scenario)
+        self._scenario = scenario
+        self._sources = list(distinct_sources(scenario))
         self.values = np.zeros(shape)
         self.late = np.zeros(shape) if any(budget.is_lateness for budget in scenario.budget_list) else None
         self._parts = [source_parts(table, scenario) for table in (self.values, self.late) if table is not None]
@@ -49,7 +52,7 @@ class SavingsTables:
     def fill(self, place: int, savings: Savings) -> None:
         for parts, own in zip(self._parts, savings, strict=False):
             if own is not None:
-                parts[place][...] = own
+                parts[place][...] = in_table_order(own, self._sources[place], self._scenario)
 
 
 def savings_when_busy(

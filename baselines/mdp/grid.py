@@ -90,10 +90,13 @@ def phase_of(law_tables: LawTables | None, state: np.ndarray, source: int) -> tu
 
 
 @helper
-def source_row(law_tables: LawTables | None, state: np.ndarray, source: int, max_age: int) -> int:
-    """The row of one source's state in a flattened table of that source alone."""
+def source_row(places: np.ndarray, law_tables: LawTables | None, state: np.ndarray, source: int, max_age: int) -> Any:
+    """The row of one source's state in a per-source table, whose `places` are from `source_tables.row_places`."""
+    place = places[source]
     phase, count = phase_of(law_tables, state, source)
-    return _pair_of(law_tables, state, source, max_age)[0] * count + phase
+    if place.rows_an_age:
+        return np.uint64(place.first + state[source, MONITOR_AGE] * place.rows_an_age + phase % place.rows_an_age)
+    return np.uint64(place.first + _pair_of(law_tables, state, source, max_age)[0] * count + phase)
 
 
 @helper

@@ -10,6 +10,7 @@ import numpy as np
 from baselines.mdp.ages import arrival_outcomes, outcome_count
 from baselines.mdp.digits import digits_of
 from baselines.mdp.grid import own_shape, state_count, table_shape
+from baselines.mdp.unbuffered import row_count
 from qaoi_gym import Scenario, Source, TooLargeError
 from qaoi_gym.model.actions import MAX_JOINT_ACTIONS
 from qaoi_gym.model.source import moves_of
@@ -96,11 +97,16 @@ def check_exact(scenario: Scenario) -> None:
         )
 
 
-def check_relaxed(scenario: Scenario, clock: int = 1, with_stand_ins: bool = False) -> None:
-    """Refuse a relaxed problem that is too large. A `clock` multiplies the states of sources that lack it."""
-    sources = {scenario.stand_ins.get(source, source) if with_stand_ins else source for source in scenario.sources}
-    times = {source: 1 if source.clock_period == clock else clock for source in sources}
-    sizes = [count * math.prod(own_shape(source, scenario.max_age)) for source, count in times.items()]
+def check_relaxed(scenario: Scenario, clock: int = 1, as_tabled: bool = False) -> None:
+    """Refuse a relaxed problem that is too large.
+
+    A `clock` multiplies the states of sources that lack it. With `as_tabled`, an unbuffered source has no buffer age.
+    """
+    times = {source: 1 if source.clock_period == clock else clock for source in set(scenario.sources)}
+    sizes = [
+        count * (row_count(source, scenario) if as_tabled else math.prod(own_shape(source, scenario.max_age)))
+        for source, count in times.items()
+    ]
     levels = max(source.arm.levels for source in times)
     if obstacle := _obstacle(sum(sizes), MAX_RELAXED_STATES // levels, _RELAXED_BYTES_A_STATE * levels):
         raise RelaxedTooLargeError(

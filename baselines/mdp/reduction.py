@@ -128,13 +128,23 @@ class Reduction:
             usable[:, needs_packet] &= self.pairs[index].may_send[pair, None]
         return usable
 
-    def phase_numbers(self, states: np.ndarray) -> np.ndarray:
-        """The phase that stands for each state (states, sources, columns). Where clocks disagree, a leader's counts."""
-        phases = np.zeros(len(states), dtype=np.int64)
-        for index, source in enumerate(self.scenario.sources):
-            for law, size in zip(CHAIN_LAWS, self.digit_sizes[index], strict=True):
-                if size > 1:
-                    phases = phases * size + states[:, index, _column_of(law, source, self.scenario)]
+    def phase_offsets(self) -> list[np.ndarray]:
+        """What each of each source's true phases adds to the number of a phase. A follower's clock adds nothing."""
+        offsets = []
+        strides = _strides([math.prod(sizes) for sizes in self.digit_sizes])
+        for source, sizes, stride in zip(self.scenario.sources, self.digit_sizes, strides, strict=True):
+            true_sizes = digit_sizes(source, self.scenario.max_age)
+            digits = np.unravel_index(np.arange(math.prod(true_sizes)), true_sizes)
+            offsets.append(stride * np.ravel_multi_index(digits, sizes, mode="clip"))
+        return offsets
+
+    def own_phases(self, index: int) -> np.ndarray:
+        """One source's true phase in each phase."""
+        source = self.scenario.sources[index]
+        phases = np.zeros(self.shape[1], dtype=np.int64)
+        for law, size in zip(CHAIN_LAWS, digit_sizes(source, self.scenario.max_age), strict=True):
+            if size > 1:
+                phases = phases * size + self.phase_states[:, index, _column_of(law, source, self.scenario)]
         return phases
 
     def spread(self, table: np.ndarray, over: "Reduction") -> np.ndarray:
@@ -146,7 +156,8 @@ class Reduction:
             joint_ages = (joint_ages[:, None] * own.count + own.number(other.buffer_age, other.monitor_age)).ravel()
         if over.leaders == self.leaders:
             return table[joint_ages]
-        return table[np.ix_(joint_ages, self.phase_numbers(over.phase_states))]
+        phases = [offsets[over.own_phases(index)] for index, offsets in enumerate(self.phase_offsets())]
+        return table[np.ix_(joint_ages, np.sum(phases, axis=0))]
 
 
 def all_states(scenario: Scenario) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 Polls with a `phase` come round whatever any policy does. If one source's period divides another's, the reading of the
 longer clock tells that of the shorter in every slot. The other combinations of readings never occur. So leaving them
-out is exact for every scenario and every policy.
+out is exact for every scenario and every policy. A log can still show such a combination, and a policy then goes by
+the longer clock, or of equal ones by the first.
 """
 
 import numpy as np

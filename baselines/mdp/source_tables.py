@@ -1,16 +1,23 @@
 """The layout of tables over each distinct source's own states, which the relaxed LP fills and policies read."""
 
-import math
 from collections import Counter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from baselines.mdp.grid import own_shape, source_row
+from baselines.mdp.grid import source_row
 from baselines.mdp.limits import check_relaxed
+from baselines.mdp.reduction import Reduction
+from baselines.mdp.unbuffered import in_table_order, is_unbuffered, row_count, rows_an_age, tabled_ages
 from qaoi_gym import InputError, Scenario, Source
+from qaoi_gym.compiled.records import record
 from qaoi_gym.compiled.tables import LawTables
 from qaoi_gym.support.compiling import kernel
+
+_ROW_PLACE = record(
+    first=np.int64,  # the row at which the source's states start
+    rows_an_age=np.int64,  # 0 unless it is unbuffered
+)
 
 
 def distinct_sources(scenario: Scenario) -> dict[Source, int]:
@@ -68,8 +75,7 @@ def table_places(scenario: Scenario) -> np.ndarray:
 
 def source_rows(scenario: Scenario) -> np.ndarray:
     """Where each distinct source's rows start in a per-source table, and where the last one's end."""
-    tabled = (scenario.stand_ins.get(source, source) for source in distinct_sources(scenario))
-    return np.cumsum([0, *(math.prod(own_shape(source, scenario.max_age)) for source in tabled)])
+    return np.cumsum([0, *(row_count(source, scenario) for source in distinct_sources(scenario))])
 
 
 def first_rows(scenario: Scenario) -> np.ndarray:
@@ -77,20 +83,37 @@ def first_rows(scenario: Scenario) -> np.ndarray:
     return source_rows(scenario)[table_places(scenario)]
 
 
+def row_places(scenario: Scenario) -> np.ndarray:
+    """What a kernel needs to find each source's row in a per-source table."""
+    places = np.zeros(scenario.num_sources, _ROW_PLACE)
+    places["first"] = first_rows(scenario)
+    rows = [rows_an_age(one, scenario) if is_unbuffered(one, scenario) else 0 for one in distinct_sources(scenario)]
+    places["rows_an_age"] = np.take(rows, table_places(scenario))
+    return places
+
+
+def tabled_states(source: Source, scenario: Scenario) -> np.ndarray:
+    """The state of each row of the source's table, as (rows, the columns that it has when it is `alone`)."""
+    reduction = Reduction(alone(source, scenario), [tabled_ages(source, scenario)])
+    return in_table_order(reduction.states()[:, 0], source, scenario)
+
+
 def source_row_numbers(scenario: Scenario, states: np.ndarray) -> np.ndarray:
     """The row of each source's state in a per-source table. States are (..., sources, columns)."""
     states = np.asarray(states)
     flat = scenario.state_layout.checked(states.reshape(-1, *states.shape[-2:]))
     rows = np.empty(flat.shape[:2], dtype=np.int64)
-    _fill_source_rows(LawTables.if_needed(scenario), flat, scenario.max_age, rows)
-    return (first_rows(scenario) + rows).reshape(states.shape[:-1])
+    _fill_source_rows(row_places(scenario), LawTables.if_needed(scenario), flat, scenario.max_age, rows)
+    return rows.reshape(states.shape[:-1])
 
 
 @kernel
-def _fill_source_rows(law_tables: LawTables | None, states: np.ndarray, max_age: int, rows: np.ndarray) -> None:
+def _fill_source_rows(
+    places: np.ndarray, law_tables: LawTables | None, states: np.ndarray, max_age: int, rows: np.ndarray
+) -> None:
     for number in range(len(states)):
         for source in range(states.shape[1]):
-            rows[number, source] = source_row(law_tables, states[number], source, max_age)
+            rows[number, source] = source_row(places, law_tables, states[number], source, max_age)
 
 
 def source_table_shape(scenario: Scenario) -> tuple[int, ...]:
@@ -99,7 +122,7 @@ def source_table_shape(scenario: Scenario) -> tuple[int, ...]:
     If the sources differ in their number of states, it is (all their states, actions). The actions are a source's own,
     without idling. There is room for those of the source with most, and for at least two.
     """
-    check_relaxed(scenario, with_stand_ins=True)
+    check_relaxed(scenario, as_tabled=True)
     return stacked_shape(np.diff(source_rows(scenario)).tolist(), max(2, int(scenario.action_layout.sizes.max())))
 
 
@@ -118,16 +141,13 @@ def source_parts(table: np.ndarray, scenario: Scenario) -> list[np.ndarray]:
 
 
 def carried_over(table: np.ndarray, solved: Scenario, scenario: Scenario) -> np.ndarray:
-    """A per-source table of `solved` as one of `scenario`, whose sources have the same states, one for one.
-
-    A source with more actions than its counterpart, which is then a stand-in with no resend, has 0 for the first ones.
-    """
+    """A per-source table of `solved` as one of `scenario`, whose sources have the same states, one for one."""
     converted = np.zeros(source_table_shape(scenario))
     parts = source_parts(table, solved)
     for own, place in zip(
         source_parts(converted, scenario), table_places(solved)[first_sources(scenario)], strict=True
     ):
-        own[:, own.shape[1] - parts[place].shape[1] :] = parts[place]
+        own[...] = parts[place]
     return converted
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.mdp.source_tables import as_rows, checked_source_table, first_rows, source_table_shape
+from baselines.mdp.source_tables import as_rows, checked_source_table, row_places, source_table_shape
 from baselines.policies.compiled import CompiledPolicy
 from baselines.policies.index_rule import HIGH_CHANCE, IndexTables, choose_by_index
 from baselines.policies.knapsack_rule import KnapsackTables, choose_within_capacities
@@ -95,7 +95,7 @@ class IndexPolicy(CompiledPolicy, StationaryPolicy):
 
     def make_tables(self) -> IndexTables:
         late = np.zeros((0, 2)) if self.late_savings is None else as_rows(self.late_savings)
-        return IndexTables(first_rows(self.scenario), as_rows(self.savings), late, self.price_draws)
+        return IndexTables(row_places(self.scenario), as_rows(self.savings), late, self.price_draws)
 
     def compiled_rule(self) -> Rule:
         if not self.scenario.capacities:

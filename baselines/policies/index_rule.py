@@ -36,7 +36,7 @@ HIGH_CHANCE = 2
 
 
 class IndexTables(NamedTuple):
-    first_rows: np.ndarray
+    row_places: np.ndarray
     savings: np.ndarray
     late_savings: np.ndarray
     price_draws: np.ndarray
@@ -95,7 +95,7 @@ def _best_action(
     """The source's action with the highest claim."""
     own = basics.sources[source]
     best = Weakest(0, -np.inf)
-    row = np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
+    row = source_row(tables.row_places, law_tables, state, source, basics.max_age)
     for place in range(count_actions(law_tables, own)):
         number = nth_action(law_tables, own, place)
         claim = claim_of(tables, law_tables, state, source, basics.actions[np.uint64(number)], (row, place), draws)

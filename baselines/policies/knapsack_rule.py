@@ -117,7 +117,7 @@ def choose_within_capacities(
         tables.taken[limit] = 0.0
     for source in range(len(state)):
         own = basics.sources[source]
-        row = np.uint64(tables.priced.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
+        row = source_row(tables.priced.row_places, law_tables, state, source, basics.max_age)
         tables.chosen[source] = 0
         highest = 0.0
         for action in range(own.first_action, own.last_action + 1):

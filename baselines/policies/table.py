@@ -6,6 +6,7 @@ import numpy as np
 
 from baselines.mdp.grid import find_rows, joint_row, table_shape
 from baselines.mdp.limits import check_exact
+from baselines.mdp.reduction import Reduction
 from baselines.policies.compiled import CompiledPolicy
 from qaoi_gym import Scenario, StationaryPolicy
 from qaoi_gym.compiled.tables import Basics, LawTables
@@ -66,6 +67,23 @@ class TablePolicy(CompiledPolicy, StationaryPolicy):
         self.table = checked_probabilities(
             table, (*table_shape(self.scenario), self.scenario.action_layout.joint_count)
         )
+
+    @classmethod
+    def spread_from(cls, reduction: Reduction, table: np.ndarray) -> "TablePolicy":
+        """Make the policy in which each true state acts as the kept state that stands for it.
+
+        Args:
+            reduction: The kept states.
+            table: Their probabilities, as (joint ages, phases, joint actions).
+
+        Returns:
+            The policy. Only the short table is checked, so that the long one is never copied.
+        """
+        policy = cls.__new__(cls)
+        CompiledPolicy.__init__(policy, reduction.scenario)
+        checked = checked_probabilities(table, (*reduction.shape, reduction.scenario.action_layout.joint_count))
+        policy.table = reduction.spread(checked, Reduction.whole(reduction.scenario))
+        return policy
 
     @staticmethod
     def array_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:

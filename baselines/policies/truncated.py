@@ -9,7 +9,7 @@ with no buffer age for a source that can sample, and the others idle. Ties go to
 granted in that order, so the least urgent wishes give way to a capacity.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from baselines.mdp.grid import source_row
 from baselines.mdp.source_tables import (
     as_rows,
     checked_source_table,
-    first_rows,
+    row_places,
     source_row_numbers,
     source_table_shape,
 )
@@ -35,13 +35,8 @@ from qaoi_gym.support.streams import Stream
 
 
 class _Tables(NamedTuple):
-    first_rows: np.ndarray
+    row_places: np.ndarray
     wishes: np.ndarray
-
-
-@helper
-def _row(tables: _Tables, basics: Basics, law_tables: LawTables | None, state: np.ndarray, source: int) -> Any:
-    return np.uint64(tables.first_rows[source] + source_row(law_tables, state, source, basics.max_age))
 
 
 @helper
@@ -50,7 +45,7 @@ def _wish(
 ) -> Weakest:
     """The action that the draw picks, with the source's urgency as its claim. Idling has the claim -inf."""
     own = basics.sources[source]
-    row = _row(tables, basics, law_tables, state, source)
+    row = source_row(tables.row_places, law_tables, state, source, basics.max_age)
     action = own.first_action
     total = tables.wishes[row, 0]
     for place in range(1, count_actions(law_tables, own)):
@@ -132,7 +127,7 @@ class TruncatedPolicy(CompiledPolicy, StationaryPolicy):
         return found
 
     def make_tables(self) -> _Tables:
-        return _Tables(first_rows(self.scenario), as_rows(self.wishes))
+        return _Tables(row_places(self.scenario), as_rows(self.wishes))
 
     def compiled_rule(self) -> Rule:
         return Rule(_KERNELS.play, self._tables)

@@ -17,6 +17,7 @@ from baselines.lp.savings import savings_when_busy
 from baselines.lp.solutions import RelaxedSolution
 from baselines.mdp.limits import fits_exactly
 from baselines.mdp.source_tables import distinct_sources
+from baselines.mdp.unbuffered import is_unbuffered
 from baselines.policies.index import IndexPolicy
 from baselines.tuning.index_family import NOISY_SPACING, ExactMeasure, Family, SimulatedMeasure
 from baselines.tuning.price_search import Measure, Measured, PriceSearch
@@ -129,7 +130,9 @@ def _expectations(relaxed: RelaxedSolution) -> list[tuple[np.ndarray, np.ndarray
     """
     scenario = relaxed.scenario
     clock_prices = np.array(relaxed.clock_prices)
-    if scenario.num_sources <= scenario.channels or scenario.stand_ins:
+    if scenario.num_sources <= scenario.channels or any(
+        is_unbuffered(source, scenario) for source in distinct_sources(scenario)
+    ):
         return []
     count = len(distinct_sources(scenario))
     who = [np.ones(count), *(np.eye(count) if 1 < count <= _FEW_SOURCES else ())]

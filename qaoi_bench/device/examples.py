@@ -20,13 +20,12 @@ from baselines.mdp.source_tables import (
     source_rows,
     table_places,
 )
+from baselines.mdp.unbuffered import is_unbuffered, rows_an_age
 from baselines.policies.index import IndexPolicy
 from baselines.policies.index_rule import HIGH, HIGH_CHANCE, LOW
 from qaoi_gym import Guard, QAoIVectorEnv, Scenario, Source
 from qaoi_gym.model.budgets import TRANSMISSIONS
 
-_MONITOR_AGE = 1  # the column of the features that holds it
-_PROCESS = 3  # the column that holds the process's state
 _SOURCES_A_STEP = 4096  # copies × sources, in the simulation that finds which states are met
 _FEWEST_COPIES = 32
 _KEPT_STEPS = 200  # of that simulation
@@ -65,10 +64,10 @@ class _Situations(NamedTuple):
 def features_of(source: Source, scenario: Scenario, rows: np.ndarray) -> np.ndarray:
     """The tree's inputs for rows of a source's table: buffer age, monitor age, their difference, each law's state."""
     max_age = scenario.max_age
-    if source in scenario.stand_ins:  # whose process is the monitor age, which the device follows by itself
-        features = features_of(scenario.stand_ins[source], scenario, rows)
-        features[:, [_MONITOR_AGE, _PROCESS]] = features[:, [_PROCESS, _MONITOR_AGE]]
-        return features
+    if is_unbuffered(source, scenario):
+        monitor_age, phase = np.divmod(rows, rows_an_age(source, scenario))
+        unused = np.zeros_like(rows)
+        return np.column_stack([unused, monitor_age, unused, *np.unravel_index(phase, digit_sizes(source, max_age))])
     pair, phase = np.divmod(rows, own_shape(source, max_age)[1])
     pairs = AgePairs.of(source, max_age)
     buffer_age = pairs.buffer_age[pair]

@@ -7,7 +7,7 @@ import numpy as np
 
 from baselines.mdp.occupancy import tabulate
 from baselines.mdp.reduction import all_states
-from baselines.mdp.source_tables import alone, as_rows, first_rows
+from baselines.mdp.source_tables import alone, as_rows, first_rows, tabled_states
 from baselines.policies.index import IndexPolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_bench.files.tables import distinct_columns, write_columns
@@ -71,8 +71,7 @@ def _by_source(policy: TruncatedPolicy | IndexPolicy) -> tuple[dict[str, Any], d
     scenario = policy.scenario
     own_states = {}
     for source in set(scenario.sources):
-        own = alone(scenario.stand_ins.get(source, source), scenario)
-        found = dict(zip(own.columns, all_states(own)[:, 0].T, strict=True))
+        found = dict(zip(alone(source, scenario).columns, tabled_states(source, scenario).T, strict=True))
         own_states[source] = np.array([found.get(name, 0 * found["query"]) for name in scenario.columns])
     sizes = [own_states[source].shape[1] for source in scenario.sources]
     sources = np.repeat(np.arange(scenario.num_sources), sizes)

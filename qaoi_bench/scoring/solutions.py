@@ -62,7 +62,7 @@ def check_reference(scenario: Scenario, against: str | None = None) -> None:
     if _is_exact(scenario, against):
         check_exact(scenario)
     else:
-        check_relaxed(scenario, with_stand_ins=True)
+        check_relaxed(scenario, as_tabled=True)
 
 
 def _is_exact(scenario: Scenario, against: str | None) -> bool:

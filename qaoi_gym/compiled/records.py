@@ -63,7 +63,6 @@ SOURCE_LAWS = record(
     fills_channels=bool,  # the scenario has `exactly`
     may_forbid_rest=bool,
     has_flag=bool,
-    has_stand_in=bool,  # its tables have no buffer age
     has_one_choice=bool,  # it has no levels or further uses, so its last action is always its best
     has_masks=bool,  # one of its actions can be masked
     sends_simply=bool,  # a send delivers by the action's own chance, and changes no chain at once

@@ -101,9 +101,8 @@ class LawTables(NamedTuple):
                 laws["late_index"][budget.source] = index
         for row, source in zip(laws, scenario.sources, strict=True):
             row["moves_as_base"] = source.arm.has_buffer and all(getattr(source, law) is None for law in _MOVING_LAWS)
-            row["has_flag"] = scenario.stand_ins.get(source, source).has_flag
-            row["has_stand_in"] = source in scenario.stand_ins
-            row["needs_no_laws"] = source.is_base_model and not row["has_stand_in"]
+            row["has_flag"] = source.has_flag
+            row["needs_no_laws"] = source.is_base_model
             row["has_one_choice"] = not (source.levels or source.sample_uses or source.arm.tables)
             if source.late_share is not None:
                 row["deadline"] = source.deadline

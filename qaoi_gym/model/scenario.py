@@ -19,7 +19,6 @@ from qaoi_gym.model.changes import sources_with_key, split_changes
 from qaoi_gym.model.keys import Default, Table, as_table, keys_of, known_keys
 from qaoi_gym.model.levels import amount, read_limits, signed_amount
 from qaoi_gym.model.source import Source, state_number
-from qaoi_gym.model.stand_ins import find_stand_ins
 from qaoi_gym.model.states import StateLayout
 from qaoi_gym.support.errors import InputError, number, unknown, whole_number
 from qaoi_gym.support.storage import FORMAT_VERSION, PathLike, check_version, write_text
@@ -210,12 +209,10 @@ class Scenario:
         """A lower bound on the cost of any slot. It is 0 unless a custom source has a negative cost."""
         return sum(tables.least_cost for source in self.sources if (tables := source.arm.tables))
 
-    @cached_property
+    @property
     def stand_ins(self) -> dict[Source, Source]:
-        """For each very large source that never gains by resending, the tracked source that solvers use."""
-        if self.sampling_budget < self.transmission_budget or self.is_base_model or self.exactly or self.capacities:
-            return {}
-        return find_stand_ins(self.sources, self.max_age)
+        """Always empty, since the solvers put no source in another's place. Programs for release 0.4 may read it."""
+        return {}
 
     def require_ages(self, what: str) -> None:
         """Check that every source has ages.

@@ -6,7 +6,7 @@ from cases import extreme_scenario, laws_scenario, processes_scenario
 
 import baselines
 from baselines.lp import exact as exact_lp
-from baselines.lp import rough_block
+from baselines.lp import joint_search, rough_block
 from baselines.mdp import krylov, pricing
 from baselines.mdp.model import Model
 from baselines.mdp.occupancy import Occupancy
@@ -67,7 +67,7 @@ def test_rough_values_and_a_rough_occupancy_give_a_fine_average(name):
 def test_the_number_of_threads_changes_no_digit(monkeypatch):
     found = []
     for count in (1, 3):
-        for module in (rough_block, exact_lp):
+        for module in (rough_block, joint_search):
             monkeypatch.setattr(module, "threads", lambda count=count: count)
         found.append(baselines.solve_exact(Scenario.load("polled").replace(max_age=7)))
     assert found[0].qaoi == found[1].qaoi

@@ -11,6 +11,7 @@ from folders import ROOT
 import baselines
 import qaoi_bench
 from baselines.mdp.reduction import all_states
+from baselines.mdp.unbuffered import is_unbuffered
 from qaoi_bench.device import clocks, figures
 from qaoi_gym import InputError, Level, Scenario, Source, simulate
 
@@ -132,7 +133,7 @@ UNBUFFERED = [
 @pytest.mark.parametrize("scenario", UNBUFFERED)
 def test_a_source_that_never_resends_is_solved_as_well_without_its_buffer_age(scenario, monkeypatch, tmp_path):
     whole = baselines.solve_relaxed(scenario)
-    monkeypatch.setattr("qaoi_gym.model.stand_ins.MAX_BUFFERED_STATES", 0)
+    monkeypatch.setattr("baselines.mdp.unbuffered.MAX_BUFFERED_STATES", 0)
     small = baselines.solve_relaxed(scenario := scenario.replace())
     assert small.savings.size < whole.savings.size
     assert small.qaoi == pytest.approx(whole.qaoi, rel=2e-7)
@@ -143,14 +144,15 @@ def test_a_source_that_never_resends_is_solved_as_well_without_its_buffer_age(sc
     if scenario.num_sources == 1:
         assert simulate(policy, slots=4_000_000).qaoi == pytest.approx(whole.qaoi, rel=0.01)
     for change in ({"sampling_budget": 0.01}, {"penalty": {"table": [0, 2, 1]}}):
-        assert not scenario.replace(**change).stand_ins
+        changed = scenario.replace(**change)
+        assert not is_unbuffered(changed.sources[0], changed)
 
 
 @needs_compiler
 def test_such_a_sources_exported_index_policy_gets_the_measured_qaoi(monkeypatch, tmp_path):
-    monkeypatch.setattr("qaoi_gym.model.stand_ins.MAX_BUFFERED_STATES", 0)
+    monkeypatch.setattr("baselines.mdp.unbuffered.MAX_BUFFERED_STATES", 0)
     result = qaoi_bench.export(scenario := SENSOR.replace(max_age=41), tmp_path / "schedule.c", burst=4)
-    assert scenario.stand_ins
+    assert is_unbuffered(scenario.sources[0], scenario)
     assert played("device.md", SENSOR, tmp_path)[0] == pytest.approx(result.index.qaoi, rel=0.02)
 
 
