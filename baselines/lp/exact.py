@@ -31,7 +31,7 @@ from baselines.lp.certified import (
     warn_of_default_budgets,
 )
 from baselines.lp.column_generation import GapProgress
-from baselines.lp.joint_search import JointSearch
+from baselines.lp.joint_search import ROUGH_USAGE, JointSearch
 from baselines.lp.negative_costs import solve_to_size
 from baselines.lp.relaxed_start import RelaxedStart
 from baselines.lp.solutions import Solution, figures_of, true_prices
@@ -44,7 +44,6 @@ from qaoi_gym import InfeasibleError, NotConvergedError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 
 _GUESSED_STATES = 20_000  # below this, a solve is over before a relaxed one or a try on fewer states would pay
-_ROUGH_USAGE = 1e-3  # the most that a rough search is off in a usage, relatively
 
 
 def solve_exact(scenario: ScenarioLike, *, progress: GapProgress | None = None) -> Solution[TablePolicy]:
@@ -107,7 +106,7 @@ def _solve_on(
     rough = None
     if reduction.size >= _GUESSED_STATES and (scenario.num_sources > 1 or not scenario.has_ages):
         rough = search.search_roughly(wanted_gap, progress)
-        if search.overspends_samples(rough, _ROUGH_USAGE):
+        if search.overspends_samples(rough, ROUGH_USAGE):
             return None
         rough = search.confirm(rough, wanted_gap(rough.value))
     optimum = solve_certified(search.problem, list(block.columns), scenario, search.guess, progress, size, rough)

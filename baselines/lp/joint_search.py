@@ -16,6 +16,7 @@ from qaoi_gym import SourceReport
 from qaoi_gym.model.budgets import SAMPLES
 from qaoi_gym.support.machine import threads
 
+ROUGH_USAGE = 1e-3  # the most that a rough search is off in a usage, relatively
 _ROUNDING = 1e-12  # relative, in the samples of a mix that samples with every send
 
 

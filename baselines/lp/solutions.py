@@ -1,5 +1,6 @@
 """The results of the exact and the weakly coupled LP."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -11,12 +12,13 @@ from baselines.mdp.model import counted_budgets
 from baselines.mdp.source_tables import (
     shared_budgets,
 )
+from baselines.policies.bracket import BracketPolicy
 from baselines.policies.table import TablePolicy
 from baselines.policies.truncated import TruncatedPolicy
 from qaoi_gym import Scenario, SourceReport
 from qaoi_gym.simulation.reports import mean_absolute_cost
 
-SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy)
+SolvedPolicy = TypeVar("SolvedPolicy", TablePolicy, TruncatedPolicy, BracketPolicy)
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,47 @@ class Solution(Generic[SolvedPolicy]):
     def bounds(self) -> tuple[float, float]:
         """The lowest and the highest that the optimum can be."""
         return self.lower_bound, self.qaoi
+
+    @property
+    def reference(self) -> float:
+        """The figure that a policy's gap is measured from."""
+        return self.qaoi
+
+
+@dataclass(frozen=True)
+class BracketedSolution(Solution[BracketPolicy]):
+    """A bracket round the exact optimum, which lies between `lower_bound` and `qaoi`.
+
+    Attributes:
+        scenario: The scenario that was solved.
+        method: `"bracket"`.
+        qaoi: The true QAoI of `policy`.
+        lower_bound: A certified lower bound on the QAoI of any policy within the budgets.
+        transmissions: The policy's mean number of transmissions in a slot.
+        samples: Its mean number of samples in a slot.
+        prices: The prices of the budgets at which the lower bound was proved.
+        rounds: The rounds of column generation that all its searches took.
+        policy: A stationary policy that keeps the budgets.
+        own_usage: The mean of each further cost.
+        sources: A report for each source.
+    """
+
+    @property
+    def width(self) -> float:
+        """How far `qaoi` is above `lower_bound`, as a share of that bound or, with negative costs, of `size`."""
+        unit = self.lower_bound if self.scenario.least_cost == 0 else self.size
+        return relative_width(self.lower_bound, self.qaoi, unit)
+
+    @property
+    def reference(self) -> float:
+        """The lower bound, so that a policy's gap is never understated."""
+        return self.lower_bound
+
+
+def relative_width(low: float, high: float, unit: float) -> float:
+    if high <= low:
+        return 0.0
+    return (high - low) / unit if unit > 0 else math.inf
 
 
 @dataclass(frozen=True, eq=False)

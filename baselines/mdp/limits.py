@@ -7,9 +7,11 @@ from decimal import Decimal
 
 import numpy as np
 
+from baselines.mdp.age_pairs import why_ages_are_needed
 from baselines.mdp.ages import arrival_outcomes, outcome_count
 from baselines.mdp.digits import digits_of
-from baselines.mdp.grid import own_shape, state_count, table_shape
+from baselines.mdp.grid import own_shape, state_count
+from baselines.mdp.reduction import Reduction
 from baselines.mdp.unbuffered import row_count
 from qaoi_gym import Scenario, Source, TooLargeError
 from qaoi_gym.model.actions import MAX_JOINT_ACTIONS
@@ -17,6 +19,7 @@ from qaoi_gym.model.source import moves_of
 from qaoi_gym.support.machine import memory_limit
 
 MAX_EXACT_STATES = 10_000_000  # a solve then takes about a minute and 3 GB
+MAX_BRACKET_STATES = 12_000_000  # its looser solve needs less memory for each
 MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels
 MAX_OUTCOMES = 200_000_000  # joint actions × their outcomes × the joint ages or the phases
 _BYTES_AN_OUTCOME = 20
@@ -33,6 +36,7 @@ MAX_WHITTLE_STATES = 4_000  # exact indices work on dense matrices
 MAX_MATRIX_ENTRIES = 200_000_000  # 6 GB while they are built
 _BYTES_AN_ENTRY = 30
 MAX_TIMER_STEPS = 2_000_000_000  # some seconds for each cycle that is tried
+_USEFUL_BUFFER_AGES = 3  # with so many, a bracket of the letter's sources is within some tenths of a percent
 _EXACT_BYTES_A_STATE = 300
 _BYTES_A_STATE_ACTION = 40
 _RELAXED_BYTES_A_STATE = 100
@@ -58,14 +62,21 @@ def fits_exactly(scenario: Scenario) -> bool:
     Returns:
         Whether it is within all limits on size.
     """
-    return all(count <= limit for count, limit, _, _ in _exact_sizes(scenario))
+    return fits(Reduction.whole(scenario))
 
 
-def _exact_sizes(scenario: Scenario) -> Iterator[tuple[int, int, int, str]]:
+def fits(reduction: Reduction) -> bool:
+    """Whether a model of these states is within all limits of a solve over joint states."""
+    return all(count <= limit for count, limit, _, _ in _joint_sizes(reduction))
+
+
+def _joint_sizes(reduction: Reduction) -> Iterator[tuple[int, int, int, str]]:
     """Yield each size as (count, limit, bytes for each, name). Later ones are only computed if asked for."""
-    yield state_count(scenario), MAX_EXACT_STATES, _EXACT_BYTES_A_STATE, "states"
+    most_states = MAX_EXACT_STATES if reduction.keeps_all_ages else MAX_BRACKET_STATES
+    yield reduction.size, most_states, _EXACT_BYTES_A_STATE, "states"
+    scenario = reduction.scenario
     layout = scenario.action_layout
-    joint_ages, phases = table_shape(scenario)
+    joint_ages, phases = reduction.shape
     if not all(source.arm.has_buffer for source in scenario.sources):
         yield phases, MAX_TRACKED_PHASES, _BYTES_A_PHASE, "states of its processes and other laws"
     yield layout.joint_count, MAX_JOINT_ACTIONS, 0, "or more joint actions"
@@ -89,11 +100,39 @@ def fewer_states(scenario: Scenario) -> str:
     return "lower max_age" if scenario.has_ages else "give the sources fewer states or actions"
 
 
+def joint_obstacle(reduction: Reduction) -> str | None:
+    """In words, the first limit that a model of these states passes on this machine, or `None`."""
+    return next(filter(None, itertools.starmap(_obstacle, _joint_sizes(reduction))), None)
+
+
 def check_exact(scenario: Scenario) -> None:
-    if obstacle := next(filter(None, itertools.starmap(_obstacle, _exact_sizes(scenario))), None):
+    if obstacle := joint_obstacle(Reduction.whole(scenario)):
+        bracket = (
+            "a bracket (--method bracket, --against bracket or solve_bracketed) or " if fits_bracket(scenario) else ""
+        )
         raise TooLargeError(
-            f"the exact problem has {obstacle}; use the relaxed method (--method relaxed, or solve_relaxed), "
+            f"the exact problem has {obstacle}; use {bracket}the relaxed method (--method relaxed, or solve_relaxed), "
             f"score with --against bound --simulate, or {fewer_states(scenario)}"
+        )
+
+
+def fits_bracket(scenario: Scenario) -> bool:
+    """Whether a bracket has room for enough buffer ages to be narrow, as a rule. It is the same on every machine."""
+    return fits(Reduction.for_bracket(scenario, _USEFUL_BUFFER_AGES))
+
+
+def check_reduced(reduction: Reduction) -> None:
+    """Refuse a model that is too large even without its old packets."""
+    if obstacle := joint_obstacle(reduction):
+        scenario = reduction.scenario
+        reasons = [
+            f", and source {number} needs all its buffer ages because {reason}"
+            for number, source in enumerate(scenario.sources, 1)
+            if source.arm.has_buffer and (reason := why_ages_are_needed(source, scenario))
+        ]
+        raise TooLargeError(
+            f"even with the fewest buffer ages the bracket has {obstacle}{''.join(reasons[:1])}; use the relaxed "
+            f"method (--method relaxed, --against bound or solve_relaxed), or {fewer_states(scenario)}"
         )
 
 

@@ -15,14 +15,14 @@ import numpy as np
 
 from baselines.mdp.factors import Factors
 from baselines.mdp.krylov import fixed_point
-from baselines.mdp.limits import check_exact
+from baselines.mdp.limits import check_exact, check_reduced, fits
 from baselines.mdp.mass_passes import both_forms, mass_pass, visit_sums
 from baselines.mdp.model import Model
 from baselines.mdp.reduction import Reduction
 from baselines.mdp.reports import source_reports
 from qaoi_gym import Averages, InputError, NotConvergedError, Scenario, StationaryPolicy
 from qaoi_gym.model.scenario import ScenarioLike
-from qaoi_gym.policies.base import checked_probabilities, is_stationary
+from qaoi_gym.policies.base import checked_probabilities, covers_overrides, is_stationary
 
 # An error in each slot adds up over 1 / (1 - discount) slots, as it does between recurrent classes.
 _WANTED_ERROR = 1e-8
@@ -128,8 +128,8 @@ def tabulate(policy: StationaryPolicy, states: Scenario | Reduction) -> np.ndarr
         raise InputError(f"{type(policy).__name__} is not a stationary policy, so it has no table; simulate it instead")
     reduction = states if isinstance(states, Reduction) else Reduction.whole(states)
     policy.check_fits(reduction.scenario)
-    if reduction.keeps_all_ages:
-        check_exact(reduction.scenario)
+    if isinstance(states, Scenario):
+        check_exact(states)
     table = np.empty((*reduction.shape, reduction.scenario.action_layout.joint_count))
     step = max(1, _STATES_A_CALL // table.shape[1])
     for start in range(0, len(table), step):
@@ -137,6 +137,19 @@ def tabulate(policy: StationaryPolicy, states: Scenario | Reduction) -> np.ndarr
         batch = reduction.states(np.arange(start, min(start + step, len(table))))
         rows[:] = checked_probabilities(policy.probabilities(batch), rows.shape)
     return table
+
+
+def own_states(policy: object, scenario: Scenario) -> Reduction | None:
+    """The fewer states on which a policy such as a bracket's has its true averages, or `None` if it needs all."""
+    if not is_stationary(policy) or not hasattr(policy, "reduction_in"):
+        return None
+    policy.check_fits(scenario)
+    return policy.reduction_in(scenario) if covers_overrides(policy, "reduction_in", "probabilities") else None
+
+
+def can_evaluate(policy: object, scenario: Scenario) -> bool:
+    """Whether the policy is stationary, and the states that `evaluate_exact` needs for it are within the limits."""
+    return is_stationary(policy) and fits(own_states(policy, scenario) or Reduction.whole(scenario))
 
 
 def evaluate_exact(policy: StationaryPolicy, scenario: ScenarioLike | None = None) -> Averages:
@@ -151,11 +164,16 @@ def evaluate_exact(policy: StationaryPolicy, scenario: ScenarioLike | None = Non
 
     Raises:
         InputError: If the policy is not stationary, or does not fit the scenario.
-        TooLargeError: If the joint states pass the exact solver's limit.
+        TooLargeError: If the joint states pass the exact solver's limit. A `BracketPolicy` needs only its own.
         NotConvergedError: If the discount is so near 1 that rounding keeps the result from 1e-7.
     """
     scenario = policy.scenario if scenario is None else Scenario.load(scenario)
-    reduction = Reduction(scenario)
+    reduction = own_states(policy, scenario)
+    if reduction is None:
+        check_exact(scenario)
+        reduction = Reduction(scenario)
+    else:
+        check_reduced(reduction)
     table = tabulate(policy, reduction)
     occupancy = Occupancy(Model(reduction, signed=True), table)
     qaoi, transmissions, samples, *own = occupancy.averages().tolist()

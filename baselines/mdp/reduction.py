@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from baselines.mdp.age_pairs import AgePairs, never_needs_to_resend
+from baselines.mdp.age_pairs import AgePairs, never_needs_to_resend, why_ages_are_needed
 from baselines.mdp.grid import CHAIN_LAWS, digit_sizes
 from baselines.mdp.shared_clocks import clock_leaders, readings_of
 from qaoi_gym import Scenario, Source
@@ -65,7 +65,19 @@ class Reduction:
     @classmethod
     def for_free_samples(cls, scenario: Scenario) -> "Reduction":
         """The reduction that is exact while the sampling budget has no price."""
-        return cls(scenario, [0 if never_needs_to_resend(source, scenario) else None for source in scenario.sources])
+        return cls.for_bracket(scenario, None, samples_are_free=True)
+
+    @classmethod
+    def for_bracket(cls, scenario: Scenario, buffer_ages: int | None, samples_are_free: bool = False) -> "Reduction":
+        """The reduction in which each source that allows it has so many buffer ages, or none if it needs none."""
+
+        def kept(source: Source) -> int | None:
+            if not source.arm.has_buffer or why_ages_are_needed(source, scenario):
+                return None
+            return 0 if samples_are_free and never_needs_to_resend(source, scenario) else buffer_ages
+
+        distinct = {source: kept(source) for source in set(scenario.sources)}
+        return cls(scenario, [distinct[source] for source in scenario.sources])
 
     @property
     def size(self) -> int:

@@ -18,25 +18,24 @@ from qaoi_gym.support.compiling import helper
 from qaoi_gym.support.streams import Stream
 
 
-class _Tables(NamedTuple):
-    thresholds: np.ndarray  # (states, joint actions - 1): the cumulative probabilities
+class Thresholds(NamedTuple):
+    """A table of probabilities, as a kernel draws from it."""
+
+    cumulative: np.ndarray  # (states, joint actions - 1)
     joint_actions: np.ndarray
+
+    @classmethod
+    def of(cls, table: np.ndarray, scenario: Scenario) -> "Thresholds":
+        cumulative = table.reshape(-1, table.shape[2]).cumsum(axis=1)
+        return cls(np.ascontiguousarray(cumulative[:, :-1] / cumulative[:, -1:]), scenario.action_layout.joint)
 
 
 @helper
-def _choose(
-    tables: _Tables,
-    basics: Basics,
-    law_tables: LawTables | None,
-    state: np.ndarray,
-    memory: np.ndarray,
-    picks: Picks,
-    stream: Stream,
-) -> Stream:
+def draw_from_row(tables: Thresholds, row: int, law_tables: LawTables | None, picks: Picks, stream: Stream) -> Stream:
+    """Draw a joint action by the row's probabilities, into `picks`."""
     draw, stream = policy_draw(stream)
     drawn = 0
-    thresholds = tables.thresholds[np.uint64(joint_row(law_tables, state, basics.max_age))]
-    for threshold in thresholds:
+    for threshold in tables.cumulative[np.uint64(row)]:
         drawn += draw >= threshold
     if channels(law_tables, picks.actions) == 1:
         picks.actions[0] = drawn
@@ -44,6 +43,19 @@ def _choose(
         for channel in range(len(picks.actions)):
             picks.actions[channel] = tables.joint_actions[drawn, channel]
     return stream
+
+
+@helper
+def _choose(
+    tables: Thresholds,
+    basics: Basics,
+    law_tables: LawTables | None,
+    state: np.ndarray,
+    memory: np.ndarray,
+    picks: Picks,
+    stream: Stream,
+) -> Stream:
+    return draw_from_row(tables, joint_row(law_tables, state, basics.max_age), law_tables, picks, stream)
 
 
 _KERNELS = rule_kernels(_choose)
@@ -96,9 +108,8 @@ class TablePolicy(CompiledPolicy, StationaryPolicy):
         find_rows(self._system[1], states, self.scenario.max_age, rows)
         return self.table[np.divmod(rows, self.table.shape[1])]
 
-    def make_tables(self) -> _Tables:
-        cumulative = self.table.reshape(-1, self.table.shape[2]).cumsum(axis=1)
-        return _Tables(np.ascontiguousarray(cumulative[:, :-1] / cumulative[:, -1:]), self.scenario.action_layout.joint)
+    def make_tables(self) -> Thresholds:
+        return Thresholds.of(self.table, self.scenario)
 
     def compiled_rule(self) -> Rule:
         return Rule(_KERNELS.play, self._tables)
