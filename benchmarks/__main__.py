@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-GROUPS = ("solvers", "arms", "envs", "start_up", "learning")
+GROUPS = ("solvers", "reductions", "arms", "envs", "start_up", "learning")
 
 
 def main() -> None:

@@ -84,7 +84,7 @@ def reproduce(
             setting = dict(zip(grid, values, strict=True))
             scenario = _crowd(**setting) if name == "sources" else Scenario.load("default").replace(**setting)
             scenario = scenario if max_age is None else scenario.replace(max_age=max_age)
-            policies = [policy for policy in FIRST_FOUR if (name, policy) != ("sources", "optimal")]
+            policies = _crowd_policies(scenario) if name == "sources" else FIRST_FOUR
             cells += [Cell({"figure": name, **setting}, scenario, policy, slots=_SLOTS) for policy in policies]
     with held(folder):
         results = complete(cells, folder, workers, scheduler, redo_stale)
@@ -108,7 +108,7 @@ def claims(rows: Sequence[Row]) -> list[dict[str, Any]]:
             for policy, value in qaoi.items():
                 if policy != "greedy" and "greedy" in qaoi:
                     shares.setdefault(f"{policy} below greedy", []).append((1 - value / qaoi["greedy"], where))
-                if policy in ("index", "truncated"):
+                if policy in ("index", "truncated", "bracket"):
                     shares.setdefault(f"{policy} above the {kind}", []).append(
                         (value / point[0]["reference"] - 1, where)
                     )
@@ -128,6 +128,12 @@ def _crowd(metric: str, sources: int) -> Scenario:
     """Half of the sources are of each kind. AoI is the QAoI of sources that are always queried."""
     scenario = Scenario.load("crowd-10").replace(count=sources // 2)
     return scenario.replace(query_stay_on=1, query_stay_off=0) if metric == "AoI" else scenario
+
+
+def _crowd_policies(scenario: Scenario) -> list[str]:
+    """At the crowd's `max_age` only two sources have an optimum, and that only as a bracket."""
+    others = [policy for policy in FIRST_FOUR if policy != "optimal"]
+    return ["bracket", *others] if scenario.num_sources == 2 else others
 
 
 def _draw(spec: Figure, rows: Sequence[Row], stem: Path, plot_format: str) -> None:

@@ -3,7 +3,8 @@
 - The upper model never sends an old packet. Its optimum is searched for, and its policy is a true one.
 - The lower model counts an old packet as young. It is solved at the upper one's prices, for a Lagrangian bound.
 
-The two meet as the buffer ages grow, so those are raised until the bounds are close enough.
+The two meet as the buffer ages grow, so those are raised until the bounds are close enough. A source for which
+they would be no bounds keeps all its buffer ages, and if no source can spare any, the problem is solved in full.
 """
 
 import contextlib
@@ -16,16 +17,18 @@ import numpy as np
 
 from baselines.lp.certified import ALLOWED_GAP, ban_prices, scale_of, warn_of_default_budgets
 from baselines.lp.column_generation import GapProgress, Optimum, generate_columns
+from baselines.lp.exact import solve_exact
 from baselines.lp.joint_search import ROUGH_USAGE, JointSearch
 from baselines.lp.negative_costs import size_unit
 from baselines.lp.relaxed import solve_relaxed_roughly
 from baselines.lp.relaxed_start import RelaxedStart
-from baselines.lp.solutions import BracketedSolution, figures_of, relative_width
-from baselines.mdp.limits import check_reduced, fewer_states, joint_obstacle
+from baselines.lp.solutions import BracketedSolution, Solution, figures_of, relative_width
+from baselines.mdp.limits import check_reduced, fewer_states, fits_exactly, joint_obstacle
 from baselines.mdp.model import Model
 from baselines.mdp.pricing import PricedProblem
 from baselines.mdp.reduction import Reduction
 from baselines.policies.bracket import BracketPolicy
+from baselines.policies.table import TablePolicy
 from qaoi_gym import InfeasibleError, NotConvergedError, Scenario
 from qaoi_gym.model.scenario import ScenarioLike
 from qaoi_gym.support.errors import number
@@ -57,10 +60,24 @@ def solve_bracketed(
     """
     scenario = Scenario.load(scenario)
     gap = number("gap", gap, ALLOWED_GAP, 1.0)
-    check_reduced(Reduction.for_bracket(scenario, _FIRST_BUFFER_AGES, _may_free_samples(scenario)))
+    check_bracket(scenario)
+    reduction = Reduction.for_bracket(scenario, _FIRST_BUFFER_AGES)
+    if reduction.keeps_all_ages and fits_exactly(scenario):
+        return _as_bracket(solve_exact(scenario, progress=progress), reduction)
     solution = _Narrowing(scenario, gap, progress).solve()
     warn_of_default_budgets(scenario, solution.usage, solution.prices)
     return solution
+
+
+def check_bracket(scenario: Scenario) -> None:
+    check_reduced(Reduction.for_bracket(scenario, _FIRST_BUFFER_AGES, _may_free_samples(scenario)))
+
+
+def _as_bracket(exact: Solution[TablePolicy], reduction: Reduction) -> BracketedSolution:
+    """An exact solution as a bracket whose policy has the states of a reduction with all buffer ages."""
+    table = Reduction.whole(exact.scenario).spread(exact.policy.table, reduction)
+    policy = BracketPolicy(exact.scenario, reduction.kept, table)
+    return BracketedSolution(**vars(exact) | {"method": "bracket", "policy": policy})
 
 
 def _may_free_samples(scenario: Scenario) -> bool:
@@ -132,7 +149,7 @@ class _Narrowing:
         if not narrower < wider < math.inf:
             return 2 * ages
         rate = math.log(wider / narrower) / (more - fewer)
-        return min(2 * ages, ages + max(1, round(math.log(narrower / self._gap) / rate)))
+        return min(2 * ages, ages + math.ceil(math.log(narrower / self._gap) / rate))
 
     def _tolerance(self, value: float) -> float:
         return _SOLVERS_SHARE * self._gap * min(value, self._size)

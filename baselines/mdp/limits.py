@@ -19,7 +19,7 @@ from qaoi_gym.model.source import moves_of
 from qaoi_gym.support.machine import memory_limit
 
 MAX_EXACT_STATES = 10_000_000  # a solve then takes about a minute and 3 GB
-MAX_BRACKET_STATES = 12_000_000  # its looser solve needs less memory for each
+MAX_BRACKET_STATES = 16_500_000  # its looser solve needs less memory for each, and stays under 3 GB
 MAX_STATE_ACTIONS = 50_000_000  # states × joint actions, with several channels or levels
 MAX_OUTCOMES = 200_000_000  # joint actions × their outcomes × the joint ages or the phases
 _BYTES_AN_OUTCOME = 20

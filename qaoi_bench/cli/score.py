@@ -37,12 +37,14 @@ def add_commands(commands: Commands) -> None:
     one = command(commands, "evaluate", evaluate, "qaoi evaluate tight --policy index --burst 5")
     one.add_argument("--policy", required=True, help=POLICY_HELP)
     many = command(commands, "compare", compare, "qaoi compare default --policy optimal greedy runs/ppo")
-    add_policies(many, "every built-in one but whittle and timer")
+    add_policies(many, "every built-in one but whittle, timer and bracket")
     for parser in (one, many):
         parser.add_argument("--simulate", action="store_true", help="simulate even where exact evaluation is possible")
         parser.add_argument("--deterministic", action="store_true", help="take the likeliest action in place of a draw")
         parser.add_argument(
-            "--against", choices=REFERENCES, help="the reference (default: the optimum, up to 10 million states)"
+            "--against",
+            choices=REFERENCES,
+            help="the reference (default: the optimum, or past 10 million states the bound)",
         )
         parser.add_argument(
             "--hidden-link", action="store_true", help="score on the true links, which do not forget after `memory`"

@@ -18,6 +18,8 @@ from qaoi_gym import InputError
 
 _MOST_WARNINGS = 5
 
+_ALL = [name for name in (*BUILT_IN, *AGENTS) if name != "bracket"]  # which stands in for the optimum
+
 
 def add_commands(commands: Commands) -> None:
     example = "qaoi sweep default tight --set success_prob=0.4,0.8 --policy index dqn --seeds 0 1 --out runs/sweep"
@@ -38,7 +40,7 @@ def add_commands(commands: Commands) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help=f"any of {', '.join([*BUILT_IN, *AGENTS])}, or all (default: the first four)",
+        help=f"any of {', '.join([*BUILT_IN, *AGENTS])}, or all, which leaves bracket out (default: the first four)",
     )
     grid.add_argument("--seeds", type=int, nargs="+", default=[0], metavar="N", help="the seeds to run (default: 0)")
     grid.add_argument("--steps", type=count, metavar="N", help="each agent's env steps (default: as in qaoi train)")
@@ -76,7 +78,7 @@ def sweep(arguments: Namespace) -> int:
     results = qaoi_bench.sweep(
         arguments.scenarios,
         arguments.out,
-        policies=[*BUILT_IN, *AGENTS] if policies == ["all"] else policies,
+        policies=_ALL if policies == ["all"] else policies,
         parameters=parameters,
         **{
             name: getattr(arguments, name)

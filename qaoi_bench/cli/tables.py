@@ -7,7 +7,7 @@ import numpy as np
 
 from qaoi_bench.cli.output import note, table, with_interval
 from qaoi_bench.scoring import solutions
-from qaoi_bench.scoring.caveats import cap_matters, cap_warning, discount_warning, ends
+from qaoi_bench.scoring.caveats import cap_matters, cap_warning, discount_warning, ends, needs_bracket
 from qaoi_bench.scoring.scores import Score, relative_excess
 from qaoi_bench.sweeps.summary import percent
 from qaoi_gym import Scenario, SourceReport
@@ -50,9 +50,12 @@ def score_lines(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> list
 def score_table(scores: Sequence[tuple[str, Score]], scenario: Scenario) -> str:
     first = scores[0][1]
     lines = score_lines(scores, scenario)
-    footer = f"Gap and regret are against the {first.reference_kind}, {first.reference:.4f}"
+    kind = "bracket's lower bound" if first.reference_kind == "bracket" else first.reference_kind
+    footer = f"Gap and regret are against the {kind}, {first.reference:.4f}"
     if first.reference_kind != "optimum":
         footer += ", which lies below the optimum"
+    if first.reference_kind == "relaxed bound" and needs_bracket(scenario):
+        footer += ". A bracket would fit, and is closer: add --against bracket"
     if any(score.method != "exact" for _, score in scores):
         footer += ". ± is a 95% interval"
     if any(cap_matters(score.sources) for _, score in scores):

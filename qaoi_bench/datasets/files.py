@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 import baselines
+from baselines.mdp.occupancy import can_evaluate
 from qaoi_bench.datasets.behaviour import Behaviour
 from qaoi_gym import Averages, InputError, Scenario, simulate
 from qaoi_gym.policies.base import is_stationary
@@ -46,7 +47,7 @@ def write_npz(
 def _averages(behaviour: Behaviour) -> Averages:
     policy = behaviour.as_played
     scenario = behaviour.scenario
-    if is_stationary(policy) and baselines.fits_exactly(scenario):
+    if is_stationary(policy) and can_evaluate(policy, scenario):
         return baselines.evaluate_exact(policy, scenario)
     return simulate(policy, scenario, horizon=None if compiled_form(policy)[0] else _HORIZON)
 

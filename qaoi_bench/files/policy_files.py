@@ -6,6 +6,7 @@ from typing import Any
 from baselines import GreedyPolicy, MaxWeightPolicy, RoundRobinPolicy
 from baselines.mdp.occupancy import tabulate
 from baselines.older_releases import from_version_1, version_1_shape
+from baselines.policies.bracket import BracketPolicy, checked_reduction
 from baselines.policies.index import IndexPolicy
 from baselines.policies.randomised import RandomPolicy
 from baselines.policies.table import TablePolicy
@@ -77,6 +78,8 @@ def _content(policy: Policy) -> dict[str, Any]:
             return {"kind": kind, **scenario, **arrays}
     if type(policy) is TimerPolicy:
         return {"kind": "timer", **scenario, "cycles": policy.cycles, "poll_slots": policy.poll_slots}
+    if type(policy) is BracketPolicy:
+        return {"kind": "bracket", **scenario, "buffer_ages": policy.buffer_ages, "table": policy.table}
     if type(policy) is Guard:
         return {"kind": "guard", **scenario, "burst": policy.burst, "policy": _content(policy.policy)}
     if (type(policy).__module__, type(policy).__name__) == _NETWORK:
@@ -100,6 +103,10 @@ def _build(content: dict[str, Any], wanted: Scenario | None) -> Policy:
         return TimerPolicy(
             scenario, cycles, content["poll_slots"].read("poll_slots", (len(cycles), scenario.num_sources))
         )
+    if kind == "bracket":
+        buffer_ages = content["buffer_ages"].read("buffer_ages", (scenario.num_sources,))
+        shape = *checked_reduction(scenario, buffer_ages).shape, scenario.action_layout.joint_count
+        return BracketPolicy(scenario, buffer_ages, content["table"].read("table", shape))
     if kind == "network":
         check_not_hidden("agents")
         from agents.neural.network_policy import NetworkPolicy, weight_shapes

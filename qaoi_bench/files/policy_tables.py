@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from baselines.mdp.occupancy import tabulate
+from baselines.mdp.occupancy import own_states, tabulate
 from baselines.mdp.reduction import all_states
 from baselines.mdp.source_tables import alone, as_rows, first_rows, tabled_states
 from baselines.policies.index import IndexPolicy
@@ -22,7 +22,7 @@ def write_policy_csv(policy: StationaryPolicy, path: PathLike) -> None:
     """Write a policy as a table, with one row for each joint state and each joint action's probability.
 
     The truncated and the index policy have one row for each source and state of that source instead, since that is all
-    they hold however many sources there are.
+    they hold however many sources there are. A bracket's policy has rows for the states that it tells apart.
 
     Args:
         policy: A stationary policy.
@@ -36,8 +36,9 @@ def write_policy_csv(policy: StationaryPolicy, path: PathLike) -> None:
 
 def _by_joint_state(policy: StationaryPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
     scenario = policy.scenario
-    table = tabulate(policy, scenario)
-    states = all_states(scenario)
+    reduction = own_states(policy, scenario)
+    table = tabulate(policy, reduction or scenario)
+    states = all_states(scenario) if reduction is None else reduction.states()
     names = scenario.action_names
     keys = {
         f"{name}_{source + 1}": states[:, source, column]
@@ -69,14 +70,14 @@ def _action_names(scenario: Scenario) -> list[list[str]]:
 
 def _by_source(policy: TruncatedPolicy | IndexPolicy) -> tuple[dict[str, Any], dict[str, Any]]:
     scenario = policy.scenario
-    own_states = {}
+    by_source = {}
     for source in set(scenario.sources):
         found = dict(zip(alone(source, scenario).columns, tabled_states(source, scenario).T, strict=True))
-        own_states[source] = np.array([found.get(name, 0 * found["query"]) for name in scenario.columns])
-    sizes = [own_states[source].shape[1] for source in scenario.sources]
+        by_source[source] = np.array([found.get(name, 0 * found["query"]) for name in scenario.columns])
+    sizes = [by_source[source].shape[1] for source in scenario.sources]
     sources = np.repeat(np.arange(scenario.num_sources), sizes)
     rows = np.concatenate([first + np.arange(size) for first, size in zip(first_rows(scenario), sizes, strict=True)])
-    columns = np.hstack([own_states[source] for source in scenario.sources])
+    columns = np.hstack([by_source[source] for source in scenario.sources])
     keys = {"source": sources + 1, **dict(zip(scenario.columns, columns, strict=True))}
 
     keys |= _state_names(scenario.sources, sources, keys.get("process_state"), "state")

@@ -41,9 +41,8 @@ def draw_lines(panel: "Axes", rows: Sequence[Row], parameter: str) -> None:
         high = [max(row["qaoi"] + (row["qaoi_ci"] or 0) for row in seeds) for _, seeds in points]
         bars = np.array([middle - low, high - middle])
         values = [value for (value,), _ in points]
-        panel.errorbar(
-            values, middle, bars if bars.any() else None, capsize=2, label=for_plot(policy), **series(policy)
-        )
+        label = "optimal (bracket)" if policy == "bracket" else for_plot(policy)
+        panel.errorbar(values, middle, bars if bars.any() else None, capsize=2, label=label, **series(policy))
     if bounds := sorted({(row[parameter], row["reference"]) for row in rows if row["reference_kind"] != "optimum"}):
         panel.plot(*zip(*bounds, strict=True), label="lower bound", **series("bound"))
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 FORMATS = ("png", "pdf", "svg")
 _SERIES: dict[str, dict[str, Any]] = {
     "optimal": {"color": "#000000", "marker": "o", "linestyle": "-", "markersize": 7.5},
+    "bracket": {"color": "#000000", "marker": "o", "linestyle": "", "markersize": 7.5},
     "index": {"color": "#0072b2", "marker": "x", "linestyle": "--"},
     "truncated": {"color": "#009e73", "marker": "s", "linestyle": "-."},
     "greedy": {"color": "#d55e00", "marker": "^", "linestyle": ":"},

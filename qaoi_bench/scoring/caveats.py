@@ -1,5 +1,7 @@
 """Warnings about a score: the ages past the cap, the long run, a link's short memory, and a long wait for it."""
 
+import contextlib
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -8,15 +10,26 @@ import numpy as np
 
 import baselines
 from baselines.lp.long_run import BIAS_MATTERS
+from baselines.mdp.limits import fits_bracket
 from qaoi_bench.progress import report
 from qaoi_bench.scoring import solutions
-from qaoi_gym import PRESETS, InfeasibleError, NotConvergedError, Policy, Scenario, SourceReport, TooLargeError
+from qaoi_gym import (
+    PRESETS,
+    InfeasibleError,
+    InputError,
+    NotConvergedError,
+    Policy,
+    Scenario,
+    SourceReport,
+    TooLargeError,
+)
 from qaoi_gym.intake.known_wrappers import played_wrappers
 from qaoi_gym.intake.played_in_env import InEnv
 from qaoi_gym.model.hidden_links import forgotten_shares, hidden_link
 from qaoi_gym.simulation.reports import CAP_MATTERS, hidden_share
 
 _MEMORY_MATTERS = 0.02  # of an outcome's effect; the default memory leaves under half of this
+_CAP_RISES = (1.2, 2, 4)  # the factors by which a user may raise max_age
 _SLOW_STEPS = 250_000  # of an env or an agent in Python, which take some tens of microseconds each at best
 
 
@@ -34,10 +47,17 @@ def cap_warning(reports: Mapping[str, Sequence[SourceReport]], scenario: Scenari
             found.append(f"{share:.0%} under {name}, most of all source {hidden.index(max(hidden)) + 1}'s")
     if not found:
         return ""
-    return (
-        f"queries meet max_age {scenario.max_age}, which hides part of the true QAoI (about {'; '.join(found)}); "
-        "raise it with --max-age N or --max-age auto"
-    )
+    advice = "raise it with --max-age N or --max-age auto"
+    with contextlib.suppress(InputError):  # a higher cap may pass a limit, or make a penalty overflow
+        if any(needs_bracket(scenario.replace(max_age=math.ceil(rise * scenario.max_age))) for rise in _CAP_RISES):
+            advice += ", and past the exact solver's limit add --method bracket or --against bracket"
+    shares = "; ".join(found)
+    return f"queries meet max_age {scenario.max_age}, which hides part of the true QAoI (about {shares}); {advice}"
+
+
+def needs_bracket(scenario: Scenario) -> bool:
+    """Whether the scenario is too large for the exact solver, and not for a bracket."""
+    return not baselines.fits_exactly(scenario) and fits_bracket(scenario)
 
 
 @lru_cache(maxsize=4)

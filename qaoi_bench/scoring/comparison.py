@@ -62,13 +62,13 @@ def compare(
     Args:
         scenario: A `Scenario`, a preset's name or the path of a TOML file.
         policies: Names and paths, or a mapping from a label to anything that `as_policy` takes. By default all built-in
-            policies but `whittle` and `timer`.
+            policies but `whittle`, `timer` and `bracket`.
         simulate: Simulate even where an exact score is possible.
         deterministic: Take each policy's likeliest action in place of a draw.
         burst: Also score each policy under a `Guard` with this burst, under the key "label, guarded".
         seed: The seed of a simulation.
         slots: About how many slots a simulation plays.
-        against: `optimum` or `bound`, as in `evaluate`.
+        against: `optimum`, `bracket` or `bound`, as in `evaluate`.
         hidden_link: Score on the true good-or-bad links, as in `evaluate`.
 
     Returns:

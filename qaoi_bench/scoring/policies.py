@@ -31,11 +31,12 @@ BUILT_IN: dict[str, Callable[[Scenario], Policy]] = {
     "random": solutions.random,
     "whittle": solutions.whittle,
     "timer": solutions.timer,
+    "bracket": lambda scenario: solutions.bracket(scenario).policy,
 }
 FIRST_FOUR = tuple(BUILT_IN)[:4]
 NEED_AGES = ("greedy", "max-weight", "timer")
 NEED_ORDINARY_LIMITS = (*NEED_AGES, "round-robin")
-_SLOW_TO_MAKE = ("whittle", "timer")
+_SLOW_TO_MAKE = ("whittle", "timer", "bracket")
 _QUICK_STATES = 1_000_000  # a table of this size is filled, or evaluated, in about a second
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import baselines
 import qaoi_gym
 from baselines.lp.certified import scale_of
+from baselines.mdp.occupancy import can_evaluate
 from qaoi_bench.progress import report, report_slots
 from qaoi_bench.scoring import solutions
 from qaoi_bench.scoring.caveats import warn_if_slow, warn_of_memory
@@ -25,6 +26,7 @@ from qaoi_gym.simulation.estimates import UNCOMPILED_SLOTS, estimate, planned_le
 from qaoi_gym.simulation.runs import compiled_form
 from qaoi_gym.support.wrapper_stack import AnyEnv
 
+_REFERENCE_KINDS = {"exact": "optimum", "bracket": "bracket", "relaxed": "relaxed bound"}  # by the method
 _EXACT_MARGIN = 1e-6  # relative; how far rounding may put an exact score below the bound
 _INTERVALS = 4  # 95% half-widths, since runs are few and their totals skewed
 _UNSEEN_QUERIES = 20  # of the cheapest kind, which a simulation may miss by chance
@@ -37,7 +39,8 @@ class Score(Averages):
     Attributes:
         method: `exact`, `simulated`, or `extrapolated` from runs that were cut short.
         reference: The QAoI that the policy is compared with. If it is 0, `gap` and `regret` are absolute.
-        reference_kind: `optimum`, `relaxed bound` where the exact problem is too large, or `bound on the hidden link`.
+        reference_kind: `optimum`, `bracket` for a bracket's lower bound, `relaxed bound` where the exact problem is too
+            large, or `bound on the hidden link`.
         gap: `(qaoi - reference) / abs(reference)`.
         overshoot: The largest relative excess over a budget, or 0. At a budget of 0 it is absolute.
         regret: The gap of `qaoi + prices · (usage - budgets)`, which overspending cannot make negative.
@@ -90,7 +93,8 @@ def evaluate(
         takes: A function's input: a batch of `states`, `observations` or `discrete_observations`, or one at a time,
             without the s.
         gives: A function's output: `actions`, `probabilities`, `logits`, or `values` of which the largest is taken.
-        against: `optimum` or `bound`. By default the optimum if `baselines.fits_exactly`, on any machine.
+        against: `optimum`, `bracket` or `bound`. By default the optimum if `baselines.fits_exactly`, on any machine,
+            and else the bound.
         hidden_link: Score on the true good-or-bad links, which do not forget after their `memory`. The reference is
             then a lower bound for any policy on them.
         horizon: Cut each simulated run after so many slots. The score is then `extrapolated`.
@@ -144,7 +148,7 @@ class Scoring:
         if self.hidden_link:
             policy = on_true_links(policy, scenario)
             scenario = policy.scenario
-        if is_stationary(policy) and not self.simulate and self.horizon is None and baselines.fits_exactly(scenario):
+        if not self.simulate and self.horizon is None and is_stationary(policy) and can_evaluate(policy, scenario):
             report("evaluating exactly")
             return baselines.evaluate_exact(policy, scenario)
         policy = quick_to_play(policy, scenario)
@@ -222,15 +226,15 @@ def score_of(averages: Averages, best: baselines.Solution, inputs: str = "states
     """Compare averages with the reference solution `best`."""
     scenario = best.scenario
     excess = np.subtract(averages.usage, scenario.budgets)
-    unit = abs(best.qaoi) or 1.0
+    unit = abs(best.reference) or 1.0
     return Score(
         **vars(averages),
         method="exact" if averages.slots is None else "simulated",
-        reference=best.qaoi,
-        reference_kind="optimum" if best.method == "exact" else "relaxed bound",
-        gap=(averages.qaoi - best.qaoi) / unit,
+        reference=best.reference,
+        reference_kind=_REFERENCE_KINDS[best.method],
+        gap=(averages.qaoi - best.reference) / unit,
         overshoot=overshoot(averages, scenario),
-        regret=float(averages.qaoi + excess @ best.prices - best.qaoi) / unit,
+        regret=float(averages.qaoi + excess @ best.prices - best.reference) / unit,
         budgets=scenario.budgets,
         prices=best.prices,
         inputs=inputs,

@@ -1,10 +1,11 @@
 """Solutions of recent scenarios, so that scoring several policies solves each problem once."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import baselines
+from baselines.lp.bracket import DEFAULT_GAP, check_bracket
 from baselines.lp.solutions import RelaxedSolution
 from baselines.mdp.limits import check_exact, check_relaxed
 from baselines.policies.index import IndexPolicy
@@ -13,13 +14,18 @@ from qaoi_bench.progress import report
 from qaoi_gym import InputError, Policy, Scenario
 from qaoi_gym.support.errors import unknown
 
-REFERENCES = ("optimum", "bound")
+REFERENCES = ("optimum", "bracket", "bound")
 Solved = TypeVar("Solved")
 
 
 @lru_cache(maxsize=4)
 def exact(scenario: Scenario) -> baselines.Solution:
     return _solve(baselines.solve_exact, scenario, "exact")
+
+
+@lru_cache(maxsize=1)  # its table can take hundreds of MB
+def bracket(scenario: Scenario, gap: float = DEFAULT_GAP) -> baselines.BracketedSolution:
+    return _solve(partial(baselines.solve_bracketed, gap=gap), scenario, "bracketed")
 
 
 @lru_cache(maxsize=4)
@@ -53,13 +59,17 @@ def timer(scenario: Scenario, slip: int = 0) -> TimerPolicy:
 
 
 def reference(scenario: Scenario, against: str | None = None) -> baselines.Solution:
-    """The solution to score against: the relaxed one if `against` is `bound` or the exact problem is too large."""
+    """The solution to score against. By default it is the exact one, or the relaxed one if that is too large."""
+    if against == "bracket":
+        return bracket(scenario)
     return exact(scenario) if _is_exact(scenario, against) else relaxed(scenario)
 
 
 def check_reference(scenario: Scenario, against: str | None = None) -> None:
     """Refuse a scenario that is too large to have a reference, before anything is built for it."""
-    if _is_exact(scenario, against):
+    if against == "bracket":
+        check_bracket(scenario)
+    elif _is_exact(scenario, against):
         check_exact(scenario)
     else:
         check_relaxed(scenario, as_tabled=True)

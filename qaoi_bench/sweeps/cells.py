@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import baselines
+from baselines.mdp.limits import fits_bracket
 from qaoi_bench.files.cost_columns import by_cost, usage_columns
 from qaoi_bench.files.policy_files import POLICY_FILE
 from qaoi_bench.files.records import read_json, versions
@@ -132,6 +133,8 @@ def changes_since(cell: Cell, kept: dict[str, Any]) -> str:
 def _run_policy(cell: Cell) -> Outcome:
     if cell.policy == "optimal" and not baselines.fits_exactly(cell.scenario):
         return Outcome("skipped", {}, "the exact problem is too large")
+    if cell.policy == "bracket" and not fits_bracket(cell.scenario):
+        return Outcome("skipped", {}, "the bracket is too large")
     with warnings.catch_warnings(record=True) as caught:
         score = evaluate(cell.policy, cell.scenario, seed=cell.seed, slots=cell.slots)
     figures = flat_figures(score, cell.scenario) | {"steps": 0} | package_versions(False)
