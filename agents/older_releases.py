@@ -14,7 +14,7 @@ _FOLDERS = {
 }
 _RENAMED = {"picks": "neural.channel_sampling", "policies": "neural.network_policy"}
 
-SETTINGS_IF_NOT_STORED = {"ent_decay": 1.0, "barrier_coef": 0.0, "earlier_rules": True}
+SETTINGS_IF_NOT_STORED = {"ent_decay": 1.0, "barrier_coef": 0.0, "earlier_rules": True, "novelty": 0.0}
 """A stored run that lacks these settings trained so."""
 COPIES = 512  # by default
 FEATURES_IF_NOT_STORED = {

@@ -119,6 +119,10 @@ class SACLagrangian(Learner):
         values_of_taken = values[:, torch.arange(len(batch.actions)), batch.actions]
         priced = lower_twin(values.detach(), prices) @ prices
         gains_over_idling = priced - priced[:, :1]
+        if self._novelty is not None and (weight := self._novelty_weight()):
+            pull = priced.new_tensor(self._novelty.gains(self._custom_states(batch.features)))
+            deviation = (priced - priced.mean(1, keepdim=True)).std(correction=0)
+            gains_over_idling = gains_over_idling + weight * torch.maximum(deviation, policy.scale[0]) * pull
         logits = policy.actor(batch.features)
         return _LossTerms(
             actor=actor_loss(logits.log_softmax(1), gains_over_idling, self._temperature) / policy.scale[0],

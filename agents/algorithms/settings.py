@@ -40,7 +40,11 @@ class Settings:
         ent_coef: The entropy's first weight, in standard deviations of the advantage.
         final_ent_coef: Its last weight.
         ent_decay: The entropy's weight falls as this power of the remaining progress, so 1 is linear.
-        barrier_coef: The weight of a log barrier that keeps every action in play. It falls to 0 at twice that power.
+        barrier_coef: The weight of a log barrier that keeps every action in play. It falls to 0 at twice that power,
+            or with `novelty` at most as the square.
+        novelty: The first weight of the pull towards a custom source's seldom seen states, in standard deviations of
+            the advantage. It falls to 0 in the first quarter of the training. By default it is 4 if there is such a
+            source, and 0 turns it off.
         max_grad_norm: The actor's and the critics' gradients are each clipped to this norm.
         network: `mlp`, or `shared` for weights shared between sources. `auto` takes `shared` above two sources.
         width: The units in each of the two hidden layers, by default 64 for `mlp` and 32 for `shared`.
@@ -63,6 +67,7 @@ class Settings:
     width: int | None
     calibration_share: float
     earlier_rules: bool
+    novelty: float | None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -80,7 +85,7 @@ class Settings:
             raise unknown("network", self.network, NETWORKS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"earlier_rules": True} | state)
+        vars(self).update({"earlier_rules": True, "novelty": 0.0} | state)
 
     def for_run(self, copies: int, steps: int, period: int = 1, sources: int = 2) -> Self:
         """Fill in the settings that follow the length of the run.
@@ -178,6 +183,7 @@ class PPOSettings(Settings):
     earlier_rules: bool = False
     ent_decay: float = 2.5
     barrier_coef: float = 0.06
+    novelty: float | None = None
 
 
 @dataclass(frozen=True)
@@ -207,6 +213,7 @@ class FOCOPSSettings(Settings):
     earlier_rules: bool = False
     ent_decay: float = 2.5
     barrier_coef: float = 0.06
+    novelty: float | None = None
     integral_gain: float | None = None
     proportional_gain: float | None = None
     temperature: float = 1.5
@@ -243,6 +250,7 @@ class CPOSettings(Settings):
     earlier_rules: bool = False
     ent_decay: float = 1.0
     barrier_coef: float = 0.0
+    novelty: float | None = None
     max_kl: float | None = None
     cg_steps: int = 10
     damping: float = 0.01
@@ -275,6 +283,7 @@ class SACSettings(Settings):
     earlier_rules: bool = False
     ent_decay: float = 3.0
     barrier_coef: float = 0.15
+    novelty: float | None = None
     ent_coef: float = 0.05
     final_ent_coef: float = 0.005
     buffer_size: int = 100_000

@@ -17,13 +17,17 @@ from agents.envs.preparation import crowding, shared_period
 from agents.learning.algorithm import ConstrainedAlgorithm
 from agents.learning.calibration import Calibration
 from agents.learning.experience import Samples, prepare
+from agents.learning.novelty import Novelty
 from agents.learning.rollout import Rollout, take_step
 from agents.neural.channel_sampling import ActionDistribution
 from agents.neural.networks import rows_a_pass
-from qaoi_gym import MultiplierWarning
+from qaoi_gym import InputError, MultiplierWarning, Scenario
 from qaoi_gym.support.errors import whole_number
 
 _TOLERATED_OVERSHOOT = 0.05  # training that ends further above a budget warns
+_USUAL_NOVELTY = 4.0  # so that it outweighs a lure
+_NOVELTY_SHARE = 0.25  # of the training, after which the novelty has faded
+_REWARD_MEMORY = 0.98  # with novelty, the share of a larger reward's size that is remembered a rollout later
 _STEP_FROM_ZERO = 0.25  # of a multiplier's whole step
 
 
@@ -36,6 +40,7 @@ class Learner(ConstrainedAlgorithm):
     run_settings: Any
     """`settings`, with the values that follow the length of the present run."""
     _schedule_start: int | None
+    _novelty: Novelty | None
 
     def learn(
         self,
@@ -111,7 +116,9 @@ class Learner(ConstrainedAlgorithm):
         return rollout
 
     def learner_state(self) -> dict[str, Any]:
-        own = {"temperature": self._temperature, "schedule_start": self._schedule_start}
+        own: dict[str, Any] = {"temperature": self._temperature, "schedule_start": self._schedule_start}
+        if self._novelty is not None:
+            own |= {"novelty": self._novelty.state_dict(), "reward_size": self._reward_size}
         return super().learner_state() | own | {"calibration": self._calibration.state_dict()}
 
     def load_learner_state(self, state: dict[str, Any]) -> None:
@@ -119,6 +126,9 @@ class Learner(ConstrainedAlgorithm):
         self._calibration.load_state_dict(state["calibration"])
         self._temperature = float(state["temperature"])
         self._schedule_start = state["schedule_start"]
+        if self._novelty is not None and "novelty" in state:
+            self._novelty.load_state_dict(state["novelty"])
+            self._reward_size = float(state["reward_size"])
 
     @abstractmethod
     def _update(self, rollout: Rollout, signals: np.ndarray) -> dict[str, float]:
@@ -132,9 +142,36 @@ class Learner(ConstrainedAlgorithm):
         assert self.env is not None
         period = shared_period(self.env)
         gae_lambda = self.settings.gae_lambda ** min(2 / period, 1 / crowding(self.env))
-        return prepare(
-            self.policy, rollout, self._constraints.centred(signals), self.gamma, gae_lambda, in_step=period > 1
-        )
+        centred = self._constraints.centred(signals)
+        samples = prepare(self.policy, rollout, centred, self.gamma, gae_lambda, in_step=period > 1)
+        if self._novelty is not None and (weight := self._novelty_weight()):
+            pull = self._novelty.advantages(self._custom_states(samples.features), samples.actions.cpu().numpy())
+            objective = samples.advantages[:, 0]
+            objective += weight * objective.std(correction=0) * objective.new_tensor(pull)
+        return samples
+
+    def _novelty_left(self) -> float:
+        """The share of the novelty's first weight that has not faded yet."""
+        return max(0.0, 1 - (1 - self._current_progress_remaining) / _NOVELTY_SHARE)
+
+    def _novelty_weight(self) -> float:
+        """The present weight of the novelty's advantages, in standard deviations of the objective's."""
+        return (_USUAL_NOVELTY if self.settings.novelty is None else self.settings.novelty) * self._novelty_left()
+
+    def _custom_states(self, features: Tensor) -> np.ndarray:
+        """Each source's own state, as (samples, sources). It means something only for a custom source."""
+        assert self.policy.source_features is not None
+        return self.policy.source_features.law_states(features, self._process_law)
+
+    def _learn_novelty(self, rollout: Rollout) -> None:
+        if self._novelty is None or not self._novelty_weight():
+            return
+        with torch.no_grad():
+            last = self.policy.features(rollout.steps[-1].observations)
+        states = self._custom_states(torch.cat([*rollout.features, last]))
+        goes_on = ~rollout.stacked("ended").ravel()
+        actions = np.concatenate(rollout.actions)
+        self._novelty.learn(states[: -len(last)][goes_on], actions[goes_on], states[len(last) :][goes_on])
 
     def _move_multipliers(self, signals: np.ndarray) -> np.ndarray:
         """One step of the PI controller. Returns the price of each cost, under `vary` for each copy."""
@@ -144,6 +181,12 @@ class Learner(ConstrainedAlgorithm):
         highest = np.resize((excess + constraints.budgets).max(axis=(0, 1)), len(usage))
         reward_size = float(np.sqrt(np.mean(signals[..., 0] ** 2)))
         pace = self._current_progress_remaining**0.5
+        if self._novelty is not None:
+            # A multiplier that grew against the novelty's pull would later price the far-off reward out of reach. And
+            # while the policy has let go of that reward, the multiplier must still take steps of its size.
+            pace *= 1 - self._novelty_left()
+            self._reward_size = max(reward_size, _REWARD_MEMORY * self._reward_size)
+            reward_size = self._reward_size
         from_zero = 1.0 if self.settings.earlier_rules else _STEP_FROM_ZERO
         self._controller.update(usage, reward_size, pace, highest, from_zero)
         return constraints.prices(self._controller.multipliers)
@@ -160,7 +203,9 @@ class Learner(ConstrainedAlgorithm):
         return last + self._current_progress_remaining**self.settings.ent_decay * (first - last)
 
     def _barrier_coef(self) -> float:
-        return self.settings.barrier_coef * self._current_progress_remaining ** (2 * self.settings.ent_decay)
+        # A long chain of right actions makes a policy certain, and it must stay able to follow its multipliers.
+        power = 2 * self.settings.ent_decay if self._novelty is None else min(2 * self.settings.ent_decay, 2)
+        return self.settings.barrier_coef * self._current_progress_remaining**power
 
     def _exploration_bonus(self, distribution: ActionDistribution) -> Tensor:
         """The bonus for trying actions, in standard deviations of the advantage: an entropy and a log barrier.
@@ -175,6 +220,21 @@ class Learner(ConstrainedAlgorithm):
         self._calibration = Calibration(self._constraints.limits)
         self._temperature = 1.0
         self._schedule_start = None
+        self._setup_novelty()
+
+    def _setup_novelty(self) -> None:
+        known = self.policy_kwargs["scenario"]
+        scenario = None if known is None or self.settings.novelty == 0 else Scenario.from_dict(known)
+        self._novelty = None
+        self._reward_size = 0.0
+        if scenario is not None and not scenario.has_ages:
+            self._novelty = Novelty(scenario)
+            self._process_law = list(scenario.state_layout.chains).index("process")
+        elif self.settings.novelty:
+            raise InputError(
+                "novelty counts the states of custom sources in QAoI-v0's own observations, and this env has none; "
+                "leave novelty out"
+            )
 
     def _run(self, start: int, end: int, hooks: BaseCallback, log_interval: int | None) -> None:
         """Train from step `start` to `end`. The last `calibration_share` of the steps only calibrates."""
@@ -223,6 +283,7 @@ class Learner(ConstrainedAlgorithm):
         self.policy.update_scaling(self._constraints.centred(signals))
 
     def _train(self, rollout: Rollout, signals: np.ndarray) -> None:
+        self._learn_novelty(rollout)
         self._rescale_critics(rollout, signals)
         self._update_learning_rate(self.policy.optimizer)
         self.policy.set_training_mode(True)
@@ -276,4 +337,5 @@ class Learner(ConstrainedAlgorithm):
             )
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "_calibration", "_temperature", "_schedule_start", "run_settings"]
+        own = ["_calibration", "_temperature", "_schedule_start", "run_settings"]
+        return [*super()._excluded_save_params(), *own, "_novelty", "_process_law", "_reward_size"]

@@ -118,6 +118,12 @@ class SourceFeatures(nn.Module):
             parts.append(torch.as_tensor(mask)[..., None])
         return torch.cat(parts, -1)
 
+    def law_states(self, features: Tensor, law: int) -> np.ndarray:
+        """Read each source's state in one law back from its features, as (batch, sources). `law` counts from 0."""
+        place = self.varied + _AGE_FEATURES + sum(1 + marks for marks in self.marks[:law])
+        values = (features[..., place] + 1) / 2 * self.largest[:, law].clamp(min=1)
+        return values.round().long().cpu().numpy()
+
     def _looked_up(self, table: Tensor, states: Tensor, column: int) -> Tensor:
         """Each source's entry for its state in a law's column."""
         values = (states[..., column] * self.units[:, column - 3]).round().long().clamp(0, table.shape[1] - 1)
