@@ -91,7 +91,7 @@ class Reference:
     def unplayable(self, scenario: Scenario) -> str:
         if self.name == "count-table" and (scenario.channels > 1 or not baselines.fits_exactly(scenario)):
             return "count-table takes one channel, and no more states than the exact method does"
-        if self.name in (*NEED_AGES, "estimate-and-solve") and not scenario.has_ages:
+        if self.name in NEED_AGES and not scenario.has_ages:
             return f"{self.name} needs ages, and a custom source has none"
         return ""
 

@@ -1,7 +1,9 @@
-"""A learner that knows the structure: it estimates the scenario's chances from random steps, and solves the estimate.
+"""A learner that knows the structure: it estimates the scenario's chances from its steps, and solves the estimate.
 
 It is told all of the scenario but its chances: the kinds of source and of law, periods, weights, penalties, budgets,
 and which sources are alike. A source's chances are those under which `play_slot` makes its counted moves likeliest.
+Sources with ages are served at random. A custom source's costs are known and its moves are not, and `custom_moves`
+chooses its actions.
 """
 
 from collections import Counter
@@ -13,6 +15,7 @@ import scipy
 from gymnasium.vector import VectorEnv
 
 import baselines
+from qaoi_bench.suite.references.custom_moves import CountedMoves
 from qaoi_gym import InputError, Policy, Scenario, Source
 from qaoi_gym.model.keys import as_table
 from qaoi_gym.model.slot import State, play_slot
@@ -21,6 +24,8 @@ _CHANCES = frozenset(
     {"arrival_rate", "success_prob", "query_stay_on", "query_stay_off", "chances", "delay", "harvest_rate"}
     | {"stay_good", "stay_bad", "success_good", "success_bad", "new_version", "stay"}
 )
+_SLOTS_A_PLAN = 5  # of the custom sources' search
+_LEAST_WHIM = 0.5  # a gain is multiplied by a random factor from this to 1
 _EDGE = 1e-6  # no estimate is quite 0 or 1, so no counted move has a chance of 0
 
 
@@ -42,17 +47,39 @@ def train(envs: VectorEnv, budgets: Sequence[float], seed: int, steps: int) -> t
 
 def estimated_scenario(envs: VectorEnv, seed: int, steps: int) -> Scenario:
     scenario: Scenario = envs.unwrapped.scenario  # type: ignore[attr-defined]
-    scenario.require_ages("estimate-and-solve")
     scenario.refuse_special_limits("estimate-and-solve")
-    moves = _counted_moves(envs, scenario, seed, steps)
-    fitted = {
-        source: _likeliest(_without_chances(as_table(source)), own, scenario.max_age) for source, own in moves.items()
-    }
+    custom = {source: CountedMoves(source) for source in scenario.sources if source.moves is not None}
+    moves = _counted_moves(envs, scenario, seed, steps, custom)
+    fitted = {source: counted.likeliest() for source, counted in custom.items()}
+    for source in moves.keys() - custom.keys():
+        fitted[source] = _likeliest(_without_chances(as_table(source)), moves[source], scenario.max_age)
     return scenario.replace(sources=[fitted[source] for source in scenario.sources])
 
 
-def _counted_moves(envs: VectorEnv, scenario: Scenario, seed: int, steps: int) -> dict[Source, Counter[_Move]]:
-    """Count each distinct source's moves, under random actions that use up the transmission budget."""
+def _optimistic_actions(
+    scenario: Scenario, custom: Mapping[Source, CountedMoves], states: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For each copy, the best actions of the custom sources that gain most by acting, as (copies, channels)."""
+    layout = scenario.action_layout
+    claims = np.zeros((len(states), max(scenario.num_sources, scenario.channels)))
+    actions = np.zeros(claims.shape, dtype=int)
+    for index, source in enumerate(scenario.sources):
+        if source in custom:
+            gains = custom[source].gains[:, states[:, index, scenario.state_layout.column_of["process"]]]
+            gains = gains * rng.uniform(_LEAST_WHIM, 1, gains.shape)  # so that equal gains take turns
+            claims[:, index] = gains.max(axis=0)
+            best = gains.argmax(axis=0)
+            actions[:, index] = np.where(best > 0, layout.first[index] + best - 1, 0)
+    return np.take_along_axis(actions, np.argsort(-claims, axis=1)[:, : scenario.channels], axis=1)
+
+
+def _counted_moves(
+    envs: VectorEnv, scenario: Scenario, seed: int, steps: int, custom: Mapping[Source, CountedMoves]
+) -> dict[Source, Counter[_Move]]:
+    """Count each distinct source's moves, and those of the custom ones into `custom`.
+
+    The custom sources have their share of the slots. In the others, random actions use up the transmission budget.
+    """
     rng = np.random.default_rng([seed, 1])
     layout = scenario.action_layout
     columns = scenario.columns
@@ -60,15 +87,27 @@ def _counted_moves(envs: VectorEnv, scenario: Scenario, seed: int, steps: int) -
     to_states = scenario.state_layout.to_states
     state_sizes = scenario.state_layout.largest.max(axis=0) + 1
     sizes = [*state_sizes, 1 + layout.sizes.max(), *state_sizes]  # a move is one number with these digits
+    counters = {index: custom[source] for index, source in enumerate(scenario.sources) if source in custom}
+    process = scenario.state_layout.column_of.get("process")
     states = to_states(envs.reset(seed=seed)[0])
+    for index, counter in counters.items():
+        counter.add_starts(states[:, index, process])
     codes = []
-    for _ in range(steps // envs.num_envs):
+    for slot in range(steps // envs.num_envs):
         is_used = rng.random(shape) < scenario.transmission_budget / scenario.channels
-        actions = layout.carried_out(states, np.where(is_used, rng.integers(1, layout.count, shape), 0))
+        chosen = np.where(is_used, rng.integers(1, layout.count, shape), 0)
+        if custom:
+            for counter in custom.values() if slot % _SLOTS_A_PLAN == 0 else ():
+                counter.plan()
+            is_theirs = rng.random((envs.num_envs, 1)) < len(counters) / scenario.num_sources
+            chosen = np.where(is_theirs, _optimistic_actions(scenario, custom, states, rng), chosen)
+        actions = layout.carried_out(states, chosen)
         observations, _, _, truncated, _ = envs.step(layout.shaped(actions))
         is_served = layout.served[actions][:, :, None] == np.arange(scenario.num_sources)
         taken = np.where(is_served, actions[:, :, None] - layout.first + 1, 0).sum(axis=1)
         following = to_states(observations)
+        for index, counter in counters.items():
+            counter.add(*(part[~truncated, index] for part in (states[..., process], taken, following[..., process])))
         digits = [*states.T, taken.T, *following.T]
         codes.append(np.ravel_multi_index(digits, sizes)[:, ~truncated])
         states = following
