@@ -11,6 +11,7 @@ from baselines.policies.table import TablePolicy
 from qaoi_bench.files.policy_files import load_policy
 from qaoi_bench.scoring import solutions
 from qaoi_gym import InputError, Policy, Scenario
+from qaoi_gym.envs.signals import variation_of
 from qaoi_gym.intake.entry import take_in
 from qaoi_gym.intake.played_in_env import InEnv
 from qaoi_gym.intake.scoring_env import required_scenario
@@ -135,7 +136,9 @@ def quick_to_play(policy: Policy, scenario: Scenario) -> Policy:
 
 
 def _check_env(env: AnyEnv, scenario: Scenario) -> None:
-    if required_scenario(env) != scenario:
+    if required_scenario(env, scenario) != scenario:
+        if variation_of(env):
+            raise InputError("scenario differs from env's in a key that vary does not change; change only those")
         raise InputError("scenario is not the one that env was made with; leave it out, or make env with it")
     if any(logs is not None for logs in get_each(env, "logs")):
         raise InputError("env plays logs, but a score is on the model; make env without logs, or use replay")

@@ -89,7 +89,8 @@ def evaluate(
         seed: The seed of a simulation.
         slots: About how many slots a simulation plays.
         env: `QAoI-v0` in the wrappers or the vector env that the agent was trained in; by default a model's own. Its
-            time limit is lifted and its normalisers are frozen for the score, and it is left as it was.
+            time limit is lifted and its normalisers are frozen for the score, and it is left as it was. If it has
+            `vary`, give the `scenario` too: the agent is then told its values.
         takes: A function's input: a batch of `states`, `observations` or `discrete_observations`, or one at a time,
             without the s.
         gives: A function's output: `actions`, `probabilities`, `logits`, or `values` of which the largest is taken.

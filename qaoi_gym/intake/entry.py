@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from qaoi_gym.envs.signals import variation_of
 from qaoi_gym.envs.single import QAoIEnv
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.intake.function_forms import TRIED_STATES, FormTrial, form_in_env, form_of
@@ -32,6 +33,8 @@ def take_in(
     """
     if gives not in (None, *OUTPUTS):
         raise unknown("gives", gives, OUTPUTS)
+    if env is not None and (variation := variation_of(env)) is not None:
+        variation.warn_if_outside(scenario)
     if _is_predictor(candidate, scenario):
         if gives not in (None, "actions") or takes not in (None, "observations", "discrete_observations"):
             raise InputError("this predict maps a batch of observations to actions; leave takes and gives out")

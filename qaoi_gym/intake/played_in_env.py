@@ -16,6 +16,7 @@ from qaoi_gym.envs.batch import Batch
 from qaoi_gym.envs.stepping import COSTS, QAOI
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.intake.player import Player
+from qaoi_gym.intake.scored_batch import ScoredBatch
 from qaoi_gym.intake.scoring_env import ScoringEnv, Seen, borrowed, replica
 from qaoi_gym.intake.views import View, copies_faithfully
 from qaoi_gym.model.scenario import Scenario
@@ -28,7 +29,7 @@ from qaoi_gym.support.wrapper_stack import AnyEnv, layers
 _MAX_REPLICAS = 64  # the most copies of a single env that are played side by side
 
 
-class _Meter(Batch):
+class _Meter(ScoredBatch):
     """A batch that adds up each copy's weighted QAoI and costs over its run."""
 
     def begin_runs(self, head: np.ndarray, tails: np.ndarray, tally: Tally) -> "_Meter":

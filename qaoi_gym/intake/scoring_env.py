@@ -15,6 +15,7 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from qaoi_gym.envs.batch import Batch
+from qaoi_gym.envs.signals import variation_of
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.intake.observation_batches import Observations
 from qaoi_gym.model.scenario import Scenario
@@ -58,15 +59,22 @@ def scenario_inside(env: AnyEnv) -> Scenario | None:
     return found[0] if found and isinstance(found[0], Scenario) else None
 
 
-def required_scenario(env: AnyEnv) -> Scenario:
-    """The scenario of an env that is to be scored in. The env must be open, and have only one."""
+def required_scenario(env: AnyEnv, wanted: Scenario | None = None) -> Scenario:
+    """The scenario of an env that is to be scored in. The env must be open, and have only one.
+
+    An env with `vary` has many, and the result is then its scenario at the values of the `wanted` one.
+    """
     if not hasattr(env, "step"):
         raise InputError(
             f"env is {env!r}; give QAoI-v0 in the wrappers or the vector env that the agent was trained in"
         )
     if (scenario := scenario_inside(env)) is None or not get_each(env, "_batch"):
         raise InputError("env is closed or is not built on QAoI-v0; give an open QAoI-v0 in the agent's own wrappers")
-    if set(get_each(env, "scenario")) != {scenario} or any(get_each(env, "vary")):
+    if (variation := variation_of(env)) is not None:
+        if wanted is None:
+            raise InputError("env has vary, so its copies have different scenarios; give the scenario to score on")
+        return variation.with_values_of(wanted)
+    if set(get_each(env, "scenario")) != {scenario}:
         raise InputError("the copies in env have different scenarios; give an env of the one to score on")
     return scenario
 
@@ -91,6 +99,8 @@ class ScoringEnv:
                 _set_remote(layer, "_batch", [make(batch) for batch in get_each(layer, "_batch")])
             elif link_of(layer) is None:
                 layer._batch = make(layer._batch)
+                if layer._batch.variation is not None:  # a wrapper may read each copy's budgets
+                    vars(layer)["budgets"] = np.tile(layer._batch.scenario.budgets, (layer.num_envs, 1))
 
     def systems(self) -> list[Any]:
         """The innermost envs' batches, in the order of the lanes."""

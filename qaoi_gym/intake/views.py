@@ -16,11 +16,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv
 
-from qaoi_gym.envs.batch import Batch
 from qaoi_gym.intake import observation_batches
 from qaoi_gym.intake.known_wrappers import Effect, effect_of, effect_of_env
+from qaoi_gym.intake.scored_batch import ScoredBatch, with_told_values
 from qaoi_gym.intake.scoring_env import ScoringEnv, Seen, borrowed, is_remote, replica
 from qaoi_gym.model.scenario import Scenario
+from qaoi_gym.model.variation import Variation
 from qaoi_gym.support.errors import InputError
 from qaoi_gym.support.wrapper_stack import AnyEnv, get_each, is_a, layers, library_name
 
@@ -62,7 +63,11 @@ def _show_unwrapped(scenario: Scenario, observation: str, states: np.ndarray) ->
     return Seen(scenario.state_layout.to_observations(states, observation))
 
 
-class _ScriptedSystem(Batch):
+def _show_told(scenario: Scenario, variation: Variation, states: np.ndarray) -> Seen:
+    return Seen(with_told_values(scenario.state_layout.to_observations(states), variation, scenario))
+
+
+class _ScriptedSystem(ScoredBatch):
     """A batch that moves to the states in `coming` whatever the actions, and records the actions that reach it."""
 
     coming: np.ndarray
@@ -107,8 +112,11 @@ class _StateShower:
 def view_of(env: AnyEnv, scenario: Scenario, with_masks: bool = False) -> View | None:
     """The env's view as it is now, or `None` if its wrappers have to be played."""
     effect = effect_of_env(env)
-    observation = get_each(env, "_batch")[0].observation
+    batch = get_each(env, "_batch")[0]
+    observation = batch.observation
     if effect is Effect.NONE and not with_masks:
+        if batch.variation is not None:
+            return View(partial(_show_told, scenario, batch.variation))
         return View.unwrapped(scenario, observation)
     if library_name(env) == "VecNormalize":
         return _normalised(env, view_of(list(layers(env))[1], scenario, with_masks))
@@ -177,7 +185,7 @@ def seen_in_play(env: AnyEnv, scenario: Scenario, with_masks: bool, count: int) 
     rng = np.random.default_rng(0)
     with borrowed(env) as original:
         scoring_env = ScoringEnv([original], with_masks)
-        scoring_env.install(lambda system: Batch.like(system, scenario))
+        scoring_env.install(lambda system: ScoredBatch.like(system, scenario))
         steps = [scoring_env.reset(0)]
         for _ in range(count // scoring_env.lanes):
             steps.append(scoring_env.step(scenario.action_layout.examples((scoring_env.lanes,), rng)))

@@ -70,6 +70,10 @@ class Variation:
         """The scenario's value of each key, in words."""
         return _listed({key: _value(scenario, self.corners[0], key) for key in self.ranges})
 
+    def with_values_of(self, scenario: Scenario) -> Scenario:
+        """The scenario that `vary` changes, with each key at its value in this other one."""
+        return self._replaced({key: _value(scenario, self.corners[0], key) for key in self.ranges})
+
     def outside(self, scenario: Scenario) -> list[str]:
         """The keys whose ranges the scenario is not in."""
         return [key for key, at in zip(self.ranges, self.point_of(scenario), strict=True) if not -1e-9 < at < 1 + 1e-9]
