@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from baselines import fits_exactly
 from qaoi_bench.datasets import files
 from qaoi_bench.datasets.behaviour import Behaviour
 from qaoi_bench.progress import report
@@ -21,6 +22,8 @@ from qaoi_gym.support.storage import PathLike, check_writable
 from qaoi_gym.support.wrapper_stack import AnyEnv
 
 _MOST_SOURCES_AT_ONCE = 16_384  # copies × sources
+_REFERENCE_STEPS = 2_000_000  # of all sources together, for each of a Minari data set's reference scores
+_MOST_REFERENCE_EPISODES = 4096
 
 
 def collect(
@@ -49,7 +52,7 @@ def collect(
         episode_steps: The length of each episode.
         shares: Each agent's share of the episodes of a mix; by default equal ones.
         out: An `.npz` file to write, which also holds the scenario and the behaviour's score.
-        minari: The id of a Minari data set to write, such as `qaoi/small-v0`.
+        minari: The id of a Minari data set to write, such as `qaoi/small-v0`. It has reference scores.
         env: The wrapped env that the agent was trained in, as in `evaluate`.
         takes: A function's input, as in `evaluate`.
         gives: A function's output, as in `evaluate`.
@@ -92,8 +95,27 @@ def collect(
     if out is not None:
         files.write_npz(out, data, behaviours, episodes / episodes.sum(), {"seed": seed, "noise": noise})
     if minari is not None:
-        files.write_minari(minari, data, scenario, length)
+        files.write_minari(minari, data, scenario, length, _reference_scores(scenario, length))
     return data
+
+
+def _reference_scores(scenario: Scenario, length: int) -> dict[str, Any]:
+    """The mean returns that Minari normalises to 0 and to 1: the best state-blind policy's, and the optimal one's.
+
+    Both keep the shared budgets. Uniformly random actions do not, and can have a higher return than the optimum.
+    """
+    episodes = int(np.clip(_REFERENCE_STEPS // (length * scenario.num_sources), 1, _MOST_REFERENCE_EPISODES))
+    names = {"ref_min_score": "random", "ref_max_score": "optimal" if fits_exactly(scenario) else "index"}
+    scores: dict[str, Any] = {"num_episodes_average_score": episodes}
+    try:
+        for key, name in names.items():
+            behaviour = Behaviour.of(as_policy(name, scenario), scenario, 0.0)
+            steps = _steps(behaviour, episodes, length, np.random.default_rng(0))
+            scores[key] = float(sum(step["rewards"].mean() for step in steps))
+    except InputError as error:
+        warnings.warn(f"the Minari data set has no reference scores, because {error}", stacklevel=3)
+        return {}
+    return scores
 
 
 def _shared_out(episodes: int, shares: Sequence[float] | None, count: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A data set as an `.npz` file, and in Minari's store."""
 
 import json
+import shutil
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
@@ -53,8 +54,9 @@ def _averages(behaviour: Behaviour) -> Averages:
 
 
 def check_minari(dataset_id: str) -> None:
-    if find_spec("minari") is None:
-        raise InputError('minari is set, and Minari is not installed; pip install "minari[create,hdf5]"')
+    for package in ("minari", "h5py"):
+        if find_spec(package) is None:
+            raise InputError(f'minari is set, and {package} is not installed; pip install "minari[create,hdf5]"')
     from minari.dataset.minari_dataset import parse_dataset_id
     from minari.storage import get_dataset_path
 
@@ -66,14 +68,27 @@ def check_minari(dataset_id: str) -> None:
         raise InputError(f"Minari has a data set {dataset_id} already; choose another id, or delete that one")
 
 
-def write_minari(dataset_id: str, data: Mapping[str, np.ndarray], scenario: Scenario, episode_steps: int) -> None:
-    """Write a data set to Minari's store. As in any such set, `infos` start with the reset's entry, here 0."""
+def write_minari(
+    dataset_id: str,
+    data: Mapping[str, np.ndarray],
+    scenario: Scenario,
+    episode_steps: int,
+    reference_scores: Mapping[str, Any],
+) -> None:
+    """Write a data set to Minari's store. As in any such set, `infos` start with the reset's entry.
+
+    That entry is 0, but in `policies` it is the episode's policy too. `reference_scores` are Minari's keywords.
+    """
     import minari
     from minari.data_collector import EpisodeBuffer
+    from minari.storage import get_dataset_path
 
     episodes = []
     for number, first in enumerate(range(0, len(data["rewards"]), episode_steps)):
         own = {name: values[first : first + episode_steps] for name, values in data.items()}
+        infos = {name: np.insert(own[name], 0, 0, axis=0) for name in ("costs", "action_probs")}
+        if "policies" in own:
+            infos["policies"] = np.insert(own["policies"], 0, own["policies"][0])
         episodes.append(
             EpisodeBuffer(
                 id=number,
@@ -82,11 +97,18 @@ def write_minari(dataset_id: str, data: Mapping[str, np.ndarray], scenario: Scen
                 rewards=own["rewards"].tolist(),
                 terminations=own["terminals"].tolist(),
                 truncations=own["timeouts"].tolist(),
-                infos={name: np.insert(own[name], 0, 0, axis=0) for name in ("costs", "action_probs")},
+                infos=infos,
             )
         )
     no_penalty = [0.0] * len(scenario.budgets)
     env = gym.make("QAoI-v0", scenario=scenario.to_dict(), multipliers=no_penalty, max_episode_steps=episode_steps)
+    folder = get_dataset_path(dataset_id)
+    is_new = not folder.exists()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`.*` is set to None")  # the author and the like are the user's to add
-        minari.create_dataset_from_buffers(dataset_id, episodes, env, eval_env=env, requirements=None)
+        try:
+            minari.create_dataset_from_buffers(dataset_id, episodes, env, eval_env=env, **reference_scores)
+        except BaseException:
+            if is_new:  # a half-written folder would block the id
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
