@@ -12,6 +12,7 @@ import numpy as np
 import baselines
 from qaoi_bench.files.policy_files import POLICY_FILE, save_policy
 from qaoi_bench.files.records import commit, write_json
+from qaoi_bench.progress import report
 from qaoi_bench.scoring import solutions
 from qaoi_bench.scoring.policies import as_agent
 from qaoi_bench.scoring.scores import Score, evaluate, likeliest, relative_excess
@@ -225,3 +226,4 @@ class _ExactCurve:
             elif self._warns:
                 warnings.warn("what was handed in has no exact score, so the curve is the sampled one", stacklevel=1)
         self.seconds += time.perf_counter() - start
+        report("training")

@@ -1,6 +1,7 @@
 """The files of a user's that a run imports or reads, so that a later edit is noticed.
 
-Python's audit hooks tell of every file that Python code opens. One that only a compiled library opens goes unseen.
+Python's audit hooks tell of every file that Python code opens. One that only a compiled library opens goes unseen,
+and so does a look that opens nothing, such as `Path.exists`.
 """
 
 import contextlib
@@ -19,15 +20,16 @@ from typing import Any
 from qaoi_gym.support.package_names import OUR_FOLDER, OUR_PACKAGES
 
 Digests = dict[str, str | None]
-"""By the file's name, with `None` for one that was looked for and was not there."""
+"""By the file's name, with `None` for one that could not be opened."""
 _FROM_WORKING_FOLDER = "{cwd}/"
 _INSTALLED = ("site-packages", "dist-packages", "__pycache__", ".egg-info", ".dist-info")
+_SYSTEM_FOLDERS = ("/proc", "/sys", "/dev", "/run", "/usr/share", "~/.cache")
 _LARGEST_READ = 100_000_000  # bytes; a larger file goes by its size and time
 _watches: list["_Watch"] = []
 
 
 def is_users(path: Path) -> bool:
-    """Whether a file is the user's own, and not part of Python, the system or an installed package."""
+    """Whether a file is the user's own, and not part of Python or of an installed package."""
     is_installed = any(part.endswith(_INSTALLED) for part in path.parts) or path.suffix in (".nbi", ".nbc")
     return not is_installed and not any(path.is_relative_to(folder) for folder in _other_folders())
 
@@ -35,8 +37,14 @@ def is_users(path: Path) -> bool:
 @cache
 def _other_folders() -> list[Path]:
     python = [Path(sysconfig.get_path(name)) for name in ("stdlib", "platstdlib")]
-    system = [Path(name) for name in ("/proc", "/sys", "/dev", "/run", "/usr/share", os.path.expanduser("~/.cache"))]  # noqa: PTH111
-    return [folder.resolve() for folder in (*python, *system, *(OUR_FOLDER / name for name in OUR_PACKAGES))]
+    return [folder.resolve() for folder in (*python, *(OUR_FOLDER / name for name in OUR_PACKAGES))]
+
+
+def _is_systems(path: Path, home: Path) -> bool:
+    """Whether a file lies among the system's and the caches, and is not in an entry's folder that lies there too."""
+    folders = [Path(os.path.expanduser(name)).resolve() for name in _SYSTEM_FOLDERS]  # noqa: PTH111
+    is_beside_entry = path.is_relative_to(home)
+    return any(path.is_relative_to(one) and not (is_beside_entry and home.is_relative_to(one)) for one in folders)
 
 
 def users_modules() -> dict[str, Path]:
@@ -114,7 +122,7 @@ class _Watch:
         if given.endswith(".pyc") and "__pycache__" in given and not writes:
             given = importlib.util.source_from_cache(given)
         path = Path(given).absolute()  # a link may come to point elsewhere, so it is kept
-        if not is_users(path.resolve()):
+        if not is_users(path.resolve()) or _is_systems(path.resolve(), self._home.resolve()):
             return
         if writes:
             self.written.add(path)

@@ -1,5 +1,6 @@
 """Run the cells that a folder does not hold yet, and keep each as it ends."""
 
+import itertools
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ from qaoi_bench.sweeps.cells import Cell, Outcome, changes_since
 from qaoi_bench.sweeps.executors import run_tasks
 from qaoi_gym.support.errors import whole_number
 from qaoi_gym.support.storage import atomic_file, check_writable
+
+_REPLACED = "replaced"  # in the folder of cells: the results that a later run of the same cell took the place of
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,10 @@ def _kept_outcomes(cells: dict[str, Cell], store: Path, redo_stale: bool) -> tup
         warnings.warn(f"{message}; run them again with --redo-stale (redo_stale=True)", stacklevel=4)
     if not redo_stale:
         for edit, count in edits.items():
-            warnings.warn(f"{count} kept cell(s) {edit}; they are run again", stacklevel=4)
+            warnings.warn(
+                f"{count} kept cell(s) {edit}; they are run again, and the earlier results move to {store / _REPLACED}",
+                stacklevel=4,
+            )
     return outcomes, stale
 
 
@@ -113,12 +119,25 @@ def _tasks(cells: Sequence[Cell]) -> list[list[Cell]]:
 def _keep(cell: Cell, outcome: Outcome, store: Path) -> None:
     policy_path = store / f"{cell.key}.npz"
     record_path = store / f"{cell.key}.json"
-    record_path.unlink(missing_ok=True)  # a kill in between must not pair an earlier run's record with this policy
-    policy_path.unlink(missing_ok=True)
+    _set_aside(record_path, policy_path)
     if outcome.policy_file is not None:
         with atomic_file(policy_path) as file:
             file.write(outcome.policy_file)
     write_json(record_path, cell.record(outcome))
+
+
+def _set_aside(record_path: Path, policy_path: Path) -> None:
+    """Move an earlier run of a cell into the folder of replaced ones, under the next free number."""
+    if not record_path.exists():
+        policy_path.unlink(missing_ok=True)  # it is left from a run that was killed before its record
+        return
+    folder = record_path.parent / _REPLACED
+    folder.mkdir(exist_ok=True)
+    targets = (folder / f"{record_path.stem}-{number}.json" for number in itertools.count(1))
+    target = next(target for target in targets if not target.exists())
+    record_path.replace(target)  # first, so that a kill cannot pair it with the new policy
+    if policy_path.exists():
+        policy_path.replace(target.with_suffix(".npz"))
 
 
 def _row(cell: Cell, outcome: Outcome) -> dict[str, Any]:
