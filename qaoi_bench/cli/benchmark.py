@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import json
+import textwrap
 from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
@@ -14,10 +15,12 @@ from qaoi_bench.cli.output import say, table
 from qaoi_bench.cli.sweep import close
 from qaoi_bench.files.records import to_json
 from qaoi_bench.suite.entrants import REFERENCES
-from qaoi_bench.suite.reports import footnote, standings_table
+from qaoi_bench.suite.tables import BY_TASK_NOTE, MEANINGS, footnote, standings_table, task_table
 from qaoi_bench.suite.tasks import KNOWLEDGE, SEEDS, SUITES, TRACKS
 from qaoi_bench.training.runs import AGENTS
 from qaoi_gym import InputError
+
+_NOTE_WIDTH = 120
 
 
 def add_commands(commands: Commands) -> None:
@@ -29,7 +32,8 @@ def add_commands(commands: Commands) -> None:
         required=True,
         metavar="AGENT",
         help=f"module:function or file.py:function, called with (env, budgets, seed, steps); "
-        f"or {', '.join(AGENTS)}, or all of those; or {', '.join(REFERENCES)}, or references for those",
+        f"or {', '.join(AGENTS)}, or all of those; ppo-lagrangian-uncalibrated and its like; "
+        f"or {', '.join(REFERENCES)}, or references for those",
     )
     parser.add_argument(
         "--suite", choices=SUITES, default="exact", help="crowds are scored against the bound (default: exact)"
@@ -77,11 +81,12 @@ def benchmark(arguments: Namespace) -> int:
     if len(options["agent_args"]) < len(arguments.agent_args):
         raise InputError("--agent-args names one key twice; keep one")
     results = qaoi_bench.benchmark(agents, arguments.out, **options)
-    is_shown = show_latex([standings_table(results.standings)], arguments)
+    tables = [standings_table(results.standings), task_table(results.standings)]
+    is_shown = show_latex(tables, arguments, [footnote(results.standings), BY_TASK_NOTE])
     if arguments.json:
         standings = [asdict(standing) for standing in results.standings]
-        say(to_json({"standings": standings, "rows": results.rows, "kept": results.kept}))
+        say(to_json({"standings": standings, "meanings": MEANINGS, "rows": results.rows, "kept": results.kept}))
     elif not is_shown:
-        say(table(standings_table(results.standings)))
-        say(f"\n{footnote(results.standings)}")
+        say(table(tables[0]))
+        say(f"\n{textwrap.fill(footnote(results.standings), _NOTE_WIDTH, break_on_hyphens=False)}")
     return close(results, arguments.out)

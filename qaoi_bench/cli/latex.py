@@ -1,5 +1,6 @@
 """The flag `--latex`."""
 
+import itertools
 from argparse import Namespace
 from collections.abc import Sequence
 
@@ -32,9 +33,17 @@ def check_latex(arguments: Namespace) -> None:
         check_writable(arguments.latex)
 
 
-def show_latex(tables: Sequence[Lines], arguments: Namespace) -> bool:
-    """Print or write the tables as LaTeX, if that was asked for, and return whether they took standard output."""
-    text = "\n\n".join(map(_tabular, tables))
+def show_latex(tables: Sequence[Lines], arguments: Namespace, notes: Sequence[str] = ()) -> bool:
+    """Print or write the tables as LaTeX, if that was asked for, and return whether they took standard output.
+
+    Each of the `notes` is a paragraph below its table.
+    """
+    parts = []
+    for lines, below in itertools.zip_longest(tables, notes):
+        parts.append(_tabular(lines))
+        if below:
+            parts.append(for_latex(below))
+    text = "\n\n".join(parts)
     if arguments.latex == _PRINTED:
         say(text)
     elif arguments.latex is not None:

@@ -8,6 +8,7 @@ _IN_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {sign: f"${sign}$" for s
 _IN_LATEX |= {sign: f"{{{sign}}}" for sign in "[]*"}  # at the start of a row, they would belong to the line break
 _IN_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _IN_LATEX |= {"≤": r"$\le$", "±": r"$\pm$", "×": r"$\times$"}
+_IN_LATEX |= {"†": r"\dag{}", "‡": r"\ddag{}", "§": r"\S{}", "¶": r"\P{}"}
 
 
 def without_controls(text: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from qaoi_bench.files.folders import held
 from qaoi_bench.plots.style import checked_format
 from qaoi_bench.suite.cells import BenchmarkCell
-from qaoi_bench.suite.entrants import REFERENCES, VARIANTS, Entrant, Reference, entrant
+from qaoi_bench.suite.entrants import REFERENCES, Entrant, Reference, entrant
 from qaoi_bench.suite.kept import rows_in
 from qaoi_bench.suite.reports import write_leaderboard, write_results, write_runs
 from qaoi_bench.suite.statistics import Standing, standings
@@ -133,7 +133,7 @@ def benchmark(
 
 def _beside_ours(rows: list[dict[str, Any]], suite: str, track: str) -> list[dict[str, Any]]:
     tasks = {row["scenario"] for row in rows}
-    left_out = {*VARIANTS, *(row["policy"] for row in rows)}
+    left_out = {row["policy"] for row in rows}
     return rows + [row for row in published(suite, track) if row["scenario"] in tasks and row["policy"] not in left_out]
 
 

@@ -54,6 +54,9 @@ class Standing:
             of both.
         knows: What the agent knows of a task beside its own steps: `nothing`, the `structure` or the `model`.
         estimated: Whether some score is extrapolated from short runs, as that of an agent with memory is.
+        worst_overshoot: The largest overshoot of any run.
+        by_task: For each task that it has runs on, the miss of the median and of the worst seed.
+        made_by: Each release of qaoi-gym that made some of its runs, with the commit.
     """
 
     agent: str
@@ -68,6 +71,9 @@ class Standing:
     improvement: dict[str, float] | None = field(default=None, kw_only=True)
     knows: str = field(default="nothing", kw_only=True)
     estimated: bool = field(default=False, kw_only=True)
+    worst_overshoot: float = field(default=math.nan, kw_only=True)
+    by_task: dict[str, tuple[float, float]] | None = field(default=None, kw_only=True)
+    made_by: tuple[tuple[str, str], ...] = field(default=(), kw_only=True)
 
 
 def miss(row: Row) -> float:
@@ -108,7 +114,10 @@ def stratified(by_task: Sequence[np.ndarray], statistic: Callable[[np.ndarray], 
 
 
 def mean_over_tasks(by_task: Sequence[np.ndarray]) -> Interval:
-    """The mean of the tasks' means, with Welch's interval, since one hard task often holds most of the spread."""
+    """The mean of the tasks' means, with Welch's interval, since one hard task often holds most of the spread.
+
+    The figures are misses, which are never negative, so the interval ends at 0.
+    """
     value = float(np.mean([runs.mean() for runs in by_task]))
     counts = np.array([len(runs) for runs in by_task])
     if counts.min() < FEWEST_SEEDS:
@@ -118,7 +127,7 @@ def mean_over_tasks(by_task: Sequence[np.ndarray]) -> Interval:
         return Interval(value, value, value)
     freedom = 1 / ((variances / variances.sum()) ** 2 / (counts - 1)).sum()
     half_width = float(scipy.stats.t.ppf(0.975, freedom) * np.sqrt(variances.sum()) / len(by_task))
-    return Interval(value, value - half_width, value + half_width)
+    return Interval(value, max(value - half_width, 0.0), value + half_width)
 
 
 def standings(rows: Sequence[Row]) -> tuple[Standing, ...]:
@@ -137,6 +146,7 @@ def standings(rows: Sequence[Row]) -> tuple[Standing, ...]:
         counts = [len(runs) for runs in own.values()]
         is_whole = len(own) == tasks and sum(counts) == sum(row["policy"] == agent for row in rows)
         others = [other for other in misses if other != agent and misses[other].keys() & own.keys()]
+        runs_of_agent = [row for runs in own.values() for row in runs]
         standing = Standing(
             agent,
             sum(counts),
@@ -146,10 +156,18 @@ def standings(rows: Sequence[Row]) -> tuple[Standing, ...]:
             miss=mean_over_tasks(own_misses),
             improvement={other: _chance_of_less(misses[agent], misses[other]) for other in others},
             knows=next(iter(own.values()))[0].get("knows", "nothing"),
-            estimated=any(row.get("method") == "extrapolated" for runs in own.values() for row in runs),
+            estimated=any(row.get("method") == "extrapolated" for row in runs_of_agent),
+            worst_overshoot=max(row["overshoot"] for row in runs_of_agent),
+            by_task={task: (float(np.median(runs)), float(runs.max())) for (task,), runs in misses[agent].items()},
+            made_by=_makers(runs_of_agent),
         )
         found.append(standing)
     return tuple(sorted(found, key=lambda standing: (not standing.complete, standing.miss.value)))
+
+
+def _makers(rows: Sequence[Row]) -> tuple[tuple[str, str], ...]:
+    stated = {(row["qaoi_gym_version"], row.get("commit") or "") for row in rows if "qaoi_gym_version" in row}
+    return tuple(sorted(stated))
 
 
 def _by_task(rows_by_task: Mapping[tuple, Sequence[Row]], figure: Callable[[Row], float]) -> dict[tuple, np.ndarray]:
