@@ -6,6 +6,7 @@ does and what time does. Each part is a small product over the sources.
 | Word | Meaning |
 |---|---|
 | age pair | One source's (buffer_age, monitor_age). A tracked source has only one, as its process holds its age. |
+| reduction | The states that a model keeps, with a map from the true states to them. |
 | joint age | An age pair for each source. |
 | phase | The rest of a state: for each source its process, its query flag or query state, its link and its battery. |
 | pattern | The part of a phase that no policy can change, and whose law in every slot is known. |

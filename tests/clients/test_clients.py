@@ -95,3 +95,25 @@ def test_minari(example):
         0,
     )
     assert names["scores"][0].regret < 0.2  # acting at random has 0.35
+
+
+def test_a_minari_mix_names_each_episodes_policy_and_has_reference_scores(example):
+    import minari
+
+    data = qaoi_bench.collect(["optimal", "random"], "small", steps=40_000, minari="qaoi/mix-v0")
+    dataset = minari.load_dataset("qaoi/mix-v0")
+    policies = np.array([episode.infos["policies"][0] for episode in dataset])
+    assert np.array_equal(policies, data["policies"][::1000])
+    scores = minari.get_normalized_score(dataset, np.array([episode.rewards.sum() for episode in dataset]))
+    assert scores[policies == 0].mean() == pytest.approx(1, abs=0.05)
+    assert scores[policies == 1].mean() == pytest.approx(0, abs=0.1)
+
+
+def test_one_cost_for_dsrl(example):
+    import h5py
+
+    page = ROOT / "docs" / "ground-truth.md"
+    exec(re.search('```python title="DSRL"\n(.*?)```', page.read_text(), re.DOTALL)[1], {"qaoi_bench": qaoi_bench})
+    with h5py.File("one_cost.hdf5") as file:
+        assert file["costs"].shape == file["rewards"].shape == (2000,)
+        assert np.array_equal(file["costs"], file["actions"][:] > 0)

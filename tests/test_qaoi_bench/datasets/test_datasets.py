@@ -63,3 +63,9 @@ def test_chances_that_are_not_known_are_not_guessed():
 def test_a_bad_request_names_its_field(options):
     with pytest.raises(InputError, match=next(iter(options))):
         collect("greedy", SHORT_SIGHTED, **options)
+
+
+def test_minari_without_h5py_is_refused_before_any_step(monkeypatch):
+    monkeypatch.setattr("qaoi_bench.datasets.files.find_spec", lambda package: package != "h5py" or None)
+    with pytest.raises(InputError, match="h5py is not installed"):
+        collect("greedy", SHORT_SIGHTED, minari="qaoi/a-v0")

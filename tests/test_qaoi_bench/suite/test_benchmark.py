@@ -22,6 +22,7 @@ from qaoi_bench.training.runs import AGENTS
 from qaoi_gym import InputError, Scenario
 
 SCRIPT = ROOT / "scripts" / "single_file_agent.py"
+ON_EXACT = [*AGENTS, "ppo-lagrangian-uncalibrated", *REFERENCES]
 SENDER = """
 def train(env, budgets, seed, steps):
     for _ in range(50):
@@ -104,7 +105,7 @@ def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code
         return out, err
 
     out, err = run(1)
-    assert {line.split()[0] for line in out.splitlines()[2:-2]} == {"mine", *AGENTS, *REFERENCES}
+    assert {line.split()[0] for line in out.split("\n\n")[0].splitlines()[2:]} == {"mine", *ON_EXACT}
     assert "ran 2 of 2" in err
     assert "ran 0 of 2" in run(1)[1]
     assert "ran 2 of 2" in run(0)[1]
@@ -133,8 +134,8 @@ def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
 @pytest.mark.parametrize(
     ("suite", "track", "agents"),
     [
-        ("exact", "100k", [*AGENTS, *REFERENCES]),
-        ("exact", "1M", [*AGENTS, *REFERENCES]),
+        ("exact", "100k", ON_EXACT),
+        ("exact", "1M", ON_EXACT),
         ("exact", "10M", ["ppo-lagrangian"]),
         ("hard", "1M", [*AGENTS, *REFERENCES]),
         ("hard-v2", "1M", [*AGENTS, *REFERENCES]),
@@ -148,7 +149,7 @@ def test_the_published_runs_cover_the_suite(suite, track, agents):
 
 def test_the_published_runs_cover_the_arms_that_each_entry_can_play_and_say_what_made_them():
     rows = published("arms", "1M")
-    names = ("ppo-lagrangian", *REFERENCES)
+    names = ("ppo-lagrangian", "cpo", "focops", "sac-lagrangian", *REFERENCES)
     playable = [
         (n, t) for n in names for t in SUITES["arms"] if not entrant(n, None, None).unplayable(Scenario.load(t))
     ]

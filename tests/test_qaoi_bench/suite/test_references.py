@@ -6,9 +6,9 @@ from cases import SHORT_SIGHTED
 import baselines
 import qaoi_bench
 from qaoi_bench.suite.cells import BenchmarkCell
-from qaoi_bench.suite.entrants import entrant
+from qaoi_bench.suite.entrants import Reference, entrant
 from qaoi_bench.suite.references.estimate_and_solve import estimated_scenario
-from qaoi_bench.suite.statistics import before_calibration, standings
+from qaoi_bench.suite.statistics import before_calibration, miss, standings
 from qaoi_bench.suite.task_env import task_env
 from qaoi_gym import Scenario, Source
 
@@ -103,3 +103,13 @@ def test_the_uncalibrated_table_has_only_agents_that_calibrate_and_keeps_their_f
     assert whole.miss.value == 0.05
     assert whole.complete
     assert not broken.complete
+
+
+@pytest.mark.parametrize("with_ages", [False, True])
+def test_estimate_and_solve_finds_a_custom_sources_far_off_reward(with_ages):
+    scenario = Scenario.load("arms-lock")
+    if with_ages:
+        scenario = scenario.replace(sources=[scenario.sources[0], Source("at_will", weight=0.05)], max_age=4)
+    trained = Reference("estimate-and-solve").train(scenario, 0, 200_000)
+    assert trained.agent.scenario.sources[0] != scenario.sources[0]
+    assert miss(vars(qaoi_bench.evaluate(trained.agent, scenario))) < 0.03
