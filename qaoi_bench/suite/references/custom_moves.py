@@ -47,13 +47,19 @@ class CountedMoves:
         self.gains = worth - worth[0]
 
     def likeliest(self) -> Source:
-        """The source with the counted shares as its chances. An action that was never tried stays where it is."""
+        """The source with the counted shares as its chances.
+
+        An action that was never tried moves as resting does, so a plan has nothing to gain by it. Where resting was not
+        tried either, the source is taken to start again.
+        """
         tries, moves = self._tries_and_moves()
-        untried = np.flatnonzero(tries.ravel() == 0)
-        staying = scipy.sparse.csr_array((np.ones(len(untried)), (untried, untried % self._states)), moves.shape)
-        moves = moves + staying
-        by_action = [moves[first : first + self._states] for first in range(0, tries.size, self._states)]
-        return self._source.replace(moves=by_action, start=self._starts / self._starts.sum())
+        start = self._starts / self._starts.sum()
+        is_untried = tries == 0
+        counted = [moves[first : first + self._states] for first in range(0, tries.size, self._states)]
+        to_start = scipy.sparse.csr_array(is_untried[0][:, None] * 1.0) @ scipy.sparse.csr_array(start[None])
+        resting = counted[0] + to_start
+        filled = [own + resting.multiply(untried[:, None]) for own, untried in zip(counted, is_untried, strict=True)]
+        return self._source.replace(moves=filled, start=start)
 
     def _tries_and_moves(self) -> tuple[np.ndarray, "scipy.sparse.csr_array"]:
         """The tries as (actions, states), and the share of them that led to each state."""

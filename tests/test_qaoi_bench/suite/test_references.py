@@ -113,3 +113,10 @@ def test_estimate_and_solve_finds_a_custom_sources_far_off_reward(with_ages):
     trained = Reference("estimate-and-solve").train(scenario, 0, 200_000)
     assert trained.agent.scenario.sources[0] != scenario.sources[0]
     assert miss(vars(qaoi_bench.evaluate(trained.agent, scenario))) < 0.03
+
+
+def test_estimate_and_solve_gains_nothing_by_an_action_that_it_never_tried():
+    """The relay's first states are left for good, so only resting is ever tried there."""
+    scenario = Scenario.load("arms-relay")
+    trained = Reference("estimate-and-solve").train(scenario, 0, 200_000)
+    assert miss(vars(qaoi_bench.evaluate(trained.agent, scenario))) < 0.02
