@@ -118,5 +118,6 @@ def _solve_on(
         prices = ban_prices(block.priced, block.priced.savings(values), prices)
     del values
     table, reports = search.table(optimum)
+    del search, block  # the policy's table over all states is often the larger
     figures = figures_of(scenario, optimum, optimum.averages, prices)
     return Solution(scenario, "exact", policy=TablePolicy.spread_from(reduction, table), sources=reports, **figures)
