@@ -37,9 +37,12 @@ _SEED = 20_230_301  # unlike any that a user would score with
 
 
 class Family:
-    """A scenario's index policies by their prices, which are given in steps of each one's spacing."""
+    """A scenario's index policies by their prices, which are given in steps of each one's spacing.
 
-    def __init__(self, relaxed: RelaxedSolution, share: float = _SPACING) -> None:
+    `share` sets the spacing of two prices. Any spacing is then multiplied by `narrowing`.
+    """
+
+    def __init__(self, relaxed: RelaxedSolution, share: float = _SPACING, narrowing: float = 1.0) -> None:
         self.relaxed = relaxed
         self.share = share
         self.scenario = relaxed.scenario
@@ -61,6 +64,7 @@ class Family:
             self.spacing = _WIDE_SPACING * np.maximum(prices, np.where(is_late, 4, 1) * typical)
         else:
             self.spacing = share * np.maximum(prices, 0.1 * typical)
+        self.spacing *= narrowing
         self.start = prices / self.spacing
         no_prices = np.zeros((len(prices), 3))
         savings = _without_late_prices(relaxed)

@@ -40,6 +40,7 @@ _FEW_SOURCES = 3  # up to this many distinct sources, each is also tried as the 
 _CROWDED_CHANCE = 0.4  # the chance of a busy channel that is tried under a clock
 _CROWDED_PRICES = 0.5  # and the share of the clock's prices that is kept with it
 _NOTABLE = 0.01  # a smaller share of the QAoI is not worth another search
+_NARROWING = 0.01  # of the ramps, where no source has to give way
 _FAR = 0.2  # a policy this far above the bound is searched again in any case
 
 
@@ -66,6 +67,8 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
         return family.at(np.zeros_like(family.start))
     best = _fitted(relaxed)
     first = best
+    if _may_reach_the_bound(best):
+        best = min(best, _search(Family(relaxed, narrowing=_NARROWING)), key=_rank)
     for busy, clock_prices in _expectations(relaxed):
         if best.is_within_budgets and best.measured.qaoi <= relaxed.qaoi + _NOTABLE * relaxed.size:
             break
@@ -76,8 +79,24 @@ def index_policy(problem: RelaxedSolution | ScenarioLike) -> IndexPolicy:
         family = Family(variant, first.family.share)
         is_far = family.states <= _ONLY_EXACT_STATES and first.measured.qaoi > relaxed.qaoi + _FAR * relaxed.size
         if is_far or _priced(family, first.steps) < best.priced - _NOTABLE * relaxed.size:
-            best = min(best, _fitted(variant), key=lambda fit: (not fit.is_within_budgets, fit.measured.qaoi))
+            best = min(best, _fitted(variant), key=_rank)
     return _as_policy(best, "the index policy")
+
+
+def _rank(fit: "_Fit") -> tuple[bool, float]:
+    return not fit.is_within_budgets, fit.measured.qaoi
+
+
+def _may_reach_the_bound(fit: "_Fit") -> bool:
+    """Whether the fit ended above the bound, though every source has a channel and so the bound is the optimum.
+
+    The best actions just below and just above the LP's prices then mix to that optimum. A wide ramp also changes the
+    action in states that are only near a tie, and can lead the search far off.
+    """
+    relaxed = fit.family.relaxed
+    is_short = not fit.is_within_budgets or fit.measured.qaoi > relaxed.qaoi + _NOTABLE * relaxed.size
+    scenario = relaxed.scenario
+    return is_short and scenario.num_sources <= scenario.channels and fit.family.states <= _LAST_EXACT_STATES
 
 
 def _has_no_price_to_fit(scenario: Scenario) -> bool:
