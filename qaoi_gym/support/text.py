@@ -1,22 +1,24 @@
 """Read a text file in whichever encoding an editor or a spreadsheet saved it."""
 
-import codecs
+import math
+import re
 from pathlib import Path
 
 from qaoi_gym.support.errors import InputError, TooLargeError
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The values that we read are ASCII, and too few other letters stand among them to tell one code page from another.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252", "latin_1"]
+UNREADABLE = "\ufffd"
+"""What stands in a text for bytes that its encoding does not have."""
+_PADDING = re.compile(rb"\0{8}(?:\0{4})*|\xff{8}(?:\xff{4})*")  # what a power cut leaves, in whole letters of any width
 
 
 def read_text(path: Path, max_bytes: int) -> str:
     """Return the file's text with plain newlines, refusing a file above `max_bytes` before reading it."""
-    return as_text(read_bytes(path, max_bytes), path)
+    text = as_text(read_bytes(path, max_bytes))
+    if text is None or "\0" in text or UNREADABLE in text:
+        raise InputError(f"{path} is not a text file, or is cut short; save it as UTF-8 text")
+    return text
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -33,26 +35,19 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
     return raw
 
 
-def as_text(raw: bytes, path: Path) -> str:
-    try:
-        text = _decode(raw)
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file, or is cut short; save it as UTF-8 text")
+def as_text(raw: bytes, encoding: str | None = None) -> str | None:
+    """The text with plain newlines, in this encoding or in the one that charset-normalizer finds, if it finds one.
+
+    chardet was tried too, and takes short UTF-16 files with no mark for the other byte order, or for no text.
+    """
+    import charset_normalizer
+
+    if encoding is None:
+        # With no threshold, a log full of colour codes or noise is still a text.
+        options = {"cp_isolation": _ENCODINGS, "threshold": math.inf, "preemptive_behaviour": False}
+        found = charset_normalizer.from_bytes(_PADDING.sub(b"", raw), **options).best()  # type: ignore[arg-type]
+        if found is None:
+            return None
+        encoding = found.encoding
+    text = raw.decode(encoding, errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    even_zeros = raw[0:400:2].count(0)
-    odd_zeros = raw[1:400:2].count(0)
-    if max(even_zeros, odd_zeros) > len(raw[:400]) / 4:
-        return raw.decode("utf-16-be" if even_zeros > odd_zeros else "utf-16-le")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        # Every value that we read is ASCII, which all Windows code pages share, so a wrong page can only garble a name.
-        return raw.decode("cp1252", errors="replace")
