@@ -45,6 +45,14 @@ def add_logs(parser: Parser) -> None:
         metavar="WORD",
         help="the words that mean a delivery, or '*' for any; every other row is a loss",
     )
+    hints.add_argument(
+        "--loss-values",
+        nargs="+",
+        action="extend",
+        metavar="WORD",
+        help="the words or numbers that stand for a loss, such as 0 or -1; any other value is a delivery",
+    )
+    hints.add_argument("--encoding", metavar="NAME", help="of text files, such as utf-8 (default: detected)")
     for name, holds in (
         ("success", "1/0 for each packet"),
         ("loss", "1 for each lost packet"),

@@ -63,7 +63,7 @@ class _Reader:
         if options.loss_column is not None:
             return self._from_outcomes(table.index_of(options.loss_column, "--loss-column"))
         if options.success_words:
-            return self._from_outcomes(outcomes_of.column_with(table, options.success_words))
+            return self._from_outcomes(outcomes_of.column_with(table, options))
         if self.fields.counter is not None:
             return self._from_counters(self.fields.counter)
         outcomes = [] if self.fields.known else outcome_columns(table)
@@ -89,7 +89,9 @@ class _Reader:
         for name in set(self.options.named_columns("deliveries")) - set(self.table.names):
             raise InputError(f"{self.table.path} is read by the groups of --pattern, so it has no column {name!r}")
         if outcome is None and self.options.success_words:
-            raise InputError("success_values has no effect, since the --pattern has no group outcome; add one")
+            raise InputError(
+                f"{self.options.words_option} has no effect, since the --pattern has no group outcome; add one"
+            )
         if counter is None:
             return self._from_outcomes(outcome or 0)
         if outcome is None:

@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 
 from qaoi_gym.logs.traces.table import Table, as_text
 from qaoi_gym.model.logs import Log
+from qaoi_gym.support.errors import InputError
 
 _MANY_LINES = 0.1  # a larger share of unread lines draws a warning
+_USUAL_TITLES = 5  # so many lines may stand above even the shortest table
 _MANY_ROWS = 0.5  # so does a larger share of rows that were taken for other events
 _MOST_COLUMNS = 200  # the most that are searched for signs of losses
 _MOST_DOUBTED = 3  # the most of those that are named in warnings
@@ -20,6 +22,16 @@ _COUNT_OF = r"(\d+) " + _THINGS + r"(?:{0})\b(?! ?[=:])|\b(?:{0}) ?[=:] ?(\d+)" 
 _SENT = _COUNT_OF.format("sent|transmitted")
 _RECEIVED = _COUNT_OF.format("received|delivered|acked")
 _BOTH = r"\b(?:xmt|sent|tx)/(?:rcv|received|rx)\S* ?[=:] ?(\d+)/(\d+)"
+
+
+def refuse_if_mostly_unread(table: Table) -> None:
+    """Refuse a text that has more lines of no known form than rows. The few rows are then seldom its data."""
+    rows = max(int(table.filled(index).sum()) for index in table.loaded)
+    if len(table.misfits) > max(rows, _USUAL_TITLES):
+        raise InputError(
+            f"{table.path}: {len(table.misfits):,} lines were not understood, from line {table.misfits[0]} on, and "
+            f"only {rows:,} were; remove the lines that are no data"
+        )
 
 
 def of_unread_lines(table: Table, log: Log, is_perfect: bool) -> Iterator[str]:

@@ -9,7 +9,7 @@ from qaoi_gym.logs.traces.columns import find_fields, time_columns
 from qaoi_gym.logs.traces.devices import pooled, rows_by_device
 from qaoi_gym.logs.traces.kinds import keep_packets
 from qaoi_gym.logs.traces.options import TIME_UNITS, ReadOptions
-from qaoi_gym.logs.traces.polls import find_polls
+from qaoi_gym.logs.traces.polls import find_drift, find_polls
 from qaoi_gym.logs.traces.senders import warn_of_senders
 from qaoi_gym.logs.traces.table import Table
 from qaoi_gym.logs.traces.times import Times, read_times
@@ -56,15 +56,18 @@ def _slotted(times: Times, rows: np.ndarray, slot: float, may_be_polls: bool) ->
     start = times.seconds[rows].min() + moments.min() / _SECOND
     moments = moments - moments.min()
     notes = []
+    warnings = []
+    if drift := find_drift(moments / _SECOND, slot) if may_be_polls else None:
+        warnings.append(f"{times.column.table.path}: {drift.in_words(slot)}")
+        notes.append(f"polls every {drift.period:.6g} s")
     if may_be_polls and (polls := find_polls(moments / _SECOND, slot)) is not None:
         moments = moments + round((slot / 2 - polls.first) % slot * _SECOND)
-        notes.append(polls.in_words(start, times.is_utc))
+        notes = [(polls if drift is None else polls._replace(period=drift.period)).in_words(start, times.is_utc)]
     slots = moments // round(slot * _SECOND)
     slots -= slots.min()
     events = np.zeros(slots.max() + 1, dtype=bool)
     events[slots] = True
     gaps = np.diff(filled := np.flatnonzero(events))
-    warnings = []
     if len(gaps) >= 10 and 2 * gaps.max() > len(events):
         widest = gaps.argmax()
         edge = filled[widest + 1 if 2 * widest >= len(gaps) else widest]  # on the side with fewer events

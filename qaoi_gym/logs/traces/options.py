@@ -45,6 +45,9 @@ class ReadOptions:
             several, each log takes the first that is found in it.
         success_values: The words that mean a delivery, or "*" for any. Every other row is then a loss, an empty cell
             included.
+        loss_values: The words or numbers that stand for a loss, such as a round-trip time of 0 or -1. Any other value
+            is then a delivery, and an empty cell a loss.
+        encoding: The encoding of text files, such as utf-8 or cp1252. By default it is detected.
 
     Raises:
         InputError: If a value is invalid, or two options exclude each other.
@@ -69,6 +72,8 @@ class ReadOptions:
     kind_column: str | None = None
     pattern: str | Sequence[str] | None = None
     success_values: str | Sequence[str] | None = None
+    loss_values: str | float | Sequence[str | float] | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         if number("slot", self.slot, high=1e9) < 1e-9:
@@ -80,6 +85,14 @@ class ReadOptions:
             raise InputError(f"{given[0]} and {given[1]} are both given; keep one")
         if self.success_values is not None and (given[:1] not in ([], ["success_column"]) or not self.success_words):
             raise InputError("success_values takes words, and goes with success_column or a pattern; check both")
+        if self.loss_values is not None and (given[:1] not in ([], ["success_column"]) or not self.loss_words):
+            raise InputError("loss_values takes words, and goes with success_column or a pattern; check both")
+        if self.loss_words and ANY_VALUE not in self.success_words:
+            raise InputError("loss_values has no effect, since all but the success_values are losses; leave one out")
+        try:
+            b"a".decode(self.encoding if self.encoding is not None else "ascii", errors="replace")
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"encoding is {self.encoding!r}; use a name such as utf-8, utf-16 or cp1252") from None
         self.patterns  # noqa: B018 (a bad one is refused before any file is read)
         if self.device is not None and self.per_device:
             raise InputError("device and per_device are both given; keep one")
@@ -93,8 +106,18 @@ class ReadOptions:
 
     @property
     def success_words(self) -> tuple[str, ...]:
-        """`success_values` one by one, split at commas and in lower case, as cells are."""
-        return tuple(word.strip().lower() for given in _texts(self.success_values) for word in given.split(","))
+        """`success_values` one by one, in lower case as cells are. With `loss_values` alone, it is any value."""
+        return _words(self.success_values) or ((ANY_VALUE,) if self.loss_words else ())
+
+    @property
+    def loss_words(self) -> tuple[str, ...]:
+        """`loss_values` in the same way."""
+        return _words(self.loss_values)
+
+    @property
+    def words_option(self) -> str:
+        """The name of the option that gave the `success_words`."""
+        return "loss_values" if self.success_values is None else "success_values"
 
     @property
     def patterns(self) -> list[re.Pattern[str]]:
@@ -118,6 +141,10 @@ def _texts(given: object) -> list[str]:
     if given is None:
         return []
     return list(map(str, given)) if isinstance(given, list | tuple) else [str(given)]
+
+
+def _words(given: object) -> tuple[str, ...]:
+    return tuple(word.strip().lower() for text in _texts(given) for word in text.split(","))
 
 
 def _compiled(text: str) -> re.Pattern[str]:

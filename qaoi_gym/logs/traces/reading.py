@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qaoi_gym.logs.traces.options import ReadOptions
 from qaoi_gym.model.logs import ROLES, Log, Logs, by_source
 from qaoi_gym.support.errors import InputError, unknown
 from qaoi_gym.support.storage import PathLike
+
+if TYPE_CHECKING:
+    from qaoi_gym.logs.traces.table import Table
 
 LogFiles = PathLike | Mapping[Any, PathLike] | None
 
@@ -46,7 +49,7 @@ def read_logs(
             "its group outcome or counter, and any other its group time; correct it, or leave it out"
         )
     if how.success_words and not found["deliveries"]:
-        raise InputError("success_values has no effect, since there is no delivery log; leave it out")
+        raise InputError(f"{how.words_option} has no effect, since there is no delivery log; leave it out")
     if "slot" in options or found["arrivals"] or found["queries"]:
         found["deliveries"] = {key: replace(log, slot_seconds=how.slot) for key, log in found["deliveries"].items()}
     logs = Logs(found["deliveries"], found["arrivals"], found["queries"])
@@ -58,13 +61,17 @@ def _read(path: Path, role: str, options: ReadOptions, used: set[object]) -> Log
     """Read one file, and add to `used` the pattern and the names of the options that had an effect on it."""
     # These load Arrow, which `import qaoi_gym` should not wait for.
     from qaoi_gym.logs.traces.deliveries import read_deliveries
+    from qaoi_gym.logs.traces.doubts import refuse_if_mostly_unread
     from qaoi_gym.logs.traces.events import read_events
-    from qaoi_gym.logs.traces.forms.files import opened
+    from qaoi_gym.logs.traces.forms.files import read_file
 
-    with opened(path, role, options) as table:
+    def read(table: "Table") -> Log:
         log = read_deliveries(table, options) if role == "deliveries" else read_events(table, role, options)
-    used |= {*table.used_options, getattr(table, "pattern", None)}
-    return log
+        refuse_if_mostly_unread(table)
+        used.update({*table.used_options, getattr(table, "pattern", None)})
+        return log
+
+    return read_file(path, role, options, read)
 
 
 def _check_used(options: ReadOptions, logs: list[Log], used: set[object]) -> None:
@@ -73,6 +80,8 @@ def _check_used(options: ReadOptions, logs: list[Log], used: set[object]) -> Non
         raise InputError("no log names its devices; give their column with --device-column")
     if options.timezone is not None and "timezone" not in used:
         raise InputError("timezone has no effect, since no log has local dates and times that were read; leave it out")
+    if options.encoding is not None and "encoding" not in used:
+        raise InputError("encoding has no effect, since no log is a text file; leave it out")
     if options.sheet is not None and "sheet" not in used:
         raise InputError("sheet has no effect, since no log is a workbook; leave it out")
 

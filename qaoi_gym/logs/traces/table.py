@@ -31,7 +31,8 @@ class Table(ABC):
         warnings: What may be wrong with that.
         cut_short: The columns that hold lists, of which only the first entry was read.
         unread: The lines of a text that are no row, by their number.
-        may_be_data: The numbers of those that look like a row.
+        misfits: The numbers of the lines that are neither a row, a header nor a comment.
+        may_be_data: The numbers of the unread lines that look like a row.
         totals: The cells of a last row that sums up.
         identifiers: The columns that name things, in which letter case can matter.
         used_options: The names of the options that had an effect.
@@ -48,6 +49,7 @@ class Table(ABC):
         self.warnings: list[str] = []
         self.cut_short: set[int] = set()
         self.unread: dict[int, str] = {}
+        self.misfits: Sequence[int] | np.ndarray = ()
         self.may_be_data: list[int] = []
         self.totals: list[str] = []
         self.identifiers: set[int | None] = set()
@@ -201,7 +203,8 @@ class Column:
 
     def error(self, index: int, problem: str, names_option: bool = False) -> ReadError:
         """The error for one of the column's values."""
-        return ReadError(self.message(index, problem), names_line=True, names_option=names_option)
+        line = self.table.line_of(int(self.rows[index])) if self.table.row_word == "line" else None
+        return ReadError(self.message(index, problem), names_line=True, names_option=names_option, line=line)
 
     def require(self, good: np.ndarray, problem: str, names_option: bool = False) -> None:
         """Refuse the first value that is not `good`."""

@@ -130,7 +130,7 @@ def test_a_perfect_link_beside_a_telling_column_warns_and_its_advice_gives_the_r
         ),
         (table("time,ok", lambda _, lost: int(not lost)) + "Total,75\n", {}, "its last row has 75"),
         (
-            f"{START - 2},gone\n{START - 1},gone" + table("", lambda _, lost: int(not lost)),
+            f"{START - 2},gone\n{START - 1},gone\n" + table("time,ok", lambda _, lost: int(not lost)),
             {"success_column": "2"},
             "line 1",
         ),
@@ -153,8 +153,11 @@ def test_a_ping_run_that_disagrees_with_its_summary_is_found_and_the_advice_read
         summary = "--- a ping statistics ---\n20 packets transmitted, 20 received\n"
         return f"PING a (a) 56(84) bytes\n{''.join(replies)}{summary}"
 
-    with pytest.raises(InputError, match=r"line 68: ping's summary .* --pattern"):
-        read(text := "".join(map(run, range(4))))
+    with pytest.raises(InputError, match=r"line 22: ping's summary .* --pattern"):
+        read(run(2))
+    log = read(text := "".join(map(run, range(4))))
+    assert len(log) == 60
+    assert any("line 68: ping's summary" in warning for warning in log.warnings)
     assert read(text, pattern=r"icmp_seq=(?P<counter>\d+)").events.mean() == 79 / 80
 
 

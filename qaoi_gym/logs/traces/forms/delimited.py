@@ -33,6 +33,7 @@ class DelimitedTable(Table):
             self.notes.append(f"{len(self.layout.titles):,} title line(s) above the table")
             head = self._head()
             self.unread = {line + 1: head[line] for line in self.layout.titles}
+            self.misfits = [number for number, line in self.unread.items() if not is_comment(line)]
             self.may_be_data = [line + 1 for line in self.layout.may_be_data]
 
     def first_cells(self, index: int) -> pa.Array:
@@ -103,9 +104,9 @@ class DelimitedTable(Table):
                 for index, cells in zip(indices, columns, strict=True):
                     cells.append(row[index] if index < len(row) else "")
         except csv.Error as error:
+            line = self.line_of(len(columns[0]))
             raise ReadError(
-                f"{self.path}, line {self.line_of(len(columns[0]))}: {error}; close each quote, and quote a cell that "
-                f"holds {self.delimiter!r}",
-                names_line=True,
+                f"{self.path}, line {line}: {error}; close each quote, and quote a cell that holds {self.delimiter!r}",
+                line=line,
             ) from None
         return [pa.array(cells, pa.string()) for cells in columns]

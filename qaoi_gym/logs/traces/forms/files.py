@@ -4,10 +4,12 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
+from qaoi_gym.logs.traces import damage
+from qaoi_gym.logs.traces.errors import ReadError
 from qaoi_gym.logs.traces.forms.delimited import DelimitedTable
 from qaoi_gym.logs.traces.forms.lines import LINE_FORMS, read_by_pattern, read_lines, with_advice
 from qaoi_gym.logs.traces.forms.parquet import ParquetTable
@@ -16,10 +18,12 @@ from qaoi_gym.logs.traces.forms.records import JsonTable
 from qaoi_gym.logs.traces.forms.workbook import read_workbook
 from qaoi_gym.logs.traces.options import ReadOptions
 from qaoi_gym.logs.traces.table import Table
+from qaoi_gym.model.logs import Log
 from qaoi_gym.support.errors import InputError, TooLargeError
 from qaoi_gym.support.text import as_text, read_bytes
 
 MAX_FILE_BYTES = 1_000_000_000
+_MOST_REPAIRS = 5  # each reads the file again, and leaves out all noise from the line at fault on
 _HEAD = 20_000
 _GZIP = b"\x1f\x8b"
 _BINARY_FORMS = {
@@ -47,25 +51,47 @@ _OTHER_TEXTS = {
 }
 
 
-@contextmanager
-def opened(path: Path, role: str, options: ReadOptions) -> Iterator[Table]:
-    """Open the file as a table. An error about a text file, raised inside the block, gets advice on `--pattern`."""
+def read_file(path: Path, role: str, options: ReadOptions, read: Callable[[Table], Log]) -> Log:
+    """Open the file as a table, and `read` that."""
     raw = read_bytes(path, MAX_FILE_BYTES)
     if raw.startswith(_GZIP):
         raw = _unpacked(raw, path)
-    if read := next((read for start, read in _BINARY_FORMS.items() if raw.startswith(start)), None):
-        yield read(path, raw, options)
-        return
+    if table_of := next((form for start, form in _BINARY_FORMS.items() if raw.startswith(start)), None):
+        return read(table_of(path, raw, options))
     for sign, what in _OTHER_FORMS.items():
         if re.match(sign, raw[:_HEAD]):
             raise InputError(f"{path} is {what}")
-    text = as_text(raw, path)
+    text = as_text(raw, options.encoding)
     del raw
+    if text is None:
+        raise InputError(f"{path} is not a text file; save it as UTF-8 text. {damage.ENCODING_ADVICE}")
+    text, warnings = damage.without_padding(text, path)
+    for _ in range(_MOST_REPAIRS):
+        try:
+            log = _read_text(path, text, role, options, read)
+        except InputError as error:
+            refusal = error
+            line = error.line if isinstance(error, ReadError) else None
+            if line is None or (repaired := damage.without_noisy_lines(text, path, line)) is None:
+                break
+            text = repaired[0]
+            warnings.append(repaired[1])
+        else:
+            return replace(log, warnings=(*warnings, *damage.of_unreadable_bytes(text, path), *log.warnings))
+    if not isinstance(refusal, TooLargeError) and not text.isascii():
+        refusal.args = (f"{refusal}. {damage.ENCODING_ADVICE}",)
+    raise refusal
+
+
+def _read_text(path: Path, text: str, role: str, options: ReadOptions, read: Callable[[Table], Log]) -> Log:
+    """Read a text log. Unless a pattern reads it, an error gets advice on `--pattern`."""
     if table := read_by_pattern(path, text, role, options.patterns):
-        yield table
-        return
+        table.used_options.add("encoding")
+        return read(table)
     try:
-        yield _text_table(path, text, role, options)
+        found = _text_table(path, text, role, options)
+        found.used_options.add("encoding")
+        return read(found)
     except InputError as error:
         raise with_advice(error, text, bool(options.patterns)) from None
 

@@ -36,18 +36,19 @@ def json_values(text: str, path: Path) -> Iterator[object]:
             raise TooLargeError(f"{path} is nested over the limit of {MAX_DEPTH} deep; flatten it") from None
         except json.JSONDecodeError as error:
             line = text.count("\n", 0, start + error.pos) + 1
-            raise _refusal(error, f"{path}, line {line}", is_cut=start + len(window) < end) from None
+            raise _refusal(error, path, line, is_cut=start + len(window) < end) from None
         except ValueError:
             raise TooLargeError(f"{path} has a number over Python's limit of digits; remove that record") from None
         position = start + stop
         yield value
 
 
-def _refusal(error: json.JSONDecodeError, where: str, is_cut: bool) -> InputError:
+def _refusal(error: json.JSONDecodeError, path: Path, line: int, is_cut: bool) -> InputError:
+    where = f"{path}, line {line}"
     reaches_the_end = error.pos > len(error.doc) - 10 or _OPEN_STRING.fullmatch(error.doc, error.pos)
     if is_cut and reaches_the_end:
         return TooLargeError(
             f"{where}: a JSON record is over the limit of {MAX_RECORD_CHARACTERS:,} characters; "
             "write the records as an array, or one a line"
         )
-    return ReadError(f"{where}: the JSON is broken ({error.msg}); correct or remove the record", names_line=True)
+    return ReadError(f"{where}: the JSON is broken ({error.msg}); correct or remove the record", line=line)

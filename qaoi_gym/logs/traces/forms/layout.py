@@ -56,6 +56,12 @@ def find_layout(head: list[str], path: Path) -> Layout:
     if header is not None:
         # Whatever follows the header is data, sound or not, so that a bad first row is reported and not skipped.
         first = next(line for line in uncommented if line > header and not _is_units(rows[line]))
+    else:
+        # A row with a word in place of a number, as for a lost packet, is still a row.
+        for line in reversed(uncommented[: uncommented.index(first)]):
+            if not _fits_below(rows[line], body):
+                break
+            first = line
     cells = [] if header is None else rows[header]
     names = [(cells[index] if index < len(cells) else "") or str(index + 1) for index in range(max(width, len(cells)))]
     sample = [rows[line] for line in uncommented if line >= first and rows[line] != cells]
@@ -139,6 +145,19 @@ def _is_like(row: list[str], body: list[list[str]], could_be_header: bool) -> bo
             return False
         found |= fits
     return found and (len(row) > 1 or len(body[-1]) == 1)
+
+
+def _fits_below(row: list[str], body: list[list[str]]) -> bool:
+    """Whether a row has as many cells as some row of the body, and a value that is written as the one there is."""
+    forms = [_form_of(cell) if is_value(cell) else None for cell in row]
+    return any(
+        len(other) == len(row) and any(form == _form_of(cell) for form, cell in zip(forms, other, strict=True))
+        for other in body
+    )
+
+
+def _form_of(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell.lower())
 
 
 def _is_units(row: list[str]) -> bool:

@@ -45,7 +45,9 @@ def read_lines(path: Path, text: str, form: LineForm) -> Table:
             f"{path}: every line was taken for an event, though they differ ({', '.join(kinds.to_pylist()[:5])}); "
             "pick those that count with --pattern"
         )
-    table.keep(~flags(pc.match_substring_regex(lines, r"^(?:#|\s*$)")))
+    is_counted = ~flags(pc.match_substring_regex(lines, r"^(?:#|\s*$)"))
+    table.keep(is_counted)
+    table.misfits = np.flatnonzero(is_counted & ~flags(found.is_valid())) + 1
     return table
 
 
@@ -103,8 +105,9 @@ def with_advice(error: InputError, text: str, tried_patterns: bool) -> InputErro
         lines = [(number, line) for number, line in enumerate(text[:20_000].split("\n"), 1) if line.strip()][:9]
         number, line = lines[len(lines) // 2] if lines else (1, "")
         shown = f", such as line {number}, {line[:80]!r},"
+    line_at_fault = error.line if isinstance(error, ReadError) else None
     if tried_patterns:
-        return InputError(f"{message}. No --pattern was found in any line{shown} with the groups that this log needs")
-    return InputError(
-        f"{message}. Or say what a line{shown} means with --pattern, as in '(?P<time>\\S+) seq=(?P<counter>\\d+)'"
-    )
+        advice = f"No --pattern was found in any line{shown} with the groups that this log needs"
+    else:
+        advice = f"Or say what a line{shown} means with --pattern, as in '(?P<time>\\S+) seq=(?P<counter>\\d+)'"
+    return ReadError(f"{message}. {advice}", line=line_at_fault)

@@ -1,7 +1,7 @@
 """The output of `ping` on Linux, macOS, BusyBox and Windows, as a table with a row for each request.
 
 Only what no translation changes is read: `seq=`, `ttl=`, `TTL=`, and the shape of the summary. The summary must agree
-with the lines above it.
+with the lines above it. A run in which it does not is left out, unless no run is whole.
 """
 
 import re
@@ -52,13 +52,17 @@ def read_ping(path: Path, text: str) -> Table:
     text = _STAMP.sub("", text)
     seconds = None
     unread = {}
+    broken: list[ReadError] = []
     if re.search(rf"^{_HEADING}|seq[= ]\d", text, re.MULTILINE):
-        runs = []
+        runs = [np.zeros(0, dtype=bool)]
         room = _MAX_REQUESTS
         line = 1
         for run in re.split(f"^(?={_HEADING})", text, flags=re.MULTILINE):
-            runs.append(_read_unix_run(run, path, line, room))
-            room -= len(runs[-1])
+            try:
+                runs.append(_read_unix_run(run, path, line, room))
+                room -= len(runs[-1])
+            except ReadError as error:
+                broken.append(error)
             line += run.count("\n")
         received = np.concatenate(runs)
         total = _TOTAL.search(text)
@@ -66,13 +70,18 @@ def read_ping(path: Path, text: str) -> Table:
         if total and total[3] and int(total[1]) > 1:
             seconds = np.round(np.arange(len(received)) * int(total[3]) / 1000 / (int(total[1]) - 1), 6)
     else:
-        received = np.array(_read_windows(text, path), dtype=bool)
+        received = np.array(_read_windows(text, path, broken), dtype=bool)
+    if broken and not len(received):
+        raise ReadError(f"{broken[0]}; pass its whole output, unchanged", names_line=True)
     if not len(received):
         raise InputError(f"{path} is the output of ping, with no line for any request; run it without -q")
     columns = [received] if seconds is None else [received, seconds]
     table = ArrayTable(path, ["received", "time_s"][: len(columns)], list(map(pa.array, columns)))
     table.row_word = "request"
     table.unread = unread
+    if broken:
+        others = f", as were {len(broken) - 1:,} more" if len(broken) > 1 else ""
+        table.warnings.append(f"{broken[0]}; that run was left out{others}")
     table.notes.append("the output of ping")
     return table
 
@@ -102,8 +111,11 @@ def _read_unix_run(text: str, path: Path, line: int, room: int) -> np.ndarray:
     return received
 
 
-def _read_windows(text: str, path: Path) -> list[bool]:
-    """Whether each request was answered. Windows counts a router's error as received, and we do not."""
+def _read_windows(text: str, path: Path, broken: list[ReadError]) -> list[bool]:
+    """Whether each request was answered. Windows counts a router's error as received, and we do not.
+
+    A run that disagrees with its summary is left out, and noted in `broken`.
+    """
     received: list[bool] = []
     start = 0
     errors = 0
@@ -116,7 +128,8 @@ def _read_windows(text: str, path: Path) -> list[bool]:
             own = received[start:]
             # The last request may have been under way when ping was stopped.
             if has_heading and not (len(own) <= sent <= len(own) + 1 and sum(own) <= answered <= sum(own) + errors):
-                raise _disagreement(path, number, total[1], total[2], len(own), sum(own))
+                broken.append(_disagreement(path, number, total[1], total[2], len(own), sum(own)))
+                del received[start:]
             has_heading = False
             is_running = False
         elif line.endswith((":", "\uff1a")):
@@ -134,9 +147,9 @@ def _read_windows(text: str, path: Path) -> list[bool]:
     return received
 
 
-def _disagreement(path: Path, line: int, sent: str, answered: str, requests: int, replies: int) -> InputError:
+def _disagreement(path: Path, line: int, sent: str, answered: str, requests: int, replies: int) -> ReadError:
     return ReadError(
         f"{path}, line {line}: ping's summary has {answered} of {sent} received, but its lines show {replies:,} of "
-        f"{requests:,}; pass its whole output, unchanged",
+        f"{requests:,}",
         names_line=True,
     )
