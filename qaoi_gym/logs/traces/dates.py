@@ -2,6 +2,9 @@
 
 dateutil takes a cell at a time, which is too slow for millions. So the minutes and seconds are cut out, and it reads
 each distinct hour once.
+
+`pandas.to_datetime` (3.1) misread or refused 25 of the 83 columns of dates in the tests. With no stated format it reads
+`01.03.2024` after `27.02.2024` as January, and a year that comes first as the day. It refuses access logs, and `CET`.
 """
 
 import contextlib

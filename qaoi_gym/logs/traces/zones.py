@@ -1,4 +1,7 @@
-"""Local times, across changes of the clocks."""
+"""Local times, across changes of the clocks.
+
+`zoneinfo` has the rules. pandas' `tz_localize` refuses the repeated hour in a log that has its newest row first.
+"""
 
 import zoneinfo
 from datetime import datetime, timedelta

@@ -1,4 +1,7 @@
-"""Parquet files, of which only the columns that are asked for are unpacked."""
+"""Parquet files, of which only the columns that are asked for are unpacked.
+
+Arrow reads them, but has no limit on what a small file may unpack to. Keeping that limit is this module's work.
+"""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
