@@ -32,11 +32,15 @@ class Code(NamedTuple):
 
 @dataclass(frozen=True)
 class Names:
-    """The names that a user chose for an export: its title, its header's file name, and the prefix of C names."""
+    """What a user chose for an export: its title, its header's file name, the prefix of C names, and its lead.
+
+    `lead_seconds` is as in `real_time`. With `None` it is one slot.
+    """
 
     title: str
     header: str
     prefix: str
+    lead_seconds: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.prefix, str) or not re.fullmatch(r"[a-z][a-z0-9_]*", self.prefix):
@@ -45,6 +49,11 @@ class Names:
         own = {word for word in used if self.prefixed(word) != word}
         if clashes := {self.prefixed(word) for word in own} & (used - own):
             raise InputError(f"prefix is {self.prefix!r}, but the code has a {min(clashes)} of its own; use another")
+
+    def lead_ms(self, scenario: Scenario) -> int:
+        """The lead in milliseconds, or 0 if it is not known or too long for 32 bits."""
+        lead = round(1000 * (self.lead_seconds or scenario.slot_seconds or 0))
+        return lead if lead < 1 << 32 else 0
 
     def prefixed(self, text: str) -> str:
         return re.sub(r"\bQAOI_", f"{self.prefix.upper()}_", re.sub(r"\bqaoi_", f"{self.prefix}_", text))
@@ -92,6 +101,7 @@ def filled(kind: str, scenario: Scenario, names: Names, values: Mapping[str, Any
         "format_version": FORMAT_VERSION,
         "header_name": names.header,
         "slot": "a slot" if scenario.slot_seconds is None else f"a slot of {scenario.slot_seconds:g} s",
+        "lead_ms": names.lead_ms(scenario),
         "source_count": scenario.num_sources,
         "channels": scenario.channels,
         "tracks": _tracks(scenario),

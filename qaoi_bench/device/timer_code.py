@@ -11,9 +11,9 @@ from qaoi_bench.device.c_source import Code, Names
 # Allowances, which `make test-devices` checks on real compilers.
 _CODE_BYTES = 1728  # with one source, the compiler drops the loops over channels and cycles
 _CROWD_CODE_BYTES = 2304  # with several
-_CLOCK_BYTES = 224  # for `qaoi_set_time`
+_CLOCK_BYTES = 768  # for `qaoi_set_time`
 _STACK_BYTES = 192
-_STATE_BYTES = 12
+_STATE_BYTES = 20
 
 
 def timer_code(timer: TimerPolicy, names: Names) -> Code:
@@ -30,7 +30,7 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
     drifting = [source for source in periods if not scenario.sources[source].clock_period]
     polls = [[source, periods[source], *timer.poll_slots[:, source]] for source in periods]
     listed = ", ".join(map(str, drifting))
-    clock = _clock(timer)
+    clock = _clock(timer, names)
     unless = ", unless the time is set" if clock["slot_ms"] > 0 and len(timer.cycles) == 1 else ""
     needs = (f"queried and query_state, in the first call only{unless}: source {listed}",) if drifting else ()
     timing = [
@@ -60,12 +60,21 @@ def timer_code(timer: TimerPolicy, names: Names) -> Code:
     return Code(source, header, table_bytes, flash_bytes, _STATE_BYTES, ram_bytes, needs)
 
 
-def _clock(timer: TimerPolicy) -> dict[str, int]:
+def can_set_time(timer: TimerPolicy, names: Names) -> bool:
+    return _clock(timer, names)["slot_ms"] > 0
+
+
+def _clock(timer: TimerPolicy, names: Names) -> dict[str, int]:
     """What `qaoi_set_time` needs. `slot_ms` is 0 unless a slot is whole milliseconds, and 32 bits can hold the sums."""
     slot_ms = 1000 * (timer.scenario.slot_seconds or 0.0)
     cycle_ms = round(slot_ms) * timer.cycles.shape[1]
     round_seconds = cycle_ms // math.gcd(cycle_ms, 1000)  # the shortest time that is whole cycles and whole seconds
-    is_usable = math.isclose(slot_ms, round(slot_ms), rel_tol=1e-12) and 1000 * round_seconds < 1 << 30
+    is_usable = slot_ms > 0 and math.isclose(slot_ms, round(slot_ms), rel_tol=1e-12) and 1000 * round_seconds < 1 << 30
     if not is_usable:
-        return {"slot_ms": 0, "round_seconds": 0}
-    return {"slot_ms": round(slot_ms), "round_seconds": round_seconds}
+        return dict.fromkeys(("slot_ms", "round_seconds", "round_slots", "shift_ms"), 0)
+    return {
+        "slot_ms": round(slot_ms),
+        "round_seconds": round_seconds,
+        "round_slots": 1000 * round_seconds // round(slot_ms),
+        "shift_ms": (names.lead_ms(timer.scenario) - round(slot_ms)) % (1000 * round_seconds),
+    }
