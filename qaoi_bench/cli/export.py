@@ -9,13 +9,15 @@ from baselines.policies.index import IndexPolicy
 from qaoi_bench.cli.arguments import Commands, burst, capped, command, count
 from qaoi_bench.cli.output import note, say, table, with_interval
 from qaoi_bench.cli.tables import in_real_units, usage_cells, usage_header, warn_of_cap
-from qaoi_bench.device import figures
+from qaoi_bench.device import figures, real_time
 from qaoi_bench.device.export import Export
 from qaoi_bench.files.records import to_json
 from qaoi_bench.scoring import scores as scoring
 from qaoi_gym import Averages, Guard, InputError, Scenario
 from qaoi_gym.model.hidden_links import is_hidden
 from qaoi_gym.support.storage import is_same_file
+
+_OPTIONS = ("burst", "policy", "prefix", "max_flash", "ack_loss", "slip", "lead", "ppm", "resync")
 
 
 def add_commands(commands: Commands) -> None:
@@ -35,6 +37,14 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--slip", type=int, default=0, metavar="N", help="time the timer for a clock that may be N slots off either way"
     )
+    parser.add_argument(
+        "--lead",
+        type=float,
+        metavar="SECONDS",
+        help="what a send needs to reach the monitor, the poller's jitter included (default: one slot)",
+    )
+    parser.add_argument("--ppm", type=float, metavar="N", help="how far off the device's clock may run; needs --resync")
+    parser.add_argument("--resync", type=float, metavar="SECONDS", help="the longest time between two time answers")
 
 
 def export(arguments: Namespace) -> None:
@@ -44,21 +54,51 @@ def export(arguments: Namespace) -> None:
     for written in (out, out.parent / f"{out.stem}.h"):
         if any(is_same_file(given, written) for given in (arguments.scenario, arguments.policy)):
             raise InputError(f"{written} is an input; write the schedule to another file")
-    options = {
-        name: getattr(arguments, name) for name in ("burst", "policy", "prefix", "max_flash", "ack_loss", "slip")
-    }
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
     result = qaoi_bench.export(scenario, out, name=Path(arguments.scenario).name, **options)
     exported = result.index if isinstance(result.policy, Guard) else result.timer
     assert exported is not None
     note(f"wrote {result.source} and {result.header}")
     if arguments.json:
-        say(to_json({key: _as_json(value) for key, value in (vars(result) | {"policy": exported}).items()}))
+        say(to_json(_record(result, exported, arguments)))
     else:
         lines = [["policy", "QAoI", *usage_header(scenario)]]
         for label, one in _rows(result, arguments.ack_loss).items():
             lines.append([label, with_interval(one.qaoi, one.qaoi_ci), *usage_cells(one.usage, scenario)])
-        say(f"{table(lines)}\n\n{_what_acks_buy(result, scenario)}\n{_sizes(result)}{in_real_units(scenario)}")
+        parts = [_what_acks_buy(result, scenario), *_freshness(result, scenario), _sizes(result)]
+        say(f"{table(lines)}\n\n" + "\n".join(parts) + in_real_units(scenario))
+    if result.beats_a_plain_timer is False and real_time.polled_sources(scenario):
+        advice = "shorten the lead with --lead, --ppm and --resync, and leave --slip out"
+        note(f"warning: at a poll this schedule's data is no fresher than a plain timer's; {advice}")
     warn_of_cap({"the exported policy": exported.sources}, scenario)
+
+
+def _record(result: Export, exported: Averages, arguments: Namespace) -> dict[str, Any]:
+    record = {key: _as_json(value) for key, value in (vars(result) | {"policy": exported}).items()}
+    if (ages := result.age_seconds) is None:
+        return record
+    for key, name in {"policy": result.kind, "timer": "timer", "index": "index"}.items():
+        if name in ages:
+            record[key]["age_seconds"] = ages[name]
+    # Release 0.4 gave `untimed` as a list, and a command line that it took must still get that.
+    if arguments.lead is not None or arguments.ppm is not None:
+        record["untimed"] = {"age_seconds": ages["untimed"], "reasons": record["untimed"]}
+    return record
+
+
+def _freshness(result: Export, scenario: Scenario) -> list[str]:
+    """Lines on the age in seconds, if the slot's length is known."""
+    if (ages := result.age_seconds) is None:
+        return []
+    is_polled = bool(real_time.polled_sources(scenario))
+    verdict = "" if result.beats_a_plain_timer else ", so this schedule is no better"
+    lines = [
+        f"The mean age at a {'poll' if is_polled else 'query'} is {ages[result.kind]:.4g} s. "
+        f"With a plain timer that sends as often it is {ages['untimed']:.4g} s{verdict}."
+    ]
+    if is_polled:
+        lines.append(f"The last slot before a poll starts {result.lead_seconds:g} s before it.")
+    return lines
 
 
 def _as_json(value: object) -> Any:
@@ -97,13 +137,17 @@ def _what_acks_buy(result: Export, scenario: Scenario) -> str:
     else:
         decimals = 0 if result.acks_a_day >= 10 else 1
         acks = f"{result.acks_a_day:,.{decimals}f} acks a day"
-    change = scoring.guard_cost(result.timer, result.index)
+    change = scoring.guard_cost(result.timer_without_slip or result.timer, result.index)
     difference = f"{abs(change):.1%} {'higher' if change >= 0 else 'lower'}"
     seen = ["the queries"] if result.untimed else []
     if any(source.has_arrivals for source in scenario.sources):
         seen.append("the arrivals")
     other_causes = f" Part of that is not the acks: the index policy also sees {' and '.join(seen)}." if seen else ""
-    return f"{text}\nThe index policy needs {acks}. The timer needs none, and its QAoI is {difference}.{other_causes}"
+    text += f"\nThe index policy needs {acks}. The timer needs none, and its QAoI is {difference}"
+    if result.timer_without_slip is None:
+        return f"{text}.{other_causes}"
+    margin = scoring.guard_cost(result.timer, result.timer_without_slip)
+    return f"{text} with no slip.{other_causes} The margin for a slip adds {margin:.1%} to that."
 
 
 def _sizes(result: Export) -> str:

@@ -1,9 +1,10 @@
 """Choose a schedule for a device, measure it beside its rival, and write it out as C."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,11 +14,11 @@ import baselines
 from baselines.policies.index import IndexPolicy
 from baselines.policies.on_device import as_deployed
 from baselines.policies.timer import TimerPolicy
-from qaoi_bench.device import clocks, figures
+from qaoi_bench.device import clocks, figures, real_time
 from qaoi_bench.device.c_source import Code, Names
 from qaoi_bench.device.index_code import index_code
 from qaoi_bench.device.shrinking import Shrinker
-from qaoi_bench.device.timer_code import timer_code
+from qaoi_bench.device.timer_code import can_set_time, timer_code
 from qaoi_bench.scoring import solutions
 from qaoi_bench.scoring.policies import BUILT_IN, as_policy
 from qaoi_gym import Averages, Guard, InfeasibleError, InputError, Scenario, TooLargeError
@@ -27,6 +28,8 @@ from qaoi_gym.support.storage import PathLike, atomic_file, check_writable
 
 LARGE_FLASH = 32_768  # all that a small microcontroller has
 _SLIP_EFFORT = 0.2  # of the slots of the other figures
+_NOTABLY_FRESHER = 0.98  # a smaller gain is within the noise and the roundings
+_LONG_RUN_DISCOUNT = 0.999  # from here on, the fresh start hardly shows in a mean age
 _SOURCES_LISTED = 8
 _NO_BURST = "burst is missing; say by how many actions a window may exceed its budget, as in --burst 10"
 
@@ -53,6 +56,10 @@ class Export:
         acks_a_day: The acks that the index policy asks for, if the scenario has `slot_seconds`.
         slipped: The export's averages by how many slots the device's clock is late, if it is timed to any polls.
         untimed: The queries that the timer is not timed to, and why.
+        lead_seconds: How long before a poll the last slot before it starts, if the scenario has `slot_seconds`.
+        age_seconds: With `slot_seconds`, the mean age at a poll under the `timer`, the `index` policy, and an `untimed`
+            plain timer that sends as often as the export.
+        timer_without_slip: With `slip`, the averages of the timer that has none, which is the index policy's like.
     """
 
     source: Path
@@ -71,6 +78,21 @@ class Export:
     acks_a_day: float | None = field(default=None, kw_only=True)
     slipped: dict[int, Averages] | None = field(default=None, kw_only=True)
     untimed: tuple[str, ...] = field(default=(), kw_only=True)
+    lead_seconds: float | None = field(default=None, kw_only=True)
+    age_seconds: dict[str, float] | None = field(default=None, kw_only=True)
+    timer_without_slip: Averages | None = field(default=None, kw_only=True)
+
+    @property
+    def kind(self) -> str:
+        """Which schedule was written: `index` or `timer`."""
+        return "index" if isinstance(self.policy, Guard) else "timer"
+
+    @property
+    def beats_a_plain_timer(self) -> bool | None:
+        """Whether its data is notably fresher than under the untimed timer, or `None` if the ages are not known."""
+        if self.age_seconds is None:
+            return None
+        return self.age_seconds[self.kind] < _NOTABLY_FRESHER * self.age_seconds["untimed"]
 
 
 class _Schedule(NamedTuple):
@@ -96,6 +118,9 @@ def export(
     max_flash: int | None = None,
     ack_loss: float | None = None,
     slip: int = 0,
+    lead: float | None = None,
+    ppm: float | None = None,
+    resync: float | None = None,
 ) -> Export:
     """Write the index policy or the timer as C99.
 
@@ -112,6 +137,11 @@ def export(
         ack_loss: Also measure the index policy when each ack is lost with this chance.
         slip: Choose the timer's cycle for a clock that may be so many slots off either way. The export is measured that
             far off, and by one slot if this is 0.
+        lead: The seconds that a send needs to reach the monitor, the poller's jitter included. The slots are shifted so
+            that the last send starts that long before a poll, with the drift and the rounding of the time added. By
+            default it is one slot.
+        ppm: How far off the device's clock may run, in parts per million.
+        resync: The most seconds between two settings of the device's time.
 
     Returns:
         The files, their sizes, and the averages of the schedule and of its rival.
@@ -136,15 +166,25 @@ def export(
         as_deployed(scenario, ack_loss)  # refuses one that cannot be measured, before the long work
     if (slip := whole_number("slip", slip, 0)) and all(source.period_of("queries") == 1 for source in scenario.sources):
         raise InputError("slip has no effect, since no source's queries have a period; give them one, or leave it out")
+    timing = real_time.lead_of(scenario, lead, ppm, resync)
+    is_shifted = lead is not None or ppm is not None
     is_searched = isinstance(policy, str) and policy == "timer"
     chosen = _chosen_policy(solutions.timer(scenario, slip) if is_searched else policy, scenario, burst)
+    if timing is not None and is_shifted:
+        if isinstance(chosen, IndexPolicy) and float(scenario.slot_seconds or 0).is_integer():
+            timing = timing._replace(whole=math.ceil(timing.whole))  # its loop sleeps until whole seconds
+        names = replace(names, lead_seconds=timing.whole)
     if isinstance(chosen, TimerPolicy):
         schedule = _timer_schedule(chosen, names, burst, max_flash, slip if is_searched else None)
     elif burst is None:
         raise InputError(_NO_BURST)
     else:
         schedule = _index_schedule(chosen, names, Guard(chosen, burst), max_flash, slip)
+    if isinstance(schedule.policy, TimerPolicy):
+        _check_clock(schedule.policy, names, is_shifted)
     result = _described(schedule, chosen, source, burst, ack_loss, slip)
+    if timing is not None:
+        result = _in_seconds(result, schedule.policy, timing, slip)
     with atomic_file(source) as source_file, atomic_file(header) as header_file:
         source_file.write(schedule.code.source.encode("ascii"))
         header_file.write(schedule.code.header.encode("ascii"))
@@ -257,7 +297,42 @@ def _described(
         acks_a_day=None if index is None else figures.acks_a_day(index, scenario),
         slipped={offset: figures.measured(policy, _SLIP_EFFORT) for offset, policy in played.items()} or None,
         untimed=_untimed(timer_policy, warns=timer_policy is written),
+        timer_without_slip=figures.measured(figures.on_device(solutions.timer(scenario, 0))) if slip else None,
     )
+
+
+def _check_clock(timer: TimerPolicy, names: Names, is_shifted: bool) -> None:
+    """Refuse a lead that the timer's C could not keep, and warn where whole seconds are too coarse for it."""
+    if is_shifted and not (can_set_time(timer, names) and timer.periods):
+        raise InputError(
+            "lead, ppm and resync have no effect on this timer, which is timed to no polls or cannot set its time; "
+            "give slots of whole milliseconds and polls with a phase, or leave them out"
+        )
+    slot = timer.scenario.slot_seconds or math.inf
+    if timer.periods and slot < real_time.SHORTEST_IN_SECONDS and can_set_time(timer, names):
+        call = names.prefixed("qaoi_set_time_ms")
+        warnings.warn(
+            f"a time in whole seconds is too coarse for slots of {slot:g} s; set it with {call}", stacklevel=3
+        )
+
+
+def _in_seconds(result: Export, written: IndexPolicy | TimerPolicy, lead: real_time.Lead, slip: int) -> Export:
+    """Add the mean ages at a poll."""
+    scenario = written.scenario
+    if scenario.discount < _LONG_RUN_DISCOUNT:
+        warnings.warn(
+            f"with a discount of {scenario.discount:g} the ages in seconds are mostly those of the first slots; "
+            "for a device that runs on, set discount to 0.99999",
+            stacklevel=3,
+        )
+    measured = {"timer": result.timer, "index": result.index}
+    ages = {name: real_time.age_at_a_poll(one, scenario, lead) for name, one in measured.items() if one is not None}
+    if isinstance(written, TimerPolicy):
+        ages["untimed"] = real_time.age_with_a_plain_timer(written, None, lead)
+    else:
+        ages["untimed"] = real_time.age_with_a_plain_timer(solutions.timer(scenario, slip), result.index, lead)
+    known = {name: age for name, age in ages.items() if age is not None}
+    return replace(result, lead_seconds=lead.whole, age_seconds=known if len(known) == len(ages) else None)
 
 
 def _untimed(timer: TimerPolicy, warns: bool) -> tuple[str, ...]:
