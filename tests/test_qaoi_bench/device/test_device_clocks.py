@@ -30,8 +30,8 @@ void run(void);
 static const double poll = 1768435200, start = 1768435200 + 1234567;
 static double now = start, made = start, next_poll = poll, ages, polls, sends[2];
 static void pass(double until) {
-    for (; next_poll < until; next_poll += POLLED_EVERY * 60)
-        if (next_poll > start) ages += (next_poll - 30 - made) / 60, polls++;
+    for (; next_poll <= until; next_poll += POLLED_EVERY * 60)
+        if (next_poll > start) ages += (next_poll - made) / 60, polls++;
     now = until;
     if (polls < 100000) return;
     printf("%f %f %f", ages / polls / POLLED_EVERY, sends[0] / polls / POLLED_EVERY, sends[1] / polls / POLLED_EVERY);
@@ -44,6 +44,7 @@ static uint8_t deliver(int level, double chance) {
     return (uint8_t)arrives;
 }
 uint32_t unix_time(void) { return (uint32_t)now; }
+int time_was_told(void) { return 0; }
 void sleep_until(uint32_t time) { pass(time); }
 void sleep_ms(uint32_t time) { pass(now + time / 1000.0); }
 uint8_t send(int sample) { return deliver(0, sample ? 0.9 : 0); }
@@ -164,3 +165,13 @@ def test_one_sensor_of_24_million_states_gets_its_bound_and_a_policy_that_reache
     score = qaoi_bench.evaluate("index", scenario)
     assert abs(score.gap) < 0.015
     assert score.overshoot < 0.01
+
+
+@needs_compiler
+def test_the_index_policys_loop_has_the_claimed_age_in_seconds_with_a_lead(tmp_path, monkeypatch):
+    monkeypatch.undo()  # the ages are tallied in a share of the slots, so this needs the full simulation
+    result = qaoi_bench.export(SENSOR, tmp_path / "schedule.c", burst=4, lead=7.5)
+    qaoi, _, _ = played("device.md", SENSOR, tmp_path)
+    assert result.lead_seconds == 9
+    assert 600 * qaoi == pytest.approx(result.age_seconds["index"], rel=0.03)
+    assert result.age_seconds["untimed"] > 3 * result.age_seconds["index"]
