@@ -1,7 +1,7 @@
 """Numbers as people write them: with a decimal point or comma, and perhaps with thousands grouped.
 
-pandas reads them as floats, in which `1700000000.068` is off by up to 120 ns: enough to move an event across the edge of a
-slot. It must also be told the decimal mark, and does not read `1 740 988 800`.
+pandas reads them as floats, in which `1700000000.068` is off by up to 120 ns: enough to move an event across the edge
+of a slot. It must also be told the decimal mark, and does not read `1 740 988 800`.
 """
 
 import numpy as np

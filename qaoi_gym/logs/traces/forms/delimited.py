@@ -1,7 +1,7 @@
 """A delimited text file, however it was saved. Arrow parses it, so memory stays a small multiple of its size.
 
-`layout` says why no library finds the table. Arrow can skip a row that lacks its last cells but not fill it, so the `csv`
-module parses such a file.
+`layout` says why no library finds the table. Arrow can skip a row that lacks its last cells but not fill it, so the
+`csv` module parses such a file.
 """
 
 import contextlib

@@ -1,6 +1,7 @@
 """The values of a JSON text, one at a time: those of its array, or those that follow each other.
 
-`json` parses each value. pandas and Arrow take an array only whole, if at all, and so cannot limit the size of a record.
+`json` parses each value. pandas and Arrow take an array only whole, if at all, and so cannot limit the size of a
+record.
 """
 
 import json

@@ -1,7 +1,7 @@
 """Work out a table's delimiter, header and first row from its first lines.
 
-DuckDB 2.0's `read_csv` found other rows or columns in 29 of the 371 tables in the tests. It takes the first of a column of
-dates or words for a header, splits `1,000` in two, reads rows of totals as data, and leaves spaced columns as one.
+DuckDB 2.0's `read_csv` found other rows or columns in 29 of the 371 tables in the tests. It takes the first of a column
+of dates or words for a header, splits `1,000` in two, reads rows of totals as data, and leaves spaced columns as one.
 """
 
 import csv

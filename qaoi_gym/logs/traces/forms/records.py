@@ -1,7 +1,8 @@
 """JSON: records in an array, one after another or in pages, or an object of columns.
 
-`pandas.json_normalize` (3.1) gave other rows or fields for 53 of the 80 files in the tests. It makes one row of a whole page,
-or of an object of columns, unless it is told the path. It has no column for a field in a list, such as `rxInfo.rssi`.
+`pandas.json_normalize` (3.1) gave other rows or fields for 53 of the 80 files in the tests. It makes one row of a whole
+page, or of an object of columns, unless it is told the path. It has no column for a field in a list, such as
+`rxInfo.rssi`.
 """
 
 import itertools

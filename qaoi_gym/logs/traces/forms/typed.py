@@ -1,6 +1,7 @@
 """Python values as Arrow columns, for the forms in which each cell has its own type.
 
-`pyarrow.array` alone refuses a column that mixes numbers and text, as one with `timeout` among its round-trip times does.
+`pyarrow.array` alone refuses a column that mixes numbers and text, as one with `timeout` among its round-trip times
+does.
 """
 
 import contextlib

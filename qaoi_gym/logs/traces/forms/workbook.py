@@ -1,7 +1,7 @@
 """An Excel workbook's sheet. Its header is found as a delimited file's is, and its cells keep their types.
 
-openpyxl reads it, after a scan that keeps the limits on size. python-calamine 0.11 has none: it fills out a whole sheet, and
-took 980 MB for a file of 5 KB with one far-off cell.
+openpyxl reads it, after a scan that keeps the limits on size. python-calamine 0.11 has none: it fills out a whole
+sheet, and took 980 MB for a file of 5 KB with one far-off cell.
 """
 
 import contextlib
