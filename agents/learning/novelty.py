@@ -27,7 +27,7 @@ class Novelty:
     def __init__(self, scenario: Scenario) -> None:
         layout = scenario.action_layout
         self._sources = np.flatnonzero([source.moves is not None for source in scenario.sources])
-        sizes = [scenario.sources[index].chain_size("process") for index in self._sources]
+        sizes = [scenario.sources[index].chain_size("process") for index in self._sources.tolist()]
         self._first_rows = np.cumsum([0, *sizes[:-1]])
         self._served = layout.served
         self._own_action = np.array([action.row for action in layout.actions])

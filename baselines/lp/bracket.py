@@ -11,7 +11,7 @@ import contextlib
 import math
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,8 @@ def _as_bracket(exact: Solution[TablePolicy], reduction: Reduction) -> Bracketed
     """An exact solution as a bracket whose policy has the states of a reduction with all buffer ages."""
     table = Reduction.whole(exact.scenario).spread(exact.policy.table, reduction)
     policy = BracketPolicy(exact.scenario, reduction.kept, table)
-    return BracketedSolution(**vars(exact) | {"method": "bracket", "policy": policy})
+    fields: dict[str, Any] = vars(exact) | {"method": "bracket", "policy": policy}
+    return BracketedSolution(**fields)
 
 
 def _may_free_samples(scenario: Scenario) -> bool:
