@@ -71,7 +71,7 @@ def _against(work: str, own: tuple, megabytes: float, peer_name: str, peer: tupl
 
 
 def lines() -> Iterator[Line]:
-    (default_time, _), megabytes = isolated(ours, DEFAULT, False, 7)
+    _, megabytes = isolated(ours, DEFAULT, False, 7)
     own, peer = isolated(against_mdpsolver, DEFAULT)[0]
     yield _against("exact, default", own, megabytes, "mdpsolver", peer)
     one_budget = DEFAULT.replace(sampling_budget=1)
@@ -86,19 +86,12 @@ def lines() -> Iterator[Line]:
     yield _against(
         "relaxed, crowd-10 at max_age 50", *isolated(ours, cut, True, 15), "HiGHS", isolated(highs, cut, True)[0]
     )
-    default_each = 1e6 * default_time / baselines.state_count(DEFAULT)
     larger = {"max_age 40": DEFAULT.replace(max_age=40)} | {
-        name: Scenario.load(name) for name in ("polled", "fading", "harvest", "deadline")
+        name: Scenario.load(name) for name in ("polled", "fading", "deadline")
     }
     for name, scenario in larger.items():
         (time, _), megabytes = isolated(ours, scenario, False, 1)
-        each = 1e6 * time / baselines.state_count(scenario)
-        shown = (
-            f"{time:.3g} s, {each:.1f} µs a state",
-            f"default {default_each:.1f} µs a state",
-            f"{each / default_each:.1f}×",
-        )
-        yield Line(f"exact, {name}", *shown, megabytes)
+        yield Line(f"exact, {name}", f"{time:.3g} s ({baselines.state_count(scenario):,} states)", "", "", megabytes)
     (few_time, _), _ = isolated(ours, all_different(10), True, 3)
     for count in (100, 1000):
         (time, _), megabytes = isolated(ours, all_different(count), True, 1)
