@@ -26,7 +26,6 @@ class Moves(NamedTuple):
     tuple's length, and unrolls the loops over sources.
     """
 
-    usable: np.ndarray
     jumps: np.ndarray
     drifts: np.ndarray
     drift_probs: np.ndarray
@@ -37,6 +36,7 @@ class Moves(NamedTuple):
     success: np.ndarray  # (actions,)
     query_laws: tuple[tuple[float, float], ...]  # each source's chance of a query after none, and after one
     discount: float
+    usable: np.ndarray = np.zeros(0)  # the default lets `ExactValues` open a pickle of release 0.4
 
 
 class Model:
@@ -88,7 +88,6 @@ class Model:
         self.action_type: np.dtype = np.dtype(np.uint8 if self.phase_tables is None else np.uint16)
         ages = self.ages
         self.moves = Moves(
-            usable=ages.usable,
             jumps=ages.jumps,
             drifts=ages.drifts,
             drift_probs=ages.drift_probs(scenario),
@@ -99,6 +98,7 @@ class Model:
             success=success,
             query_laws=laws,
             discount=scenario.discount,
+            usable=ages.usable,
         )
         terms = chain_terms + ages.drifts.shape[1] + ages.jumps.shape[2] + scenario.num_sources
         terms += len(scenario.resource_budgets)

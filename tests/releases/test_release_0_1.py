@@ -52,7 +52,7 @@ def test_pickled_policies_play_as_they_did(pickled):
 def test_pickled_values_are_whole(pickled):
     assert pickled["scenario"] == THREE
     assert hash(pickled["scenario"]) == hash(THREE)
-    assert pickled["settings"].replace() == PPOSettings(width=8, **released.TUNED_THEN).replace(
+    assert pickled["settings"].replace() == PPOSettings(width=8, novelty=0.0, **released.TUNED_THEN).replace(
         ent_decay=2.5, barrier_coef=0.06
     )
     assert pickled["fit"].scenario == qaoi_gym.fit(pickled["logs"], "small").scenario

@@ -72,7 +72,7 @@ def test_pickled_values_are_whole(pickled):
     assert RELEASE.figures(baselines.index_policy(pickled["relaxed"]))[0] <= 1.001 * EXPECTED["policy index"][0]
     assert pickled["score"].sources[1].quantile(1) == 3
     assert pickled["fit"].scenario == qaoi_gym.fit(pickled["logs"], "small").scenario
-    then = released.TUNED_THEN
+    then = released.TUNED_THEN | {"novelty": 0.0}  # a run of that release goes on without it
     ungained = {name: value for name, value in then.items() if not name.endswith("gain")}
     assert [settings.replace() for settings in pickled["settings"]] == [
         agents.PPOSettings(width=8, **then),
