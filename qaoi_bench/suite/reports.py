@@ -51,7 +51,7 @@ def write_leaderboard(rows: Sequence[Row], table: Sequence[Standing], folder: Pa
     parts += [f"{len(own)} run(s) of {for_markdown(agent)} failed.\n" for (agent,), own in failed.items()]
     if uncalibrated := before_calibration(rows):
         parts += ["The same runs, just before their closing calibration:\n"]
-        parts += [markdown(standings_table(standings(uncalibrated)))]
+        parts += [markdown(standings_table(standings(uncalibrated), marked_as=table))]
     parts += [f"{BY_TASK_NOTE}\n", markdown(task_table(table))]
     write_text(folder / "leaderboard.md", "\n".join(parts))
     if done:

@@ -27,8 +27,13 @@ _ESTIMATED_NOTE = "An estimated score is from short runs, and assumes that the a
 _MARKS = "†‡§¶"
 
 
-def standings_table(table: Sequence[Standing], with_chances: bool = False) -> list[list[str]]:
-    """A header and a line for each agent. `with_chances` adds how likely each is to beat the next."""
+def standings_table(
+    table: Sequence[Standing], with_chances: bool = False, marked_as: Sequence[Standing] = ()
+) -> list[list[str]]:
+    """A header and a line for each agent.
+
+    `with_chances` adds how likely each is to beat the next. `marked_as` is another table, whose footnote serves both.
+    """
     header = ["agent", "knows", "mean miss %", "worst overshoot %", "IQM regret %", "IQM gap %", "IQM overspend %"]
     lines = [[*header, "runs within 1%", "runs"]]
     for one in table:
@@ -41,7 +46,7 @@ def standings_table(table: Sequence[Standing], with_chances: bool = False) -> li
             f"{one.within.value:.0%}",
         ]
         runs = f"{one.runs}{'' if one.complete else ', incomplete'}{', estimated' if one.estimated else ''}"
-        lines.append([one.agent + _marks_of(one, table), one.knows, *figures, runs])
+        lines.append([one.agent + _marks_of(one, marked_as or table), one.knows, *figures, runs])
     if with_chances:
         lines[0].append("chance to beat the next")
         for line, (one, below) in zip(lines[1:], itertools.zip_longest(table, table[1:]), strict=True):

@@ -39,6 +39,7 @@ def test_the_note_names_the_tasks_and_each_other_release():
     rows += runs("newer", [0.2] * 5, "two", qaoi_gym_version="0.4.0", commit="3333333")
     table = standings(rows)
     assert [line[0] for line in standings_table(table)[1:]] == ["new", "old †", "newer ‡"]
+    assert standings_table(table[2:], marked_as=table)[1][0] == "newer ‡"
     assert footnote(table).startswith("Tasks: one, two.")
     assert footnote(table).endswith(
         "† Made by release 0.3.1, at commit 2222222. ‡ Made by release 0.4.0, at commit 3333333."
