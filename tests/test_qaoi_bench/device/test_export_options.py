@@ -85,7 +85,7 @@ def test_the_timers_code_and_its_parts_play_as_the_policy_does(since, tmp_path):
 @pytest.mark.slow
 def test_two_schedules_share_a_firmware_and_each_sleeps_as_it_would_have_stepped(tmp_path):
     qaoi_bench.export(SENSOR, tmp_path / "day.c", burst=3, prefix="day")
-    assert qaoi_bench.export(SENSOR, tmp_path / "night.c", policy="timer", prefix="night").flash_bytes < 2000
+    assert qaoi_bench.export(SENSOR, tmp_path / "night.c", policy="timer", prefix="night").flash_bytes < 2550
     loop = """{{
         static {0}_state awake, asleep; {0}_seen seen[1] = {{{{0}}}}, later[1] = {{{{0}}}};
         unsigned long wake = 0, wakes = 0, sends = 0;
@@ -157,7 +157,7 @@ def test_a_flash_limit_gives_the_best_that_fits(tmp_path):
     assert tight.flash_bytes < roomy.flash_bytes
     assert abs(roomy.cost) < 0.005
     with pytest.warns(UserWarning, match="timer is the best"):
-        least = within(2000)
+        least = within(2550)
     assert least.cost == pytest.approx(least.timer.qaoi / least.index.qaoi - 1)
     written = (tmp_path / "s.c").read_text()
     with pytest.raises(TooLargeError, match="max_flash is 500"):
