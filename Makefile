@@ -65,12 +65,12 @@ bench: install
 # The runs that `qaoi benchmark` sets a user's beside. Each command resumes, and together they take many hours.
 leaderboard: install
 	$(BIN)/qaoi benchmark --agent all references --out runs/exact-1M
-	$(BIN)/qaoi benchmark --agent all references --track 100k --out runs/exact-100k
+	$(BIN)/qaoi benchmark --agent all ppo-lagrangian-uncalibrated references --track 100k --out runs/exact-100k
 	$(BIN)/qaoi benchmark --agent ppo-lagrangian --track 10M --out runs/exact-10M
 	$(BIN)/qaoi benchmark --agent all references --suite hard --out runs/hard-1M
 	$(BIN)/qaoi benchmark --agent all references --suite hard-v2 --tasks hard-dashboard --out runs/hard-v2-1M
 	$(BIN)/qaoi benchmark --agent ppo-lagrangian ppo references --suite crowds-v2 --out runs/crowds-v2-1M
-	$(BIN)/qaoi benchmark --agent ppo-lagrangian references --suite arms --out runs/arms-1M
+	$(BIN)/qaoi benchmark --agent ppo-lagrangian cpo focops sac-lagrangian references --suite arms --out runs/arms-1M
 	for name in exact-1M exact-100k exact-10M hard-1M hard-v2-1M crowds-v2-1M arms-1M; do \
 		cp runs/$$name/runs.json qaoi_bench/suite/published/$$name.json; done
 	cp runs/exact-100k/profile.png docs/images/

@@ -135,7 +135,7 @@ def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
     ("suite", "track", "agents"),
     [
         ("exact", "100k", ON_EXACT),
-        ("exact", "1M", ON_EXACT),
+        ("exact", "1M", [*AGENTS, *REFERENCES]),
         ("exact", "10M", ["ppo-lagrangian"]),
         ("hard", "1M", [*AGENTS, *REFERENCES]),
         ("hard-v2", "1M", [*AGENTS, *REFERENCES]),

@@ -48,7 +48,7 @@ def test_the_note_names_the_tasks_and_each_other_release():
 
 def test_latex_has_both_tables_with_their_notes_and_our_uncalibrated_row(qaoi, tmp_path):
     options = ["--agent", "index", "--tasks", "tight", "--seeds", 31, "--workers", 1, "--out", tmp_path]
-    text = qaoi("benchmark", *options, "--latex")[1]
+    text = qaoi("benchmark", *options, "--track", "100k", "--latex")[1]
     assert text.count(r"\begin{tabular}") == 2
     assert "Tasks: tight." in text
     assert "interquartile" in text
