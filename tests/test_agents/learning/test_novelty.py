@@ -55,12 +55,12 @@ def test_a_custom_sources_state_is_read_back_from_its_features_beside_other_laws
 @pytest.mark.parametrize("scale", [1e-3, 1e4])
 def test_it_finds_a_far_off_reward_of_any_scale(scale):
     scenario = corridor(scale=scale)
-    assert qaoi_bench.evaluate(trained(scenario, 200_000), scenario).gap < 0.05
+    assert qaoi_bench.evaluate(trained(scenario, 500_000), scenario).gap < 0.05
 
 
 @pytest.mark.slow
 def test_without_it_the_agent_takes_the_lure():
-    assert qaoi_bench.evaluate(trained(corridor(), 200_000, novelty=0), corridor()).gap > 0.5
+    assert qaoi_bench.evaluate(trained(corridor(), 500_000, novelty=0), corridor()).gap > 0.5
 
 
 @pytest.mark.parametrize("agent", [agents.PPOLagrangian, agents.CPO, agents.FOCOPS, agents.SACLagrangian])
