@@ -167,10 +167,9 @@ def export(
     if (slip := whole_number("slip", slip, 0)) and all(source.period_of("queries") == 1 for source in scenario.sources):
         raise InputError("slip has no effect, since no source's queries have a period; give them one, or leave it out")
     timing = real_time.lead_of(scenario, lead, ppm, resync)
-    is_shifted = lead is not None or ppm is not None
     is_searched = isinstance(policy, str) and policy == "timer"
     chosen = _chosen_policy(solutions.timer(scenario, slip) if is_searched else policy, scenario, burst)
-    if timing is not None and is_shifted:
+    if timing is not None and (lead is not None or ppm is not None):
         if isinstance(chosen, IndexPolicy) and float(scenario.slot_seconds or 0).is_integer():
             timing = timing._replace(whole=math.ceil(timing.whole))  # its loop sleeps until whole seconds
         names = replace(names, lead_seconds=timing.whole)
@@ -181,7 +180,7 @@ def export(
     else:
         schedule = _index_schedule(chosen, names, Guard(chosen, burst), max_flash, slip)
     if isinstance(schedule.policy, TimerPolicy):
-        _check_clock(schedule.policy, names, is_shifted)
+        _check_clock(schedule.policy, names)
     result = _described(schedule, chosen, source, burst, ack_loss, slip)
     if timing is not None:
         result = _in_seconds(result, schedule.policy, timing, slip)
@@ -301,15 +300,16 @@ def _described(
     )
 
 
-def _check_clock(timer: TimerPolicy, names: Names, is_shifted: bool) -> None:
+def _check_clock(timer: TimerPolicy, names: Names) -> None:
     """Refuse a lead that the timer's C could not keep, and warn where whole seconds are too coarse for it."""
-    if is_shifted and not (can_set_time(timer, names) and timer.periods):
+    follows_polls = bool(timer.periods) and can_set_time(timer, names)
+    if names.lead_seconds is not None and not follows_polls:
         raise InputError(
             "lead, ppm and resync have no effect on this timer, which is timed to no polls or cannot set its time; "
             "give slots of whole milliseconds and polls with a phase, or leave them out"
         )
     slot = timer.scenario.slot_seconds or math.inf
-    if timer.periods and slot < real_time.SHORTEST_IN_SECONDS and can_set_time(timer, names):
+    if follows_polls and slot < real_time.SHORTEST_IN_SECONDS:
         call = names.prefixed("qaoi_set_time_ms")
         warnings.warn(
             f"a time in whole seconds is too coarse for slots of {slot:g} s; set it with {call}", stacklevel=3
