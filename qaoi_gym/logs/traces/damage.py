@@ -7,9 +7,8 @@ from qaoi_gym.support.errors import InputError
 from qaoi_gym.support.text import UNREADABLE
 
 ENCODING_ADVICE = "If the file's letters were misread, name its encoding with --encoding, as in utf-8"
-_PADDING = re.compile(
-    f"\0+|[\xff{UNREADABLE}\uffff]{{8,}}"
-)  # a file system fills with zeros, and erased flash has ones
+# A file system pads with zeros, and erased flash holds ones.
+_PADDING = re.compile(f"\0+|[\xff{UNREADABLE}\uffff]{{8,}}")
 _NOISE = re.compile(r"[^\t\n -~]")
 _MOST_DAMAGED = 0.1  # of the lines; with more, the file is no damaged text
 _ALWAYS_FEW = 1  # a number of damaged lines that even the shortest file may have
