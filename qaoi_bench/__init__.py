@@ -6,7 +6,8 @@ check_not_hidden("baselines")
 
 from qaoi_bench import older_releases
 from qaoi_bench.datasets.collecting import collect
-from qaoi_bench.device.export import Export, export
+from qaoi_bench.device.export import export
+from qaoi_bench.device.result import Export
 from qaoi_bench.files.policy_files import load_policy, save_policy
 from qaoi_bench.files.policy_tables import write_policy_csv
 from qaoi_bench.letter import reproduce

@@ -10,7 +10,7 @@ from qaoi_bench.cli.arguments import Commands, burst, capped, command, count
 from qaoi_bench.cli.output import note, say, table, with_interval
 from qaoi_bench.cli.tables import in_real_units, usage_cells, usage_header, warn_of_cap
 from qaoi_bench.device import figures, real_time
-from qaoi_bench.device.export import Export
+from qaoi_bench.device.result import Export
 from qaoi_bench.files.records import to_json
 from qaoi_bench.scoring import scores as scoring
 from qaoi_gym import Averages, Guard, InputError, Scenario
