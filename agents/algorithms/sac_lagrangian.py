@@ -8,6 +8,11 @@ replay keeps the raw costs, so old transitions are priced by the present multipl
 priced value. The multipliers follow the latest rollout's costs by PI control. The temperature follows a schedule
 and is not tuned to a target entropy: the budgets decide how random the optimum is, so no target suits every problem.
 A saturated softmax has no gradient, so a log barrier keeps an early mistake from being final.
+
+With novelty a reward may lie many steps away, which asks for two more. The twins' mean counts, since the lower one's
+pessimism adds up over those steps (Zhou et al., 2022, "Revisiting Discrete Soft Actor-Critic"). And the multipliers
+slow down with the learning rate: the critics are late to price such a reward, so a multiplier can run past its price,
+and a policy that lets go of the reward near the end has no time to come back.
 """
 
 from functools import partial
@@ -28,6 +33,7 @@ from qaoi_gym import InputError
 from qaoi_gym.support.storage import PathLike, open_archive, read_all, write_archive
 
 _SCALING_SAMPLES = 4096  # the critics' scale follows this many transitions of the replay
+_SLOWING_SHARE = 0.5  # with novelty, the multipliers slow down in this last share of the training
 
 
 class _LossTerms(NamedTuple):
@@ -117,7 +123,7 @@ class SACLagrangian(Learner):
         policy = self.policy
         values = policy.action_values(policy.critics, batch.features)
         values_of_taken = values[:, torch.arange(len(batch.actions)), batch.actions]
-        priced = lower_twin(values.detach(), prices) @ prices
+        priced = self._of_twins(values.detach(), prices) @ prices
         gains_over_idling = priced - priced[:, :1]
         if self._novelty is not None and (weight := self._novelty_weight()):
             pull = priced.new_tensor(self._novelty.gains(self._custom_states(batch.features)))
@@ -129,6 +135,16 @@ class SACLagrangian(Learner):
             barrier=policy.picker.distribution(logits, batch.actions[:, None]).barrier().mean(),
             critics=(values_of_taken - self._targets(batch, prices)).square().mean(),
         )
+
+    def _of_twins(self, values: Tensor, prices: Tensor) -> Tensor:
+        """One value from the twins' two: the lower, or with novelty their mean."""
+        return lower_twin(values, prices) if self._novelty is None else values.mean(0)
+
+    def _multiplier_pace(self) -> float:
+        pace = super()._multiplier_pace()
+        if self._novelty is None:
+            return pace
+        return pace * min(1.0, self._current_progress_remaining / _SLOWING_SHARE)
 
     def _setup_learner(self) -> None:
         super()._setup_learner()
@@ -173,7 +189,7 @@ class SACLagrangian(Learner):
         """One step of the soft Bellman equation for each signal, in the critics' own units."""
         policy = self.policy
         log_probs = policy.actor(batch.next_features).log_softmax(1)
-        following = lower_twin(policy.action_values(policy.targets, batch.next_features), prices)
+        following = self._of_twins(policy.action_values(policy.targets, batch.next_features), prices)
         following[..., 0] -= self._temperature * log_probs / policy.scale[0]
         following = (log_probs.exp()[..., None] * following).sum(1)
         excess = batch.signals - batch.signals.new_tensor([0, *self.budgets])

@@ -180,16 +180,21 @@ class Learner(ConstrainedAlgorithm):
         usage = constraints.limits + constraints.by_constraint(excess.mean(axis=0)).mean(axis=0)
         highest = np.resize((excess + constraints.budgets).max(axis=(0, 1)), len(usage))
         reward_size = float(np.sqrt(np.mean(signals[..., 0] ** 2)))
-        pace = self._current_progress_remaining**0.5
         if self._novelty is not None:
-            # A multiplier that grew against the novelty's pull would later price the far-off reward out of reach. And
-            # while the policy has let go of that reward, the multiplier must still take steps of its size.
-            pace *= 1 - self._novelty_left()
+            # While the policy has let go of a far-off reward, the multiplier must still take steps of its size.
             self._reward_size = max(reward_size, _REWARD_MEMORY * self._reward_size)
             reward_size = self._reward_size
         from_zero = 1.0 if self.settings.earlier_rules else _STEP_FROM_ZERO
-        self._controller.update(usage, reward_size, pace, highest, from_zero)
+        self._controller.update(usage, reward_size, self._multiplier_pace(), highest, from_zero)
         return constraints.prices(self._controller.multipliers)
+
+    def _multiplier_pace(self) -> float:
+        """The share of the integral gain that is used at this point of the training."""
+        pace = self._current_progress_remaining**0.5
+        if self._novelty is None:
+            return pace
+        # A multiplier that grew against the novelty's pull would later price the far-off reward out of reach.
+        return pace * (1 - self._novelty_left())
 
     def _deviation(self, samples: Samples, multipliers: np.ndarray) -> float:
         """The priced advantages' standard deviation, which an update divides them by. It sets `_temperature`."""
