@@ -64,7 +64,7 @@ def miss_of(task: str, agent: str, seed: int, steps: int, settings: dict[str, An
     from qaoi_bench import evaluate
 
     scenario = TASKS[task]()
-    model = make_agent(agent, scenario, seed, settings=default_settings(agent) | settings).learn(steps)
+    model = make_agent(agent, scenario, seed, settings=default_settings(agent, scenario) | settings).learn(steps)
     score = evaluate(model, scenario)
     return max(score.gap, score.regret) + score.overshoot
 

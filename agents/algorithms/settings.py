@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
-from qaoi_gym import InputError
+from qaoi_gym import InputError, Scenario
 from qaoi_gym.support.errors import number, unknown, whole_number
 
 NETWORKS = ("auto", "mlp", "shared")
@@ -16,6 +16,7 @@ _SHORT_BATCH = 256
 _SHORT_EPOCHS = 6
 _HIGHEST_GAIN = 0.25  # a higher integral gain makes the multipliers swing
 _SETTLING_GAIN = 24  # over the number of rollouts, so that the multipliers settle in the same share of any run
+_FAR_GAMMA = 0.997
 _WHOLE = ("n_envs", "n_steps", "batch_size", "n_epochs", "width", "cg_steps", "buffer_size")
 _SHARES = ("gamma", "gae_lambda", "calibration_share", "tau")
 
@@ -86,6 +87,18 @@ class Settings:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"earlier_rules": True, "novelty": 0.0} | state)
+
+    @classmethod
+    def for_scenario(cls, scenario: Scenario | None) -> Self:
+        """Get the settings that an agent takes when it is given none.
+
+        Args:
+            scenario: The env's scenario, or `None` if it has none.
+
+        Returns:
+            The class's defaults, but for any that the class says depend on the scenario.
+        """
+        return cls()
 
     def for_run(self, copies: int, steps: int, period: int = 1, sources: int = 2) -> Self:
         """Fill in the settings that follow the length of the run.
@@ -261,6 +274,8 @@ class SACSettings(Settings):
     """The settings of `SACLagrangian`: those that `Settings` describes, and two more.
 
     Attributes:
+        gamma: An agent that is given neither this nor a `settings` takes 0.997 where a source is custom, since its
+            reward may lie far off.
         ent_coef: Here the temperature, relative to the size of the reward.
         buffer_size: The transitions that the replay buffer keeps.
         tau: The share by which the target critics follow the critics at each gradient step.
@@ -288,3 +303,16 @@ class SACSettings(Settings):
     final_ent_coef: float = 0.005
     buffer_size: int = 100_000
     tau: float = 0.1
+
+    @classmethod
+    def for_scenario(cls, scenario: Scenario | None) -> Self:
+        """Get the settings that the agent takes when it is given none.
+
+        Args:
+            scenario: The env's scenario, or `None` if it has none.
+
+        Returns:
+            The class's defaults, with a longer horizon where a source is custom.
+        """
+        has_own_gamma = cls.gamma != SACSettings.gamma  # a subclass's default is its author's choice
+        return cls() if scenario is None or scenario.has_ages or has_own_gamma else cls(gamma=_FAR_GAMMA)

@@ -103,6 +103,10 @@ class ConstrainedAlgorithm(BaseAlgorithm):
         self.stored: dict[str, Any] | None = None
         if _init_setup_model:
             self._read_env(env, budgets)
+            if settings is None:
+                assert self.env is not None
+                self.settings = self.settings_class.for_scenario(scenario_inside(self.env)).replace(**overrides)
+                self._set_gamma()
             usual = older_releases.COPIES if self.settings.earlier_rules else self.settings_class.n_envs
             self._check_copies("n_envs" in overrides or self.settings.n_envs != usual)
             self._setup_model()

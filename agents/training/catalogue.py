@@ -26,11 +26,13 @@ LEARNERS: dict[str, type[Learner]] = {
 }
 
 
-def default_settings(name: str) -> dict[str, Any]:
-    """All that decides how `make_agent` trains, as JSON."""
+def default_settings(name: str, scenario: Scenario | None = None) -> dict[str, Any]:
+    """All that decides how `make_agent` trains on this scenario, as JSON."""
     if name not in (*LEARNERS, *stock.SETTINGS):
         raise unknown("agent", name, (*LEARNERS, *stock.SETTINGS))
-    return dict(vars(LEARNERS[name].settings_class()) if name in LEARNERS else stock.SETTINGS[name])
+    return dict(
+        vars(LEARNERS[name].settings_class.for_scenario(scenario)) if name in LEARNERS else stock.SETTINGS[name]
+    )
 
 
 def make_agent(
@@ -43,7 +45,7 @@ def make_agent(
     steps: int = 500_000,
 ) -> BaseAlgorithm:
     """Build an agent by name, with its env. A stock agent needs to know the run's `steps` now."""
-    settings = default_settings(name) if settings is None else settings
+    settings = default_settings(name, scenario) if settings is None else settings
     shared: dict[str, Any] = {"seed": seed, "tensorboard_log": tensorboard_log, "device": "cpu"}
     if name not in LEARNERS:
         assert vary is None

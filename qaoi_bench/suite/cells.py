@@ -61,7 +61,7 @@ class BenchmarkCell(Cell):
         return isinstance(self.entrant, OurAgent)
 
     def settings(self) -> dict[str, Any] | None:
-        return self.entrant.settings()
+        return self.entrant.settings(self.scenario)
 
     def record(self, outcome: Outcome) -> dict[str, Any]:
         record = super().record(outcome)

@@ -37,10 +37,10 @@ class OurAgent:
     agent: str
     arguments: dict[str, Any] = field(default_factory=dict)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self, scenario: Scenario | None = None) -> dict[str, Any]:
         from agents.training.catalogue import default_settings
 
-        return default_settings(self.agent) | self.arguments
+        return default_settings(self.agent, scenario) | self.arguments
 
     def identity(self) -> dict[str, Any]:
         return {} if self.name in (*AGENTS, *VARIANTS) else {"agent": self.agent, "arguments": self.arguments}
@@ -58,7 +58,7 @@ class OurAgent:
         from agents.training.catalogue import make_agent
 
         steps = steps - steps % _WHOLE_ROLLOUTS
-        settings = self.settings()
+        settings = self.settings(scenario)
         calibration_steps = steps * settings.get("calibration_share", 0.0)
         marks = [share * steps for share in _SNAPSHOT_SHARES]
         before_calibration: list[Snapshot] = []
@@ -82,7 +82,7 @@ class Reference:
 
     name: str
 
-    def settings(self) -> None:
+    def settings(self, scenario: Scenario) -> None:
         return None
 
     def identity(self) -> dict[str, Any]:

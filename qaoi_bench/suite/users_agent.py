@@ -79,7 +79,7 @@ class UsersAgent:
         files = [path, *(file for own in imports_of(path.read_bytes(), self.home).values() for file in own)]
         return {name_of(file, self.home): digest_of(file) for file in files}
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self, scenario: Scenario) -> dict[str, Any]:
         return self.arguments | ({} if self.num_envs is None else {"num_envs": self.num_envs})
 
     def identity(self) -> dict[str, Any]:

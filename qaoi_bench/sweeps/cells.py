@@ -58,7 +58,7 @@ class Cell:
     def settings(self) -> dict[str, Any] | None:
         from agents.training.catalogue import default_settings
 
-        return default_settings(self.policy)
+        return default_settings(self.policy, self.scenario)
 
     def run(self) -> "Outcome":
         return _run_agent(self) if self.trains else _run_policy(self)

@@ -278,7 +278,8 @@ class _Trainer:
                 self.curve.points += [CurvePoint(**point) for point in content["curve"]]
                 self.seconds = float(content["seconds"])
         else:
-            self.settings = default_settings(run.agent) | ({"n_envs": _VARIED_COPIES} if run.vary else {})
+            copies = {"n_envs": _VARIED_COPIES} if run.vary else {}
+            self.settings = default_settings(run.agent, run.scenario) | copies
             self.model = make(self.settings)
         self.saved_at = time.monotonic()
         self.looked_at = self.saved_at

@@ -9,6 +9,7 @@ import agents
 import qaoi_bench
 from agents.learning.novelty import Novelty
 from agents.neural.features import SourceFeatures
+from agents.training.catalogue import make_agent
 from baselines.mdp.reduction import all_states
 from qaoi_gym import InputError, Scenario, Source
 
@@ -80,3 +81,25 @@ def test_sources_with_ages_have_none_and_refuse_the_setting():
     assert "novelty" not in agents.PPOLagrangian("MlpPolicy", env).learner_state()
     with pytest.raises(InputError, match="leave novelty out"):
         agents.PPOLagrangian("MlpPolicy", env, novelty=1)
+
+
+def test_sac_looks_further_ahead_on_custom_sources_unless_told_a_discount(tmp_path):
+    def model(scenario, **settings):
+        return agents.SACLagrangian("MlpPolicy", gym.make("QAoI-v0", scenario=scenario), **settings)
+
+    assert model(Scenario.load("small").replace(discount=0.9999)).gamma == 0.99
+    assert model(corridor()).gamma == 0.997
+    assert model(corridor().replace(discount=0.9)).gamma == 0.9
+    assert model(corridor(), gamma=0.99).gamma == 0.99
+    assert model(corridor(), settings=agents.SACSettings()).gamma == 0.99
+    assert make_agent("sac-lagrangian", corridor(), 0).gamma == 0.997
+    model(corridor()).save(tmp_path / "model.zip")
+    assert agents.SACLagrangian.load(tmp_path / "model.zip").settings.gamma == 0.997
+
+
+@pytest.mark.parametrize(("novelty", "value"), [(None, 2), (0, 1)])
+@pytest.mark.filterwarnings("ignore::qaoi_gym.MultiplierWarning")
+def test_with_novelty_sac_is_no_pessimist(novelty, value):
+    model = trained(corridor(), 1024, agents.SACLagrangian, novelty=novelty)
+    twins = torch.tensor([1.0, 3.0]).reshape(2, 1, 1, 1)
+    assert model._of_twins(twins, torch.ones(1)).item() == value
