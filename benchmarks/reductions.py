@@ -8,6 +8,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 import baselines
 from benchmarks.harness import Line, isolated, seconds
 from qaoi_gym import PRESETS, Scenario
@@ -15,10 +17,12 @@ from qaoi_gym import PRESETS, Scenario
 _RELEASE = "2a90268"
 _REPOSITORY = Path(__file__).parent.parent
 _SHOWN = ("harvest", "hard-dashboard")  # each has a row; of the other presets, only the slowest against the release
+_JUST_BINDING = 0.25  # a sampling budget just below what the optimum of `default` would use
+_TURNS = 9
 _TIMED_SOLVES = """
 import json, resource, statistics, sys, time
 import baselines, qaoi_gym
-scenario = qaoi_gym.Scenario.load(sys.argv[1])
+scenario = qaoi_gym.Scenario.load(sys.argv[1]).replace(**json.loads(sys.argv[2]))
 for name in ("default", "harvest"):
     baselines.solve_exact(qaoi_gym.Scenario.load(name).replace(max_age=11 if name == "default" else 6))
 times = []
@@ -31,9 +35,10 @@ print(json.dumps([statistics.median(times), qaoi, peak]))
 """
 
 
-def _solved_in(folder: Path, preset: str) -> tuple[float, float, float]:
+def _solved_in(folder: Path, preset: str, **changes: float) -> tuple[float, float, float]:
     """The time, the optimum and the peak MB of a solve by the code in this folder, with its kernels loaded."""
-    done = subprocess.run([sys.executable, "-c", _TIMED_SOLVES, preset], cwd=folder, capture_output=True, check=True)
+    command = [sys.executable, "-c", _TIMED_SOLVES, preset, json.dumps(changes)]
+    done = subprocess.run(command, cwd=folder, capture_output=True, check=True)
     time, qaoi, megabytes = json.loads(done.stdout)
     return time, qaoi, megabytes
 
@@ -46,6 +51,17 @@ def _against_release(release: Path, preset: str) -> tuple[float, Line]:
     return old_time / time, Line(f"exact, {preset}", ours, peer, f"{old_time / time:.2f}×", megabytes)
 
 
+def _tried_in_vain(release: Path) -> Line:
+    """What it costs to try fewer states where the sampling budget turns out to bind."""
+    turns = [
+        [_solved_in(code, "default", sampling_budget=_JUST_BINDING) for code in (_REPOSITORY, release)]
+        for _ in range(_TURNS)
+    ]
+    (time, _, megabytes), (old_time, _, _) = np.median(turns, axis=0)
+    work = f"exact, default with a sampling budget of {_JUST_BINDING}, which just binds"
+    return Line(work, f"{time:.3g} s", f"release 0.4 {old_time:.3g} s", f"{old_time / time:.2f}×", megabytes)
+
+
 def release_lines() -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
         release = Path(folder)
@@ -56,8 +72,10 @@ def release_lines() -> Iterator[Line]:
         found = {
             name: _against_release(release, name) for name in PRESETS if baselines.fits_exactly(Scenario.load(name))
         }
+        in_vain = _tried_in_vain(release)
     for name in _SHOWN:
         yield found.pop(name)[1]
+    yield in_vain
     ratios = [ratio for ratio, _ in found.values()]
     slowest = min(found, key=lambda name: found[name][0])
     yield found[slowest][1]
