@@ -64,7 +64,7 @@ bench: install
 
 # The runs that `qaoi benchmark` sets a user's beside. Each command resumes, and together they take many hours.
 leaderboard: install
-	$(BIN)/qaoi benchmark --agent all references --out runs/exact-1M
+	$(BIN)/qaoi benchmark --agent all ppo-lagrangian-uncalibrated references --out runs/exact-1M
 	$(BIN)/qaoi benchmark --agent all ppo-lagrangian-uncalibrated references --track 100k --out runs/exact-100k
 	$(BIN)/qaoi benchmark --agent ppo-lagrangian --track 10M --out runs/exact-10M
 	$(BIN)/qaoi benchmark --agent all references --suite hard --out runs/hard-1M

@@ -105,7 +105,7 @@ def test_the_command_sets_a_users_agent_beside_ours_and_reruns_only_changed_code
         return out, err
 
     out, err = run(1)
-    assert {line.split()[0] for line in out.split("\n\n")[0].splitlines()[2:]} == {"mine", *AGENTS, *REFERENCES}
+    assert {line.split()[0] for line in out.split("\n\n")[0].splitlines()[2:]} == {"mine", *ON_EXACT}
     assert "ran 2 of 2" in err
     assert "ran 0 of 2" in run(1)[1]
     assert "ran 2 of 2" in run(0)[1]
@@ -135,7 +135,7 @@ def test_a_bad_request_is_refused_before_anything_runs(options, tmp_path):
     ("suite", "track", "agents"),
     [
         ("exact", "100k", ON_EXACT),
-        ("exact", "1M", [*AGENTS, *REFERENCES]),
+        ("exact", "1M", ON_EXACT),
         ("exact", "10M", ["ppo-lagrangian"]),
         ("hard", "1M", [*AGENTS, *REFERENCES]),
         ("hard-v2", "1M", [*AGENTS, *REFERENCES]),
