@@ -11,8 +11,9 @@ A saturated softmax has no gradient, so a log barrier keeps an early mistake fro
 
 With novelty a reward may lie many steps away, which asks for two more. The twins' mean counts, since the lower one's
 pessimism adds up over those steps (Zhou et al., 2022, "Revisiting Discrete Soft Actor-Critic"). And the multipliers
-slow down with the learning rate: the critics are late to price such a reward, so a multiplier can run past its price,
-and a policy that lets go of the reward near the end has no time to come back.
+rise more slowly as the learning rate fades: the critics are late to price such a reward, so a multiplier can run past
+its price, and a policy that lets go of the reward near the end has no time to come back. They fall at the usual pace,
+since the calibration would try to use up a slack budget that still had a price.
 """
 
 from functools import partial
@@ -33,7 +34,7 @@ from qaoi_gym import InputError
 from qaoi_gym.support.storage import PathLike, open_archive, read_all, write_archive
 
 _SCALING_SAMPLES = 4096  # the critics' scale follows this many transitions of the replay
-_SLOWING_SHARE = 0.5  # with novelty, the multipliers slow down in this last share of the training
+_SLOWING_SHARE = 0.5  # with novelty, the multipliers rise more slowly in this last share of the training
 
 
 class _LossTerms(NamedTuple):
@@ -140,11 +141,12 @@ class SACLagrangian(Learner):
         """One value from the twins' two: the lower, or with novelty their mean."""
         return lower_twin(values, prices) if self._novelty is None else values.mean(0)
 
-    def _multiplier_pace(self) -> float:
-        pace = super()._multiplier_pace()
+    def _multiplier_pace(self, usage: np.ndarray) -> np.ndarray | float:
+        pace = super()._multiplier_pace(usage)
         if self._novelty is None:
             return pace
-        return pace * min(1.0, self._current_progress_remaining / _SLOWING_SHARE)
+        slowing = min(1.0, self._current_progress_remaining / _SLOWING_SHARE)
+        return pace * np.where(usage > self._constraints.limits, slowing, 1.0)
 
     def _setup_learner(self) -> None:
         super()._setup_learner()

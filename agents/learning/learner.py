@@ -185,11 +185,11 @@ class Learner(ConstrainedAlgorithm):
             self._reward_size = max(reward_size, _REWARD_MEMORY * self._reward_size)
             reward_size = self._reward_size
         from_zero = 1.0 if self.settings.earlier_rules else _STEP_FROM_ZERO
-        self._controller.update(usage, reward_size, self._multiplier_pace(), highest, from_zero)
+        self._controller.update(usage, reward_size, self._multiplier_pace(usage), highest, from_zero)
         return constraints.prices(self._controller.multipliers)
 
-    def _multiplier_pace(self) -> float:
-        """The share of the integral gain that is used at this point of the training."""
+    def _multiplier_pace(self, usage: np.ndarray) -> np.ndarray | float:
+        """The share of the integral gain that is used at this point of the training, for all budgets or for each."""
         pace = self._current_progress_remaining**0.5
         if self._novelty is None:
             return pace

@@ -63,7 +63,7 @@ class MultiplierController:
         self,
         usage: np.ndarray,
         reward_size: float,
-        pace: float = 1.0,
+        pace: np.ndarray | float = 1.0,
         highest: np.ndarray | None = None,
         from_zero: float = 1.0,
     ) -> None:

@@ -103,3 +103,13 @@ def test_with_novelty_sac_is_no_pessimist(novelty, value):
     model = trained(corridor(), 1024, agents.SACLagrangian, novelty=novelty)
     twins = torch.tensor([1.0, 3.0]).reshape(2, 1, 1, 1)
     assert model._of_twins(twins, torch.ones(1)).item() == value
+
+
+@pytest.mark.filterwarnings("ignore::qaoi_gym.MultiplierWarning")
+def test_late_in_its_training_sac_raises_a_multiplier_slowly_but_lowers_it_at_the_usual_pace():
+    def paces(agent):
+        model = trained(corridor(), 1024, agent)
+        model._current_progress_remaining = 0.1
+        return model._multiplier_pace(np.add(model.budgets, [0.1, -0.1]))
+
+    assert paces(agents.SACLagrangian) / paces(agents.PPOLagrangian) == pytest.approx([0.2, 1])
