@@ -140,7 +140,7 @@ def test_a_shared_network_is_not_told_the_probabilities():
     assert torch.equal(first.policy(observations), second.policy(observations))
 
 
-# Before 1.4, Gymnasium's own RecordEpisodeStatistics miscounts episodes that are reset in the same step.
+# Before 1.4, Gymnasium's own RecordEpisodeStatistics and NormalizeReward miscount episodes reset in the same step.
 COUNTS_SAME_STEP = tuple(map(int, gym.__version__.split(".")[:2])) >= (1, 4)
 WRAPPERS = {
     "RecordEpisodeStatistics": {},
@@ -172,6 +172,9 @@ def test_the_adapter_works_through_each_vector_wrapper(name, mode):
     lengths = np.zeros(4)
     returns = np.zeros(4)
     discounted = np.zeros(4)
+    miscounts = mode == AutoresetMode.SAME_STEP and not COUNTS_SAME_STEP
+    unadapted = wrappers.NormalizeReward(carts())
+    unadapted.reset(seed=0)
     for envs in (ours, bare):
         envs.seed(0)
         envs.reset()
@@ -193,9 +196,12 @@ def test_the_adapter_works_through_each_vector_wrapper(name, mode):
                 assert (
                     infos[copy]["terminal_observation"].ravel() == factor * raw_infos[copy]["terminal_observation"]
                 ).all()
-        if name == "NormalizeReward":
+        if name == "NormalizeReward" and miscounts:
+            assert rewards == pytest.approx(unadapted.step(actions)[1], rel=1e-5)
+            assert (wrapped.accumulated_reward == unadapted.accumulated_reward).all()
+        elif name == "NormalizeReward":
             assert wrapped.accumulated_reward == pytest.approx(discounted, rel=1e-5)
-        for copy in np.flatnonzero(ended) if COUNTS_SAME_STEP or mode != AutoresetMode.SAME_STEP else ():
+        for copy in () if miscounts else np.flatnonzero(ended):
             assert infos[copy]["outer"]["l"] == pytest.approx(lengths[copy], rel=1e-5)
             assert infos[copy]["outer"]["r"] == pytest.approx(returns[copy], rel=1e-5)
         lengths[ended] = 0
